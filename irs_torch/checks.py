@@ -1,0 +1,54 @@
+"""Argument checks that say what was given and what fits."""
+
+import math
+from collections.abc import Iterable
+from numbers import Integral, Real
+
+import torch
+
+
+def check_integer(name: str, value: object, low: int = 0, high: int | None = None) -> int:
+    if isinstance(value, Integral) and not isinstance(value, bool):
+        number = int(value)
+        if low <= number and (high is None or number <= high):
+            return number
+    span = f"of at least {low}" if high is None else f"from {low} to {high}"
+    raise ValueError(f"{name} must be a whole number {span}, got {value!r}")
+
+
+def check_number(
+    name: str, value: object, low: float = -math.inf, *, positive: bool = False
+) -> float:
+    if isinstance(value, Real) and not isinstance(value, bool):
+        number = float(value)
+        if math.isfinite(number) and number >= low and (number > 0 or not positive):
+            return number
+    kind = "a positive, finite number" if positive else "a finite number"
+    span = f" of at least {low:g}" if math.isfinite(low) else ""
+    raise ValueError(f"{name} must be {kind}{span}, got {value!r}")
+
+
+def check_choice(name: str, value: object, choices: Iterable[str]) -> str:
+    choices = list(choices)
+    if isinstance(value, str) and value in choices:
+        return value
+    raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+
+
+def check_dtype(dtype: object) -> torch.dtype:
+    if isinstance(dtype, torch.dtype) and dtype in (torch.complex64, torch.complex128):
+        return dtype
+    raise ValueError(f"dtype must be torch.complex64 or torch.complex128, got {dtype!r}")
+
+
+def check_device(device: str | torch.device) -> torch.device:
+    try:
+        parsed = torch.device(device)
+    except RuntimeError:
+        raise ValueError(f"device must be like 'cpu', 'cuda' or 'cuda:1', got {device!r}") from None
+    if parsed.type == "cuda":
+        if not torch.cuda.is_available():
+            raise ValueError(f"device is '{device}', but CUDA is not available here; use 'cpu'")
+        if (parsed.index or 0) >= (count := torch.cuda.device_count()):
+            raise ValueError(f"device is '{device}', but the last GPU is 'cuda:{count - 1}'")
+    return parsed

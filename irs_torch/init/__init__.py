@@ -1,0 +1,1 @@
+"""Starting phases: spectral, random and learned."""

@@ -1,0 +1,33 @@
+"""Uniform random phases from a hash of (seed, sample, element).
+
+A hash needs no generator, so the phases are the same on every device, in any chunking, and
+under `torch.compile`.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..problem import Problem
+
+_WORD = 2**32 - 1
+
+
+def random_phases(problem: Problem, seed: int, first: int = 0, draw: int = 0) -> Tensor:
+    """Phases ``(..., L)``. `first` numbers the first sample, and `draw` picks another set."""
+    batch = problem.batch_shape
+    samples = torch.arange(first, first + math.prod(batch), device=problem.device)
+    state = _scramble(samples.reshape(*batch, 1) & _WORD)
+    for key in (seed & _WORD, seed >> 32, draw):
+        state = _scramble(state ^ key)
+    elements = _scramble(torch.arange(1, problem.elements + 1, device=problem.device))
+    turns = _scramble(state ^ elements).double() / 2**32
+    return torch.exp(1j * math.tau * turns).to(problem.dtype)
+
+
+def _scramble(word: Tensor) -> Tensor:
+    """A bijection on 32-bit words. The multipliers are below 2^31, so int64 never overflows."""
+    word = ((word ^ (word >> 16)) * 0x21F0AAAD) & _WORD
+    word = ((word ^ (word >> 15)) * 0x735A2D97) & _WORD
+    return word ^ (word >> 15)

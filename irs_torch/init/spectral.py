@@ -1,0 +1,41 @@
+"""The spectral start: phases that add up Bob's paths, ignoring Eve."""
+
+import torch
+from torch import Tensor
+
+from ..layers.channels import Channels
+from ..layers.guards import apply, inner, nonzero, norm, normalise, unit
+from ..layers.spectrum import probe_like, top_eigenvector
+from ..tuning import ALIGNMENT_ROUNDS
+
+
+def spectral_phases(channels: Channels, rank: int = 0) -> Tensor:
+    """Align Bob's paths ``a_i`` to a beam, match the beam to their sum, and repeat.
+
+    The first beam is the top eigenvector of ``Σ a_iᴴ a_i / |a_i|``; `rank` takes a later one.
+    """
+    dtype = channels.incoming.dtype
+    paths = channels.outgoing[..., 0, :, None] * channels.incoming
+    direct = channels.direct[..., 0, :]
+    reflected = paths.mH @ (paths / nonzero(norm(paths)))
+    matrix = channels.gain[..., None] * reflected + _outer(direct.conj(), normalise(direct))
+    matrix = (matrix + matrix.mH) / 2
+    probe = probe_like(direct)
+    beam = top_eigenvector(matrix, probe, rounds=3)
+    for _ in range(rank):
+        matrix = matrix - inner(beam, apply(matrix, beam))[..., None] * _outer(beam, beam.conj())
+        beam = top_eigenvector(matrix, probe, rounds=3)
+
+    def align(beam: Tensor) -> Tensor:
+        reference = unit((direct * beam).sum(-1, keepdim=True)).to(dtype)
+        return unit(apply(paths, beam.to(dtype)).conj() * reference)
+
+    theta = align(beam)
+    for _ in range(ALIGNMENT_ROUNDS - 1):
+        total = torch.addcmul(direct, channels.gain, apply(paths.mT, theta))
+        theta = align(normalise(total).conj())
+    return theta
+
+
+def _outer(column: Tensor, row: Tensor) -> Tensor:
+    return column[..., :, None] * row[..., None, :]

@@ -1,0 +1,96 @@
+"""From the `init` option to starting phases."""
+
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from ..layers.channels import Channels, scale
+from ..layers.guards import unit
+from ..outcome import Start
+from ..problem import Array, Problem, as_tensor, can_read, flat_chunks, screen
+from ..rate import as_vector
+from .network import WarmStartNet
+from .random import random_phases
+from .spectral import spectral_phases
+
+Init = str | Array | Callable[[Problem], Tensor] | None
+
+INIT_NAMES = ("ones", "spectral", "random", "learned")
+_UNIT_TOLERANCE = 1e-3
+_NETWORK_ELEMENTS_AT_ONCE = {"cpu": 2**15, "other": 2**20}
+
+
+def check_init(init: Init) -> Init:
+    if isinstance(init, Array):
+        _check_unit(as_tensor("init", init))
+    elif not (init is None or callable(init) or (isinstance(init, str) and init in INIT_NAMES)):
+        raise ValueError(
+            f"init must be one of {', '.join(map(repr, INIT_NAMES))}, a tensor of unit phasors or "
+            f"a module that gives one, got {init!r:.60}"
+        )
+    return init
+
+
+def resolve_start(
+    problem: Problem, init: Init, seed: int, first: int = 0, name: str = "init"
+) -> Start:
+    """Phases that broadcast with the problem, or 0 for the spectral start."""
+    if isinstance(init, str):
+        if init == "spectral":
+            return 0
+        if init == "random":
+            return random_phases(problem, seed, first)
+        return problem.h_ai.new_ones(problem.elements)
+    phases = init(problem) if callable(init) else init
+    return as_vector(name, phases, problem.elements, problem).to(problem.dtype)
+
+
+def screen_with_start(problem: Problem, start: Start) -> tuple[Problem, Tensor, Channels, Tensor]:
+    """The screened problem, its valid samples, its working form and its first phases."""
+    if not isinstance(start, Tensor):
+        screened, valid = screen(problem)
+        channels = scale(screened)
+        return screened, valid, channels, spectral_phases(channels, start)
+    screened, valid = screen(problem, start.isfinite().all(-1))
+    return screened, valid, scale(screened), unit(start.where(valid[..., None], 1))
+
+
+def batched_start(problem: Problem, init: Init, seed: int, first: int) -> tuple[Problem, Start]:
+    """For `solve`: the problem widened to the start's batch, and the start with one batch axis."""
+    if isinstance(init, str) and init == "learned":
+        init = WarmStartNet.pretrained().to(problem.device)
+    if isinstance(init, WarmStartNet):
+        budget = _NETWORK_ELEMENTS_AT_ONCE["cpu" if problem.device.type == "cpu" else "other"]
+        chunks = flat_chunks(problem, max(1, budget // problem.elements))
+        return problem, torch.cat([init(chunk) for _, chunk in chunks])
+    start = resolve_start(problem, init, seed, first)
+    if not isinstance(start, Tensor):
+        return problem, start
+    if callable(init):
+        _check_unit(start)
+    power, _ = torch.broadcast_tensors(problem.power.expand(problem.batch_shape), start[..., 0])
+    widened = Problem._assemble((*problem.tensors[:5], power, *problem.tensors[6:]))
+    phases = unit(start.detach()).expand(*power.shape, problem.elements)
+    return widened, phases.reshape(power.numel(), problem.elements)
+
+
+def further_starts(problem: Problem, taken: Start, count: int, seed: int) -> Iterator[Start]:
+    """Spectral starts from three eigenvectors, then random phases that a flat batch shares."""
+    ranks = range(0 if isinstance(taken, Tensor) else 1, min(3, problem.antennas))[:count]
+    yield from ranks
+    lone = Problem._assemble(tensor.new_empty(tensor.shape[1:]) for tensor in problem.tensors)
+    for draw in range(1, 1 + count - len(ranks)):
+        yield random_phases(lone, seed, draw=draw).expand(len(problem), -1)
+
+
+def _check_unit(phases: Tensor) -> None:
+    """NaN is let through: it marks its own sample invalid."""
+    if can_read(phases):
+        sizes = phases.detach().abs()
+        off = sizes.isfinite() & ((sizes - 1).abs() > _UNIT_TOLERANCE)
+        if off.any():
+            raise ValueError(
+                f"init must hold unit phasors, but one has modulus {sizes[off][0].item():.4g}; "
+                "for angles in radians, pass torch.exp(1j * angles)"
+            )

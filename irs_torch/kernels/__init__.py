@@ -1,0 +1,1 @@
+"""Fused solvers: a whole solve per channel, for the CPU (Numba) and the GPU (Triton)."""

@@ -1,0 +1,111 @@
+"""The W step: the best beamformer for given phases."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ..problem import Problem
+from ..rate import energy, rate_of_snrs
+from ..tuning import VANISHING_BEAM
+from .channels import Channels
+from .guards import apply, identity_like, inner, nonzero, norm, normalise, unit
+from .spectrum import probe_like, top_eigenvector, trace
+
+_SQUARING_ROUNDS = {torch.complex64: 3, torch.complex128: 5}
+
+
+class Beam(NamedTuple):
+    """What the W step finds, in double precision."""
+
+    direction: Tensor  # the unit beamformer, (..., N)
+    signal: Tensor  # what Bob and each of Eve's antennas hear over unit noise, (..., 1 + M)
+    objective: Tensor  # the signed rate in bit/s/Hz, (...)
+
+
+class BeamformerLayer(nn.Module):
+    """The top generalised eigenvector of ``(I + bᴴ b, I + Eᴴ E)``.
+
+    b and E are Bob's and Eve's effective channels at `theta`, scaled to unit power and noise.
+    The eigenvector is returned even where its rate is negative, since later phases often make
+    it positive.
+    """
+
+    def forward(self, problem: Problem | Channels, theta: Tensor) -> Beam:
+        return best_beam(Channels.of(problem).effective(theta), theta.dtype)
+
+
+def best_beam(effective: Tensor, precision: torch.dtype) -> Beam:
+    """The W step on ``H``, ``(..., 1 + M, N)``, accurate enough for data in `precision`."""
+    rows, antennas = effective.shape[-2:]
+    rounds = _SQUARING_ROUNDS.get(precision, max(_SQUARING_ROUNDS.values()))
+    if antennas == 1:
+        direction = unit(effective[..., 0, :].conj())
+    elif rows == 2:
+        direction = _against_one_antenna(effective[..., 0, :], effective[..., 1, :])
+    elif antennas > max(8, 2 * rows):
+        direction = _within_row_space(effective, rounds)
+    else:
+        direction = _against_many_antennas(effective, rounds)
+    signal = apply(effective, direction)
+    return Beam(direction, signal, rate_of_snrs(energy(signal[..., :1]), energy(signal[..., 1:])))
+
+
+def _against_one_antenna(bob: Tensor, eve: Tensor) -> Tensor:
+    """Keep the part of Bob's channel that Eve cannot hear, and a share of the rest.
+
+    With ``det = |b|²|e|² - |b eᴴ|²``, the eigenvalue ``1 + ν`` is the larger root of
+    ``(1 + |e|²) ν² - (|b|² - |e|² + det) ν - det``.
+    """
+    bob_norm, eve_norm = norm(bob), norm(eve)
+    axis = eve / nonzero(eve_norm)
+    heard = inner(axis, bob) * axis
+    hidden = bob - heard
+    eve_energy = eve_norm.square()
+    area = eve_norm * norm(hidden)
+    leading = 1 + eve_energy
+    half_linear = (bob_norm.square() - eve_energy + area.square()) / 2
+    # The modulus is a hypot whose gradient at the origin is zero.
+    excess = (half_linear + torch.complex(half_linear, leading.sqrt() * area).abs()) / leading
+    steer = torch.addcmul(hidden, excess / nonzero(torch.addcmul(eve_energy, excess, leading)), heard)
+    # Where Eve hears all that Bob does, the best beam is any that she does not hear.
+    probe = probe_like(bob)
+    silent = probe - inner(axis, probe) * axis
+    steer = steer.where(norm(steer) > VANISHING_BEAM * bob_norm, silent)
+    return (steer / norm(steer)).conj().resolve_conj()
+
+
+def _against_many_antennas(effective: Tensor, rounds: int) -> Tensor:
+    """Whiten by ``C = I + Eᴴ E`` and take the top eigenvector.
+
+    ``C / (1 + tr Eᴴ E)`` is taken off the numerator. That keeps it semidefinite and removes the
+    identity, which at low SNR would hide the gap between the eigenvalues.
+    """
+    bob, eve = effective[..., :1, :], effective[..., 1:, :]
+    leak = eve.mH @ eve
+    total = trace(leak)[..., None]
+    identity = identity_like(leak)
+    # Past 140 dB, rounding in `leak` outweighs the identity; the margin keeps C definite.
+    factor = torch.linalg.cholesky_ex(torch.addcmul(leak, 1 + 1e-15 * total, identity)).L
+    whiten = torch.linalg.solve_triangular(factor, identity, upper=False)
+    numerator = bob.mH @ bob + (total * identity - leak) / (1 + total)
+    hint = (whiten @ bob.mH)[..., 0]
+    vector = top_eigenvector(whiten @ numerator @ whiten.mH, hint, rounds)
+    return normalise(apply(whiten.mH, vector))
+
+
+def _within_row_space(effective: Tensor, rounds: int) -> Tensor:
+    """For large N: Householder reflections confine H to its first 1 + M columns."""
+    rows, antennas = effective.shape[-2:]
+    mirrors = []
+    for row in range(rows):
+        head, tail = effective[..., row, row : row + 1], effective[..., row, row + 1 :]
+        pivot = head + unit(head) * norm(effective[..., row, row:])
+        mirror = normalise(nn.functional.pad(torch.cat([pivot, tail], -1), (row, 0))).conj()
+        effective = effective - 2 * apply(effective, mirror)[..., None] * mirror[..., None, :].conj()
+        mirrors.append(mirror)
+    direction = _against_many_antennas(effective[..., :rows], rounds)
+    direction = nn.functional.pad(direction, (0, antennas - rows))
+    for mirror in reversed(mirrors):
+        direction = direction - 2 * inner(mirror, direction) * mirror
+    return direction

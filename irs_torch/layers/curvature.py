@@ -1,0 +1,62 @@
+"""The slope of the objective along the phases, and a model of its curvature."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..tuning import CURVATURE_FLOOR
+from .beamformer import Beam
+from .guards import apply, identity_like
+from .pull import Pull
+
+
+class Curvature(NamedTuple):
+    """The inverse of "a diagonal plus Eve's low-rank term", by the Woodbury identity."""
+
+    softness: Tensor  # the inverse of the diagonal, (..., L)
+    correction: Tensor  # (..., 2 M, L), or (..., 0, L) without Eve's term
+
+    def solve(self, slope: Tensor) -> Tensor:
+        step = slope * self.softness
+        if self.correction.shape[-2] == 0:
+            return step
+        # Double precision: the two terms cancel in Eve's directions, and autocast leaves it alone.
+        removed = apply(self.correction.mT, apply(self.correction, slope.double()))
+        return (step - removed).to(slope.dtype)
+
+
+def turn(theta: Tensor, step: Tensor) -> Tensor:
+    """Turn each phase by ``2 atan(step / 2)``, which needs no sine."""
+    return (theta * (1 + 0.5j * step).square()).sgn()
+
+
+def local_pull(pull: Pull, theta: Tensor, unit: Tensor) -> Tensor:
+    """``2 g conj(theta) / unit``. Its imaginary part is the slope of ``ln(f_B / f_E)``."""
+    return (pull.bob - pull.eve) * theta.conj() * (2 * pull.scale / unit).to(theta.real.dtype)
+
+
+def diagonal_curvature(local: Tensor) -> Curvature:
+    strength = local.abs()
+    softness = (strength + (CURVATURE_FLOOR * strength.mean(-1, keepdim=True) + 1e-12)).reciprocal()
+    return Curvature(softness, softness[..., None, :][..., :0, :])
+
+
+def with_eve(
+    model: Curvature, pull: Pull, theta: Tensor, effective: Tensor, beam: Beam, unit: Tensor
+) -> Curvature:
+    """Add the stiffness of Eve's signal, less what a new beamformer can absorb.
+
+    A change δ in what Eve hears costs ``δᴴ C⁻¹ δ / f_E``, with ``C = I + E (I - w wᴴ) Eᴴ``.
+    """
+    eve, heard = effective[..., 1:, :], beam.signal[..., 1:, None]
+    slack = eve @ eve.mH - heard * heard.mH
+    weight = pull.weight[..., 1:] * (2 / unit).sqrt()
+    moved = pull.paths[..., 1:, :] * theta[..., None, :] * weight[..., None]
+    stiff = torch.cat([moved.real, moved.imag], -2)
+    softened = stiff * model.softness[..., None, :]
+    columns = [torch.cat([slack.real, slack.imag], -2), torch.cat([-slack.imag, slack.real], -2)]
+    system = torch.cat(columns, -1) + softened @ stiff.mT
+    # The margin outweighs rounding, so that the factorisation cannot fail.
+    factor = torch.linalg.cholesky_ex(system + identity_like(system) * (1 + 1e-12 * system)).L
+    return model._replace(correction=torch.linalg.solve_triangular(factor, softened, upper=False))

@@ -1,0 +1,54 @@
+"""Small operations that stay finite at zero, in value and in gradient."""
+
+import torch
+from torch import Tensor
+
+TINY = 1e-100
+
+
+def nonzero(divisor: Tensor) -> Tensor:
+    """Replace zeros by ones. Masking after a division would still give NaN gradients."""
+    return divisor + (divisor == 0)
+
+
+def unit(phasor: Tensor) -> Tensor:
+    """``z / |z|``, and 1 at zero."""
+    return nonzero(phasor).sgn()
+
+
+def norm(vector: Tensor) -> Tensor:
+    """The Euclidean norm along the last axis, which is kept."""
+    if vector.is_complex():  # the complex norm calls hypot on every entry
+        return torch.linalg.vector_norm(as_pairs(vector), dim=(-2, -1))[..., None]
+    return torch.linalg.vector_norm(vector, dim=-1, keepdim=True)
+
+
+def normalise(vector: Tensor) -> Tensor:
+    return vector / nonzero(norm(vector))
+
+
+def as_pairs(tensor: Tensor) -> Tensor:
+    """Real and imaginary parts along a new last axis."""
+    return torch.view_as_real(tensor.resolve_conj())
+
+
+def inner(left: Tensor, right: Tensor) -> Tensor:
+    """``leftᴴ right`` along the last axis, which is kept."""
+    return (left.conj() * right).sum(-1, keepdim=True)
+
+
+def apply(matrix: Tensor, vector: Tensor) -> Tensor:
+    return (matrix @ vector[..., None])[..., 0]
+
+
+def identity_like(matrix: Tensor) -> Tensor:
+    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
+def variation(tensor: Tensor) -> Tensor:
+    """Zero, with the derivative of `tensor`: how implicit derivatives are attached."""
+    return tensor - tensor.detach()
+
+
+def wants_gradient(*tensors: Tensor) -> bool:
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)

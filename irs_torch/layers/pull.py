@@ -1,0 +1,60 @@
+"""How the objective pulls on each phase while the beamformer is held fixed."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..rate import energy
+from .beamformer import Beam
+from .channels import Channels
+from .guards import apply, nonzero, norm
+
+
+class Pull(NamedTuple):
+    """The Θ subproblem, with each receiver's total power ``f = 1 + |s|²`` scaled to 1.
+
+    Row k hears ``signal_k + weight_k * paths_k @ (new theta - theta)``. The Wirtinger gradient
+    of ``ln(f_B / f_E)`` is ``scale * (bob - eve)``, where `scale` keeps `bob` and `eve` near 1.
+    """
+
+    paths: Tensor  # a = R * (G w), (..., 1 + M, L)
+    weight: Tensor  # (..., 1 + M), double precision
+    signal: Tensor  # (..., 1 + M), double precision
+    floor: Tensor  # the noise's share 1 / f of Bob's and of Eve's power, (..., 2), double
+    bob: Tensor  # (..., L)
+    eve: Tensor  # (..., L)
+    scale: Tensor  # (..., 1), double precision, without gradient
+
+
+def element_paths(channels: Channels, beam: Beam) -> Tensor:
+    """``a / gain``: what each element passes to each receiving antenna, ``(..., 1 + M, L)``."""
+    arriving = apply(channels.incoming, beam.direction.to(channels.incoming.dtype))
+    return channels.outgoing * arriving[..., None, :]
+
+
+def receiver_powers(signal: Tensor) -> Tensor:
+    """Bob's and Eve's received powers, ``(..., 2)``, from their rows ``(..., 1 + M)``."""
+    if signal.shape[-1] == 2:
+        return (signal * signal.conj()).real
+    return torch.stack([energy(signal[..., :1]), energy(signal[..., 1:])], -1)
+
+
+def per_row(pair: Tensor, rows: int) -> Tensor:
+    """Repeat Eve's entry of ``(..., 2)`` for each of her antennas."""
+    if rows == 2:
+        return pair
+    return torch.cat([pair[..., :1], pair[..., 1:].expand(*pair.shape[:-1], rows - 1)], -1)
+
+
+def pull_on_phases(channels: Channels, beam: Beam) -> Pull:
+    paths = element_paths(channels, beam)
+    floor = (1 + receiver_powers(beam.signal)).reciprocal()
+    shrink = per_row(floor.sqrt(), paths.shape[-2])
+    weight, signal = channels.gain * shrink, beam.signal * shrink
+    with torch.no_grad():
+        reach = weight * norm(paths)[..., 0]
+        scale = nonzero((reach * (reach + signal.abs())).sum(-1, keepdim=True))
+    terms = paths.conj() * (signal * (weight / scale)).to(paths.dtype)[..., None]
+    eve = terms[..., 1, :] if terms.shape[-2] == 2 else terms[..., 1:, :].sum(-2)
+    return Pull(paths, weight, signal, floor, terms[..., 0, :], eve, scale)

@@ -1,0 +1,77 @@
+"""Top eigenvectors of small Hermitian matrices, by repeated squaring.
+
+`eigh` waits for the host, raises for a whole batch on one NaN, and has NaN gradients when any
+two eigenvalues tie. Squaring has none of these faults.
+"""
+
+import torch
+from torch import Tensor
+
+from .guards import (
+    TINY,
+    apply,
+    identity_like,
+    inner,
+    nonzero,
+    normalise,
+    unit,
+    variation,
+    wants_gradient,
+)
+
+# A unit-trace matrix survives the 64th power in double precision up to size 60,000.
+_POWER_PER_ROUND = 64
+_TIED_GAP = 1e-9
+
+
+def trace(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1).real.sum(-1, keepdim=True)
+
+
+def probe_like(vector: Tensor) -> Tensor:
+    """A fixed vector of unrelated phases, orthogonal to nothing that occurs in practice."""
+    index = torch.arange(vector.shape[-1], dtype=torch.float64, device=vector.device)
+    return torch.exp(1j * index.square())
+
+
+def high_power(matrix: Tensor, rounds: int) -> Tensor:
+    """A multiple of ``matrix ** (64 ** rounds)``: nearly a projector on the top eigenvector."""
+    for _ in range(rounds):
+        matrix = torch.linalg.matrix_power(
+            matrix * trace(matrix).clamp_min(1e-300).reciprocal()[..., None], _POWER_PER_ROUND
+        )
+    return matrix
+
+
+def top_eigenvector(matrix: Tensor, hint: Tensor, rounds: int) -> Tensor:
+    """The unit top eigenvector of a positive semidefinite complex128 matrix.
+
+    Its phase makes ``hintᴴ v`` positive, and among tied eigenvectors it is the one nearest
+    `hint`. The derivative is implicit, and is left at zero where the top eigenvalue is tied.
+    """
+    matrix = matrix / nonzero(trace(matrix))[..., None] + TINY * identity_like(matrix)
+    with torch.no_grad():
+        projector = high_power(matrix, rounds)
+        projector = projector / trace(projector)[..., None]
+        seed = normalise(hint) + 1e-7 * probe_like(hint)
+        vector = normalise(apply(projector, apply(projector, seed)))
+    if wants_gradient(matrix):
+        vector = vector + _eigenvector_variation(matrix, vector)
+    return vector * unit(inner(vector, hint))
+
+
+def _eigenvector_variation(matrix: Tensor, vector: Tensor) -> Tensor:
+    """``dv = (λ I - A)⁺ (dA - dλ) v``, with the null direction v filled in."""
+    image = apply(matrix, vector)
+    value = inner(vector, image).real
+    with torch.no_grad():
+        identity = identity_like(matrix)
+        filled = identity + vector[..., :, None] * vector[..., None, :].conj()
+        factor, info = torch.linalg.cholesky_ex(value[..., None] * filled - matrix)
+        smallest = factor.diagonal(dim1=-2, dim2=-1).real.amin(-1)
+        separated = ((info == 0) & (smallest.square() > _TIED_GAP))[..., None, None]
+        inverse = torch.linalg.solve_triangular(
+            factor.where(separated, identity), identity * separated, upper=False
+        )
+        resolvent = inverse.mH @ inverse
+    return apply(resolvent, variation(image - value * vector))

@@ -1,0 +1,304 @@
+"""What is solved: five links, a transmit power and two noise powers."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils import _pytree
+
+from .checks import check_device, check_dtype
+
+LINK_AXES = {"h_ai": "LN", "h_ib": "1L", "h_ie": "ML", "h_ab": "1N", "h_ae": "MN"}
+LINKS = tuple(LINK_AXES)
+DIRECT_LINKS = ("h_ab", "h_ae")
+LEVELS = ("power", "noise_bob", "noise_eve")
+FIELDS = LINKS + LEVELS
+
+Array = Tensor | np.ndarray
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Problem:
+    """A batch of wiretap channels. Bob hears ``(h_ib @ diag(theta) @ h_ai + h_ab) @ w``.
+
+    Every link is the matrix of ``y = H x``, and nothing is conjugated. Batch axes broadcast.
+
+    Args:
+        h_ai: Alice to the surface, ``(..., L, N)``.
+        h_ib: the surface to Bob, ``(..., 1, L)``.
+        h_ie: the surface to Eve, ``(..., M, L)``.
+        h_ab: Alice to Bob, ``(..., 1, N)``, or None if blocked.
+        h_ae: Alice to Eve, ``(..., M, N)``, or None if blocked.
+        power: Alice's transmit power in watts, a number or ``(...)``.
+        noise_bob: Bob's noise power in watts, a number or ``(...)``.
+        noise_eve: the noise power at each of Eve's antennas; Bob's by default.
+    """
+
+    h_ai: Tensor
+    h_ib: Tensor
+    h_ie: Tensor
+    h_ab: Tensor
+    h_ae: Tensor
+    power: Tensor
+    noise_bob: Tensor
+    noise_eve: Tensor
+
+    def __init__(
+        self,
+        h_ai: Array,
+        h_ib: Array,
+        h_ie: Array,
+        h_ab: Array | None,
+        h_ae: Array | None,
+        power: float | Array,
+        noise_bob: float | Array,
+        noise_eve: float | Array | None = None,
+    ) -> None:
+        links = _as_links(dict(zip(LINKS, (h_ai, h_ib, h_ie, h_ab, h_ae), strict=True)))
+        levels = (power, noise_bob, noise_bob if noise_eve is None else noise_eve)
+        for name, link in links.items():
+            object.__setattr__(self, name, link)
+        for name, level in zip(LEVELS, levels, strict=True):
+            object.__setattr__(self, name, _as_level(name, level, self.h_ai))
+        _check_batches(self)
+
+    @classmethod
+    def _assemble(cls, tensors: Iterable[Tensor]) -> Problem:
+        """Skip the checks, which read values and so would wait for the device."""
+        problem = object.__new__(cls)
+        for name, tensor in zip(FIELDS, tensors, strict=True):
+            object.__setattr__(problem, name, tensor)
+        return problem
+
+    @property
+    def tensors(self) -> tuple[Tensor, ...]:
+        """The eight fields, in the constructor's order."""
+        return tuple(getattr(self, name) for name in FIELDS)
+
+    @property
+    def antennas(self) -> int:
+        return self.h_ai.shape[-1]
+
+    @property
+    def elements(self) -> int:
+        return self.h_ai.shape[-2]
+
+    @property
+    def eve_antennas(self) -> int:
+        return self.h_ie.shape[-2]
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        shapes = list(_batch_shapes(self).values())
+        if all(shape in ((), shapes[1]) for shape in shapes):  # far quicker than the general rule
+            return shapes[1]
+        return torch.broadcast_shapes(*shapes)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.h_ai.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self.h_ai.device
+
+    def to(self, *args: Any, **kwargs: Any) -> Problem:
+        """Move to a device, change to complex64 or complex128, or both, like `Tensor.to`."""
+        for argument in (*args, kwargs.get("dtype"), kwargs.get("device")):
+            if isinstance(argument, torch.dtype):
+                check_dtype(argument)
+            elif isinstance(argument, str | torch.device):
+                check_device(argument)
+        links = [getattr(self, name).to(*args, **kwargs) for name in LINKS]
+        check_dtype(links[0].dtype)
+        levels = [getattr(self, name).to(links[0].real) for name in LEVELS]
+        return self._assemble(links + levels)
+
+    def detach(self) -> Problem:
+        return self._assemble(tensor.detach() for tensor in self.tensors)
+
+    def without_surface(self) -> Problem:
+        """The same problem with the reflected paths blocked."""
+        return self._assemble((self.h_ai.new_zeros(self.h_ai.shape[-2:]), *self.tensors[1:]))
+
+    def __len__(self) -> int:
+        if not self.batch_shape:
+            raise TypeError("this problem has no batch axis, so it has no length")
+        return self.batch_shape[0]
+
+    def __getitem__(self, index: Any) -> Problem:
+        """Index the batch axes only."""
+        index = index if isinstance(index, tuple) else (index,)
+        torch.empty((), device=self.device).expand(self.batch_shape)[index]  # raises if too many
+        return self._map(lambda tensor, tail: tensor[(*index, *[slice(None)] * len(tail))])
+
+    def _map(self, change: Callable[[Tensor, torch.Size], Tensor]) -> Problem:
+        """Apply `change(tensor, its matrix shape)` to every field, broadcast to the batch."""
+        batch, changed = self.batch_shape, []
+        for name, tensor in zip(FIELDS, self.tensors, strict=True):
+            tail = tensor.shape[-2:] if name in LINKS else torch.Size()
+            changed.append(change(tensor.expand(batch + tail), tail))
+        return self._assemble(changed)
+
+    def __repr__(self) -> str:
+        return (
+            f"Problem(batch={tuple(self.batch_shape)}, N={self.antennas}, L={self.elements}, "
+            f"M={self.eve_antennas}, dtype={self.dtype}, device={self.device})"
+        )
+
+
+_pytree.register_pytree_node(
+    Problem,
+    lambda problem: (list(problem.tensors), None),
+    lambda tensors, _: Problem._assemble(tensors),
+    serialized_type_name="irs_torch.Problem",
+    flatten_with_keys_fn=lambda problem: (
+        [(_pytree.GetAttrKey(name), getattr(problem, name)) for name in FIELDS],
+        None,
+    ),
+)
+
+
+def check_problem(problem: object) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be an irs_torch.Problem, got {type(problem).__name__}")
+
+
+def as_tensor(name: str, value: object) -> Tensor:
+    if isinstance(value, Tensor):
+        return value
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} must be a rectangular array of numbers") from None
+    if array.dtype.kind not in "iufc":
+        raise TypeError(f"{name} must be a tensor or an array of numbers, got {value!r:.60}")
+    # Torch takes neither negative strides, read-only memory nor a foreign byte order.
+    return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
+
+
+def flat_slice(problem: Problem, start: int, stop: int) -> Problem:
+    """Samples `start` to `stop` of the flattened batch, without copying the rest."""
+    batch = problem.batch_shape
+    if len(batch) <= 1:
+        return problem._map(lambda tensor, tail: tensor.reshape(batch.numel(), *tail)[start:stop])
+    positions = torch.arange(start, min(stop, batch.numel()), device=problem.device)
+    if batch.numel() == 0:
+        return problem._map(lambda tensor, tail: tensor.reshape(0, *tail))
+    return problem[torch.unravel_index(positions, batch)]
+
+
+def flat_chunks(problem: Problem, size: int) -> Iterator[tuple[int, Problem]]:
+    """Each chunk of the flattened batch with its offset. An empty batch is one empty chunk."""
+    for start in range(0, max(problem.batch_shape.numel(), 1), size):
+        yield start, flat_slice(problem, start, start + size)
+
+
+def screen(problem: Problem, usable: Tensor | None = None) -> tuple[Problem, Tensor]:
+    """Blank the samples that hold NaN or infinity or are not `usable`, and say which are valid.
+
+    Blanking comes before any arithmetic, since a NaN masked later still reaches the gradients
+    of tensors that the batch shares.
+    """
+    links, levels = problem.tensors[: len(LINKS)], problem.tensors[len(LINKS) :]
+    # x * 0 is 0 for finite x and NaN otherwise; the log does the same for "positive".
+    marks = [(link.detach() * 0).sum((-2, -1)).real for link in links]
+    marks += [level.detach().log() * 0 for level in levels]
+    valid = sum(marks[1:], marks[0]) == 0
+    if usable is not None:
+        valid = valid & usable
+    blanked = [link.where(valid[..., None, None], 0) for link in links]
+    return Problem._assemble(blanked + [level.where(valid, 1) for level in levels]), valid
+
+
+def _as_links(given: dict[str, Array | None]) -> dict[str, Tensor]:
+    links = {
+        name: as_tensor(name, link)
+        for name, link in given.items()
+        if link is not None or name not in DIRECT_LINKS
+    }
+    devices = {name: link.device for name, link in given.items() if isinstance(link, Tensor)}
+    if len(set(devices.values())) > 1:
+        found = ", ".join(f"{name} on {device}" for name, device in devices.items())
+        raise ValueError(f"all links must be on one device, got {found}; move them with .to()")
+    device = next(iter(devices.values()), torch.device("cpu"))
+    double = any(link.dtype in (torch.float64, torch.complex128) for link in links.values())
+    dtype = torch.complex128 if double else torch.complex64
+
+    sizes = {"1": 1}
+    for name, (rows, columns) in ((name, tuple(axes)) for name, axes in LINK_AXES.items()):
+        if name not in links:
+            links[name] = torch.zeros(sizes[rows], sizes[columns], dtype=dtype, device=device)
+        shape = tuple(links[name].shape)
+        expected = f"(..., {sizes.get(rows, rows)}, {sizes.get(columns, columns)})"
+        if len(shape) < 2 or any(
+            size == 0 or size != sizes.setdefault(axis, size)
+            for axis, size in ((rows, shape[-2]), (columns, shape[-1]))
+        ):
+            lacks_axis = rows == "1" and shape[-1:] == (sizes[columns],)
+            raise ValueError(
+                f"{name} has shape {shape}, but (..., {rows}, {columns}) = {expected} fits"
+                + (f"; Bob has one antenna, so pass {name}[..., None, :]" if lacks_axis else "")
+                + ("; L, N and M are at least 1" if 0 in shape[-2:] else "")
+            )
+    return {name: links[name].to(device, dtype) for name in LINKS}
+
+
+def _as_level(name: str, value: object, link: Tensor) -> Tensor:
+    real = link.real.dtype
+    complaint = f"{name} must be positive and finite in {real}, in watts (see dbw_to_watts)"
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        if not torch.finfo(real).tiny <= value <= torch.finfo(real).max:
+            raise ValueError(f"{complaint}, got {value!r}")
+        return torch.full((), value, dtype=real, device=link.device)
+    level = as_tensor(name, value)
+    if level.is_complex() or level.dtype == torch.bool:
+        raise ValueError(f"{name} must be real, in watts, got {level.dtype}")
+    if isinstance(value, Tensor) and value.ndim and value.device != link.device:
+        raise ValueError(
+            f"{name} is on the device {value.device} but the links are on {link.device}; "
+            "move it with .to()"
+        )
+    rounded = level.to(real)
+    if can_read(rounded):
+        unfit = ~((rounded > 0) & (rounded < math.inf))
+        if unfit.any():
+            raise ValueError(f"{complaint}, got {level[unfit][0].item()!r}")
+    return rounded.to(link.device)
+
+
+def can_read(tensor: Tensor) -> bool:
+    """Whether Python may look at a tensor's values without tracing or waiting for a device."""
+    return tensor.device.type == "cpu" and not torch.compiler.is_compiling()
+
+
+def _batch_shapes(problem: Problem) -> dict[str, torch.Size]:
+    return {
+        name: tensor.shape[:-2] if name in LINKS else tensor.shape
+        for name, tensor in zip(FIELDS, problem.tensors, strict=True)
+    }
+
+
+def _check_batches(problem: Problem) -> None:
+    try:
+        batch = problem.batch_shape
+    except RuntimeError:
+        shapes = _batch_shapes(problem).items()
+        found = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes if shape)
+        raise ValueError(
+            f"the batch shapes do not broadcast: {found}; each axis must agree or be 1"
+        ) from None
+    rows = problem.eve_antennas
+    if problem.h_ie.ndim == 2 and rows > 1 and problem.h_ib.shape[:-2] == batch == (rows,):
+        warnings.warn(
+            f"h_ie {tuple(problem.h_ie.shape)} is read as one Eve with {rows} antennas. Pass "
+            "h_ie[None] to confirm, or h_ie[:, None] and h_ae[:, None] for one antenna per sample",
+            stacklevel=3,
+        )

@@ -1,0 +1,75 @@
+"""The one result type of every solver."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from enum import IntEnum
+
+import torch
+from torch import Tensor
+
+
+class Status(IntEnum):
+    """Why a sample stopped."""
+
+    CONVERGED = 0
+    MAX_ITERATIONS = 1
+    INVALID_INPUT = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Per-sample results. An invalid sample has NaN for `rate`, `objective` and `history`.
+
+    Attributes:
+        theta: the diagonal of Θ, unit modulus, ``(..., L)``.
+        w: the best beamformer for `theta`, ``(..., N)``. Its squared norm is the power, or zero
+            where no positive rate exists.
+        rate: the secrecy rate that ``(w, theta)`` achieves, in bit/s/Hz, never negative.
+        objective: the signed rate at full power, which iterations and training climb.
+        iterations: the Θ updates made.
+        status: `Status` codes.
+        history: on request, the objective after 0, 1, ..., K iterations, ``(..., K + 1)``.
+    """
+
+    theta: Tensor
+    w: Tensor
+    rate: Tensor
+    objective: Tensor
+    iterations: Tensor
+    status: Tensor
+    history: Tensor | None = None
+
+    @property
+    def covariance(self) -> Tensor:
+        """The transmit covariance ``W = w wᴴ``, ``(..., N, N)``."""
+        return self.w[..., :, None] * self.w[..., None, :].conj()
+
+
+torch.export.register_dataclass(Solution, serialized_type_name="irs_torch.Solution")
+
+
+def tensors_of(solution: Solution) -> dict[str, Tensor]:
+    found = {field.name: getattr(solution, field.name) for field in fields(solution)}
+    return {name: tensor for name, tensor in found.items() if tensor is not None}
+
+
+def join(chunks: Sequence[Solution], batch_shape: torch.Size) -> Solution:
+    """Put flat chunks end to end and restore the batch axes."""
+    joined = {}
+    for name in tensors_of(chunks[0]):
+        parts = [getattr(chunk, name) for chunk in chunks]
+        flat = torch.cat(parts) if len(parts) > 1 else parts[0]
+        joined[name] = flat.reshape(batch_shape + flat.shape[1:])
+    return Solution(**joined)
+
+
+def better_of(first: Solution, second: Solution) -> Solution:
+    """Per sample of a flat batch, the solution with the higher objective."""
+    wins = second.objective > first.objective
+    chosen = {
+        name: torch.where(wins if old.ndim == 1 else wins[:, None], getattr(second, name), old)
+        for name, old in tensors_of(first).items()
+    }
+    return Solution(**chosen)

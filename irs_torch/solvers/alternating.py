@@ -1,0 +1,27 @@
+"""The paper's algorithm on the layers."""
+
+from torch import Tensor
+
+from ..layers.beamformer import BeamformerLayer
+from ..layers.channels import Channels
+from ..layers.phase import PhaseLayer
+from .loop import Iterate
+
+
+class Alternating:
+    """Alternate the W step with `phase_step`."""
+
+    patience = 1
+
+    def __init__(self) -> None:
+        self.beamformer, self.phase = BeamformerLayer(), PhaseLayer()
+
+    def phase_step(self, channels: Channels, iterate: Iterate) -> Tensor:
+        return self.phase(channels, iterate.theta, iterate.beam)
+
+    def begin(self, channels: Channels, theta: Tensor) -> Iterate:
+        return Iterate(theta, self.beamformer(channels, theta))
+
+    def advance(self, channels: Channels, iterate: Iterate) -> tuple[Iterate, Tensor]:
+        following = self.begin(channels, self.phase_step(channels, iterate))
+        return following, following.beam.objective - iterate.beam.objective

@@ -1,0 +1,58 @@
+"""L-BFGS on the phases, with the beamformer eliminated by the W step."""
+
+import math
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..layers.beamformer import Beam, best_beam
+from ..layers.channels import Channels
+from ..layers.curvature import Curvature, diagonal_curvature, local_pull, turn, with_eve
+from ..layers.guards import inner
+from ..layers.pull import pull_on_phases
+from ..tuning import MAX_TURN, PATIENCE
+from .lbfgs import Lbfgs, choose
+from .loop import Iterate
+
+
+class _Point(NamedTuple):
+    theta: Tensor
+    beam: Beam
+    slope: Tensor
+    curvature: Curvature
+    unit: Tensor  # of the slope; below 1 where channels are so weak that it would underflow
+
+
+class QuasiNewton:
+    """One iteration tries one step, and keeps it only if the objective rises."""
+
+    patience = PATIENCE
+
+    def begin(self, channels: Channels, theta: Tensor) -> Iterate:
+        point = _evaluate(channels, theta, None)
+        return Iterate(theta, point.beam, (point, Lbfgs.fresh(point.slope)))
+
+    def advance(self, channels: Channels, iterate: Iterate) -> tuple[Iterate, Tensor]:
+        point, lbfgs = iterate.memory
+        step = lbfgs.propose(point.slope, point.curvature.solve, MAX_TURN)
+        trial = _evaluate(channels, turn(point.theta, step), point.unit)
+        gain = trial.beam.objective - point.beam.objective
+        accepted = gain > 0
+        # A rejected step is judged by what it promised, so it is not taken for convergence.
+        promised = (inner(step, point.slope) * point.unit)[:, 0].abs() / math.log(2)
+        kept = choose(accepted, trial, point)
+        lbfgs = lbfgs.learn(step, point.slope - trial.slope, accepted, kept.curvature.solve)
+        return Iterate(kept.theta, kept.beam, (kept, lbfgs)), gain.where(accepted, promised)
+
+
+def _evaluate(channels: Channels, theta: Tensor, unit: Tensor | None) -> _Point:
+    effective = channels.effective(theta)
+    beam = best_beam(effective, theta.dtype)
+    pull = pull_on_phases(channels, beam)
+    unit = pull.scale.clamp_max(1) if unit is None else unit
+    local = local_pull(pull, theta, unit)
+    curvature = diagonal_curvature(local)
+    rows, antennas = effective.shape[-2:]
+    if rows > antennas:  # the beam alone cannot null Eve, so her term is stiff
+        curvature = with_eve(curvature, pull, theta, effective, beam, unit)
+    return _Point(theta, beam, local.imag, curvature, unit)

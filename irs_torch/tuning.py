@@ -1,0 +1,18 @@
+"""Constants that the layers and the fused kernels share, so that they take the same steps."""
+
+# The Θ step, as (single precision, double precision).
+ROOT_TOLERANCE = (3e-4, 1e-12)  # relative, on the root of ψ
+INERTIA = (1e-6, 1e-14)  # added to λ, so that an element with no pull keeps its phase
+
+# The W step for M = 1: a beam shorter than this share of Bob's channel is rounding noise.
+VANISHING_BEAM = 1e-9
+
+# The spectral start.
+ALIGNMENT_ROUNDS = 3
+
+# Quasi-Newton.
+MEMORY = 6  # curvature pairs kept
+PATIENCE = 3  # small gains in a row that count as convergence; one alone may be a saddle
+MAX_TURN = 2.0  # cap on any element's step
+CURVATURE_FLOOR = 0.05  # as a share of the mean pull
+BACKOFF = 0.3  # shrinks the step after a rejection

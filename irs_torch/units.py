@@ -1,0 +1,59 @@
+"""Watts, dBW and dBm. The converters take numbers, arrays and tensors."""
+
+import math
+import re
+import unicodedata
+from typing import Any
+
+import numpy as np
+import torch
+
+_LINEAR_UNITS = {"kw": 1e3, "w": 1.0, "mw": 1e-3, "uw": 1e-6, "nw": 1e-9, "pw": 1e-12, "fw": 1e-15}
+_UNIT_LIST = "dBW, dBm, kW, W, mW, uW, nW, pW or fW"
+_QUANTITY = re.compile(r"([+-]?)\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)\s*([a-zA-Z]*)")
+_LOOKALIKES = str.maketrans("−–—‐‒μ", "-----u")
+
+
+def dbw_to_watts(dbw: Any) -> Any:
+    return 10.0 ** (dbw / 10)
+
+
+def dbm_to_watts(dbm: Any) -> Any:
+    return dbw_to_watts(dbm - 30)
+
+
+def watts_to_dbw(watts: Any) -> Any:
+    return 10 * (watts.log10() if isinstance(watts, torch.Tensor) else np.log10(watts))
+
+
+def watts_to_dbm(watts: Any) -> Any:
+    return watts_to_dbw(watts) + 30
+
+
+def plain_text(text: str) -> str:
+    """Undo what word processors do to numbers: typographic minus signs, spaces and digits."""
+    return unicodedata.normalize("NFKC", text).translate(_LOOKALIKES).strip()
+
+
+def parse_power(text: str, name: str = "power") -> float:
+    """Watts from text such as ``15 dBW``, ``-90dbm`` or ``100mW``. Errors cite `name`."""
+    match = _QUANTITY.fullmatch(plain_text(text))
+    if match is None:
+        raise ValueError(f"{name} must be a number and a unit ({_UNIT_LIST}), got {text!r}")
+    number, unit = float(match[1] + match[2]), match[3].lower()
+    if unit == "db":
+        raise ValueError(f"{name}: {text!r} is ambiguous; write {number:g}dBW or {number:g}dBm")
+    if match[3] == "MW":
+        raise ValueError(f"{name}: {text!r} is ambiguous; write mW for milliwatts, or use kW")
+    if unit in _LINEAR_UNITS:
+        watts = number * _LINEAR_UNITS[unit]
+    elif unit in ("dbw", "dbm"):
+        try:
+            watts = dbw_to_watts(number) if unit == "dbw" else dbm_to_watts(number)
+        except OverflowError:
+            watts = math.inf
+    else:
+        raise ValueError(f"{name} needs one of the units {_UNIT_LIST}, got {text!r}")
+    if not 0 < watts < math.inf:
+        raise ValueError(f"{name} must be positive and finite in watts, got {text!r}")
+    return float(watts)
