@@ -1,0 +1,1 @@
+"""Training the warm-start network with Lightning. Installed as `irs_torch.train`."""

@@ -1,0 +1,107 @@
+"""Training batches: fresh draws from ranges of scenarios, or samples of a channel file."""
+
+import itertools
+from collections.abc import Iterator
+
+import lightning
+import numpy as np
+import torch
+from torch.utils.data import DataLoader, IterableDataset
+
+import irs_torch as irs
+from irs_torch.checks import check_integer
+from irs_torch.problem import flat_chunks, flat_slice
+
+from .ranges import ScenarioRange, Spans
+
+_TRAINING, _VALIDATION, _SPLIT = range(3)
+
+
+class ChannelData(lightning.LightningDataModule):
+    """Every batch is a function of (seed, rank, step), so ranks differ and a resumed run goes on.
+
+    Args:
+        scenarios: ranges to draw from, taken in turn.
+        files: channel files to use instead.
+        links: for `files`, mappings as `--link` takes them.
+        power: for `files`, with a unit.
+        noise: for `files`, with a unit.
+        noise_eve: for `files`, if it differs from Bob's.
+        held_out: the share of `files` kept for validation.
+        batch_size: samples per step and rank.
+        validation_batches: how many are drawn from `scenarios`.
+        seed: for the draws and the split.
+    """
+
+    def __init__(
+        self,
+        scenarios: list[Spans] | None = None,
+        files: list[str] | None = None,
+        links: list[str] | None = None,
+        power: str | None = None,
+        noise: str | None = None,
+        noise_eve: str | None = None,
+        held_out: float = 0.2,
+        batch_size: int = 32,
+        validation_batches: int = 16,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        self.batch_size = check_integer("data.batch_size", batch_size, 1)
+        self.validation_batches = check_integer("data.validation_batches", validation_batches, 1)
+        self.seed = check_integer("data.seed", seed)
+        self.ranges = [ScenarioRange(spans) for spans in scenarios or [{}]]
+        self.split: tuple[irs.Problem, irs.Problem] | None = None
+        levels = {"power": power, "noise_bob": noise, "noise_eve": noise_eve}
+        if files:
+            self.split = self._split(irs.load_problem(*files, links=links or (), **levels), held_out)
+        elif links or any(levels.values()):
+            raise ValueError(
+                "links, power and noise describe a channel file, but none is given; "
+                "add --channels, or set the power under data.scenarios"
+            )
+
+    def batch(self, rank: int, step: int) -> irs.Problem:
+        generator = np.random.default_rng([self.seed, _TRAINING, rank, step])
+        if self.split is None:
+            return self.ranges[step % len(self.ranges)].draw(self.batch_size, generator)
+        pool = self.split[0]
+        chosen = generator.choice(len(pool), min(self.batch_size, len(pool)), replace=False)
+        return pool[torch.from_numpy(chosen)]
+
+    def validation(self) -> list[irs.Problem]:
+        if self.split is not None:
+            return [chunk for _, chunk in flat_chunks(self.split[1], self.batch_size)]
+        generator = np.random.default_rng([self.seed, _VALIDATION])
+        ranges = itertools.islice(itertools.cycle(self.ranges), self.validation_batches)
+        return [each.draw(self.batch_size, generator) for each in ranges]
+
+    def train_dataloader(self) -> DataLoader[irs.Problem]:
+        return DataLoader(_Stream(self), batch_size=None)
+
+    def val_dataloader(self) -> DataLoader[irs.Problem]:
+        return DataLoader(self.validation(), batch_size=None)  # type: ignore[arg-type]
+
+    def _split(self, problem: irs.Problem, held_out: float) -> tuple[irs.Problem, irs.Problem]:
+        count = problem.batch_shape.numel()
+        if not 0 < held_out < 1:
+            raise ValueError(f"data.held_out must be between 0 and 1, got {held_out}")
+        if count < 2:
+            raise ValueError(f"data.files must hold 2 or more channels to split, got {count}")
+        order = torch.from_numpy(np.random.default_rng([self.seed, _SPLIT]).permutation(count))
+        kept = min(max(1, round(held_out * count)), count - 1)
+        flat = flat_slice(problem, 0, count)
+        return flat[order[kept:]], flat[order[:kept]]
+
+
+class _Stream(IterableDataset[irs.Problem]):
+    def __init__(self, data: ChannelData) -> None:
+        self.data = data
+
+    def __iter__(self) -> Iterator[irs.Problem]:
+        trainer = self.data.trainer
+        rank, first = 0, 0
+        if trainer is not None:
+            rank, first = trainer.global_rank, trainer.global_step * trainer.accumulate_grad_batches
+        for step in itertools.count(first):
+            yield self.data.batch(rank, step)

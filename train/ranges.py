@@ -1,0 +1,76 @@
+"""Ranges of scenarios, as a recipe writes them."""
+
+import dataclasses
+import math
+
+import numpy as np
+import torch
+
+from irs_torch import Problem, Scenario, parse_power
+from irs_torch.checks import check_choice, check_integer, check_number
+from irs_torch.problem import DIRECT_LINKS, FIELDS, LEVELS
+
+Value = int | float | str
+Spans = dict[str, Value | list[Value]]
+
+_SIZES = ("antennas", "elements", "eve_antennas")
+_DRAWS_PER_SCENARIO = 4
+
+
+class ScenarioRange:
+    """`Scenario` fields, each a value or ``[low, high]``; the rest keep the paper's values.
+
+    Sizes and powers are log-uniform and other fields uniform. Powers carry a unit. The extra
+    field `blocked` is the chance that a direct link is missing.
+    """
+
+    def __init__(self, spans: Spans) -> None:
+        names = [field.name for field in dataclasses.fields(Scenario)]
+        self.spans = {
+            check_choice("a key of data.scenarios", name, [*names, "blocked"]): _span(name, span)
+            for name, span in spans.items()
+        }
+        self.blocked = self.spans.pop("blocked", (0.0, 0.0))
+        for end in (0, 1):
+            Scenario(**{name: span[end] for name, span in self.spans.items()})  # type: ignore[arg-type]
+
+    def draw(self, count: int, generator: np.random.Generator) -> Problem:
+        """A batch with one N, L and M, and a new geometry every few samples."""
+        sizes = {name: self._pick(name, generator) for name in _SIZES if name in self.spans}
+        parts = []
+        for first in range(0, count, _DRAWS_PER_SCENARIO):
+            others = {name: self._pick(name, generator) for name in self.spans if name not in sizes}
+            scenario = Scenario(**sizes, **others)  # type: ignore[arg-type]
+            size = min(_DRAWS_PER_SCENARIO, count - first)
+            parts.append(scenario.sample(size, seed=int(generator.integers(2**63)))[:])
+        fields = {name: torch.cat([getattr(part, name) for part in parts]) for name in FIELDS}
+        chance = generator.uniform(*self.blocked)
+        for name in DIRECT_LINKS:
+            fields[name][torch.from_numpy(generator.random(count) < chance)] = 0
+        return Problem(**fields)
+
+    def _pick(self, name: str, generator: np.random.Generator) -> float:
+        low, high = self.spans[name]
+        if name in _SIZES:
+            return min(high, int(math.exp(generator.uniform(math.log(low), math.log(high + 1)))))
+        if name in LEVELS:
+            return math.exp(generator.uniform(math.log(low), math.log(high)))
+        return generator.uniform(low, high)
+
+
+def _span(name: str, span: Value | list[Value]) -> tuple[float, float]:
+    label = f"data.scenarios: {name}"
+    ends = span if isinstance(span, list) else [span, span]
+    if len(ends) != 2:
+        raise ValueError(f"{label} must be one value or [low, high], got {span}")
+    low: float
+    high: float
+    if name in LEVELS:
+        low, high = (parse_power(str(end), label) for end in ends)
+    elif name in _SIZES:
+        low, high = (check_integer(label, end, 1) for end in ends)
+    else:
+        low, high = (check_number(label, end) for end in ends)
+    if low > high:
+        raise ValueError(f"{label} must be [low, high] in that order, got {span}")
+    return low, high
