@@ -2,13 +2,40 @@
 
 from .estimation import estimate_channels
 from .init.network import WarmStartNet
-from .layers.beamformer import Beam, BeamformerLayer
+from .io.results import load_result
+from .io.sources import load_problem
+from .layers.beamformer import BeamformerLayer
 from .layers.phase import PhaseLayer
 from .problem import Problem
 from .rate import secrecy_rate
 from .scenario import Scenario
 from .solution import Solution, Status
+from .solvers.bound import upper_bound
+from .solvers.graphed import GraphedSolver
 from .solvers.solve import solve
 from .solvers.unrolled import UnrolledSolver
-from .units import dbm_to_watts, dbw_to_watts, parse_power, watts_to_dbm, watts_to_dbw
-from .version import VERSION as __version__
+from .units import dbm_to_watts, dbw_to_watts, watts_to_dbm, watts_to_dbw
+from .version import VERSION
+
+__version__ = VERSION
+__all__ = [
+    "BeamformerLayer",
+    "GraphedSolver",
+    "PhaseLayer",
+    "Problem",
+    "Scenario",
+    "Solution",
+    "Status",
+    "UnrolledSolver",
+    "WarmStartNet",
+    "dbm_to_watts",
+    "dbw_to_watts",
+    "estimate_channels",
+    "load_problem",
+    "load_result",
+    "secrecy_rate",
+    "solve",
+    "upper_bound",
+    "watts_to_dbm",
+    "watts_to_dbw",
+]

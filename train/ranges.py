@@ -6,9 +6,10 @@ import math
 import numpy as np
 import torch
 
-from irs_torch import Problem, Scenario, parse_power
+from irs_torch import Problem, Scenario
 from irs_torch.checks import check_choice, check_integer, check_number
 from irs_torch.problem import DIRECT_LINKS, FIELDS, LEVELS
+from irs_torch.units import parse_power
 
 Value = int | float | str
 Spans = dict[str, Value | list[Value]]

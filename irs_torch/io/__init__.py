@@ -1,0 +1,1 @@
+"""Reading channel files and writing results."""

@@ -53,10 +53,14 @@ def with_eve(
     slack = eve @ eve.mH - heard * heard.mH
     weight = pull.weight[..., 1:] * (2 / unit).sqrt()
     moved = pull.paths[..., 1:, :] * theta[..., None, :] * weight[..., None]
-    stiff = torch.cat([moved.real, moved.imag], -2)
-    softened = stiff * model.softness[..., None, :]
     columns = [torch.cat([slack.real, slack.imag], -2), torch.cat([-slack.imag, slack.real], -2)]
-    system = torch.cat(columns, -1) + softened @ stiff.mT
+    return stiffened(model.softness, torch.cat([moved.real, moved.imag], -2), torch.cat(columns, -1))
+
+
+def stiffened(softness: Tensor, stiff: Tensor, slack: Tensor | float = 0.0) -> Curvature:
+    """The model ``diag(1 / softness) + stiffᵀ (I + slack)⁻¹ stiff``."""
+    softened = stiff * softness[..., None, :]
+    system = softened @ stiff.mT + slack
     # The margin outweighs rounding, so that the factorisation cannot fail.
     factor = torch.linalg.cholesky_ex(system + identity_like(system) * (1 + 1e-12 * system)).L
-    return model._replace(correction=torch.linalg.solve_triangular(factor, softened, upper=False))
+    return Curvature(softness, torch.linalg.solve_triangular(factor, softened, upper=False))

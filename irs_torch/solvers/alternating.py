@@ -23,5 +23,6 @@ class Alternating:
         return Iterate(theta, self.beamformer(channels, theta))
 
     def advance(self, channels: Channels, iterate: Iterate) -> tuple[Iterate, Tensor]:
-        following = self.begin(channels, self.phase_step(channels, iterate))
-        return following, following.beam.objective - iterate.beam.objective
+        theta = self.phase_step(channels, iterate)
+        beam = self.beamformer(channels, theta)
+        return Iterate(theta, beam), beam.objective - iterate.beam.objective

@@ -1,7 +1,5 @@
 """Exact coordinate ascent: each phase in turn is set to its best value, the rest held fixed."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -13,11 +11,7 @@ from .loop import Iterate
 
 
 class ElementWise(Alternating):
-    """One iteration is a W step and a sweep. With `levels`, phases stay on a grid of that many."""
-
-    def __init__(self, levels: int | None = None) -> None:
-        super().__init__()
-        self.levels = levels
+    """One iteration is a W step and a sweep over the elements."""
 
     def phase_step(self, channels: Channels, iterate: Iterate) -> Tensor:
         paths = element_paths(channels, iterate.beam) * channels.gain[..., None]
@@ -26,24 +20,9 @@ class ElementWise(Alternating):
             others = signal - path * old
             new = _best_phasor(others, path)
             new = new.where(new != 0, old)
-            if self.levels is not None:
-                new = self._best_neighbour(others, path, new)
             signal = others + path * new
             phasors.append(new)
         return torch.cat(phasors, -1).to(iterate.theta.dtype)
-
-    def _best_neighbour(self, others: Tensor, path: Tensor, best: Tensor) -> Tensor:
-        """The ratio has one peak on the circle, so the best grid point is next to it."""
-        assert self.levels is not None
-        below = (best.angle() * (self.levels / math.tau)).floor()
-        pair = grid_phasors(torch.cat([below, below + 1], -1), self.levels)
-        powers = receiver_powers(others[:, None] + path[:, None] * pair[..., None])
-        advantage = (powers[..., 0] - powers[..., 1]) / (1 + powers[..., 1])
-        return pair.gather(-1, advantage.argmax(-1, keepdim=True))
-
-
-def grid_phasors(steps: Tensor, levels: int) -> Tensor:
-    return torch.exp((1j * math.tau / levels) * steps.double().remainder(levels))
 
 
 def _best_phasor(others: Tensor, path: Tensor) -> Tensor:

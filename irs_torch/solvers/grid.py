@@ -8,11 +8,14 @@ from torch import Tensor
 from ..layers.beamformer import best_beam
 from ..layers.channels import Channels
 from ..problem import Problem
-from .element_wise import grid_phasors
 
 MAX_CANDIDATES = 2**22
 _DEFAULT_CANDIDATES = 2**16
 _ENTRIES_AT_ONCE = 2**17
+
+
+def grid_phasors(steps: Tensor, points: int) -> Tensor:
+    return torch.exp((1j * math.tau / points) * steps.double().remainder(points))
 
 
 def grid_size(elements: int, points: int | None) -> int:

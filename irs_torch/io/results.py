@@ -1,0 +1,65 @@
+"""Reading result files back."""
+
+import dataclasses
+import json
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from ..files import PathLike, existing_file
+from ..problem import as_tensor
+from ..solution import Solution
+from .catalogue import RESULT_FORMAT, Catalogue, check_version
+from .variable import NUMBERS, reading
+from .writers import csv_columns, sidecar_of
+
+_VECTORS = ("theta", "w", "history")
+
+
+class Result(NamedTuple):
+    solution: Solution
+    upper_bound: Tensor | None  # from `--certify`
+    settings: dict[str, Any]
+
+
+def load_result(path: PathLike) -> Result:
+    """Read what `irs-torch solve` wrote, in any of its formats."""
+    path = existing_file(path)
+    arrays, settings = _read_csv(path) if path.suffix.lower() == ".csv" else _read_arrays(path)
+    with reading(path):
+        batch = settings["batch_shape"]
+        tensors = {
+            name: as_tensor(name, array).reshape(*batch, array.shape[-1]) if name in _VECTORS
+            else as_tensor(name, array).reshape(batch)
+            for name, array in arrays.items()
+        }
+        names = [field.name for field in dataclasses.fields(Solution) if field.name in tensors]
+        solution = Solution(**{name: tensors[name] for name in names})
+    return Result(solution, tensors.get("upper_bound"), settings)
+
+
+def _read_arrays(path: Path) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    catalogue = Catalogue([path])
+    if catalogue.formats != [RESULT_FORMAT]:
+        raise ValueError(f"{path} is not a result of `irs-torch solve`; for channels use load_problem")
+    variables = {each.name: each for each in catalogue.variables if each.name != "format_version"}
+    with reading(path):
+        settings = json.loads("".join(variables["settings"].read().ravel()))
+    return {name: each.read() for name, each in variables.items() if each.content == NUMBERS}, settings
+
+
+def _read_csv(path: Path) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    sidecar = existing_file(sidecar_of(path))
+    with reading(path):
+        notes = json.loads(sidecar.read_text(encoding="utf-8-sig"))
+        check_version(path, RESULT_FORMAT, notes["format_version"])
+        header, *rows = path.read_text(encoding="utf-8-sig").splitlines()
+        position = {name: index for index, name in enumerate(header.split(","))}
+        table = np.loadtxt(rows, delimiter=",", ndmin=2) if rows else np.empty((0, len(position)))
+        arrays = {}
+        for name, (dtype, shape) in notes["settings"].pop("fields").items():
+            columns = table[:, [position[column] for column in csv_columns(name, dtype, shape)]]
+            arrays[name] = np.ascontiguousarray(columns, np.empty(0, dtype).real.dtype).view(dtype)
+    return arrays, notes["settings"]

@@ -1,0 +1,96 @@
+"""Per-sample arrays that grow on disk, so that a run needs constant memory and can resume."""
+
+import json
+import math
+import os
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..files import atomic_path
+
+SPOOL_VERSION = 1
+_STATE = "state.json"
+_BLOCK_BYTES = 2**23
+
+
+class Spool:
+    """A folder with one raw file per field, and a state that counts the finished samples."""
+
+    def __init__(self, folder: Path, identity: dict[str, Any], count: int, resume: bool) -> None:
+        self.folder, self.count, self.done = folder, count, 0
+        self.identity = json.loads(json.dumps({**identity, "count": count}))
+        self.fields: dict[str, tuple[str, list[int]]] = {}  # the dtype and shape of one sample
+        if (folder / _STATE).exists():
+            if not resume:
+                raise ValueError(
+                    f"{folder} holds an interrupted run; add --resume to go on, or delete it"
+                )
+            self._restore()
+
+    def append(self, arrays: dict[str, np.ndarray]) -> None:
+        if not self.fields:
+            self.fields = {name: (each.dtype.str, list(each.shape[1:])) for name, each in arrays.items()}
+            # Room for the spool, and for the result that is made from it.
+            needed = 2 * self.count * sum(map(self.row_bytes, self.fields))
+            if needed > (free := shutil.disk_usage(self.folder.parent).free):
+                raise ValueError(
+                    f"{self.count:,} samples need {needed / 1e9:,.1f} GB in {self.folder.parent}, "
+                    f"which has {free / 1e9:.1f} GB; lower --count or write elsewhere"
+                )
+            self.folder.mkdir(exist_ok=True)
+        for name, array in arrays.items():
+            with self._path(name).open("ab") as file:
+                file.truncate(self.done * self.row_bytes(name))  # a killed run's half-written chunk
+                file.write(np.ascontiguousarray(array))
+                file.flush()
+                os.fsync(file.fileno())
+        self.done += len(next(iter(arrays.values())))
+        state = {"version": SPOOL_VERSION, "identity": self.identity, "fields": self.fields, "done": self.done}
+        with atomic_path(self.folder / _STATE) as path:
+            path.write_text(json.dumps(state))
+
+    def row_bytes(self, name: str) -> int:
+        dtype, shape = self.fields[name]
+        return np.dtype(dtype).itemsize * math.prod(shape)
+
+    def read(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
+        dtype, shape = self.fields[name]
+        rows = min(self.done, self.done if stop is None else stop) - start
+        flat = np.fromfile(self._path(name), dtype, rows * math.prod(shape), offset=start * self.row_bytes(name))
+        return flat.reshape(rows, *shape)
+
+    def blocks(self, *names: str) -> Iterator[tuple[int, list[np.ndarray]]]:
+        """The first sample and the fields of each block. Blocks do not depend on the chunks."""
+        rows = max(1, _BLOCK_BYTES // sum(map(self.row_bytes, names)))
+        for start in range(0, self.done, rows):
+            yield start, [self.read(name, start, start + rows) for name in names]
+
+    def remove(self) -> None:
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+    def _path(self, name: str) -> Path:
+        return self.folder / f"{name}.bin"
+
+    def _restore(self) -> None:
+        try:
+            state = json.loads((self.folder / _STATE).read_text())
+            version, saved, self.fields, self.done = (state[key] for key in ("version", "identity", "fields", "done"))
+            whole = all(self._path(name).stat().st_size >= self.done * self.row_bytes(name) for name in self.fields)
+        except (OSError, ValueError, KeyError, TypeError):
+            whole = False
+        if not whole or version != SPOOL_VERSION:
+            raise ValueError(f"{self.folder} is damaged or from a newer release; delete it and start again")
+        for key, value in self.identity.items():
+            before = saved.get(key)
+            if isinstance(value, dict) and isinstance(before, dict) and value != before:
+                key = next(name for name in value | before if value.get(name) != before.get(name))
+                value, before = value.get(key), before.get(key)
+            if value != before:
+                raise ValueError(
+                    f"cannot resume: {key} was {before} and is now {value}; repeat the first "
+                    f"command, or delete {self.folder}"
+                )

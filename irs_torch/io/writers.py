@@ -1,0 +1,142 @@
+"""From a spool to a `.npz`, `.mat`, `.h5` or `.csv` file, a block at a time."""
+
+import json
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import scipy.io
+
+from ..files import atomic_path
+from ..version import VERSION
+from .catalogue import FORMAT_VERSIONS
+from .spool import Spool
+
+ARRAY_SUFFIXES = (".npz", ".mat", ".h5", ".hdf5")
+# SciPy writes a v5 file from memory, so larger results become v7.3.
+V5_BYTES = 2**29
+
+
+def write_arrays(
+    path: Path, kind: str, spool: Spool, batch_shape: tuple[int, ...], settings: dict[str, Any]
+) -> None:
+    """Write the spool's fields, batch first, with the settings and the format version."""
+    settings = {**settings, "batch_shape": list(batch_shape), "irs_torch": VERSION}
+    suffix = path.suffix.lower()
+    notes = {"format": kind, "format_version": FORMAT_VERSIONS[kind], "settings": json.dumps(settings)}
+    with atomic_path(path) as temporary:
+        if suffix == ".csv":
+            _write_csv(temporary, spool, FORMAT_VERSIONS[kind])
+            write_sidecar(path, kind, {**settings, "fields": spool.fields})
+        elif suffix == ".npz":
+            _write_npz(temporary, spool, batch_shape, notes)
+        elif suffix == ".mat" and spool.done * sum(map(spool.row_bytes, spool.fields)) <= V5_BYTES:
+            arrays = {
+                name: spool.read(name).reshape(*(batch_shape or (1,)), *shape)
+                for name, (_, shape) in spool.fields.items()
+            }
+            with temporary.open("wb") as file:
+                scipy.io.savemat(file, arrays | notes, oned_as="column")
+        else:
+            _write_hdf5(temporary, spool, batch_shape, notes, matlab=suffix == ".mat")
+
+
+def sidecar_of(path: Path) -> Path:
+    """A table's settings go beside it, so that the table holds nothing but numbers."""
+    return path.with_name(path.name + ".json")
+
+
+def write_sidecar(path: Path, kind: str, settings: dict[str, Any]) -> None:
+    notes = {"format": kind, "format_version": FORMAT_VERSIONS[kind], "settings": settings}
+    with atomic_path(sidecar_of(path)) as temporary:
+        temporary.write_text(json.dumps(notes, indent=1) + "\n")
+
+
+def csv_columns(name: str, dtype: str, shape: list[int]) -> list[str]:
+    stems = [f"{name}_{index}" for index in range(shape[0])] if shape else [name]
+    parts = ("_re", "_im") if np.dtype(dtype).kind == "c" else ("",)
+    return [stem + part for stem in stems for part in parts]
+
+
+def _write_csv(path: Path, spool: Spool, version: int) -> None:
+    header, formats = ["sample"], ["%d"]
+    for name, (dtype, shape) in spool.fields.items():
+        columns = csv_columns(name, dtype, shape)
+        header += columns
+        formats += ["%.9g" if np.dtype(dtype) in (np.float32, np.complex64) else "%.17g"] * len(columns)
+    with path.open("w", newline="") as file:
+        file.write(",".join([*header, "format_version"]) + "\n")
+        for start, arrays in spool.blocks(*spool.fields):
+            samples = np.arange(start, start + len(arrays[0]))
+            reals = [each.view(each.real.dtype).reshape(len(each), -1) for each in arrays]
+            np.savetxt(file, np.column_stack([samples, *reals]), ",".join([*formats, str(version)]))
+
+
+def _write_npz(path: Path, spool: Spool, batch_shape: tuple[int, ...], notes: dict[str, Any]) -> None:
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, (dtype, shape) in spool.fields.items():
+            header = {"descr": dtype, "fortran_order": False, "shape": (*batch_shape, *shape)}
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                np.lib.format.write_array_header_1_0(file, header)
+                for _, (block,) in spool.blocks(name):
+                    file.write(block.tobytes())
+        for name, note in notes.items():
+            with archive.open(f"{name}.npy", "w") as file:
+                np.lib.format.write_array(file, np.array(note))
+
+
+def _write_hdf5(
+    path: Path, spool: Spool, batch_shape: tuple[int, ...], notes: dict[str, Any], matlab: bool
+) -> None:
+    with h5py.File(path, "w", userblock_size=512 if matlab else 0) as file:
+        for name, (dtype, shape) in spool.fields.items():
+            full = (*batch_shape, *shape)
+            if matlab:
+                _write_matlab_array(file, name, full, np.dtype(dtype), _pieces(spool, name, batch_shape))
+            else:
+                dataset = file.create_dataset(name, full, dtype)
+                for index, block in _pieces(spool, name, batch_shape):
+                    dataset[index] = block
+        for name, note in notes.items():
+            if matlab:
+                is_text = isinstance(note, str)
+                array = np.frombuffer(note.encode("utf-16-le"), "<u2") if is_text else np.array([note], float)
+                file[name] = array[:, None]
+                file[name].attrs["MATLAB_class"] = np.bytes_("char" if is_text else "double")
+                if is_text:
+                    file[name].attrs["MATLAB_int_decode"] = np.int32(2)
+            else:
+                file[name] = note
+    if matlab:
+        with path.open("r+b") as raw:
+            raw.write(b"MATLAB 7.3 MAT-file, written by irs_torch".ljust(116) + bytes(8) + b"\x00\x02IM")
+
+
+def _pieces(spool: Spool, name: str, batch_shape: tuple[int, ...]) -> Iterator[tuple[Any, np.ndarray]]:
+    """Where each block goes. A batch without exactly one axis came from memory, so it fits."""
+    if len(batch_shape) == 1:
+        for start, (block,) in spool.blocks(name):
+            yield slice(start, start + len(block)), block
+    else:
+        yield ..., spool.read(name).reshape((*batch_shape, *spool.fields[name][1]))
+
+
+def _write_matlab_array(
+    file: h5py.File,
+    name: str,
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    pieces: Iterator[tuple[Any, np.ndarray]],
+) -> None:
+    """MATLAB stores the axes in reverse, at least two of them, and complex numbers as pairs."""
+    real = np.empty(0, dtype).real.dtype
+    stored = np.dtype([("real", real), ("imag", real)]) if dtype.kind == "c" else dtype
+    padding = (1,) * max(0, 2 - len(shape))
+    dataset = file.create_dataset(name, padding + shape[::-1], stored)
+    kind = {"float32": "single", "float64": "double"}.get(real.name, real.name)
+    dataset.attrs["MATLAB_class"] = np.bytes_(kind)
+    for index, block in pieces:
+        dataset[... if index is ... else (..., index)] = np.ascontiguousarray(block.T).view(stored)
