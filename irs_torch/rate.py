@@ -50,6 +50,8 @@ def as_vector(name: str, value: Array, length: int, problem: Problem) -> Tensor:
         )
     batch = tuple(problem.batch_shape)
     paired = zip(vector.shape[-2::-1], batch[::-1], strict=False)
-    if vector.shape[-1:] != (length,) or any(1 not in pair and pair[0] != pair[1] for pair in paired):
+    if vector.shape[-1:] != (length,) or any(
+        1 not in pair and pair[0] != pair[1] for pair in paired
+    ):
         raise ValueError(f"{name} has shape {tuple(vector.shape)}, but {(*batch, length)} fits")
     return vector.to(problem.device)

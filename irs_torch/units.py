@@ -10,7 +10,9 @@ import torch
 
 _LINEAR_UNITS = {"kw": 1e3, "w": 1.0, "mw": 1e-3, "uw": 1e-6, "nw": 1e-9, "pw": 1e-12, "fw": 1e-15}
 _UNIT_LIST = "dBW, dBm, kW, W, mW, uW, nW, pW or fW"
-_QUANTITY = re.compile(r"([+-]?)\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)\s*([a-zA-Z]*)")
+_QUANTITY = re.compile(
+    r"([+-]?)\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)\s*([a-zA-Z]*)"
+)
 _LOOKALIKES = str.maketrans("−–—‐‒μ", "-----u")
 
 

@@ -54,7 +54,9 @@ class ChannelData(lightning.LightningDataModule):
         self.split: tuple[irs.Problem, irs.Problem] | None = None
         levels = {"power": power, "noise_bob": noise, "noise_eve": noise_eve}
         if files:
-            self.split = self._split(irs.load_problem(*files, links=links or (), **levels), held_out)
+            self.split = self._split(
+                irs.load_problem(*files, links=links or (), **levels), held_out
+            )
         elif links or any(levels.values()):
             raise ValueError(
                 "links, power and noise describe a channel file, but none is given; "

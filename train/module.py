@@ -117,7 +117,10 @@ class WarmStartTraining(lightning.LightningModule):
 
         optimizer = torch.optim.Adam(self.network.parameters(), self.learning_rate, foreach=True)
         scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
+        return {
+            "optimizer": optimizer,
+            "lr_scheduler": {"scheduler": scheduler, "interval": "step"},
+        }
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[VERSION_KEY] = CHECKPOINT_VERSION

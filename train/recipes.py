@@ -23,7 +23,9 @@ def read_recipe(recipe: str) -> str:
         try:
             path = existing_file(recipe)
         except FileNotFoundError as error:
-            raise FileNotFoundError(f"the recipe {error}, or name one of {', '.join(bundled)}") from None
+            raise FileNotFoundError(
+                f"the recipe {error}, or name one of {', '.join(bundled)}"
+            ) from None
     else:
         path = bundled[name]
     raw = path.read_bytes()

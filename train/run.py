@@ -24,7 +24,12 @@ from .recipes import RECIPE_VERSION, read_recipe
 
 CHECKPOINT, RECIPE, WEIGHTS = "last.ckpt", "recipe.yaml", "warm_start.safetensors"
 # Lightning's hints about loaders, which do not apply to batches that are a function of the step.
-_HINTS = ("does not have many workers", "resuming from a checkpoint that ended", "is not empty", "LeafSpec")
+_HINTS = (
+    "does not have many workers",
+    "resuming from a checkpoint that ended",
+    "is not empty",
+    "LeafSpec",
+)
 
 
 class Result(NamedTuple):
@@ -64,7 +69,11 @@ def train(
         start = irs.WarmStartNet.pretrained() if pretrained else irs.WarmStartNet.load(init_from)
         if not pretrained and Path(init_from).resolve() == (output / WEIGHTS).resolve():
             raise ValueError(f"the run would overwrite {init_from}; choose another --output")
-        overrides = [f"--model.blocks={len(start.blocks)}", f"--model.width={start.width}", *overrides]
+        overrides = [
+            f"--model.blocks={len(start.blocks)}",
+            f"--model.width={start.width}",
+            *overrides,
+        ]
 
     cli = _configure(recipe or (str(output / RECIPE) if resume else "quick"), overrides)
     trainer, module, best = cli.trainer, cli.model, BestWeights()
@@ -85,7 +94,9 @@ def train(
     with warnings.catch_warnings():
         for hint in _HINTS:
             warnings.filterwarnings("ignore", f".*{hint}")
-        trainer.fit(module, cli.datamodule, ckpt_path=checkpoint if resume else None, weights_only=True)
+        trainer.fit(
+            module, cli.datamodule, ckpt_path=checkpoint if resume else None, weights_only=True
+        )
         trainer.save_checkpoint(checkpoint, weights_only=False)
         trainer.validate(module, cli.datamodule, verbose=False)
         best.restore(module.network)

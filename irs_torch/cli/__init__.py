@@ -1,0 +1,1 @@
+"""The `irs-torch` command: argument parsing and printing only."""

@@ -9,11 +9,20 @@ from .matlab_files import matlab_variables
 from .numpy_files import npy_variables, npz_variables
 from .variable import NUMBERS, TEXT, FileError, Variable, reading
 
-CHANNELS_FORMAT, RESULT_FORMAT, SWEEP_FORMAT = "irs_torch.channels", "irs_torch.result", "irs_torch.sweep"
+CHANNELS_FORMAT, RESULT_FORMAT, SWEEP_FORMAT = (
+    "irs_torch.channels",
+    "irs_torch.result",
+    "irs_torch.sweep",
+)
 FORMAT_VERSIONS = {CHANNELS_FORMAT: 1, RESULT_FORMAT: 1, SWEEP_FORMAT: 1}
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_SUFFIXES = {"npy": (".npy",), "npz": (".npz",), "MATLAB": (".mat",), "HDF5": (".h5", ".hdf5", ".mat")}
+_SUFFIXES = {
+    "npy": (".npy",),
+    "npz": (".npz",),
+    "MATLAB": (".mat",),
+    "HDF5": (".h5", ".hdf5", ".mat"),
+}
 _NAMES_SHOWN = 12
 
 
@@ -37,7 +46,9 @@ class Catalogue:
         name = name.strip("/").replace("/", ".")
         for fold in (str, str.casefold):
             matches = [each for each in self.variables if fold(each.name) == fold(name)] or [
-                each for each in self.variables if fold(f"{each.path.stem}.{each.name}") == fold(name)
+                each
+                for each in self.variables
+                if fold(f"{each.path.stem}.{each.name}") == fold(name)
             ]
             if len(matches) > 1:
                 raise ValueError(
@@ -103,7 +114,9 @@ def _variables(path: Path) -> list[Variable]:
 def _own_format(path: Path, variables: dict[str, Variable]) -> str | None:
     """Which of this package's formats the file is in, if any."""
     marker, version = variables.get("format"), variables.get("format_version")
-    if not (marker and version and marker.content == TEXT and sum(marker.shape + version.shape) < 99):
+    if not (
+        marker and version and marker.content == TEXT and sum(marker.shape + version.shape) < 99
+    ):
         return None
     kind = "".join(map(str, marker.read().ravel()))
     if kind not in FORMAT_VERSIONS:

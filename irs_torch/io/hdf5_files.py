@@ -31,7 +31,9 @@ def hdf5_variables(path: Path, matlab: bool) -> list[Variable]:
 
 
 def _variable(path: Path, key: str, node: h5py.Dataset, matlab: bool) -> Variable:
-    parts = next((pair for pair in _COMPLEX_FIELDS if set(pair) == set(node.dtype.names or ())), None)
+    parts = next(
+        (pair for pair in _COMPLEX_FIELDS if set(pair) == set(node.dtype.names or ())), None
+    )
     dtype = node.dtype[parts[0]] if parts else node.dtype
     kind = node.attrs.get("MATLAB_class", "double")
     kind = kind.decode(errors="replace") if isinstance(kind, bytes) else str(kind)
@@ -46,7 +48,9 @@ def _variable(path: Path, key: str, node: h5py.Dataset, matlab: bool) -> Variabl
         content = f"a MATLAB {kind} array" if matlab else "ragged data"
     shape = (node.shape or ())[:: -1 if matlab else 1]
     fetch = partial(_fetch, path, key, parts, matlab, content == TEXT)
-    return Variable(path, key.replace("/", "."), shape, content, fetch, is_single(dtype), True, matlab)
+    return Variable(
+        path, key.replace("/", "."), shape, content, fetch, is_single(dtype), True, matlab
+    )
 
 
 def _fetch(

@@ -19,7 +19,9 @@ def link_fix(name: str) -> str:
     return f"map it with --link {name}=VARIABLE:AXES{blocked}"
 
 
-def resolve_links(catalogue: Catalogue, texts: Iterable[str]) -> tuple[list[LinkView], dict[str, int]]:
+def resolve_links(
+    catalogue: Catalogue, texts: Iterable[str]
+) -> tuple[list[LinkView], dict[str, int]]:
     """A view of every link that is not blocked, and the sizes B, L, N and M."""
     specs: dict[str, LinkSpec] = {}
     for spec in map(parse_link, texts):
@@ -32,7 +34,9 @@ def resolve_links(catalogue: Catalogue, texts: Iterable[str]) -> tuple[list[Link
     ]
     rest = [name for name in LINKS if name not in specs]
     absent = [name for name in rest if name in DIRECT_LINKS and catalogue.find(name) is None]
-    standard = {name: catalogue.numbers(name, link_fix(name)) for name in rest if name not in absent}
+    standard = {
+        name: catalogue.numbers(name, link_fix(name)) for name in rest if name not in absent
+    }
     views = _only_reading(mapped, standard, set(catalogue.formats) == {CHANNELS_FORMAT})
     sizes = _sizes(views)
     for view in views:
@@ -61,7 +65,10 @@ def _only_reading(
     if len(distinct) == 1:
         return fitting[0]
     choices = [
-        " ".join(f"--link {v.name}={v.variable.name}:{v.labels.replace('.', '')}" for v in views[len(mapped) :])
+        " ".join(
+            f"--link {v.name}={v.variable.name}:{v.labels.replace('.', '')}"
+            for v in views[len(mapped) :]
+        )
         for views in list(distinct.values())[::-1][:_READINGS_SHOWN]
     ]
     files = ", ".join(dict.fromkeys(str(each.path) for each in standard.values()))
@@ -113,7 +120,9 @@ def _fits(views: Sequence[LinkView]) -> bool:
         return False
     # Eve's rows can be samples only where Bob has as many; otherwise they are her antennas.
     bob = max((view.size("B") for view in views if view.name[-1] != "e"), default=1)
-    eves = [view for view in views if view.name[-1] == "e" and view.variable.name.lower() == view.name]
+    eves = [
+        view for view in views if view.name[-1] == "e" and view.variable.name.lower() == view.name
+    ]
     return all("M" in view.labels or view.size("B") in (1, bob) for view in eves)
 
 
@@ -140,7 +149,9 @@ def _allow_absence(
     for each in catalogue.variables:
         spare = each not in used and each.content == NUMBERS and set(each.shape) - {1}
         if spare and sizes["N"] in each.shape and set(each.shape) <= plausible:
-            raise ValueError(f"there is no variable {name}, but {each} could be it; {link_fix(name)}")
+            raise ValueError(
+                f"there is no variable {name}, but {each} could be it; {link_fix(name)}"
+            )
     warnings.warn(
         f"there is no variable {name} in {catalogue}, so that link is taken as blocked; "
         f"--link {name}=none confirms it",

@@ -25,7 +25,9 @@ def matlab_variables(path: Path) -> list[Variable]:
 
     found = []
     sizes = list(_stored_sizes(path))
-    for (name, shape, kind), size in zip(scipy.io.whosmat(path, appendmat=False), sizes, strict=True):
+    for (name, shape, kind), size in zip(
+        scipy.io.whosmat(path, appendmat=False), sizes, strict=True
+    ):
         if kind == "struct" and shape == (1, 1):
             # A struct's fields declare their shapes inside its data, so it is read now.
             try:
@@ -38,7 +40,9 @@ def matlab_variables(path: Path) -> list[Variable]:
         numeric = kind in ("double", "single") or kind.startswith(("int", "uint"))
         content = NUMBERS if numeric else TEXT if kind == "char" else f"a MATLAB {kind} array"
         found.append(
-            Variable(path, name, shape, content, partial(fetch, name), kind == "single", matlab=True)
+            Variable(
+                path, name, shape, content, partial(fetch, name), kind == "single", matlab=True
+            )
         )
     return found
 
@@ -49,7 +53,11 @@ def _fields(path: Path, name: str, value: object) -> Iterator[Variable]:
         for field in array.dtype.names:
             yield from _fields(path, f"{name}.{field}", array[field].item())
     else:
-        content = "a MATLAB cell, struct or sparse array" if array.dtype.hasobject else content_of(array.dtype)
+        content = (
+            "a MATLAB cell, struct or sparse array"
+            if array.dtype.hasobject
+            else content_of(array.dtype)
+        )
         yield Variable(
             path, name, array.shape, content, array.__getitem__, is_single(array.dtype), matlab=True
         )

@@ -39,7 +39,9 @@ def npz_variables(path: Path) -> list[Variable]:
                     # A false size is caught by the limits, which give the clearer message.
                     shape, dtype = _header(file, math.inf)
                 name, reader = member.filename.removesuffix(".npy"), partial(fetch, member.filename)
-                found.append(Variable(path, name, shape, content_of(dtype), reader, is_single(dtype)))
+                found.append(
+                    Variable(path, name, shape, content_of(dtype), reader, is_single(dtype))
+                )
     return found
 
 

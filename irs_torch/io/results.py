@@ -31,7 +31,8 @@ def load_result(path: PathLike) -> Result:
     with reading(path):
         batch = settings["batch_shape"]
         tensors = {
-            name: as_tensor(name, array).reshape(*batch, array.shape[-1]) if name in _VECTORS
+            name: as_tensor(name, array).reshape(*batch, array.shape[-1])
+            if name in _VECTORS
             else as_tensor(name, array).reshape(batch)
             for name, array in arrays.items()
         }
@@ -43,11 +44,15 @@ def load_result(path: PathLike) -> Result:
 def _read_arrays(path: Path) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
     catalogue = Catalogue([path])
     if catalogue.formats != [RESULT_FORMAT]:
-        raise ValueError(f"{path} is not a result of `irs-torch solve`; for channels use load_problem")
+        raise ValueError(
+            f"{path} is not a result of `irs-torch solve`; for channels use load_problem"
+        )
     variables = {each.name: each for each in catalogue.variables if each.name != "format_version"}
     with reading(path):
         settings = json.loads("".join(variables["settings"].read().ravel()))
-    return {name: each.read() for name, each in variables.items() if each.content == NUMBERS}, settings
+    return {
+        name: each.read() for name, each in variables.items() if each.content == NUMBERS
+    }, settings
 
 
 def _read_csv(path: Path) -> tuple[dict[str, np.ndarray], dict[str, Any]]:

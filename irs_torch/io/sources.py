@@ -85,20 +85,31 @@ class FileSource(Source):
         self.dtype = check_dtype(dtype or (torch.complex64 if single else torch.complex128))
         for each in variables:
             if whole or not each.streams:
-                check_memory(str(each), math.prod(each.shape) * (8 if each.single else 16), _STREAMING_FIX)
+                check_memory(
+                    str(each), math.prod(each.shape) * (8 if each.single else 16), _STREAMING_FIX
+                )
         self._levels = _levels(catalogue, levels)
-        shown = {name: each.item() if each.ndim == 0 else "per sample" for name, each in self._levels.items()}
+        shown = {
+            name: each.item() if each.ndim == 0 else "per sample"
+            for name, each in self._levels.items()
+        }
         self.settings = {"files": [str(path) for path in self.paths], "links": links, **shown}
+        same_noise = torch.equal(self._levels["noise_eve"], self._levels["noise_bob"])
+        self.settings["own_noise_eve"] = levels.get("noise_eve") is not None or not same_noise
 
         batched = any("B" in view.labels for view in self._views)
         self.batch_shape = (self.sizes.pop("B"),) if batched else ()
-        if whole or any(level.shape not in ((), self.batch_shape) for level in self._levels.values()):
+        if whole or any(
+            level.shape not in ((), self.batch_shape) for level in self._levels.values()
+        ):
             self._hold_whole(catalogue, whole)
 
     def read(self, start: int, stop: int) -> Problem:
         if self._whole is not None:
             return flat_slice(self._whole, start, stop)
-        levels = {name: each[start:stop] if each.ndim else each for name, each in self._levels.items()}
+        levels = {
+            name: each[start:stop] if each.ndim else each for name, each in self._levels.items()
+        }
         return self._problem(self._read_links(start, stop), levels)
 
     def problem(self) -> Problem:
@@ -109,7 +120,11 @@ class FileSource(Source):
 
     def _all_links(self) -> dict[str, np.ndarray]:
         size = sum(view.entries for view in self._views) * self.dtype.itemsize
-        check_memory(f"loading {', '.join(map(str, self.paths))}", size, "use `irs-torch solve`, which works in chunks")
+        check_memory(
+            f"loading {', '.join(map(str, self.paths))}",
+            size,
+            "use `irs-torch solve`, which works in chunks",
+        )
         links = self._read_links(0, self.count)
         return links if self.batch_shape else {name: link[0] for name, link in links.items()}
 
@@ -127,7 +142,11 @@ class FileSource(Source):
         except ValueError as error:
             raise ValueError(f"in {catalogue}, {error}; or name the axes with --link") from None
         self.batch_shape = tuple(self._whole.batch_shape)
-        self.sizes = {"L": self._whole.elements, "N": self._whole.antennas, "M": self._whole.eve_antennas}
+        self.sizes = {
+            "L": self._whole.elements,
+            "N": self._whole.antennas,
+            "M": self._whole.eve_antennas,
+        }
 
     def _problem(self, links: dict[str, np.ndarray], levels: dict[str, Tensor]) -> Problem:
         tensors = {name: as_tensor(name, link).to(self.dtype) for name, link in links.items()}
@@ -158,7 +177,9 @@ def load_problem(
     files = [
         path
         for entry in paths
-        for path in (entry if isinstance(entry, Iterable) and not isinstance(entry, str) else [entry])
+        for path in (
+            entry if isinstance(entry, Iterable) and not isinstance(entry, str) else [entry]
+        )
     ]
     if isinstance(links, Mapping):
         links = [f"{name}={target}" for name, target in links.items()]

@@ -33,7 +33,9 @@ class Spool:
 
     def append(self, arrays: dict[str, np.ndarray]) -> None:
         if not self.fields:
-            self.fields = {name: (each.dtype.str, list(each.shape[1:])) for name, each in arrays.items()}
+            self.fields = {
+                name: (each.dtype.str, list(each.shape[1:])) for name, each in arrays.items()
+            }
             # Room for the spool, and for the result that is made from it.
             needed = 2 * self.count * sum(map(self.row_bytes, self.fields))
             if needed > (free := shutil.disk_usage(self.folder.parent).free):
@@ -49,7 +51,12 @@ class Spool:
                 file.flush()
                 os.fsync(file.fileno())
         self.done += len(next(iter(arrays.values())))
-        state = {"version": SPOOL_VERSION, "identity": self.identity, "fields": self.fields, "done": self.done}
+        state = {
+            "version": SPOOL_VERSION,
+            "identity": self.identity,
+            "fields": self.fields,
+            "done": self.done,
+        }
         with atomic_path(self.folder / _STATE) as path:
             path.write_text(json.dumps(state))
 
@@ -60,7 +67,9 @@ class Spool:
     def read(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
         dtype, shape = self.fields[name]
         rows = min(self.done, self.done if stop is None else stop) - start
-        flat = np.fromfile(self._path(name), dtype, rows * math.prod(shape), offset=start * self.row_bytes(name))
+        flat = np.fromfile(
+            self._path(name), dtype, rows * math.prod(shape), offset=start * self.row_bytes(name)
+        )
         return flat.reshape(rows, *shape)
 
     def blocks(self, *names: str) -> Iterator[tuple[int, list[np.ndarray]]]:
@@ -78,12 +87,19 @@ class Spool:
     def _restore(self) -> None:
         try:
             state = json.loads((self.folder / _STATE).read_text())
-            version, saved, self.fields, self.done = (state[key] for key in ("version", "identity", "fields", "done"))
-            whole = all(self._path(name).stat().st_size >= self.done * self.row_bytes(name) for name in self.fields)
+            version, saved, self.fields, self.done = (
+                state[key] for key in ("version", "identity", "fields", "done")
+            )
+            whole = all(
+                self._path(name).stat().st_size >= self.done * self.row_bytes(name)
+                for name in self.fields
+            )
         except (OSError, ValueError, KeyError, TypeError):
             whole = False
         if not whole or version != SPOOL_VERSION:
-            raise ValueError(f"{self.folder} is damaged or from a newer release; delete it and start again")
+            raise ValueError(
+                f"{self.folder} is damaged or from a newer release; delete it and start again"
+            )
         for key, value in self.identity.items():
             before = saved.get(key)
             if isinstance(value, dict) and isinstance(before, dict) and value != before:

@@ -26,7 +26,11 @@ def write_arrays(
     """Write the spool's fields, batch first, with the settings and the format version."""
     settings = {**settings, "batch_shape": list(batch_shape), "irs_torch": VERSION}
     suffix = path.suffix.lower()
-    notes = {"format": kind, "format_version": FORMAT_VERSIONS[kind], "settings": json.dumps(settings)}
+    notes = {
+        "format": kind,
+        "format_version": FORMAT_VERSIONS[kind],
+        "settings": json.dumps(settings),
+    }
     with atomic_path(path) as temporary:
         if suffix == ".csv":
             _write_csv(temporary, spool, FORMAT_VERSIONS[kind])
@@ -66,7 +70,9 @@ def _write_csv(path: Path, spool: Spool, version: int) -> None:
     for name, (dtype, shape) in spool.fields.items():
         columns = csv_columns(name, dtype, shape)
         header += columns
-        formats += ["%.9g" if np.dtype(dtype) in (np.float32, np.complex64) else "%.17g"] * len(columns)
+        formats += ["%.9g" if np.dtype(dtype) in (np.float32, np.complex64) else "%.17g"] * len(
+            columns
+        )
     with path.open("w", newline="") as file:
         file.write(",".join([*header, "format_version"]) + "\n")
         for start, arrays in spool.blocks(*spool.fields):
@@ -75,7 +81,9 @@ def _write_csv(path: Path, spool: Spool, version: int) -> None:
             np.savetxt(file, np.column_stack([samples, *reals]), ",".join([*formats, str(version)]))
 
 
-def _write_npz(path: Path, spool: Spool, batch_shape: tuple[int, ...], notes: dict[str, Any]) -> None:
+def _write_npz(
+    path: Path, spool: Spool, batch_shape: tuple[int, ...], notes: dict[str, Any]
+) -> None:
     with zipfile.ZipFile(path, "w") as archive:
         for name, (dtype, shape) in spool.fields.items():
             header = {"descr": dtype, "fortran_order": False, "shape": (*batch_shape, *shape)}
@@ -95,7 +103,9 @@ def _write_hdf5(
         for name, (dtype, shape) in spool.fields.items():
             full = (*batch_shape, *shape)
             if matlab:
-                _write_matlab_array(file, name, full, np.dtype(dtype), _pieces(spool, name, batch_shape))
+                _write_matlab_array(
+                    file, name, full, np.dtype(dtype), _pieces(spool, name, batch_shape)
+                )
             else:
                 dataset = file.create_dataset(name, full, dtype)
                 for index, block in _pieces(spool, name, batch_shape):
@@ -103,7 +113,11 @@ def _write_hdf5(
         for name, note in notes.items():
             if matlab:
                 is_text = isinstance(note, str)
-                array = np.frombuffer(note.encode("utf-16-le"), "<u2") if is_text else np.array([note], float)
+                array = (
+                    np.frombuffer(note.encode("utf-16-le"), "<u2")
+                    if is_text
+                    else np.array([note], float)
+                )
                 file[name] = array[:, None]
                 file[name].attrs["MATLAB_class"] = np.bytes_("char" if is_text else "double")
                 if is_text:
@@ -112,10 +126,14 @@ def _write_hdf5(
                 file[name] = note
     if matlab:
         with path.open("r+b") as raw:
-            raw.write(b"MATLAB 7.3 MAT-file, written by irs_torch".ljust(116) + bytes(8) + b"\x00\x02IM")
+            raw.write(
+                b"MATLAB 7.3 MAT-file, written by irs_torch".ljust(116) + bytes(8) + b"\x00\x02IM"
+            )
 
 
-def _pieces(spool: Spool, name: str, batch_shape: tuple[int, ...]) -> Iterator[tuple[Any, np.ndarray]]:
+def _pieces(
+    spool: Spool, name: str, batch_shape: tuple[int, ...]
+) -> Iterator[tuple[Any, np.ndarray]]:
     """Where each block goes. A batch without exactly one axis came from memory, so it fits."""
     if len(batch_shape) == 1:
         for start, (block,) in spool.blocks(name):

@@ -67,7 +67,9 @@ def _against_one_antenna(bob: Tensor, eve: Tensor) -> Tensor:
     half_linear = (bob_norm.square() - eve_energy + area.square()) / 2
     # The modulus is a hypot whose gradient at the origin is zero.
     excess = (half_linear + torch.complex(half_linear, leading.sqrt() * area).abs()) / leading
-    steer = torch.addcmul(hidden, excess / nonzero(torch.addcmul(eve_energy, excess, leading)), heard)
+    steer = torch.addcmul(
+        hidden, excess / nonzero(torch.addcmul(eve_energy, excess, leading)), heard
+    )
     # Where Eve hears all that Bob does, the best beam is any that she does not hear.
     probe = probe_like(bob)
     silent = probe - inner(axis, probe) * axis
@@ -102,7 +104,9 @@ def _within_row_space(effective: Tensor, rounds: int) -> Tensor:
         head, tail = effective[..., row, row : row + 1], effective[..., row, row + 1 :]
         pivot = head + unit(head) * norm(effective[..., row, row:])
         mirror = normalise(nn.functional.pad(torch.cat([pivot, tail], -1), (row, 0))).conj()
-        effective = effective - 2 * apply(effective, mirror)[..., None] * mirror[..., None, :].conj()
+        effective = (
+            effective - 2 * apply(effective, mirror)[..., None] * mirror[..., None, :].conj()
+        )
         mirrors.append(mirror)
     direction = _against_many_antennas(effective[..., :rows], rounds)
     direction = nn.functional.pad(direction, (0, antennas - rows))

@@ -54,7 +54,9 @@ def with_eve(
     weight = pull.weight[..., 1:] * (2 / unit).sqrt()
     moved = pull.paths[..., 1:, :] * theta[..., None, :] * weight[..., None]
     columns = [torch.cat([slack.real, slack.imag], -2), torch.cat([-slack.imag, slack.real], -2)]
-    return stiffened(model.softness, torch.cat([moved.real, moved.imag], -2), torch.cat(columns, -1))
+    return stiffened(
+        model.softness, torch.cat([moved.real, moved.imag], -2), torch.cat(columns, -1)
+    )
 
 
 def stiffened(softness: Tensor, stiff: Tensor, slack: Tensor | float = 0.0) -> Curvature:

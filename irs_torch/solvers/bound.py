@@ -12,7 +12,7 @@ from ..layers.guards import identity_like, norm
 from ..problem import Problem, check_problem, flat_chunks, screen
 from ..rate import energy
 from .chunking import chunk_size
-from .relaxation import relaxed_prices, prices_at
+from .relaxation import prices_at, relaxed_prices
 from .solve import solve
 
 _BISECTIONS = 22
@@ -86,7 +86,8 @@ class _Certificate(NamedTuple):
 def _bound_flat(problem: Problem) -> Tensor:
     screened, valid = screen(problem)
     channels = scale(screened)
-    bound = _without_eve(channels)
+    # Bob's rate with every path in phase and no Eve is crude, but needs no certificate.
+    bound = torch.add(*path_amplitudes(channels)).square().log1p() / math.log(2)
     solution = solve(screened, "quasi-newton", starts=3, tol=1e-8, max_iterations=200)
     beam = BeamformerLayer()(channels, solution.theta).direction
     sent = solution.theta[..., None] * (channels.incoming @ beam[..., None])
@@ -103,8 +104,7 @@ def _bound_flat(problem: Problem) -> Tensor:
     return bound.where(valid, math.nan)
 
 
-def _without_eve(channels: Channels) -> Tensor:
-    """Bob's rate if every path added up at its full strength: crude, but always there."""
-    paths = channels.outgoing[:, 0].abs() * norm(channels.incoming)[..., 0]
-    amplitude = channels.gain[:, 0] * paths.sum(-1) + norm(channels.direct[:, 0])[:, 0]
-    return amplitude.square().log1p() / math.log(2)
+def path_amplitudes(channels: Channels) -> tuple[Tensor, Tensor]:
+    """The most that Bob can hear directly and by the surface, over unit noise."""
+    paths = channels.outgoing[..., 0, :].abs() * norm(channels.incoming)[..., 0]
+    return norm(channels.direct[..., 0, :])[..., 0], channels.gain[..., 0] * paths.sum(-1)

@@ -57,4 +57,6 @@ class GraphedSolver:
             for static, fresh in pairs:
                 static.copy_(fresh)
             self._graph.replay()
-            return Solution(**{name: each.clone() for name, each in tensors_of(self._output).items()})
+            return Solution(
+                **{name: each.clone() for name, each in tensors_of(self._output).items()}
+            )

@@ -34,7 +34,9 @@ class Lbfgs(NamedTuple):
             slope = torch.addcmul(slope, shares[-1], change, value=-1)
         proposal = self.scale * precondition(slope)
         for step, change, inverse in self.pairs:
-            proposal = torch.addcmul(proposal, shares.pop() - inverse * inner(change, proposal), step)
+            proposal = torch.addcmul(
+                proposal, shares.pop() - inverse * inner(change, proposal), step
+            )
         return proposal * (self.trust * (cap / proposal.abs().amax(-1, keepdim=True)).clamp_max(1))
 
     def learn(

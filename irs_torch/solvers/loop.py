@@ -56,7 +56,8 @@ def run_method(method: Method, problem: Problem, start: Start, rule: StopRule) -
             if last or len(remaining) == 0:
                 break
             channels, iterate, live, running, calm, made, kept_theta, kept_direction = _take(
-                (channels, iterate, live, running, calm, made, kept_theta, kept_direction), remaining
+                (channels, iterate, live, running, calm, made, kept_theta, kept_direction),
+                remaining,
             )
         if history is not None:
             history[live, step] = iterate.beam.objective.to(history.dtype)

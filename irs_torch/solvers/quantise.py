@@ -29,10 +29,13 @@ def round_phases(theta: Tensor, points: int, bias: float = 0.0) -> Tensor:
 def quantise(problem: Problem, continuous: Solution, points: int, tol: float) -> Solution:
     """Round to the grid, then refine. Iterations, status and history stay the continuous run's."""
     valid = continuous.status[:, None] != int(Status.INVALID_INPUT)
-    starts = (round_phases(continuous.theta, points, bias).where(valid, math.nan) for bias in _BIASES)
+    starts = (
+        round_phases(continuous.theta, points, bias).where(valid, math.nan) for bias in _BIASES
+    )
     rule = StopRule(tol, _MAX_SWEEPS, history=False)
     refined = reduce(
-        better_of, (run_method(_OnGrid(points), problem, start, rule).solution() for start in starts)
+        better_of,
+        (run_method(_OnGrid(points), problem, start, rule).solution() for start in starts),
     )
     return dataclasses.replace(
         continuous, theta=refined.theta, w=refined.w, rate=refined.rate, objective=refined.objective
@@ -49,7 +52,9 @@ class _OnGrid(Alternating):
     def phase_step(self, channels: Channels, iterate: Iterate) -> Tensor:
         theta = iterate.theta
         steps = (theta.angle() * (self.points / math.tau)).round()
-        options = grid_phasors(steps[..., None] + steps.new_tensor(_MOVES[: self.points]), self.points)
+        options = grid_phasors(
+            steps[..., None] + steps.new_tensor(_MOVES[: self.points]), self.points
+        )
         effective, chosen = channels.effective(theta), []
         samples = torch.arange(len(theta), device=theta.device)
         for element, phasors in enumerate(options.unbind(1)):

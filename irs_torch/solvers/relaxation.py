@@ -55,7 +55,9 @@ def relaxed_prices(channels: Channels, beam: Tensor, theta: Tensor) -> Tensor:
             model = _curvature(channels, point)
         step = lbfgs.propose(point.slope, model.solve, _MAX_STEP)
         moves = torch.view_as_complex(step.unflatten(1, (-1, _BEAMS, 2)))
-        trial = _evaluate(channels, point.beams + moves[:, :antennas], point.headings + moves[:, antennas:])
+        trial = _evaluate(
+            channels, point.beams + moves[:, :antennas], point.headings + moves[:, antennas:]
+        )
         accepted, change = trial.value > point.value, point.slope - trial.slope
         point = choose(accepted, trial, point)
         lbfgs = lbfgs.learn(step, change, accepted, model.solve)

@@ -109,15 +109,22 @@ def solve(
     return _with_envelope(problem, solution) if wants_gradient(*problem.tensors) else solution
 
 
+def unused_options(method: str) -> list[str]:
+    """The options that would have no effect on a method."""
+    unused = {
+        "init": method in _ONE_SHOT_METHODS,
+        "starts": method in ("no-irs", "grid"),
+        "grid_points": method != "grid",
+    }
+    return [name for name, is_unused in unused.items() if is_unused]
+
+
 def _refuse_unused(
     method: str, init: Init, starts: int, levels: int | None, grid_points: int | None
 ) -> None:
-    for name, unused in (
-        ("init", init is not None and method in _ONE_SHOT_METHODS),
-        ("starts", starts > 1 and method in ("no-irs", "grid")),
-        ("grid_points", grid_points is not None and method != "grid"),
-    ):
-        if unused:
+    given = {"init": init is not None, "starts": starts > 1, "grid_points": grid_points is not None}
+    for name in unused_options(method):
+        if given[name]:
             raise ValueError(f"{name} has no effect on method {method!r}; leave it out")
     if levels and grid_points not in (None, levels):
         raise ValueError(f"phase_bits sets a grid of {levels} points; leave grid_points out")

@@ -73,7 +73,12 @@ class UnrolledSolver(nn.Module):
         for _ in range(self.layers):
             if self.checkpointing and torch.is_grad_enabled():
                 phases, beam = checkpoint(
-                    self._iterate, channels, phases, beam, use_reentrant=False, preserve_rng_state=False
+                    self._iterate,
+                    channels,
+                    phases,
+                    beam,
+                    use_reentrant=False,
+                    preserve_rng_state=False,
                 )
             else:
                 phases, beam = self._iterate(channels, phases, beam)

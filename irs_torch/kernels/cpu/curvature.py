@@ -39,7 +39,9 @@ def slope_unit(ws: Workspace) -> float:
         for block in range(ws.blocks):
             energy += total(squared(ws.paths[row, block]))
         reach = ws.gain[0] * math.sqrt(energy)
-        size += reach * (reach + math.sqrt(abs2(ws.signal[row]))) * (eve_floor if row else bob_floor)
+        size += (
+            reach * (reach + math.sqrt(abs2(ws.signal[row]))) * (eve_floor if row else bob_floor)
+        )
     return min(size, 1.0) if size > 0 else 1.0
 
 

@@ -54,7 +54,9 @@ def _unpack(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -> 
             return builder.extract_value(value, 0), builder.extract_value(value, 1)
         return value, None
     if isinstance(kind, types.Complex):
-        real, imag = (spread(builder.extract_value(value, i), kind.underlying_float) for i in (0, 1))
+        real, imag = (
+            spread(builder.extract_value(value, i), kind.underlying_float) for i in (0, 1)
+        )
         return real, imag
     return spread(value, kind), None
 
@@ -95,7 +97,9 @@ def _register(operation: Callable[..., Any], emit: Callable[[Any, Parts, Parts],
         reals = {kind.real for kind in (left, right) if isinstance(kind, Lanes)}
         if len(reals) != 1:
             return None
-        flags = (getattr(kind, "is_complex", kind in types.complex_domain) for kind in (left, right))
+        flags = (
+            getattr(kind, "is_complex", kind in types.complex_domain) for kind in (left, right)
+        )
         return Lanes(reals.pop(), any(flags))
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -125,7 +129,9 @@ def _elementwise(is_complex: bool, emit: Callable[..., Parts]) -> Any:
 
     def typer(typing: Any, lanes: Lanes) -> Any:
         def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return _pack(builder, emit(builder, *_unpack(context, builder, values[0], lanes, lanes)))
+            return _pack(
+                builder, emit(builder, *_unpack(context, builder, values[0], lanes, lanes))
+            )
 
         return Lanes(lanes.real, is_complex)(lanes), lower
 

@@ -64,6 +64,8 @@ def _share_out(work: Callable[[int, int], None], count: int) -> None:
     # Ranges shrink towards the end, so that the threads finish together.
     edges = [0]
     while edges[-1] < count:
-        edges.append(min(count, edges[-1] + max(_SMALLEST_TASK, (count - edges[-1]) // (2 * threads))))
+        edges.append(
+            min(count, edges[-1] + max(_SMALLEST_TASK, (count - edges[-1]) // (2 * threads)))
+        )
     with ThreadPoolExecutor(threads) as pool:
         list(pool.map(work, edges, edges[1:]))

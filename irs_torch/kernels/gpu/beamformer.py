@@ -5,8 +5,26 @@ import triton.language as tl
 
 from ...tuning import VANISHING_BEAM
 from .algebra import (
-    Pair, Tile, abs2, add, adjoint, apply, as_column, as_row, cholesky, conj, diagonal_mask,
-    multiply, normalise, row_of, scale, subtract, times_adjoint, top_projector, total, trace,
+    Pair,
+    Tile,
+    abs2,
+    add,
+    adjoint,
+    apply,
+    as_column,
+    as_row,
+    cholesky,
+    conj,
+    diagonal_mask,
+    multiply,
+    normalise,
+    row_of,
+    scale,
+    subtract,
+    times_adjoint,
+    top_projector,
+    total,
+    trace,
 )
 
 _VANISHING = tl.constexpr(VANISHING_BEAM**2)

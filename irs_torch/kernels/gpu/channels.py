@@ -5,7 +5,20 @@ from typing import Any, NamedTuple
 import triton
 import triton.language as tl
 
-from .algebra import Pair, Tile, add, as_column, as_row, cast, conj, load, multiply, scale, times_adjoint, total
+from .algebra import (
+    Pair,
+    Tile,
+    add,
+    as_column,
+    as_row,
+    cast,
+    conj,
+    load,
+    multiply,
+    scale,
+    times_adjoint,
+    total,
+)
 
 
 class Sizes(NamedTuple):
@@ -44,7 +57,9 @@ def load_hops(channel: Channel, start: Tile, sizes: Sizes) -> tuple[Pair, Pair]:
         (antenna < sizes.antennas) & exists[None, :],
     )
     outgoing = load(
-        channel.outgoing, row * sizes.elements + index[None, :], (row < sizes.rows) & exists[None, :]
+        channel.outgoing,
+        row * sizes.elements + index[None, :],
+        (row < sizes.rows) & exists[None, :],
     )
     return incoming, outgoing
 
@@ -61,7 +76,9 @@ def effective_channel(channel: Channel, sizes: Sizes) -> Pair:
         reflected = add(reflected, times_adjoint(turned, conj(incoming)))
     row, antenna = tl.arange(0, sizes.row_tile)[:, None], tl.arange(0, sizes.antenna_tile)[None, :]
     direct = load(
-        channel.direct, row * sizes.antennas + antenna, (row < sizes.rows) & (antenna < sizes.antennas)
+        channel.direct,
+        row * sizes.antennas + antenna,
+        (row < sizes.rows) & (antenna < sizes.antennas),
     )
     return add(direct, scale(cast(reflected, tl.float64), channel.gain))
 

@@ -60,7 +60,9 @@ def launch_options(antennas: int, elements: int, eve_antennas: int) -> dict[str,
 
 def _check_supported(problem: Problem) -> None:
     if problem.dtype != torch.complex64:
-        raise ValueError(f"backend 'triton' takes complex64, got {problem.dtype}; use backend 'torch'")
+        raise ValueError(
+            f"backend 'triton' takes complex64, got {problem.dtype}; use backend 'torch'"
+        )
     for name, limit in LIMITS.items():
         if (size := getattr(problem, name)) > limit:
             raise ValueError(

@@ -5,8 +5,26 @@ import triton.language as tl
 
 from ...tuning import INERTIA, ROOT_TOLERANCE
 from .algebra import (
-    Pair, Tile, abs2, add, apply, as_column, cast, cholesky, conj, diagonal_mask, load, multiply,
-    row_of, scale, store, subtract, times_adjoint, top_projector, total, trace,
+    Pair,
+    Tile,
+    abs2,
+    add,
+    apply,
+    as_column,
+    cast,
+    cholesky,
+    conj,
+    diagonal_mask,
+    load,
+    multiply,
+    row_of,
+    scale,
+    store,
+    subtract,
+    times_adjoint,
+    top_projector,
+    total,
+    trace,
 )
 from .channels import Channel, Sizes, element_block, element_paths
 

@@ -23,7 +23,9 @@ def resources(capability: int, antennas: int, elements: int, eve_antennas: int) 
     constants = {**launch_options(antennas, elements, eve_antennas), "HISTORY": False}
     options = {name: constants.pop(name) for name in ("num_warps", "enable_fp_fusion")}
     kinds = [*_ARGUMENT_TYPES, "fp32", "i32", *["constexpr"] * len(constants)]
-    source = ASTSource(solve_kernel, dict(zip(solve_kernel.arg_names, kinds, strict=True)), constants)
+    source = ASTSource(
+        solve_kernel, dict(zip(solve_kernel.arg_names, kinds, strict=True)), constants
+    )
     binary = triton.compile(source, GPUTarget("cuda", capability, 32), options)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "kernel.cubin"

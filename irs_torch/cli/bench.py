@@ -1,0 +1,87 @@
+"""`bench`."""
+
+import json
+import sys
+from typing import Annotated
+
+from typer import Option
+
+from ..checks import check_choice, check_device, check_integer
+from ..experiments.bench import DEFAULT_SECTIONS, SECTIONS, Bench, Figure, machine
+from ..solvers.backends import resolve_backend
+from .console import progress_bar, say, show_table
+from .groups import Device, comma_list
+
+
+def bench(
+    sections: Annotated[
+        str, Option(help=f"What to measure, separated by commas: {', '.join(SECTIONS)}, or all.")
+    ] = ",".join(DEFAULT_SECTIONS),
+    count: Annotated[
+        int, Option(help="Channels per batch. Fewer shrink the memory runs in step.")
+    ] = 4096,
+    as_json: Annotated[bool, Option("--json", help="Print JSON instead of a table.")] = False,
+    device: Device = "cpu",
+    backend: Annotated[
+        str, Option(help="Time one backend only; auto times all that the device has.")
+    ] = "auto",
+) -> None:
+    """Measure the speed and memory targets. On a GPU, first check its answers against the CPU's."""
+    target = check_device(device)
+    resolve_backend("alternating", backend, target)
+    job = Bench(check_integer("--count", count, 1), target, backend)
+    names = (
+        list(SECTIONS)
+        if sections == "all"
+        else [check_choice("--sections", each, SECTIONS) for each in comma_list(sections)]
+    )
+    results: dict[str, list[Figure]] = {}
+    if target.type != "cpu":
+        results["check"] = list(job.check())
+    wrong = [figure.name for figure in results.get("check", ()) if not figure.met]
+    with progress_bar("Measuring") as progress:
+        for done, name in enumerate([] if wrong else names):
+            progress(done, len(names))
+            results[name] = list(getattr(job, name)())
+
+    figures = [(section, figure) for section, found in results.items() for figure in found]
+    if as_json:
+        entries = [
+            {"section": section, **each._asdict(), "met": each.met} for section, each in figures
+        ]
+        sys.stdout.write(
+            json.dumps({"machine": machine(target), "count": count, "figures": entries}, indent=1)
+            + "\n"
+        )
+    else:
+        say(
+            ", ".join(f"{key} {value}" for key, value in machine(target).items())
+            + f"; {count} channels, complex64\n"
+        )
+        show_table(
+            ("Section", "Figure", "Measured", "Target", "Met"),
+            (_row(*pair) for pair in figures),
+            labels=2,
+        )
+    if wrong:
+        raise ValueError(
+            f"nothing was timed, since {device} disagrees with the CPU: {'; '.join(wrong)}"
+        )
+
+
+def _row(section: str, figure: Figure) -> tuple[str, ...]:
+    value = f"{figure.value:,.0f}" if abs(figure.value) >= 1000 else f"{figure.value:.5g}"
+    target = (
+        ""
+        if figure.met is None
+        else f"<= {figure.at_most:g}"
+        if figure.at_least is None
+        else f">= {figure.at_least:g}"
+    )
+    return (
+        section,
+        figure.name,
+        f"{value} {figure.unit}",
+        target,
+        {None: "", True: "yes", False: "NO"}[figure.met],
+    )

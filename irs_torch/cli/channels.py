@@ -1,0 +1,137 @@
+"""`generate`, `inspect` and `solve`."""
+
+import math
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from ..checks import check_device
+from ..experiments.batch import PROVEN_GAP, Summary, solve_source, write_channels
+from ..experiments.chunked import Execution
+from ..experiments.inspection import describe
+from ..experiments.ranks import torchrun_ranks
+from ..experiments.sanity import sanity_report
+from ..io.sources import Source
+from ..problem import LEVELS
+from ..solution import Status
+from ..units import watts_to_dbw
+from .console import duration, note, number, progress_bar, say, show_table
+from .groups import Channels, ChunkSize, Device, Draws, Method, Resume, Solver
+
+
+def generate(
+    output: Annotated[Path, Option("--output", "-o", help="The file to write: .npz, .mat or .h5.")],
+    draws: Draws,
+    resume: Resume = False,
+) -> None:
+    """Write draws of a scenario to a file (1000 by default)."""
+    source = draws.drawn(default_count=1000)
+    with progress_bar("Drawing") as progress:
+        write_channels(source, output, Execution(resume=resume, progress=progress))
+    say(f"Wrote {_sizes(source)} to {output}")
+
+
+def inspect(files: Annotated[list[Path], Argument(help="Files: .mat, .npz, .npy or .h5.")]) -> None:
+    """List the variables of channel files, with their shapes and mean gains in dB."""
+    rows = [
+        (
+            each.variable.path.name,
+            each.variable.name,
+            str(each.variable.shape),
+            each.content,
+            each.remark,
+            number(each.gain_db, ".1f"),
+        )
+        for each in describe(files)
+    ]
+    show_table(("File", "Variable", "Shape", "Holds", "Remark", "Gain (dB)"), rows, labels=5)
+
+
+def solve(
+    channels: Channels,
+    solver: Solver,
+    output: Annotated[
+        Path | None, Option("--output", "-o", help="The result file: .npz, .mat, .h5 or .csv.")
+    ] = None,
+    method: Method = "alternating",
+    certify: Annotated[
+        bool, Option("--certify", help="Also prove how far each rate can be from the optimum.")
+    ] = False,
+    history: Annotated[
+        bool, Option("--history", help="Also write the objective after each iteration.")
+    ] = False,
+    device: Device = "cpu",
+    chunk_size: ChunkSize = None,
+    resume: Resume = False,
+) -> None:
+    """Maximise the secrecy rate of every channel in some files, or of --count fresh draws."""
+    target = check_device(device)
+    if not channels.files and channels.count is None:
+        raise ValueError("give channel files, or --count to draw channels of the paper's scenario")
+    options = solver.options(method=method, history=history, seed=channels.seed)
+    source = channels.source(default_count=1)
+    with torchrun_ranks() as ranks:
+        if ranks.rank == 0:
+            report_channels(source)
+        with progress_bar("Solving") as progress:
+            execution = Execution(ranks.device(target), chunk_size, resume, ranks, progress)
+            summary = solve_source(source, options, output, execution, certify)
+    if summary is not None:
+        _report(summary, source.count, method)
+        if output is not None:
+            say(f"Wrote       {output}")
+
+
+def report_channels(source: Source) -> None:
+    """Said before the work, so that a unit mistake can stop it early."""
+    source.check_fits(1, "use smaller sizes")
+    sanity, levels = sanity_report(source), source.settings.get("scenario", source.settings)
+    power, bob, eve = (
+        level if isinstance(level, str) else f"{watts_to_dbw(level):.4g} dBW"
+        for level in (levels[name] or levels["noise_bob"] for name in LEVELS)
+    )
+    direct, reflected = (f"{snr:.1f} dB" if math.isfinite(snr) else "blocked" for snr in sanity[:2])
+    say(f"Channels    {_sizes(source)}")
+    say(f"Power       {power}; noise {bob}" + (f" at Bob and {eve} at Eve" if eve != bob else ""))
+    say(f"SNR at Bob  direct path {direct}, reflected path {reflected} (medians)")
+    for warning in sanity.warnings:
+        note(f"Warning: {warning}")
+
+
+def note_exhausted(count: int, method: str) -> None:
+    if count:
+        better = (
+            ""
+            if method == "quasi-newton"
+            else "use --method quasi-newton, which is faster and ends higher, or "
+        )
+        note(
+            f"Note: {method} ran out of iterations on {count:,} channels, so their rates may be short; {better}raise --max-iterations"
+        )
+
+
+def _sizes(source: Source) -> str:
+    sizes = ", ".join(f"{axis}={source.sizes[axis]}" for axis in "NLM")
+    noun = "channel" if source.count == 1 else "channels"
+    return f"{source.count:,} {noun} ({sizes}, {str(source.dtype).removeprefix('torch.')})"
+
+
+def _report(summary: Summary, count: int, method: str) -> None:
+    error = (
+        ""
+        if math.isnan(summary.standard_error)
+        else f" (standard error {summary.standard_error:.2g})"
+    )
+    say(f"Method      {method} on {summary.backend}, {duration(summary.seconds)}")
+    say(f"Mean rate   {summary.mean_rate:.5f} bit/s/Hz{error}")
+    say(f"Iterations  {round(summary.mean_iterations, 1):g}" + (" on average" if count > 1 else ""))
+    say(f"Converged   {summary.statuses[Status.CONVERGED]:,} of {count:,}")
+    if summary.mean_gap is not None:
+        say(f"Mean gap    {summary.mean_gap:.5f} bit below the proven upper bound")
+        say(f"Proven      {summary.proven_share:.1%} optimal within {PROVEN_GAP:g} bit")
+    if invalid := summary.statuses[Status.INVALID_INPUT]:
+        note(
+            f"Warning: {invalid:,} invalid channels hold NaN or infinity; they have NaN rates and are left out of the means"
+        )
+    note_exhausted(summary.statuses[Status.MAX_ITERATIONS], method)

@@ -1,0 +1,75 @@
+"""Printing. Nothing a user wrote is ever read as markup."""
+
+import math
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.progress import Progress as Bar
+from rich.table import Table
+
+from ..experiments.chunked import Progress
+
+
+def console(stderr: bool = False) -> Console:
+    stream = sys.stderr if stderr else sys.stdout
+    # A pipe has no width to fit, and must not get numbers cut short.
+    width = None if stream.isatty() else 200
+    return Console(stderr=stderr, markup=False, highlight=False, emoji=False, width=width)
+
+
+def say(text: str) -> None:
+    console().print(text, soft_wrap=True)
+
+
+def note(text: str, style: str = "yellow") -> None:
+    console(stderr=True).print(text, style=style, soft_wrap=True)
+
+
+def show_table(headers: Sequence[str], rows: Iterable[Sequence[str]], labels: int = 1) -> None:
+    """The first `labels` columns are words, and the rest are numbers."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for index, header in enumerate(headers):
+        table.add_column(header, justify="left" if index < labels else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*row)
+    console().print(table)
+
+
+def number(value: float | None, style: str) -> str:
+    return "-" if value is None or math.isnan(value) else format(value, style)
+
+
+def duration(seconds: float) -> str:
+    scale, unit = (1, "s") if seconds >= 1 else (1e3, "ms") if seconds >= 1e-3 else (1e6, "µs")
+    return f"{seconds * scale:.1f} {unit}"
+
+
+@contextmanager
+def progress_bar(description: str) -> Iterator[Progress]:
+    """Shown on a terminal only."""
+    with Bar(console=console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as bar:
+        task = bar.add_task(description, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+@contextmanager
+def announce_compiling() -> Iterator[None]:
+    """Say why the command waits, whenever Numba finds a kernel missing from its cache."""
+    from numba.core import event
+
+    class Notice(event.Listener):
+        def on_start(self, started: Any) -> None:
+            if started.data["dispatcher"].py_func.__name__ == "solve_range":
+                note(
+                    "Compiling a CPU kernel, which takes some seconds. It is cached for later runs."
+                )
+
+        def on_end(self, ended: Any) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Notice()):
+        yield

@@ -1,0 +1,181 @@
+"""Options that several commands take."""
+
+import dataclasses
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import torch
+from typer import Argument, Option
+
+from ..checks import check_choice, check_device, check_integer
+from ..experiments.fields import SCENARIO_FIELDS, parse_value, split_assignment
+from ..experiments.options import SolverOptions
+from ..io.sources import DrawnSource, FileSource, Source
+from ..problem import Problem
+from ..scenario import Scenario
+from ..units import parse_power
+
+_DTYPES = {"complex64": torch.complex64, "complex128": torch.complex128}
+
+
+def _in_panel(panel: str) -> Any:
+    return lambda help, *names, **more: Option(*names, help=help, rich_help_panel=panel, **more)
+
+
+_channel, _scenario, _solver, _run = map(
+    _in_panel, ("Channels", "Drawn channels", "Solver", "Running")
+)
+
+Links = Annotated[
+    list[str] | None,
+    _channel(
+        "NAME=VARIABLE[INDEX]:AXES[:conj] maps a variable to a link; AXES are letters from B, N, "
+        "L, M. NAME=none is a blocked link. Repeat for each link.",
+        "--link",
+    ),
+]
+Power = Annotated[str | None, _channel("Transmit power with a unit: 15dBW, 30dBm, 1W, 100mW.")]
+Noise = Annotated[str | None, _channel("Noise power with a unit, such as -90dBm, at Bob and Eve.")]
+NoiseEve = Annotated[str | None, _channel("Eve's noise power, if it differs from Bob's.")]
+Seed = Annotated[int, _channel("Seed of the draws, random phases and estimation errors.")]
+Device = Annotated[str, _run("Where to compute: cpu, cuda or cuda:N.")]
+Backend = Annotated[str, _run("auto (numba on the CPU, else torch), torch, numba or triton.")]
+Methods = Annotated[str, _solver("Methods, separated by commas.")]
+Method = Annotated[
+    str,
+    _solver(
+        "alternating (the paper), quasi-newton (faster and better), classical, element-wise, random, no-irs or grid."
+    ),
+]
+ChunkSize = Annotated[int | None, _run("Channels at a time. By default, sized to the memory.")]
+Resume = Annotated[bool, _run("Go on with an interrupted run into the same output.", "--resume")]
+
+
+@dataclass(frozen=True)
+class Draws:
+    count: Annotated[
+        int | None, _channel("How many channels to draw, or to take from the files.")
+    ] = None
+    power: Power = None
+    noise: Noise = None
+    noise_eve: NoiseEve = None
+    seed: Seed = 0
+    dtype: Annotated[
+        str | None, _channel("complex64 or complex128. By default the files' own, or complex64.")
+    ] = None
+    antennas: Annotated[int | None, _scenario("Alice's antennas (4).", "--antennas", "-N")] = None
+    elements: Annotated[int | None, _scenario("Reflecting elements (32).", "--elements", "-L")] = (
+        None
+    )
+    eve_antennas: Annotated[
+        int | None, _scenario("Eve's antennas (1).", "--eve-antennas", "-M")
+    ] = None
+    bob_x: Annotated[float | None, _scenario("Bob's position in metres (50).")] = None
+    eve_x: Annotated[float | None, _scenario("Eve's position in metres (44).")] = None
+    rician_factor: Annotated[
+        str | None, _scenario("Line of sight over scatter, linear or as 10dB (0).")
+    ] = None
+    settings: Annotated[
+        list[str] | None,
+        _scenario("FIELD=VALUE for any other Scenario field. Repeatable.", "--set"),
+    ] = None
+
+    def levels(self) -> dict[str, float]:
+        given = {
+            "power": ("--power", self.power),
+            "noise_bob": ("--noise", self.noise),
+            "noise_eve": ("--noise-eve", self.noise_eve),
+        }
+        return {
+            name: parse_power(text, option)
+            for name, (option, text) in given.items()
+            if text is not None
+        }
+
+    def scenario_fields(self) -> dict[str, Any]:
+        names = ("antennas", "elements", "eve_antennas", "bob_x", "eve_x", "rician_factor")
+        pairs = [
+            (name, str(getattr(self, name))) for name in names if getattr(self, name) is not None
+        ]
+        pairs += [split_assignment("--set", text, SCENARIO_FIELDS) for text in self.settings or ()]
+        seen = [*self.levels(), *(name for name, _ in pairs)]
+        for name in seen:
+            if seen.count(name) > 1:
+                raise ValueError(f"{name} is given twice; keep one")
+        return {name: parse_value(name, text) for name, text in pairs}
+
+    def torch_dtype(self) -> torch.dtype | None:
+        return None if self.dtype is None else _DTYPES[check_choice("--dtype", self.dtype, _DTYPES)]
+
+    def drawn(self, default_count: int) -> DrawnSource:
+        count = check_integer("--count", default_count if self.count is None else self.count, 1)
+        scenario = Scenario(**self.levels(), **self.scenario_fields())  # type: ignore[arg-type]
+        return DrawnSource(scenario, count, self.seed, self.torch_dtype() or torch.complex64)
+
+
+@dataclass(frozen=True)
+class Channels(Draws):
+    files: Annotated[
+        list[Path] | None,
+        Argument(
+            help="Channel files: .mat, .npz, .npy or .h5. Without any, the paper's scenario is drawn.",
+            show_default=False,
+        ),
+    ] = None
+    links: Links = None
+
+    def source(self, default_count: int, **levels: float) -> Source:
+        """`levels` stand in for options that the command sets by itself."""
+        if not self.files:
+            if self.links:
+                raise ValueError("--link maps a file's variables, but no file is given")
+            return self.drawn(default_count)
+        for name in self.scenario_fields():
+            raise ValueError(f"{name} describes drawn channels, but files are given; leave it out")
+        source = FileSource(
+            self.files, self.links or (), levels | self.levels(), self.torch_dtype()
+        )
+        if (
+            self.count is not None
+            and check_integer("--count", self.count, 1, source.count) < source.count
+        ):
+            source.batch_shape = (self.count,)
+        return source
+
+    def in_memory(self, default_count: int, device: str) -> tuple[Source, Problem]:
+        """The source, and all of it as a flat batch."""
+        target, source = check_device(device), self.source(default_count)
+        require_samples(source)
+        source.check_fits(source.count, "take fewer with --count")
+        return source, source.read(0, source.count).to(target)
+
+
+@dataclass(frozen=True)
+class Solver:
+    init: Annotated[
+        str | None,
+        _solver(
+            "The start: ones, spectral, random, learned or a .safetensors file. By default spectral for quasi-newton, else ones."
+        ),
+    ] = None
+    tol: Annotated[float, _solver("Stop once an iteration gains at most tol * min(1, |rate|).")] = (
+        1e-4
+    )
+    max_iterations: Annotated[int, _solver("The most phase updates per channel.")] = 1000
+    starts: Annotated[int, _solver("Keep the best of this many starts.")] = 1
+    phase_bits: Annotated[int | None, _solver("Restrict the phases to 2^bits levels.")] = None
+    grid_points: Annotated[int | None, _solver("Phases per element for the grid method.")] = None
+    backend: Backend = "auto"
+
+    def options(self, **more: Any) -> SolverOptions:
+        return SolverOptions(**dataclasses.asdict(self), **more)
+
+
+def require_samples(source: Source) -> None:
+    if source.count == 0:
+        raise ValueError(f"{', '.join(source.settings['files'])} holds no channels; save it again")
+
+
+def comma_list(text: str) -> list[str]:
+    return [entry.strip() for entry in text.split(",")]

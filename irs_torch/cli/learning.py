@@ -1,0 +1,140 @@
+"""`train` and `evaluate`."""
+
+import json
+import logging
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Option
+
+from ..checks import check_device
+from ..files import check_output
+from ..init.network import WarmStartNet
+from .channels import report_channels
+from .console import duration, number, progress_bar, say, show_table
+from .groups import Backend, Channels, Device, Links, Noise, NoiseEve, Power, comma_list
+
+
+def train(
+    context: typer.Context,
+    recipe: Annotated[
+        str | None,
+        Option(
+            "--recipe",
+            "--config",
+            help="quick (the default), shipped, or a YAML file. A resumed run keeps its own.",
+        ),
+    ] = None,
+    output: Annotated[Path, Option("--output", "-o", help="The run's folder.")] = Path(
+        "runs/warm_start"
+    ),
+    init_from: Annotated[
+        str | None, Option(help="Fine-tune a weights file, or the word pretrained.")
+    ] = None,
+    resume: Annotated[
+        bool, Option("--resume", help="Go on from the folder's last checkpoint.")
+    ] = False,
+    files: Annotated[
+        list[Path] | None, Option("--channels", help="Train on a channel file. Repeatable.")
+    ] = None,
+    links: Links = None,
+    power: Power = None,
+    noise: Noise = None,
+    noise_eve: NoiseEve = None,
+    device: Annotated[
+        str | None,
+        Option(
+            help="cpu, cuda or cuda:N. By default, as the recipe says, or a GPU if there is one."
+        ),
+    ] = None,
+) -> None:
+    """Train a warm-start network with Lightning.
+
+    Any recipe key can follow as an option, such as --trainer.max_steps=500 or --model.layers=3.
+    Add --print_config to see them all.
+    """
+    settings: dict[str, object] = {
+        "data.links": links,
+        "data.power": power,
+        "data.noise": noise,
+        "data.noise_eve": noise_eve,
+    }
+    settings["data.files"] = files and [str(path) for path in files]
+    if device is not None:
+        target = check_device(device)
+        settings["trainer.accelerator"] = target.type
+        settings["trainer.devices"] = (
+            None if target.index is None or target.type == "cpu" else [target.index]
+        )
+    overrides = [
+        f"--{key}={value if isinstance(value, str) else json.dumps(value)}"
+        for key, value in settings.items()
+        if value
+    ]
+    if not sys.stdout.isatty():
+        overrides.append("--trainer.enable_progress_bar=false")
+
+    from irs_torch.train.run import train as run_training
+
+    for name in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    result = run_training(
+        output, recipe, [*overrides, *context.args], init_from=init_from, resume=resume
+    )
+    if result is not None:
+        say(
+            f"Held-out share of the exact rate: {result.share_at_start:.2%} from the network alone, {result.share_after_layers:.2%} after the layers"
+        )
+        say(f"Steps skipped for a non-finite loss or gradient: {result.skipped_steps}")
+        say(f"Wrote {result.weights}; see the curves with: tensorboard --logdir {output}")
+
+
+def evaluate(
+    channels: Channels,
+    weights: Annotated[
+        Path | None, Option(help="A weights file. By default, the shipped network.")
+    ] = None,
+    layers: Annotated[
+        str, Option(help="The depths to try, separated by commas.")
+    ] = "0,1,2,5,10,20,50",
+    output: Annotated[
+        Path, Option("--output", "-o", help="The plot, written as both .png and .pdf.")
+    ] = Path("evaluation.png"),
+    device: Device = "cpu",
+    backend: Backend = "auto",
+) -> None:
+    """Compare the ones, spectral and learned starts with the exact algorithm (1000 draws by default)."""
+    from ..experiments.evaluate import evaluate as run_evaluation
+    from ..experiments.evaluate import plot_evaluation
+
+    if not all(depth.isdecimal() for depth in comma_list(layers)):
+        raise ValueError(f"--layers must be whole numbers such as 0,1,5, got {layers!r}")
+    depths = sorted(set(map(int, comma_list(layers))))
+    check_output(output, (".png", ".pdf"))
+    network = WarmStartNet.pretrained() if weights is None else WarmStartNet.load(weights)
+    source, problem = channels.in_memory(1000, device)
+    report_channels(source)
+    with progress_bar("Evaluating") as progress:
+        found = run_evaluation(problem, network, depths, backend, progress)
+
+    exact = found.exact.rate
+    rows = [
+        (
+            name,
+            str(depth),
+            f"{point.rate:.4f}",
+            number(point.rate / exact if exact else None, ".2%"),
+            duration(point.seconds_per_channel),
+        )
+        for name, pairs in (
+            *((name, zip(depths, points, strict=True)) for name, points in found.starts.items()),
+            (f"exact ({found.backend})", [("-", found.exact)]),
+            ("quasi-newton", [("-", found.quasi_newton)]),
+        )
+        for depth, point in pairs
+    ]
+    say("")
+    show_table(("Start", "Layers", "Mean rate", "Share of exact", "Time per channel"), rows)
+    say("\nWrote " + " and ".join(map(str, plot_evaluation(found, output.with_suffix("")))))

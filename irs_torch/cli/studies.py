@@ -1,0 +1,177 @@
+"""`compare`, `sweep` and `figures`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from ..checks import check_device, check_integer
+from ..experiments import compare as comparing
+from ..experiments.batch import PROVEN_GAP
+from ..experiments.chunked import Execution
+from ..experiments.fields import SWEEP_FIELDS, parse_value, parse_values, split_assignment
+from ..experiments.ranks import torchrun_ranks
+from ..problem import LEVELS
+from .channels import note_exhausted, report_channels
+from .console import duration, note, number, progress_bar, say, show_table
+from .groups import (
+    Backend,
+    Channels,
+    ChunkSize,
+    Device,
+    Methods,
+    Resume,
+    Seed,
+    Solver,
+    comma_list,
+    require_samples,
+)
+
+
+def compare(
+    channels: Channels,
+    solver: Solver,
+    methods: Methods = ",".join(comparing.DEFAULT_METHODS),
+    subset: Annotated[
+        int, Option(help="How many of the channels the slow classical loop gets.")
+    ] = 8,
+    certify: Annotated[
+        bool, Option(help="Report each method's gap to the proven upper bound.")
+    ] = True,
+    device: Device = "cpu",
+) -> None:
+    """Run the classical loop and the batched solvers on the same channels (1000 by default)."""
+    source, problem = channels.in_memory(1000, device)
+    report_channels(source)
+    with progress_bar("Comparing") as progress:
+        found = comparing.compare(
+            problem,
+            comma_list(methods),
+            solver.options(seed=channels.seed),
+            subset,
+            certify,
+            progress,
+        )
+    headers = [
+        "Method",
+        "Backend",
+        "Mean\nrate",
+        "Subset\nrate",
+        "Largest\ndiff.",
+        "Itera-\ntions",
+        "Time per\nchannel",
+        "Gap",
+        "Proven",
+    ]
+    rows = [
+        [
+            row.method, row.backend, number(row.rate if row.channels == len(problem) else None, ".4f"),
+            number(row.subset_rate, ".4f"), number(row.largest_difference, ".1e"),
+            number(row.iterations, ".1f"), duration(row.seconds_per_channel),
+            number(row.gap, ".4f"), number(row.proven_share, ".0%"),
+        ]
+        for row in found.rows
+    ]  # fmt: skip
+    shown = len(headers) if certify else -2
+    say("")
+    show_table(headers[:shown], (row[:shown] for row in rows), labels=2)
+    say(
+        f"\nRates are in bit/s/Hz. The classical loop gets a subset, the first {found.subset} of {len(problem):,} channels; the largest difference is from it, per sample."
+    )
+    if certify:
+        say(
+            f"The gap is to the upper bound, whose mean is {found.mean_bound:.4f}. Proven is the share that is optimal within {PROVEN_GAP:g} bit."
+        )
+    if found.invalid:
+        note(f"Warning: {found.invalid:,} invalid channels hold NaN or infinity, and are left out")
+    for method, count in {row.method: row.exhausted for row in found.rows}.items():
+        note_exhausted(count, method)
+
+
+def sweep(
+    vary: Annotated[
+        str,
+        Option(
+            help="FIELD=VALUES: any Scenario field, nmse or phase_bits, as in elements=8,16,32, bob_x=10:70:5 or power=0dBW,15dBW."
+        ),
+    ],
+    channels: Channels,
+    solver: Solver,
+    output: Annotated[
+        Path, Option("--output", "-o", help="The CSV file. A PNG and a PDF plot go beside it.")
+    ] = Path("sweep.csv"),
+    methods: Annotated[
+        str, Option(help="Methods, separated by commas; upper-bound is allowed too.")
+    ] = "alternating,no-irs",
+    nmse: Annotated[
+        str | None,
+        Option(
+            help="Design on estimates with this error, linear or as -20dB, and score on the truth."
+        ),
+    ] = None,
+    device: Device = "cpu",
+    chunk_size: ChunkSize = None,
+    resume: Resume = False,
+) -> None:
+    """Vary one field over several methods on the same channels (1000 draws by default)."""
+    from ..experiments.sweep import sweep as run_sweep
+
+    target = check_device(device)
+    field, text = split_assignment("--vary", vary, SWEEP_FIELDS)
+    values = parse_values(field, text)
+    fixed = (
+        channels.levels()
+        | channels.scenario_fields()
+        | {"nmse": nmse, "phase_bits": solver.phase_bits}
+    )
+    if fixed.get(field) is not None:
+        raise ValueError(f"{field} is both varied and fixed; leave one out")
+    source = channels.source(1000, **({field: values[0]} if field in LEVELS else {}))
+    require_samples(source)
+    error, options = parse_value("nmse", nmse or "0"), solver.options(seed=channels.seed)
+    with torchrun_ranks() as ranks:
+        if ranks.rank == 0 and channels.files and field not in LEVELS:
+            report_channels(source)
+        with progress_bar("Sweeping") as progress:
+            execution = Execution(ranks.device(target), chunk_size, resume, ranks, progress)
+            curves = run_sweep(
+                source, field, values, comma_list(methods), options, execution, error, output
+            )
+    if curves is None:
+        return
+    rows = [
+        [
+            f"{value:g}",
+            *(
+                f"{curve.mean[k]:.4f} ± {number(curve.standard_error[k], '.4f')}"
+                for curve in curves
+            ),
+        ]
+        for k, value in enumerate(values)
+    ]
+    show_table([field + " (W)" * (field in LEVELS), *(curve.method for curve in curves)], rows)
+    say(
+        f"\nMean rates in bit/s/Hz over {int(curves[0].draws.min()):,} valid channels, with standard errors."
+    )
+    say(f"Wrote {output}, {output.with_suffix('.png')} and {output.with_suffix('.pdf')}")
+    for curve in curves:
+        note_exhausted(int(curve.exhausted.max()), curve.method)
+
+
+def figures(
+    output: Annotated[Path, Option("--output", "-o", help="The folder to write to.")] = Path(
+        "figures"
+    ),
+    count: Annotated[int, Option(help="Draws per point.")] = 1000,
+    seed: Seed = 0,
+    device: Device = "cpu",
+    backend: Backend = "auto",
+) -> None:
+    """Draw the paper's figures, its comparison with grid search, and a convergence plot."""
+    from ..experiments.figures import Figures
+
+    job = Figures(output, check_integer("--count", count, 1), seed, backend, check_device(device))
+    with progress_bar("Drawing figures") as progress:
+        paths = job.make_all(progress)
+    for path in paths:
+        say(f"Wrote {path}")

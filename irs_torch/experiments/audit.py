@@ -1,0 +1,66 @@
+"""Watching every tensor operation, to find without a GPU what would stall one."""
+
+from collections import Counter
+from typing import Any
+
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from ..scenario import Scenario
+from ..solvers.unrolled import UnrolledSolver
+
+# Each of these makes the host wait for a CUDA device, or cannot be captured in a graph.
+HOST_WAITS = frozenset({
+    "_local_scalar_dense", "item", "is_nonzero", "equal", "nonzero", "masked_select",
+    "_linalg_check_errors", "_linalg_eigh", "linalg_eig", "_linalg_svd",
+})  # fmt: skip
+
+
+class DeviceFault(RuntimeError):
+    pass
+
+
+class DeviceAudit(TorchDispatchMode):
+    """Counts operations that launch work, and refuses host waits and CPU tensors.
+
+    Run the code under it on the "meta" device, which stands in for a GPU.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.launches: Counter[str] = Counter()
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = func.overloadpacket.__name__
+        operands = [each for each in tree_leaves((args, kwargs)) if isinstance(each, torch.Tensor)]
+        masked = name.startswith("index") and any(each.dtype == torch.bool for each in operands[1:])
+        if name in HOST_WAITS or masked:
+            raise DeviceFault(f"{name} waits for the host")
+        # A CPU scalar is passed by value, and costs nothing.
+        if any(each.device.type == "cpu" and each.ndim for each in operands):
+            raise DeviceFault(f"{name} is given a CPU tensor")
+        result = func(*args, **(kwargs or {}))
+        if any(
+            isinstance(each, torch.Tensor) and each.device.type == "cpu" and each.numel()
+            for each in tree_leaves(result)
+        ):
+            raise DeviceFault(f"{name} makes a CPU tensor")
+        if not func.is_view and name != "_unsafe_view":
+            self.launches[name] += 1
+        return result
+
+
+def operations_per_layer(eve_antennas: int, training: bool) -> int:
+    """Of one W and Θ step in complex64, off the CPU; with the backward pass if `training`."""
+    problem = Scenario(eve_antennas=eve_antennas).sample(2, seed=0, device="meta")
+    theta = problem.h_ai.new_ones(2, problem.elements).requires_grad_(training)
+
+    def count(layers: int) -> int:
+        with DeviceAudit() as audit:
+            objective = UnrolledSolver(layers)(problem, theta).objective
+            if training:
+                torch.autograd.grad(objective.sum(), theta)
+        return audit.launches.total()
+
+    return count(2) - count(1)

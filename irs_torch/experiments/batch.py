@@ -1,0 +1,123 @@
+"""Solving or writing out every channel of a source."""
+
+import dataclasses
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ..files import check_output
+from ..io.catalogue import CHANNELS_FORMAT, RESULT_FORMAT
+from ..io.sources import Source
+from ..io.spool import Spool
+from ..io.writers import ARRAY_SUFFIXES, write_arrays
+from ..problem import FIELDS
+from ..solution import Status, tensors_of
+from ..solvers.backends import resolve_backend
+from ..solvers.bound import upper_bound
+from .chunked import Execution, Statistics, file_stamps, spooled
+from .options import SolverOptions
+from .timing import timed
+
+PROVEN_GAP = 1e-3
+
+
+class Summary(NamedTuple):
+    backend: str
+    mean_rate: float
+    standard_error: float
+    mean_iterations: float
+    statuses: dict[Status, int]
+    seconds: float  # in this process's solver
+    mean_gap: float | None
+    proven_share: float | None
+
+
+def solve_source(
+    source: Source,
+    options: SolverOptions,
+    output: Path | None,
+    execution: Execution,
+    certify: bool = False,
+) -> Summary | None:
+    """Solve every sample and write `output`. Ranks other than the first return None."""
+    device = execution.device
+    backend = resolve_backend(options.method, options.backend, device)
+    if output is None and options.history:
+        raise ValueError("--history is written to the result file, so it needs --output")
+    if output is not None:
+        inputs = source.settings.get("files", ())
+        execution.ranks.first(lambda: check_output(output, (*ARRAY_SUFFIXES, ".csv"), inputs))
+    settings = {
+        **source.settings,
+        **dataclasses.asdict(options),
+        "backend": backend,
+        "dtype": str(source.dtype).removeprefix("torch."),
+        "certify": certify,
+    }
+    seconds = 0.0
+
+    def work(start: int, stop: int) -> dict[str, np.ndarray]:
+        nonlocal seconds
+        problem = source.read(start, stop).to(device)
+        solution, taken = timed(lambda: options.solve(problem, start), device)
+        seconds += taken
+        tensors = tensors_of(solution)
+        if certify:
+            tensors["upper_bound"] = upper_bound(
+                problem.without_surface() if options.method == "no-irs" else problem
+            )
+        # Scalars first, which is the order of a table's columns.
+        names = sorted(
+            (name for name, each in tensors.items() if output or each.ndim == 1),
+            key=lambda name: tensors[name].ndim,
+        )
+        return {name: tensors[name].numpy(force=True) for name in names}
+
+    chunk_size = execution.chunk_for(source, options.slow)
+    options.solve(source.read(0, 0).to(device))  # checks the options and compiles, off the clock
+    with spooled(
+        work, source.count, chunk_size, output, settings | file_stamps(source), execution
+    ) as spool:
+        if spool is None:
+            return None
+        if output is not None:
+            write_arrays(output, RESULT_FORMAT, spool, source.batch_shape, settings)
+        return _summarise(spool, backend, seconds)
+
+
+def write_channels(source: Source, output: Path, execution: Execution) -> None:
+    check_output(output, ARRAY_SUFFIXES)
+
+    def work(start: int, stop: int) -> dict[str, np.ndarray]:
+        problem = source.read(start, stop)[:]
+        return {name: getattr(problem, name).numpy() for name in FIELDS}
+
+    settings = {**source.settings, "dtype": str(source.dtype).removeprefix("torch.")}
+    with spooled(
+        work, source.count, execution.chunk_for(source), output, settings, execution
+    ) as spool:
+        assert spool is not None
+        write_arrays(output, CHANNELS_FORMAT, spool, source.batch_shape, settings)
+
+
+def _summarise(spool: Spool, backend: str, seconds: float) -> Summary:
+    certified = "upper_bound" in spool.fields
+    names = ("rate", "iterations", "status", "upper_bound" if certified else "rate")
+
+    def columns() -> Iterator[np.ndarray]:
+        yield np.empty((0, 4))
+        for _, (rate, iterations, status, bound) in spool.blocks(*names):
+            table = np.column_stack([rate, iterations, bound - rate, bound - rate <= PROVEN_GAP])
+            yield table[status != Status.INVALID_INPUT]
+
+    statistics = Statistics.of(columns)
+    rate, iterations, gap, proven = statistics.mean.tolist()
+    statuses = {
+        code: sum(int((status == code).sum()) for _, (status,) in spool.blocks("status"))
+        for code in Status
+    }
+    error = float(statistics.standard_error[0])
+    certificate = (gap, proven) if certified else (None, None)
+    return Summary(backend, rate, error, iterations, statuses, seconds, *certificate)

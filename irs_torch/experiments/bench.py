@@ -1,0 +1,245 @@
+"""The project's speed, memory and quality targets, measured."""
+
+import importlib.util
+import os
+import platform
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+
+from ..problem import Problem
+from ..scenario import Scenario
+from ..solution import Solution
+from ..solvers.backends import METHODS
+from ..solvers.bound import upper_bound
+from ..solvers.graphed import GraphedSolver
+from ..solvers.quantise import round_phases
+from ..solvers.solve import solve
+from ..solvers.unrolled import UnrolledSolver
+from . import footprint
+from .audit import operations_per_layer
+from .batch import PROVEN_GAP
+from .device_check import TOLERANCE, device_differences, has_triton
+from .timing import timed
+
+SECTIONS = ("speed", "scaling", "operations", "bound", "memory", "quality", "stream")
+DEFAULT_SECTIONS = SECTIONS[:5]
+CASES = {
+    "default": Scenario(),
+    "Bob at 44 m": Scenario(bob_x=44),
+    "Bob at 20 m": Scenario(bob_x=20),
+    "M=4": Scenario(eve_antennas=4),
+    "M=4, Bob at 44 m": Scenario(eve_antennas=4, bob_x=44),
+    "35 dBW": Scenario(power=10**3.5),
+    "M=4, 35 dBW, Bob at 48 m": Scenario(eve_antennas=4, power=10**3.5, bob_x=48),
+    "L=256, Bob at 48 m": Scenario(elements=256, bob_x=48),
+}
+_SPEED_UPS = {
+    ("alternating", "numba"): 400,
+    ("alternating", "torch"): 15,
+    ("quasi-newton", "numba"): 1000,
+}
+_PEER_CHANNELS, _CLASSICAL_CHANNELS, _SCALING_ITERATIONS = 256, 4, 30
+
+
+class Figure(NamedTuple):
+    name: str
+    value: float
+    unit: str
+    at_least: float | None = None
+    at_most: float | None = None
+
+    @property
+    def met(self) -> bool | None:
+        """None where there is no target. NaN meets none."""
+        if self.at_least is not None:
+            return self.value >= self.at_least
+        return None if self.at_most is None else self.value <= self.at_most
+
+
+def machine(device: torch.device) -> dict[str, Any]:
+    name = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
+    return {
+        "device": name,
+        "cpus": os.cpu_count(),
+        "threads": torch.get_num_threads(),
+        "torch": torch.__version__,
+    }
+
+
+@dataclass(frozen=True)
+class Bench:
+    """Each of `SECTIONS` is a method that yields its figures as it measures them."""
+
+    count: int
+    device: torch.device
+    backend: str = "auto"  # every one that runs on the device
+
+    def check(self) -> Iterator[Figure]:
+        for name, difference in device_differences(self.device):
+            yield Figure(
+                f"{name}: largest difference from the CPU", difference, "", at_most=TOLERANCE
+            )
+
+    def speed(self) -> Iterator[Figure]:
+        problem, peer, peer_rate = self._draw(Scenario()), None, 0.0
+        shared = min(self.count, _PEER_CHANNELS)
+        if importlib.util.find_spec("pymanopt"):
+            from .peer import pymanopt_rates
+
+            rates, seconds = self._time(partial(pymanopt_rates, problem[:shared]))
+            peer, peer_rate = seconds / shared, sum(rates) / shared
+            yield Figure(f"pymanopt, on {shared} channels", 1 / peer, "channels/s")
+        few = problem[:_CLASSICAL_CHANNELS]
+        _, seconds = timed(partial(solve, few, "classical"), self.device)
+        yield Figure(f"classical, on {len(few)} channels", len(few) / seconds, "channels/s")
+        for method in ("alternating", "quasi-newton", "element-wise"):
+            for backend in self._backends(method):
+                name = f"{method}, {backend}"
+                solution, seconds = self._time(partial(solve, problem, method, backend=backend))
+                yield Figure(name, self.count / seconds, "channels/s")
+                if peer is not None:
+                    target = (
+                        _SPEED_UPS.get((method, backend)) if self.device.type == "cpu" else None
+                    )
+                    yield Figure(
+                        f"{name}: speed over pymanopt's", peer * self.count / seconds, "x", target
+                    )
+                    excess = float(solution.rate[:shared].mean()) - peer_rate
+                    target_rate = -0.001 if method == "quasi-newton" else None
+                    yield Figure(f"{name}: mean rate minus pymanopt's", excess, "bit", target_rate)
+        model = UnrolledSolver(0, "learned").to(self.device)
+        runs: dict[str, Callable[[Problem], Solution]] = {
+            "network alone": model,
+            "10 unrolled layers": UnrolledSolver(10),
+            "random": partial(solve, method="random", seed=0),
+            "no-irs": partial(solve, method="no-irs"),
+        }
+        if self.device.type == "cuda":
+            runs["network alone, CUDA graph"] = GraphedSolver(model, problem)
+            runs["10 unrolled layers, CUDA graph"] = GraphedSolver(UnrolledSolver(10), problem)
+        for name, run in runs.items():
+            yield Figure(name, self.count / self._time(partial(run, problem))[1], "channels/s")
+
+    def scaling(self) -> Iterator[Figure]:
+        for backend in self._backends("alternating"):
+            base = self._iteration_seconds(Scenario(), backend)
+            yield Figure(f"{backend}: one iteration of one channel", 1e6 * base, "µs")
+            for name, scenario, limit in (
+                ("M=4 over M=1", Scenario(eve_antennas=4), 4),
+                ("L=320 over L=32", Scenario(elements=320), 12),
+            ):
+                ratio = self._iteration_seconds(scenario, backend) / base
+                yield Figure(f"{backend}: an iteration at {name}", ratio, "x", at_most=limit)
+
+    def operations(self) -> Iterator[Figure]:
+        for eve_antennas in (1, 4):
+            for training, name in ((False, "inference"), (True, "forward and backward")):
+                count = operations_per_layer(eve_antennas, training)
+                yield Figure(
+                    f"one layer off the CPU, M={eve_antennas}, {name}", count, "operations"
+                )
+
+    def bound(self) -> Iterator[Figure]:
+        problem = self._draw(Scenario(), 1000)
+        rate = solve(problem, "quasi-newton", starts=16).rate
+        bound, seconds = timed(partial(upper_bound, problem), self.device)
+        gap = bound - rate
+        yield Figure(f"upper bound of {len(problem)} channels", seconds, "s", at_most=10)
+        yield Figure(
+            "its mean distance from the best of 16 starts", float(gap.mean()), "bit", at_most=0.02
+        )
+        yield Figure(
+            "samples proven optimal", 100 * float((gap <= PROVEN_GAP).double().mean()), "%"
+        )
+
+    def memory(self) -> Iterator[Figure]:
+        count = round(100_000 * min(1, self.count / 4096))
+        for backend in self._backends("alternating"):
+            name = f"{backend}: solve on {count:,} channels, beyond its input"
+            if self.device.type == "cuda":
+                problem = Scenario().sample(count, seed=0, device=self.device)
+                torch.cuda.reset_peak_memory_stats(self.device)
+                before = torch.cuda.memory_allocated(self.device)
+                solve(problem, backend=backend)
+                yield Figure(
+                    name, (torch.cuda.max_memory_allocated(self.device) - before) / 1e9, "GB"
+                )
+            elif footprint.MEASURABLE:
+                yield Figure(name, footprint.measure(backend, count)["gigabytes"], "GB", at_most=1)
+
+    def quality(self) -> Iterator[Figure]:
+        for case, scenario in CASES.items():
+            problem, hard = self._draw(scenario, 1024), case.startswith("M=4, 35")
+            best, paper = _mean(solve(problem, "quasi-newton", starts=16)), _mean(solve(problem))
+            yield Figure(f"{case}: best of 16 starts", best, "bit")
+            yield Figure(f"{case}: alternating, below it", best - paper, "bit")
+            for starts, limit in ((1, 0.03 if hard else 0.005), (4, 0.01 if hard else 0.002)):
+                short = best - _mean(solve(problem, "quasi-newton", starts=starts))
+                yield Figure(
+                    f"{case}: quasi-newton, starts={starts}, below it", short, "bit", at_most=limit
+                )
+            share = 97 if hard else 99 if scenario.eve_antennas > 1 else 99.5
+            for init, layers, least in (
+                ("learned", 0, share),
+                ("learned", 5, None),
+                ("spectral", 5, None),
+            ):
+                rate = _mean(solve(problem, init=init, max_iterations=layers, tol=0))
+                yield Figure(
+                    f"{case}: {init}, {layers} layers, over alternating",
+                    100 * rate / paper,
+                    "%",
+                    least,
+                )
+        problem = self._draw(Scenario(), 1024)
+        rounded = solve(problem, init=round_phases(solve(problem).theta, 4), max_iterations=0)
+        gain = _mean(solve(problem, phase_bits=2)) - _mean(rounded)
+        yield Figure("two-bit phases, over plain rounding", gain, "bit", 0.025)
+
+    def stream(self) -> Iterator[Figure]:
+        count = round(1_000_000 * min(1, self.count / 4096))
+        if footprint.MEASURABLE:
+            found, name = (
+                footprint.measure("stream", count),
+                f"{count:,} drawn channels into a file, CPU",
+            )
+            yield Figure(f"{name}: peak memory", found["gigabytes"], "GB", at_most=1.5)
+            yield Figure(
+                f"{name}: share of the in-memory speed", 100 * found["share_of_speed"], "%", 70
+            )
+
+    def _backends(self, method: str) -> list[str]:
+        present = (
+            ["numba", "torch"]
+            if self.device.type == "cpu"
+            else ["torch", *["triton"] * has_triton()]
+        )
+        return [
+            each
+            for each in (present if self.backend == "auto" else [self.backend])
+            if each in METHODS[method]
+        ]
+
+    def _draw(self, scenario: Scenario, most: int | None = None) -> Problem:
+        return scenario.sample(min(self.count, most or self.count), seed=0, device=self.device)
+
+    def _time(self, work: Callable[[], Any]) -> tuple[Any, float]:
+        """The best of as many runs as take about two seconds, and of two at least."""
+        with torch.no_grad():
+            result, first = timed(work, self.device)
+            return result, min(first, timed(work, self.device, max(1, min(30, int(2 / first))))[1])
+
+    def _iteration_seconds(self, scenario: Scenario, backend: str) -> float:
+        problem = self._draw(scenario)
+        solution, seconds = self._time(
+            partial(solve, problem, backend=backend, tol=0, max_iterations=_SCALING_ITERATIONS)
+        )
+        return seconds / int(solution.iterations.sum())
+
+
+def _mean(solution: Solution) -> float:
+    return float(solution.rate.double().mean())

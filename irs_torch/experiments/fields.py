@@ -1,0 +1,61 @@
+"""Values of scenario fields and sweep axes, as people type them."""
+
+import dataclasses
+import math
+
+from ..checks import check_choice, check_number
+from ..problem import LEVELS
+from ..scenario import Scenario
+from ..units import dbw_to_watts, parse_power, plain_text
+
+SCENARIO_FIELDS = tuple(field.name for field in dataclasses.fields(Scenario))
+SWEEP_FIELDS = (*SCENARIO_FIELDS, "nmse", "phase_bits")
+_WHOLE = ("antennas", "elements", "eve_antennas", "phase_bits")
+_RATIOS = ("nmse", "rician_factor")
+_MAX_POINTS = 10_000
+
+
+def split_assignment(option: str, text: str, names: tuple[str, ...]) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise ValueError(f"{option} must read FIELD=VALUE, got {text!r}")
+    return check_choice(f"the field of {option}", name.strip().replace("-", "_"), names), value
+
+
+def parse_value(name: str, text: str) -> float:
+    """Powers need a unit, and ratios may be linear or in dB."""
+    if name in LEVELS:
+        return parse_power(text, name)
+    plain = plain_text(text).lower()
+    try:
+        if name in _WHOLE:
+            return int(plain)
+        in_db = name in _RATIOS and plain.endswith("db")
+        value = dbw_to_watts(float(plain[:-2])) if in_db else float(plain)
+    except (ValueError, OverflowError):
+        kind = "a whole number" if name in _WHOLE else "a number"
+        raise ValueError(f"{name} must be {kind}, got {text!r}") from None
+    if name in _RATIOS and value < 0:
+        raise ValueError(f"{name} is a linear ratio, got {text!r}; for decibels write {value:g}dB")
+    return check_number(name, value)
+
+
+def parse_values(name: str, text: str) -> list[float]:
+    """A comma-separated list. An entry may be ``FIRST:LAST:STEP``, which includes LAST."""
+    values = []
+    for entry in text.split(","):
+        if ":" not in entry:
+            values.append(parse_value(name, entry))
+            continue
+        if entry.count(":") != 2 or name in LEVELS or "db" in entry.lower():
+            raise ValueError(
+                f"a range of {name} must be plain numbers, FIRST:LAST:STEP, got {entry!r}; "
+                "list values that have units one by one"
+            )
+        first, last, step = (parse_value(name, part) for part in entry.split(":"))
+        if step == 0 or not 0 <= (last - first) / step < _MAX_POINTS:
+            raise ValueError(f"the range {entry!r} must reach LAST in under {_MAX_POINTS:,} steps")
+        values += [
+            round(first + k * step, 12) for k in range(math.floor((last - first) / step + 1e-9) + 1)
+        ]
+    return values

@@ -1,0 +1,152 @@
+"""The paper's figures, its comparison with grid search, and a convergence plot."""
+
+import dataclasses
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+
+from ..files import check_output
+from ..io.sources import DrawnSource
+from ..scenario import Scenario
+from ..solvers.bound import upper_bound
+from .chunked import Execution, Progress, no_progress
+from .options import SolverOptions
+from .plots import draw, new_axes, save_figure
+from .sweep import Curve, sweep, write_curves
+
+POSITIONS = [
+    10.0,
+    15.0,
+    20.0,
+    25.0,
+    30.0,
+    35.0,
+    40.0,
+    42.0,
+    44.0,
+    46.0,
+    48.0,
+    50.0,
+    52.0,
+    55.0,
+    60.0,
+    65.0,
+    70.0,
+]
+ELEMENTS = [8, 16, 32, 48, 64, 96, 128]
+SMALL_ELEMENTS, GRID_POINTS = [1, 2, 3, 4], 12
+NEAR, FAR = 50.0, 20.0
+_ITERATIONS = 300
+
+
+@dataclass(frozen=True)
+class Figures:
+    """Each method writes a PNG and a PDF, and returns their paths. The sweeps add a CSV."""
+
+    folder: Path
+    count: int
+    seed: int
+    backend: str
+    device: torch.device
+
+    def make_all(self, progress: Progress = no_progress) -> list[Path]:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        check_output(self.folder / "convergence.png", (".png",))
+        steps = (self.against_position, self.against_elements, self.against_grid, self.convergence)
+        paths = []
+        for done, step in enumerate(steps):
+            progress(done, len(steps))
+            paths += step()
+        return paths
+
+    def against_position(self) -> list[Path]:
+        return self._with_and_without(
+            "rate_vs_position",
+            "bob_x",
+            POSITIONS,
+            "eve_antennas",
+            {m: f"$M={m}$" for m in (1, 2, 4)},
+        )
+
+    def against_elements(self) -> list[Path]:
+        labels = {NEAR: f"Bob near ({NEAR:g} m)", FAR: f"Bob far ({FAR:g} m)"}
+        return self._with_and_without("rate_vs_elements", "elements", [*ELEMENTS], "bob_x", labels)
+
+    def against_grid(self) -> list[Path]:
+        labels = {
+            "alternating": "Alternating (the paper)",
+            "grid": f"Grid search, {GRID_POINTS} phases an element",
+            "no-irs": "No IRS",
+        }
+        curves = self._sweep(Scenario(), "elements", [*SMALL_ELEMENTS], list(labels), GRID_POINTS)
+        axes = new_axes("elements")
+        for style, curve in enumerate(curves):
+            draw(axes, curve.values, curve.mean, labels[curve.method], style, curve.standard_error)
+        self._write("grid_search", [({}, curve) for curve in curves])
+        return save_figure(axes, self.folder / "grid_search")
+
+    def convergence(self) -> list[Path]:
+        source = DrawnSource(Scenario(), self.count, self.seed)
+        source.check_fits(self.count, "lower --count")
+        problem = source.read(0, self.count).to(self.device)
+        labels = {
+            "alternating": "Alternating (the paper)",
+            "quasi-newton": "Quasi-Newton",
+            "element-wise": "Element-wise",
+            "random": "Random phases",
+            "no-irs": "No IRS",
+        }
+        options = SolverOptions(
+            backend=self.backend, seed=self.seed, history=True, max_iterations=_ITERATIONS
+        )
+        runs = list(zip(labels.values(), options.for_methods(list(labels)), strict=True))
+        runs.insert(
+            3, ("Alternating, learned start", dataclasses.replace(runs[0][1], init="learned"))
+        )
+        iterations = range(_ITERATIONS + 1)
+        axes = new_axes("Iterations")
+        bound = float(upper_bound(problem).mean())
+        axes.axhline(bound, color="0.6", linewidth=3, label="Proven upper bound", zorder=1)
+        for style, (label, each) in enumerate(runs):
+            history = each.solve(problem).history
+            assert history is not None
+            rates = history.clamp_min(0).double().numpy(force=True)
+            marked = [0, 2, 5, 20, 100] if style % 2 else [1, 3, 10, 50, 200]
+            draw(axes, iterations, rates.mean(0), label, style, marked=marked)
+        axes.set_xscale("symlog", linthresh=1, linscale=0.4)
+        ticks = [0, 1, 3, 10, 30, 100, _ITERATIONS]
+        axes.set_xticks(ticks, map(str, ticks))
+        axes.set_xlim(-0.1, _ITERATIONS)
+        return save_figure(axes, self.folder / "convergence", place="center right")
+
+    def _with_and_without(
+        self, name: str, field: str, values: list[float], other: str, labels: dict[float, str]
+    ) -> list[Path]:
+        axes, rows = new_axes(field), []
+        for style, (setting, label) in enumerate(labels.items()):
+            scenario = Scenario(**{other: setting})  # type: ignore[arg-type]
+            for curve in self._sweep(scenario, field, values, ["alternating", "no-irs"]):
+                kind, dashes = ("no IRS", "--") if curve.method == "no-irs" else ("IRS", "-")
+                draw(axes, values, curve.mean, f"{label}, {kind}", style, dashes=dashes)
+                rows.append(({other: setting}, curve))
+        axes.set_ylim(bottom=0)
+        self._write(name, rows)
+        return save_figure(axes, self.folder / name)
+
+    def _sweep(
+        self,
+        scenario: Scenario,
+        field: str,
+        values: list[float],
+        methods: list[str],
+        grid_points: int | None = None,
+    ) -> list[Curve]:
+        options = SolverOptions(backend=self.backend, seed=self.seed, grid_points=grid_points)
+        execution = Execution(self.device, chunk_size=250 if grid_points else None)
+        source = DrawnSource(scenario, self.count, self.seed)
+        return sweep(source, field, values, methods, options, execution) or []
+
+    def _write(self, name: str, curves: list[tuple[dict[str, float], Curve]]) -> None:
+        settings = {"figure": name, "count": self.count, "seed": self.seed, "backend": self.backend}
+        write_curves(self.folder / f"{name}.csv", curves, settings)

@@ -1,0 +1,68 @@
+"""Peak memory, measured in a fresh process: ``python -m irs_torch.experiments.footprint``."""
+
+import json
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from ..io.sources import DrawnSource
+from ..problem import Problem
+from ..scenario import Scenario
+from ..solvers.solve import solve
+from .batch import solve_source
+from .chunked import Execution
+from .options import SolverOptions
+
+_STATUS, _RESET = Path("/proc/self/status"), Path("/proc/self/clear_refs")
+MEASURABLE = _RESET.exists()
+
+
+def measure(task: str, count: int) -> dict[str, float]:
+    """`task` is a backend, for `solve` in memory, or "stream", for a run into a file."""
+    command = [sys.executable, "-m", "irs_torch.experiments.footprint", task, str(count)]
+    return dict(json.loads(subprocess.check_output(command)))
+
+
+def _gigabytes(field: str) -> float:
+    return int(re.findall(rf"{field}:\s*(\d+)", _STATUS.read_text())[0]) * 1024 / 1e9
+
+
+def _in_memory(backend: str, count: int) -> dict[str, float]:
+    problem = Scenario().sample(count, seed=0)
+    solve(problem[:1], backend=backend)
+    _RESET.write_text("5")  # forgets the peak that drawing reached
+    before = _gigabytes("VmRSS")
+    solve(problem, backend=backend)
+    return {"gigabytes": _gigabytes("VmHWM") - before}
+
+
+class _TimedDraws(DrawnSource):
+    seconds = 0.0
+
+    def read(self, start: int, stop: int) -> Problem:
+        begun = time.perf_counter()
+        problem = super().read(start, stop)
+        self.seconds += time.perf_counter() - begun
+        return problem
+
+
+def _streamed(count: int) -> dict[str, float]:
+    source = _TimedDraws(Scenario(), count, seed=0)
+    solve(Scenario().sample(1, seed=0))
+    with tempfile.TemporaryDirectory() as folder:
+        begun = time.perf_counter()
+        solve_source(source, SolverOptions(), Path(folder) / "result.h5", Execution())
+        streamed = (time.perf_counter() - begun - source.seconds) / count
+    peak, problem = _gigabytes("VmHWM"), source.read(0, min(count, 200_000))
+    begun = time.perf_counter()
+    solve(problem)
+    in_memory = (time.perf_counter() - begun) / len(problem)
+    return {"gigabytes": peak, "share_of_speed": in_memory / streamed}
+
+
+if __name__ == "__main__":
+    task, count = sys.argv[1], int(sys.argv[2])
+    json.dump(_streamed(count) if task == "stream" else _in_memory(task, count), sys.stdout)

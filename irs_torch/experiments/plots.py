@@ -1,0 +1,95 @@
+"""One look for every plot: sized for a paper's column, and readable in greyscale."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from ..files import atomic_path
+from ..problem import LEVELS
+from ..units import watts_to_dbw
+
+RATE_LABEL = "Mean secrecy rate (bit/s/Hz)"
+LABELS = {
+    "antennas": "Alice's antennas $N$",
+    "elements": "Reflecting elements $L$",
+    "eve_antennas": "Eve's antennas $M$",
+    "bob_x": "Horizontal distance from Alice to Bob (m)",
+    "eve_x": "Horizontal distance from Alice to Eve (m)",
+    "surface_x": "Distance from Alice to the surface (m)",
+    "offset": "Offset of Bob and Eve from the surface's line (m)",
+    "power": "Transmit power (dBW)",
+    "noise_bob": "Noise power (dBW)",
+    "noise_eve": "Eve's noise power (dBW)",
+    "reference_gain_db": "Gain at the reference distance (dB)",
+    "reference_distance": "Reference distance (m)",
+    "rician_factor": "Rician factor (linear)",
+    "nmse": "NMSE of the channel estimate (linear)",
+    "phase_bits": "Phase resolution (bits)",
+    **{
+        f"exponent_{link}": f"Path-loss exponent of link {link.upper()}"
+        for link in ("ai", "ib", "ie", "ab", "ae")
+    },
+}
+# Okabe and Ito's colours. Markers and dashes tell the lines apart without them.
+_COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#666666")
+_MARKERS = "os^Dvx+*"
+_DASHES = ("-", "--", "-.", ":")
+
+
+def along(field: str, values: Sequence[float]) -> np.ndarray:
+    """The values in the unit of their axis label."""
+    return watts_to_dbw(np.array(values)) if field in LEVELS else np.array(values)
+
+
+def new_axes(x: str, y: str = RATE_LABEL, figure: Figure | None = None, place: int = 111) -> Axes:
+    """`x` is a field's name or a label."""
+    figure = figure or Figure(figsize=(5.2, 3.9), layout="constrained")
+    axes = figure.add_subplot(place, xlabel=LABELS.get(x, x), ylabel=y)
+    axes.grid(color="0.88", linewidth=0.6)
+    if x in ("antennas", "elements", "eve_antennas", "phase_bits"):
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if x == "nmse":
+        axes.set_xscale("symlog", linthresh=1e-3)
+    return axes
+
+
+def draw(
+    axes: Axes,
+    x: Sequence[float] | np.ndarray,
+    y: Sequence[float] | np.ndarray,
+    label: str,
+    style: int,
+    error: np.ndarray | None = None,
+    *,
+    dashes: str | None = None,
+    marked: Sequence[int] | None = None,
+) -> None:
+    """A line in style number `style`, with markers at every point or at the `marked` ones."""
+    order = np.argsort(x)
+    x, y, colour = np.asarray(x)[order], np.asarray(y)[order], _COLOURS[style % len(_COLOURS)]
+    axes.plot(
+        x, y, label=label, color=colour, linewidth=1.2, markersize=5, markerfacecolor="none",
+        linestyle=_DASHES[style % len(_DASHES)] if dashes is None else dashes,
+        marker="" if marked == () else _MARKERS[style % len(_MARKERS)], markevery=marked or None,
+    )  # fmt: skip
+    if error is not None:
+        axes.errorbar(x, y, error[order], fmt="none", ecolor=colour, elinewidth=0.8)
+
+
+def save_figure(axes: Axes, stem: Path, columns: int = 1, place: str = "best") -> list[Path]:
+    """Add the legend, and write ``stem.png`` and ``stem.pdf``."""
+    axes.legend(fontsize=8.5, ncols=columns, handlelength=3, loc=place, framealpha=1)  # type: ignore[call-overload]
+    paths = [stem.with_name(f"{stem.name}.{kind}") for kind in ("png", "pdf")]
+    # Journals refuse the Type 3 fonts that Matplotlib embeds by default.
+    with matplotlib.rc_context({"pdf.fonttype": 42}):
+        for path in paths:
+            with atomic_path(path) as temporary:
+                figure = axes.get_figure(root=True)
+                assert figure is not None
+                figure.savefig(temporary, format=path.suffix[1:], dpi=200)
+    return paths

@@ -1,0 +1,64 @@
+"""Sharing work among the processes that torchrun starts."""
+
+import datetime
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch import distributed
+
+T = TypeVar("T")
+# A rank may wait for another's slow chunk, or for the result file to be written.
+_PATIENCE = datetime.timedelta(days=7)
+
+
+class Ranks(NamedTuple):
+    rank: int = 0
+    size: int = 1
+
+    def device(self, device: torch.device) -> torch.device:
+        """Plain "cuda" means this rank's own GPU."""
+        if self.size > 1 and device.type == "cuda" and device.index is None:
+            return torch.device(
+                "cuda", int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count()
+            )
+        return device
+
+    def each(self, work: Callable[[], T]) -> list[T]:
+        """Every rank's result, on every rank. Bad input on one is raised on all, so none hangs."""
+        if self.size == 1:
+            return [work()]
+        outcome: Any
+        try:
+            outcome = work()
+        except (ValueError, OSError) as error:
+            outcome = ValueError(str(error))
+        outcomes: list[Any] = [None] * self.size
+        try:
+            distributed.all_gather_object(outcomes, outcome)
+        except RuntimeError:
+            raise ConnectionError("another rank has stopped; run again with --resume") from None
+        for outcome in outcomes:
+            if isinstance(outcome, ValueError):
+                raise outcome
+        return outcomes
+
+    def first(self, work: Callable[[], T]) -> T:
+        """Run `work` on the first rank alone, and give every rank its result."""
+        return self.each(work if self.rank == 0 else lambda: None)[0]  # type: ignore[arg-type,return-value]
+
+
+@contextmanager
+def torchrun_ranks() -> Iterator[Ranks]:
+    """This process's place under torchrun; a lone rank anywhere else."""
+    if int(os.environ.get("WORLD_SIZE", 1)) == 1 or "RANK" not in os.environ:
+        yield Ranks()
+        return
+    # Only results travel, from host memory, so gloo serves GPUs too.
+    distributed.init_process_group("gloo", timeout=_PATIENCE)
+    try:
+        yield Ranks(distributed.get_rank(), distributed.get_world_size())
+    finally:
+        distributed.destroy_process_group()

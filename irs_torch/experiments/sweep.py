@@ -1,0 +1,181 @@
+"""Mean rates along one field, for several methods on the same draws."""
+
+import csv
+import dataclasses
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..checks import check_choice
+from ..estimation import estimate_channels
+from ..files import atomic_path, check_output
+from ..io.catalogue import SWEEP_FORMAT
+from ..io.sources import DrawnSource, Source
+from ..io.writers import write_sidecar
+from ..problem import LEVELS, Problem
+from ..rate import secrecy_rate
+from ..solution import Status
+from ..solvers.backends import METHODS
+from ..solvers.bound import upper_bound
+from .chunked import Execution, Statistics, file_stamps, spooled
+from .options import SolverOptions
+from .plots import along, draw, new_axes, save_figure
+
+BOUND = "upper-bound"
+
+
+class Curve(NamedTuple):
+    method: str
+    field: str
+    values: list[float]
+    mean: np.ndarray
+    standard_error: np.ndarray
+    draws: np.ndarray
+    exhausted: np.ndarray  # samples that ran out of iterations
+
+
+def sweep(
+    source: Source,
+    field: str,
+    values: list[float],
+    methods: Sequence[str],
+    options: SolverOptions,
+    execution: Execution,
+    nmse: float = 0.0,
+    output: Path | None = None,
+) -> list[Curve] | None:
+    """One curve per method. With `nmse`, solvers see an estimate and are scored on the truth.
+
+    `output` is a CSV file, and its plot goes beside it. Ranks other than the first return None.
+    """
+    methods = [
+        check_choice("--methods", each, [*METHODS, BOUND]) for each in dict.fromkeys(methods)
+    ]
+    names = [each for each in methods if each != BOUND]
+    solvers = dict(zip(names, options.for_methods(names), strict=True))
+    if output is not None:
+        inputs = source.settings.get("files", ())
+        execution.ranks.first(lambda: check_output(output, (".csv",), inputs))
+    points = [_point(source, field, value) for value in values]
+
+    def work(start: int, stop: int) -> dict[str, np.ndarray]:
+        rates, exhausted = [], []
+        for value, (_, read) in zip(values, points, strict=True):
+            truth = read(start, stop).to(execution.device)
+            error = value if field == "nmse" else nmse
+            seen = estimate_channels(truth, error, options.seed, first=start) if error else truth
+            for method in methods:
+                solver = solvers.get(method)
+                if solver and field == "phase_bits":
+                    solver = dataclasses.replace(solver, phase_bits=int(value))
+                rate, ran_out = _score(solver, truth, seen, start)
+                rates.append(rate)
+                exhausted.append(ran_out)
+        return {
+            name: torch.stack(columns, 1).numpy(force=True)
+            for name, columns in (("rate", rates), ("exhausted", exhausted))
+        }
+
+    slow = any(each.slow for each in solvers.values())
+    chunk_size = min(execution.chunk_for(varied, slow) for varied, _ in points)
+    work(0, 0)  # checks every option before the long part
+    settings: dict[str, Any] = {
+        **source.settings,
+        **dataclasses.asdict(options),
+        **{
+            "method": methods,
+            "field": field,
+            "values": values,
+            "nmse": nmse,
+            "count": source.count,
+        },
+        "dtype": str(source.dtype).removeprefix("torch."),
+    }
+    with spooled(
+        work, source.count, chunk_size, output, settings | file_stamps(source), execution
+    ) as spool:
+        if spool is None:
+            return None
+        statistics = Statistics.of(lambda: (rate for _, (rate,) in spool.blocks("rate")))
+        exhausted = sum(flags.sum(0) for _, (flags,) in spool.blocks("exhausted"))
+        columns = (
+            statistics.mean,
+            statistics.standard_error,
+            statistics.count,
+            np.asarray(exhausted),
+        )
+        curves = [
+            Curve(method, field, values, *(column[index :: len(methods)] for column in columns))
+            for index, method in enumerate(methods)
+        ]
+        if output is not None:
+            write_curves(output, [({}, curve) for curve in curves], settings)
+            axes = new_axes(field)
+            for index, curve in enumerate(curves):
+                draw(
+                    axes,
+                    along(field, values),
+                    curve.mean,
+                    curve.method,
+                    index,
+                    curve.standard_error,
+                )
+            save_figure(axes, output.with_suffix(""))
+    return curves
+
+
+def write_curves(
+    path: Path, curves: Iterable[tuple[dict[str, float], Curve]], settings: dict[str, Any]
+) -> None:
+    """A row per point and method. Each curve comes with the fields that set it apart."""
+    rows = [
+        {curve.field: value, **fixed, "method": curve.method, "mean_rate": mean}
+        | {"standard_error": error, "draws": draws, "out_of_iterations": exhausted}
+        for fixed, curve in curves
+        for value, mean, error, draws, exhausted in zip(curve.values, *curve[3:], strict=True)
+    ]
+    with atomic_path(path) as temporary, temporary.open("w", newline="") as file:
+        writer = csv.DictWriter(file, list(rows[0]), lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(rows)
+        write_sidecar(path, SWEEP_FORMAT, settings)
+
+
+def _point(
+    source: Source, field: str, value: float
+) -> tuple[Source, Callable[[int, int], Problem]]:
+    """The source at one value of the field, and how to read it."""
+    if field in ("nmse", "phase_bits"):
+        return source, source.read
+    if isinstance(source, DrawnSource):
+        scenario = dataclasses.replace(source.scenario, **{field: value})  # type: ignore[arg-type]
+        varied = DrawnSource(scenario, source.count, source.seed, source.dtype)
+        return varied, varied.read
+    if field not in LEVELS:
+        raise ValueError(
+            f"a file fixes {field}; vary one of {', '.join(LEVELS)}, nmse or phase_bits, or draw "
+            "the channels instead"
+        )
+    # As in a scenario, Eve's noise follows Bob's unless it is her own.
+    shared = field == "noise_bob" and not source.settings["own_noise_eve"]
+    changes: dict[str, Any] = dict.fromkeys([field, *["noise_eve"] * shared], value)
+    return source, lambda start, stop: dataclasses.replace(source.read(start, stop), **changes)
+
+
+def _score(
+    solver: SolverOptions | None, truth: Problem, seen: Problem, first: int
+) -> tuple[Tensor, Tensor]:
+    """The rate on the truth, and whether iterations ran out. No solver means the bound."""
+    if solver is None:
+        bound = upper_bound(truth)
+        return bound, torch.zeros_like(bound, dtype=torch.bool)
+    solution = solver.solve(seen, first)
+    rate = solution.rate
+    if seen is not truth:
+        scored = truth.without_surface() if solver.method == "no-irs" else truth
+        rate = secrecy_rate(scored, solution.w, solution.theta)
+    return rate, solution.status == int(Status.MAX_ITERATIONS)
