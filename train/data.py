@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import lightning
 import numpy as np
@@ -52,7 +53,7 @@ class ChannelData(lightning.LightningDataModule):
         self.seed = check_integer("data.seed", seed)
         self.ranges = [ScenarioRange(spans) for spans in scenarios or [{}]]
         self.split: tuple[irs.Problem, irs.Problem] | None = None
-        levels = {"power": power, "noise_bob": noise, "noise_eve": noise_eve}
+        levels: dict[str, Any] = {"power": power, "noise_bob": noise, "noise_eve": noise_eve}
         if files:
             self.split = self._split(
                 irs.load_problem(*files, links=links or (), **levels), held_out

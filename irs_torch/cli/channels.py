@@ -106,8 +106,9 @@ def note_exhausted(count: int, method: str) -> None:
             if method == "quasi-newton"
             else "use --method quasi-newton, which is faster and ends higher, or "
         )
-        note(
-            f"Note: {method} ran out of iterations on {count:,} channels, so their rates may be short; {better}raise --max-iterations"
+        say(
+            f"Note: {method} ran out of iterations on {count:,} channels, so their rates may be "
+            f"short; {better}raise --max-iterations"
         )
 
 
@@ -132,6 +133,7 @@ def _report(summary: Summary, count: int, method: str) -> None:
         say(f"Proven      {summary.proven_share:.1%} optimal within {PROVEN_GAP:g} bit")
     if invalid := summary.statuses[Status.INVALID_INPUT]:
         note(
-            f"Warning: {invalid:,} invalid channels hold NaN or infinity; they have NaN rates and are left out of the means"
+            f"Warning: {invalid:,} invalid channels hold NaN or infinity; they have NaN rates "
+            "and are left out of the means"
         )
     note_exhausted(summary.statuses[Status.MAX_ITERATIONS], method)

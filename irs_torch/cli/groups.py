@@ -45,7 +45,8 @@ Methods = Annotated[str, _solver("Methods, separated by commas.")]
 Method = Annotated[
     str,
     _solver(
-        "alternating (the paper), quasi-newton (faster and better), classical, element-wise, random, no-irs or grid."
+        "alternating (the paper), quasi-newton (faster and better), classical, element-wise, "
+        "random, no-irs or grid."
     ),
 ]
 ChunkSize = Annotated[int | None, _run("Channels at a time. By default, sized to the memory.")]
@@ -119,7 +120,8 @@ class Channels(Draws):
     files: Annotated[
         list[Path] | None,
         Argument(
-            help="Channel files: .mat, .npz, .npy or .h5. Without any, the paper's scenario is drawn.",
+            help="Channel files: .mat, .npz, .npy or .h5. Without any, "
+            "the paper's scenario is drawn.",
             show_default=False,
         ),
     ] = None
@@ -156,7 +158,8 @@ class Solver:
     init: Annotated[
         str | None,
         _solver(
-            "The start: ones, spectral, random, learned or a .safetensors file. By default spectral for quasi-newton, else ones."
+            "The start: ones, spectral, random, learned or a .safetensors file. "
+            "By default spectral for quasi-newton, else ones."
         ),
     ] = None
     tol: Annotated[float, _solver("Stop once an iteration gains at most tol * min(1, |rate|).")] = (

@@ -85,7 +85,8 @@ def train(
     )
     if result is not None:
         say(
-            f"Held-out share of the exact rate: {result.share_at_start:.2%} from the network alone, {result.share_after_layers:.2%} after the layers"
+            f"Held-out share of the exact rate: {result.share_at_start:.2%} from the network "
+            f"alone, {result.share_after_layers:.2%} after the layers"
         )
         say(f"Steps skipped for a non-finite loss or gradient: {result.skipped_steps}")
         say(f"Wrote {result.weights}; see the curves with: tensorboard --logdir {output}")
@@ -105,7 +106,7 @@ def evaluate(
     device: Device = "cpu",
     backend: Backend = "auto",
 ) -> None:
-    """Compare the ones, spectral and learned starts with the exact algorithm (1000 draws by default)."""
+    """Compare the three starts with the exact algorithm, on 1000 draws or files."""
     from ..experiments.evaluate import evaluate as run_evaluation
     from ..experiments.evaluate import plot_evaluation
 

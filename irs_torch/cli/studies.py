@@ -27,11 +27,13 @@ from .groups import (
     require_samples,
 )
 
+_COMPARED = ",".join(comparing.DEFAULT_METHODS)
+
 
 def compare(
     channels: Channels,
     solver: Solver,
-    methods: Methods = ",".join(comparing.DEFAULT_METHODS),
+    methods: Methods = _COMPARED,
     subset: Annotated[
         int, Option(help="How many of the channels the slow classical loop gets.")
     ] = 8,
@@ -65,7 +67,8 @@ def compare(
     ]
     rows = [
         [
-            row.method, row.backend, number(row.rate if row.channels == len(problem) else None, ".4f"),
+            row.method, row.backend,
+            number(row.rate if row.channels == len(problem) else None, ".4f"),
             number(row.subset_rate, ".4f"), number(row.largest_difference, ".1e"),
             number(row.iterations, ".1f"), duration(row.seconds_per_channel),
             number(row.gap, ".4f"), number(row.proven_share, ".0%"),
@@ -76,11 +79,13 @@ def compare(
     say("")
     show_table(headers[:shown], (row[:shown] for row in rows), labels=2)
     say(
-        f"\nRates are in bit/s/Hz. The classical loop gets a subset, the first {found.subset} of {len(problem):,} channels; the largest difference is from it, per sample."
+        f"\nRates are in bit/s/Hz. The classical loop gets a subset, the first {found.subset} "
+        f"of {len(problem):,} channels; the largest difference is from it, per sample."
     )
     if certify:
         say(
-            f"The gap is to the upper bound, whose mean is {found.mean_bound:.4f}. Proven is the share that is optimal within {PROVEN_GAP:g} bit."
+            f"The gap is to the upper bound, whose mean is {found.mean_bound:.4f}. Proven is "
+            f"the share that is optimal within {PROVEN_GAP:g} bit."
         )
     if found.invalid:
         note(f"Warning: {found.invalid:,} invalid channels hold NaN or infinity, and are left out")
@@ -92,7 +97,8 @@ def sweep(
     vary: Annotated[
         str,
         Option(
-            help="FIELD=VALUES: any Scenario field, nmse or phase_bits, as in elements=8,16,32, bob_x=10:70:5 or power=0dBW,15dBW."
+            help="FIELD=VALUES: any Scenario field, nmse or phase_bits, as in "
+            "elements=8,16,32, bob_x=10:70:5 or power=0dBW,15dBW."
         ),
     ],
     channels: Channels,
@@ -151,7 +157,8 @@ def sweep(
     ]
     show_table([field + " (W)" * (field in LEVELS), *(curve.method for curve in curves)], rows)
     say(
-        f"\nMean rates in bit/s/Hz over {int(curves[0].draws.min()):,} valid channels, with standard errors."
+        f"\nMean rates in bit/s/Hz over {int(curves[0].draws.min()):,} valid channels, "
+        "with standard errors."
     )
     say(f"Wrote {output}, {output.with_suffix('.png')} and {output.with_suffix('.pdf')}")
     for curve in curves:

@@ -49,7 +49,7 @@ class Execution:
 class Statistics(NamedTuple):
     """Over the samples that are not NaN."""
 
-    count: np.ndarray
+    valid: np.ndarray
     mean: np.ndarray
     standard_error: np.ndarray
 

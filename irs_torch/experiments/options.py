@@ -37,7 +37,8 @@ class SolverOptions:
             options["init"] = WarmStartNet.load(self.init).to(problem.device)
         elif self.init not in (None, *INIT_NAMES):
             raise ValueError(
-                f"init must be one of {', '.join(INIT_NAMES)} or a .safetensors file, got {self.init!r}"
+                f"init must be one of {', '.join(INIT_NAMES)} or a .safetensors file, "
+                f"got {self.init!r}"
             )
         return solve(problem, **options, first=first)
 

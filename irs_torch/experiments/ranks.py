@@ -47,7 +47,7 @@ class Ranks(NamedTuple):
 
     def first(self, work: Callable[[], T]) -> T:
         """Run `work` on the first rank alone, and give every rank its result."""
-        return self.each(work if self.rank == 0 else lambda: None)[0]  # type: ignore[arg-type,return-value]
+        return self.each(work if self.rank == 0 else lambda: None)[0]  # type: ignore[return-value]
 
 
 @contextmanager

@@ -105,7 +105,7 @@ def sweep(
         columns = (
             statistics.mean,
             statistics.standard_error,
-            statistics.count,
+            statistics.valid,
             np.asarray(exhausted),
         )
         curves = [

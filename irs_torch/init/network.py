@@ -52,9 +52,10 @@ class WarmStartNet(nn.Module):
             theta = spectral_phases(channels)
             step = previous = torch.zeros_like(theta.real)
             for block in self.blocks:
-                elements, sample, moves = _observe(channels, theta, step, previous)
+                elements, sample, moves, pulled = _observe(channels, theta, step, previous)
                 mix = block(elements.to(weight.dtype), sample.to(weight.dtype))
-                step, previous = (mix.to(moves.dtype) * moves).sum(-1), moves[..., 0]
+                step = (mix.to(moves.dtype) * moves).sum(-1).where(pulled, 0)
+                previous = moves[..., 0].where(pulled, 0)
                 theta = turn(theta, step)
         return theta
 
@@ -104,8 +105,8 @@ class _Block(nn.Module):
 
 def _observe(
     channels: Channels, theta: Tensor, step: Tensor, previous: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Features per element and per sample, and the moves on offer, ``(..., L, 4)``."""
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Features per element and per sample, the moves ``(..., L, 4)``, and whether to move."""
     effective = channels.effective(theta)
     beam = best_beam(effective, theta.dtype)
     pull = pull_on_phases(channels, beam)
@@ -129,7 +130,9 @@ def _observe(
     strength = size * pull.scale * theta.shape[-1]
     levels = [pull.floor, reach[..., :1], reach[..., 1:].sum(-1, keepdim=True), strength]
     levels.append(newton.square().mean(-1, keepdim=True))
-    return elements, (torch.cat(levels, -1) + 1e-8).log() / 5, moves
+    # A pull that is only rounding noise would be scaled up to a step, with exploding gradients.
+    pulled = local.abs().sum(-1, keepdim=True) > 1e-5
+    return elements, (torch.cat(levels, -1) + 1e-8).log() / 5, moves, pulled
 
 
 def _without_autocast(device: torch.device) -> AbstractContextManager[Any]:

@@ -36,7 +36,7 @@ def resolve_start(
     problem: Problem, init: Init, seed: int, first: int = 0, name: str = "init"
 ) -> Start:
     """Phases that broadcast with the problem, or 0 for the spectral start."""
-    if isinstance(init, str):
+    if init is None or isinstance(init, str):
         if init == "spectral":
             return 0
         if init == "random":

@@ -52,8 +52,8 @@ class Catalogue:
             ]
             if len(matches) > 1:
                 raise ValueError(
-                    f"{name} could be {' or '.join(map(str, matches))}; pick one with --link, by its "
-                    f"exact name or as in {matches[0].path.stem}.{matches[0].name}"
+                    f"{name} could be {' or '.join(map(str, matches))}; pick one with --link, "
+                    f"by its exact name or as in {matches[0].path.stem}.{matches[0].name}"
                 )
             if matches:
                 return matches[0]
@@ -66,7 +66,8 @@ class Catalogue:
             shown = [f"{each.name} {each.shape}" for each in self.variables[:_NAMES_SHOWN]]
             more = ", ..." if len(self.variables) > _NAMES_SHOWN else ""
             raise ValueError(
-                f"there is no variable {name} in {self}, only {', '.join(shown) or 'none'}{more}; {fix}"
+                f"there is no variable {name} in {self}, only {', '.join(shown) or 'none'}"
+                f"{more}; {fix}"
             )
         if variable.content != NUMBERS:
             raise ValueError(

@@ -23,7 +23,7 @@ def matlab_variables(path: Path) -> list[Variable]:
     def fetch(name: str, index: tuple[slice, ...]) -> np.ndarray:
         return load(name)[index]
 
-    found = []
+    found: list[Variable] = []
     sizes = list(_stored_sizes(path))
     for (name, shape, kind), size in zip(
         scipy.io.whosmat(path, appendmat=False), sizes, strict=True

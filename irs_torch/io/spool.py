@@ -47,7 +47,7 @@ class Spool:
         for name, array in arrays.items():
             with self._path(name).open("ab") as file:
                 file.truncate(self.done * self.row_bytes(name))  # a killed run's half-written chunk
-                file.write(np.ascontiguousarray(array))
+                file.write(array.tobytes())
                 file.flush()
                 os.fsync(file.fileno())
         self.done += len(next(iter(arrays.values())))

@@ -102,8 +102,11 @@ def _within_row_space(effective: Tensor, rounds: int) -> Tensor:
     mirrors = []
     for row in range(rows):
         head, tail = effective[..., row, row : row + 1], effective[..., row, row + 1 :]
-        pivot = head + unit(head) * norm(effective[..., row, row:])
+        remainder = norm(effective[..., row, row:])
+        pivot = head + unit(head) * remainder
         mirror = normalise(nn.functional.pad(torch.cat([pivot, tail], -1), (row, 0))).conj()
+        # A row that repeats earlier ones leaves rounding noise, whose direction has no derivative.
+        mirror = mirror.where(remainder > 1e-6 * norm(effective[..., row, :]), mirror.detach())
         effective = (
             effective - 2 * apply(effective, mirror)[..., None] * mirror[..., None, :].conj()
         )

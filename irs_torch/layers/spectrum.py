@@ -13,6 +13,7 @@ from .guards import (
     identity_like,
     inner,
     nonzero,
+    norm,
     normalise,
     unit,
     variation,
@@ -57,7 +58,9 @@ def top_eigenvector(matrix: Tensor, hint: Tensor, rounds: int) -> Tensor:
         vector = normalise(apply(projector, apply(projector, seed)))
     if wants_gradient(matrix):
         vector = vector + _eigenvector_variation(matrix, vector)
-    return vector * unit(inner(vector, hint))
+    overlap = inner(vector, hint)
+    # An overlap that is only rounding noise has no phase worth differentiating.
+    return vector * unit(overlap.where(overlap.abs() > 1e-9 * norm(hint), 1))
 
 
 def _eigenvector_variation(matrix: Tensor, vector: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from ..solution import Status
 from . import classical
 from .alternating import Alternating
 from .element_wise import ElementWise
-from .loop import run_method
+from .loop import Method, run_method
 from .quasi_newton import QuasiNewton
 
 Runner = Callable[[Problem, Start, StopRule], Outcome]
@@ -55,10 +55,12 @@ def runner_for(method: str, backend: str) -> Runner:
         from ..kernels.gpu.launch import run_triton
 
         return run_triton
-    if method in ("alternating", "quasi-newton", "element-wise"):
-        methods = {"quasi-newton": QuasiNewton, "element-wise": ElementWise}
-        return partial(run_method, methods.get(method, Alternating)())
-    return _run_beam_only
+    iterative: dict[str, Callable[[], Method]] = {
+        "alternating": Alternating,
+        "quasi-newton": QuasiNewton,
+        "element-wise": ElementWise,
+    }
+    return partial(run_method, iterative[method]()) if method in iterative else _run_beam_only
 
 
 def _run_beam_only(problem: Problem, start: Start, rule: StopRule) -> Outcome:
@@ -95,6 +97,8 @@ def _run_classical(problem: Problem, start: Start, rule: StopRule) -> Outcome:
         screened,
         valid,
         theta.to(problem.h_ai),
-        *(tensor.to(problem.device) for tensor in (direction, iterations, converged)),
+        direction.to(problem.device),
+        iterations.to(problem.device),
+        converged.to(problem.device),
         history.to(problem.power) if rule.history else None,
     )

@@ -79,7 +79,7 @@ def top_eigenvalue(t: Tridiagonal, first: int, size: int, bound: float, accuracy
         spread = (degree - 1) * ((degree - 1) * slope * slope - degree * value * bend)
         step = degree * value / (slope + math.sqrt(max(spread, 0.0)))
         x -= step
-        # value * bend / slope² is the step over the gap to the next root; its square is what is left.
+        # value * bend / slope² is the step over the gap to the next root, and the error is cubic.
         if step < 1e-16 or value * bend < accuracy * slope * slope:
             break
     return x

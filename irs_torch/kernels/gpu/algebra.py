@@ -1,10 +1,12 @@
 """Complex tiles as (real, imaginary) pairs, and the small matrix algebra of `layers.spectrum`."""
 
+from typing import TypeAlias
+
 import triton
 import triton.language as tl
 
-Tile = tl.tensor
-Pair = tl.tuple  # a complex tile
+Tile: TypeAlias = tl.tensor
+Pair: TypeAlias = tl.tuple  # a complex tile
 
 
 @triton.jit

@@ -33,7 +33,8 @@ def resources(capability: int, antennas: int, elements: int, eve_antennas: int) 
         command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", str(path)]
         usage = dict(re.findall(r"(\w+):(\d+)", subprocess.check_output(command, text=True)))
     return {
-        "sm": capability, "N": antennas, "L": elements, "M": eve_antennas, "warps": options["num_warps"],
+        "sm": capability, "N": antennas, "L": elements, "M": eve_antennas,
+        "warps": options["num_warps"],
         "registers": int(usage["REG"]), "spill_bytes": int(usage["STACK"]) + int(usage["LOCAL"]),
     }  # fmt: skip
 
