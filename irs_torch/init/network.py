@@ -131,7 +131,7 @@ def _observe(
     levels = [pull.floor, reach[..., :1], reach[..., 1:].sum(-1, keepdim=True), strength]
     levels.append(newton.square().mean(-1, keepdim=True))
     # A pull that is only rounding noise would be scaled up to a step, with exploding gradients.
-    pulled = local.abs().sum(-1, keepdim=True) > 1e-5
+    pulled = pull.lit & (local.abs().sum(-1, keepdim=True) > 1e-5)
     return elements, (torch.cat(levels, -1) + 1e-8).log() / 5, moves, pulled
 
 

@@ -32,7 +32,7 @@ class PhaseLayer(nn.Module):
             trial, at_root = _search(path)
         if not wants_gradient(pull.bob, theta):
             return trial.theta
-        return path.differentiable(trial, at_root)
+        return path.differentiable(trial, at_root).where(pull.lit, trial.theta)
 
 
 class _Trial(NamedTuple):

@@ -25,6 +25,7 @@ class Pull(NamedTuple):
     bob: Tensor  # (..., L)
     eve: Tensor  # (..., L)
     scale: Tensor  # (..., 1), double precision, without gradient
+    lit: Tensor  # (..., 1): False if the beam misses the surface, so that `paths` is rounding noise
 
 
 def element_paths(channels: Channels, beam: Beam) -> Tensor:
@@ -53,8 +54,10 @@ def pull_on_phases(channels: Channels, beam: Beam) -> Pull:
     shrink = per_row(floor.sqrt(), paths.shape[-2])
     weight, signal = channels.gain * shrink, beam.signal * shrink
     with torch.no_grad():
-        reach = weight * norm(paths)[..., 0]
+        lengths = norm(paths)[..., 0]
+        lit = lengths.amax(-1, keepdim=True) > 1e-6
+        reach = weight * lengths
         scale = nonzero((reach * (reach + signal.abs())).sum(-1, keepdim=True))
     terms = paths.conj() * (signal * (weight / scale)).to(paths.dtype)[..., None]
     eve = terms[..., 1, :] if terms.shape[-2] == 2 else terms[..., 1:, :].sum(-2)
-    return Pull(paths, weight, signal, floor, terms[..., 0, :], eve, scale)
+    return Pull(paths, weight, signal, floor, terms[..., 0, :], eve, scale, lit)
