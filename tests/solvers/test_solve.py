@@ -1,0 +1,90 @@
+import dataclasses
+
+import pytest
+import torch
+
+import irs_torch as irs
+from irs_torch.solvers import chunking
+from irs_torch.solvers.backends import METHODS
+
+from ..support import gaussian, phasors, spoiled, with_gradients
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"method": "newton"}, "method must be one of 'alternating'.*'newton'"),
+        ({"backend": "jax"}, "backend must be one of"),
+        ({"method": "classical", "backend": "torch"}, "backend for method 'classical'"),
+        ({"method": "quasi-newton", "backend": "triton"}, "'numba', 'torch'"),
+        ({"init": "zeros"}, "init must be one of"),
+        ({"init": torch.rand(5) * 0.5}, "unit phasors"),
+        ({"init": phasors(4)}, r"init has shape \(4,\), but \(2, 5\) fits"),
+        ({"init": "spectral", "method": "grid"}, "init has no effect"),
+        ({"starts": 2, "method": "no-irs"}, "starts has no effect"),
+        ({"grid_points": 4}, "grid_points has no effect"),
+        ({"method": "grid", "grid_points": 64}, r"too large: 64\^5"),
+        ({"tol": float("nan")}, "tol"),
+        ({"max_iterations": -1}, "max_iterations"),
+        ({"starts": 0}, "starts"),
+        ({"phase_bits": 0}, "phase_bits"),
+        ({"seed": -1}, "seed"),
+    ],
+)
+def test_bad_options_are_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        irs.solve(gaussian(), **options)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("phase_bits", [None, 2])
+def test_every_method_returns_a_consistent_solution(method, phase_bits):
+    problem = spoiled(gaussian(elements=2, eve_antennas=2, count=3))
+    options = {"max_iterations": 5, "history": True, "phase_bits": phase_bits}
+    found = irs.solve(problem, method, **options)
+    scored = problem.without_surface() if method == "no-irs" else problem
+    achieved = irs.secrecy_rate(scored, found.w, found.theta)
+    torch.testing.assert_close(found.rate, achieved, equal_nan=True)
+    best = irs.BeamformerLayer()(scored, found.theta).objective
+    torch.testing.assert_close(found.objective[[0, 2]], best[[0, 2]])
+    assert found.status[1] == irs.Status.INVALID_INPUT
+    assert (found.history.shape, found.covariance.shape) == ((3, 6), (3, 3, 3))
+    assert irs.solve(problem[0], method, **options).theta.shape == (2,)
+    assert irs.solve(problem[:0], method, **options).theta.shape == (0, 2)
+
+
+@pytest.mark.parametrize(
+    "options", [{"init": "random"}, {"method": "random"}, {"starts": 5}, {"backend": "torch"}]
+)
+def test_chunks_do_not_change_the_answer(options, monkeypatch):
+    problem = dataclasses.replace(gaussian(count=5), power=torch.tensor([[1.0], [3.0]]))
+    whole = irs.solve(problem, seed=4, max_iterations=8, **options)
+    monkeypatch.setattr(chunking, "_CPU_BYTES", 20_000)
+    assert 1 < chunking.chunk_size(problem) < 5
+    torch.testing.assert_close(irs.solve(problem, seed=4, max_iterations=8, **options).theta, whole.theta)
+
+
+def test_one_channel_takes_many_starts():
+    problem, starts = gaussian()[0], phasors(4, 5)
+    rates = irs.solve(problem, init=starts, max_iterations=2).rate
+    assert rates.tolist() == [irs.solve(problem, init=each, max_iterations=2).rate for each in starts]
+
+
+@pytest.mark.parametrize(
+    ("method", "backend"), [("quasi-newton", "numba"), ("quasi-newton", "torch"), ("no-irs", "auto")]
+)
+@pytest.mark.parametrize("sizes", [(3, 3, 1), (1, 2, 4)])
+def test_envelope_gradients_match_finite_differences(method, backend, sizes):
+    def objective(*tensors):
+        found = irs.solve(irs.Problem(*tensors), method, backend=backend, tol=1e-14)
+        return found.objective, found.rate
+
+    inputs = with_gradients(gaussian(*sizes)).tensors
+    assert torch.autograd.gradcheck(objective, inputs, eps=1e-5, atol=1e-4, fast_mode=True)
+
+
+def test_envelope_gradients_skip_a_bad_sample():
+    problem = with_gradients(spoiled(gaussian(count=3)))
+    irs.solve(problem).rate.nansum().backward()
+    assert problem.power.grad > 0
+    assert problem.h_ai.grad.abs().sum((1, 2)).sign().tolist() == [1, 0, 1]

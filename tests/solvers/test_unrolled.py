@@ -1,0 +1,69 @@
+import copy
+
+import pytest
+import torch
+
+import irs_torch as irs
+
+from ..support import gaussian, phasors
+
+
+@pytest.fixture
+def problem():
+    return irs.Scenario(elements=8, eve_antennas=2).sample(5, seed=0)
+
+
+@pytest.mark.parametrize("init", [None, "spectral", "random", "learned", phasors(5)])
+@pytest.mark.parametrize("layers", [0, 3])
+def test_it_runs_exactly_its_layers_of_the_papers_algorithm(init, layers):
+    problem = gaussian(eve_antennas=2)
+    found = irs.UnrolledSolver(layers, init, seed=7)(problem, history=True)
+    expected = irs.solve(problem, init=init, seed=7, tol=0, max_iterations=layers, history=True)
+    torch.testing.assert_close(vars(found), vars(expected))
+
+
+def test_an_empty_batch_has_gradients():
+    model = irs.UnrolledSolver(2, "learned")
+    model(irs.Scenario(eve_antennas=2).sample(0)).rate.sum().backward()
+    assert not any(each.grad.any() for each in model.parameters())
+
+
+@pytest.mark.parametrize(("eve_antennas", "init"), [(1, "ones"), (2, irs.WarmStartNet(1, 4))])
+def test_compile_and_export_give_the_eager_answer(eve_antennas, init):
+    model = irs.UnrolledSolver(1, init)
+    example, problem = (irs.Scenario(eve_antennas=eve_antennas).sample(3, seed) for seed in (0, 1))
+    expected = model(problem)
+    compiled = torch.compile(model, fullgraph=True, backend="aot_eager")
+    for traced in (compiled, torch.export.export(model, (example,)).module()):
+        torch.testing.assert_close(vars(traced(problem)), vars(expected))
+
+
+def test_the_default_compiler_gives_the_eager_answer():
+    model, problem = irs.UnrolledSolver(0), irs.Scenario().sample(3, seed=0)
+    with torch.no_grad():
+        torch.testing.assert_close(torch.compile(model, fullgraph=True)(problem).rate, model(problem).rate)
+
+
+@pytest.mark.parametrize("mode", [torch.inference_mode, lambda: torch.autocast("cpu")])
+def test_modes_change_nothing(mode, problem):
+    model = irs.UnrolledSolver(2, "learned")
+
+    def rates():
+        return model(problem).rate.detach(), irs.solve(problem, "quasi-newton", backend="torch").rate
+
+    expected = rates()
+    with mode():
+        torch.testing.assert_close(rates(), expected, atol=0, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("init", "blank"), [("learned", irs.WarmStartNet()), (phasors(8), torch.ones(8).cdouble())]
+)
+def test_state_dict_deepcopy_and_double(init, blank, problem):
+    model, restored = irs.UnrolledSolver(1, init), irs.UnrolledSolver(1, blank)
+    expected = model(problem).rate
+    assert not torch.allclose(restored(problem).rate, expected)
+    restored.load_state_dict(model.state_dict())
+    for twin in (restored, copy.deepcopy(model).double(), copy.deepcopy(model).to(torch.float32)):
+        torch.testing.assert_close(twin(problem).rate, expected)
+    assert model.double()(problem.to(torch.complex128)).rate.dtype == torch.float64

@@ -1,0 +1,150 @@
+"""Problems, files and commands that several test files use."""
+
+import dataclasses
+import os
+import shlex
+import socket
+import sys
+from pathlib import Path
+
+import h5py
+import numpy as np
+import torch
+from hypothesis import strategies as st
+from typer.testing import CliRunner
+
+import irs_torch as irs
+from irs_torch.cli.main import app
+from irs_torch.problem import LINKS
+
+ROOT = Path(__file__).parent.parent
+COMMAND = [sys.executable, "-m", "irs_torch"]
+LOOPBACK = {**os.environ, "MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo"}
+
+
+def gaussian(antennas=3, elements=5, eve_antennas=1, count=2, seed=0, power=2.0):
+    """Links of about unit size, in complex128, with unequal noises."""
+    rng = np.random.default_rng(seed)
+    rows = (elements, 1, eve_antennas, 1, eve_antennas)
+    columns = (antennas, elements, elements, antennas, antennas)
+    links = [
+        rng.normal(size=(count, *shape, 2)).view(complex)[..., 0] * 10 ** rng.uniform(-0.7, 0)
+        for shape in zip(rows, columns, strict=True)
+    ]
+    return irs.Problem(*links, power, 0.7, 1.3)
+
+
+def problems(max_elements=20, max_antennas=12):
+    return st.builds(
+        gaussian,
+        antennas=st.integers(1, max_antennas),
+        elements=st.integers(1, max_elements),
+        eve_antennas=st.integers(1, 5),
+        seed=st.integers(0, 10**6),
+        power=st.floats(-2, 3).map(lambda exponent: 10**exponent),
+    )
+
+
+def phasors(*shape, seed=0):
+    return torch.from_numpy(np.exp(2j * np.pi * np.random.default_rng(seed).random(shape)))
+
+
+def blocked(problem, *names):
+    return dataclasses.replace(problem, **{name: 0 * getattr(problem, name) for name in names})
+
+
+def spoiled(problem, sample=1, value=float("nan"), name="h_ie"):
+    link = getattr(problem, name).clone()
+    link[sample, 0, 0] = value
+    return dataclasses.replace(problem, **{name: link})
+
+
+def with_gradients(problem):
+    return irs.Problem(*(each.clone().requires_grad_() for each in problem.tensors))
+
+
+def awkward_problems(eve_antennas, antennas=4, dtype=torch.complex64, count=3):
+    """Ordinary cases that break naive code."""
+
+    def draw(**changes):
+        sizes = {"antennas": antennas, "elements": 6, "eve_antennas": eve_antennas}
+        return irs.Scenario(**sizes | changes).sample(count, seed=1, dtype=dtype)
+
+    base = draw()
+    links, levels = base.tensors[:5], base.tensors[5:]
+    on_top = {
+        "h_ie": base.h_ib.repeat(1, eve_antennas, 1),
+        "h_ae": base.h_ab.repeat(1, eve_antennas, 1),
+    }
+    return {
+        "no surface": blocked(base, "h_ai"),
+        "no direct links": blocked(base, "h_ab", "h_ae"),
+        "no Bob": blocked(base, "h_ib", "h_ab"),
+        "no Eve": blocked(base, "h_ie", "h_ae"),
+        "nothing": blocked(base, *LINKS),
+        "Eve on top of Bob": dataclasses.replace(base, **on_top),
+        "all ones": irs.Problem(*(torch.ones_like(each) for each in base.tensors)),
+        "L=1": draw(elements=1),
+        "N=1": draw(antennas=1),
+        "real": irs.Problem(*(each.real for each in base.tensors)),
+        "conjugate views": irs.Problem(*(each.conj() for each in links), *levels),
+        "1e-9": irs.Problem(*(1e-9 * each.sgn() for each in links), 1.0, 1.0),
+        "-30 dBW": draw(power=1e-3),
+        "75 dBW": draw(power=10**7.5),
+    }
+
+
+AWKWARD = list(awkward_problems(1))
+
+
+def plain_objective(problem, w, theta):
+    """The paper's rate with its covariance and determinant, in NumPy."""
+    h_ai, h_ib, h_ie, h_ab, h_ae, _, bob, eve = (
+        each.numpy(force=True) for each in problem[:].to(torch.complex128).tensors
+    )
+    w, theta = (each.to(torch.complex128).numpy(force=True) for each in (w, theta))
+
+    def capacity(reflected, direct, noise):
+        heard = (reflected * theta[:, None] @ h_ai + direct) @ w[..., None]
+        snr = heard @ heard.conj().mT / noise[:, None, None]
+        return np.linalg.slogdet(np.eye(snr.shape[-1]) + snr)[1] / np.log(2)
+
+    return torch.from_numpy(capacity(h_ib, h_ab, bob) - capacity(h_ie, h_ae, eve))
+
+
+def arrays_of(problem):
+    return {name: getattr(problem, name).numpy(force=True) for name in LINKS}
+
+
+def save_v73(path, arrays):
+    """As MATLAB lays the file out: reversed axes, complex pairs, and groups for structs."""
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, array in arrays.items():
+            stored = np.ascontiguousarray(np.atleast_2d(array).T)
+            real = stored.real.dtype
+            if stored.dtype.kind == "c":
+                stored = stored.view([("real", real), ("imag", real)])
+            file[name] = stored
+            file[name].attrs["MATLAB_class"] = np.bytes_("single" if real == "f4" else "double")
+    with open(path, "r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+
+
+def run(line):
+    """The output of a command that must succeed."""
+    result = CliRunner().invoke(app, shlex.split(line), catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return result.output
+
+
+def refused(line):
+    """The last message of a command that must fail, without a traceback."""
+    result = CliRunner().invoke(app, shlex.split(line), catch_exceptions=False)
+    assert result.exit_code == 1, result.output
+    return result.output[result.output.index("Error: ") :]
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
