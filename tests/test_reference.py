@@ -61,9 +61,14 @@ def test_reference_values(name, form, data, folder):
     elif form == "single":
         scipy.io.savemat("again.mat", {key: each.astype("c8") for key, each in arrays.items()})
     elif "--link" in options:
-        scipy.io.savemat("again.mat", {key: np.moveaxis(each, -1, 0) for key, each in arrays.items()})
+        scipy.io.savemat(
+            "again.mat", {key: np.moveaxis(each, -1, 0) for key, each in arrays.items()}
+        )
     else:
-        moved = {key: np.moveaxis(each, 0, -1) if each.ndim == 3 else each for key, each in arrays.items()}
+        moved = {
+            key: np.moveaxis(each, 0, -1) if each.ndim == 3 else each
+            for key, each in arrays.items()
+        }
         scipy.io.savemat("again.mat", moved)
     if form == "batch moved":
         options = re.sub(r":(\w+)B\b", r":B\1", options).replace("[:,", "[...,")
@@ -74,9 +79,13 @@ def test_reference_values(name, form, data, folder):
     assert found.history[..., 10].mean() == pytest.approx(tenth, abs=1e-5)
     assert found.rate.mean() == pytest.approx(paper, abs=6e-4)
     assert found.iterations.double().mean() == pytest.approx(iterations, abs=0.7)
-    assert solved(paths, f"{options} --method no-irs").rate.mean() == pytest.approx(no_irs, abs=1e-4)
+    assert solved(paths, f"{options} --method no-irs").rate.mean() == pytest.approx(
+        no_irs, abs=1e-4
+    )
     short = {"zhou": 0.0033, "street": 0.0007}.get(name, 0.005)
-    assert best - short < solved(paths, f"{options} --method quasi-newton").rate.mean() < best + 1e-3
+    assert (
+        best - short < solved(paths, f"{options} --method quasi-newton").rate.mean() < best + 1e-3
+    )
 
 
 def test_the_network_on_a_street_that_it_never_saw(data):

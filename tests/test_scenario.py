@@ -33,7 +33,8 @@ def test_draws_depend_on_the_seed_and_position_only():
 
 
 @pytest.mark.parametrize(
-    "fields", [{"elements": 0}, {"antennas": 2.5}, {"power": -1}, {"offset": 0}, {"bob_x": math.nan}]
+    "fields",
+    [{"elements": 0}, {"antennas": 2.5}, {"power": -1}, {"offset": 0}, {"bob_x": math.nan}],
 )
 def test_bad_fields_are_named(fields):
     with pytest.raises(ValueError, match=next(iter(fields))):

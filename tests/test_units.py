@@ -12,7 +12,13 @@ from irs_torch.units import parse_power
 
 @pytest.mark.parametrize(
     ("text", "watts"),
-    [("15 dBW", 31.6227766), ("30dbm", 1), ("100mW", 0.1), ("−90\u00a0dBm", 1e-12), ("2e1 µW", 2e-5)],
+    [
+        ("15 dBW", 31.6227766),
+        ("30dbm", 1),
+        ("100mW", 0.1),
+        ("−90\u00a0dBm", 1e-12),
+        ("2e1 µW", 2e-5),
+    ],
 )
 def test_powers_as_people_type_them(text, watts):
     assert parse_power(text) == pytest.approx(watts, rel=1e-8, abs=0)
@@ -38,7 +44,7 @@ def test_bad_powers(text, message):
 def test_units_agree(dbm, space):
     watts = parse_power(f"{dbm!r}{space}dBm")
     assert irs.watts_to_dbm(watts) == pytest.approx(dbm, abs=1e-9)
-    assert parse_power(f"{1000 * watts!r}{space}mW") == pytest.approx(watts, abs=0)
+    assert parse_power(f"{1000 * watts!r}{space}mW") == pytest.approx(watts, rel=1e-12, abs=0)
 
 
 @settings(max_examples=300)

@@ -41,7 +41,8 @@ class Variable:
         rising = (each if each.step > 0 else each[::-1] for each in ranges)
         with reading(self.path, self.name):
             array = self.fetch(tuple(slice(each.start, each.stop, each.step) for each in rising))
-        return np.flip(array, tuple(axis for axis, each in enumerate(ranges) if each.step < 0))
+        falling = tuple(axis for axis, each in enumerate(ranges) if each.step < 0)
+        return np.flip(array, falling) if falling else np.asarray(array)
 
 
 def content_of(dtype: np.dtype) -> str:

@@ -12,7 +12,8 @@ def check_gradients(function, inputs):
 
 
 @pytest.mark.parametrize(
-    "sizes", [(3, 4, 1), (6, 4, 1), (3, 4, 2), (7, 4, 2), (2, 3, 4), (1, 3, 2), (3, 1, 2), (11, 3, 2)]
+    "sizes",
+    [(3, 4, 1), (6, 4, 1), (3, 4, 2), (7, 4, 2), (2, 3, 4), (1, 3, 2), (3, 1, 2), (11, 3, 2)],
 )
 def test_gradcheck_of_the_start_links_power_and_noise(sizes):
     problem = with_gradients(gaussian(*sizes))

@@ -26,9 +26,13 @@ def solve(problem, backend, **options):
     if backend == "classical":
         return irs.solve(problem, "classical", **options)
     if backend == "triton" and torch.cuda.is_available():
-        moved = {key: each.cuda() if torch.is_tensor(each) else each for key, each in options.items()}
+        moved = {
+            key: each.cuda() if torch.is_tensor(each) else each for key, each in options.items()
+        }
         found = irs.solve(problem.to("cuda"), backend=backend, **moved)
-        return irs.Solution(*(None if each is None else each.cpu() for each in vars(found).values()))
+        return irs.Solution(
+            *(None if each is None else each.cpu() for each in vars(found).values())
+        )
     return irs.solve(problem, backend=backend, **options)
 
 

@@ -34,7 +34,9 @@ def test_the_bound_holds_whatever_the_optimiser_proposes(price, monkeypatch):
     problem = gaussian(eve_antennas=2, count=20)
     for name in ("prices_at", "relaxed_prices"):
         monkeypatch.setattr(bound, name, lambda *_: torch.full((20, 5), price).double())
-    monkeypatch.setattr(bound, "solve", lambda screened, *_, **__: irs.solve(screened, "random", seed=0))
+    monkeypatch.setattr(
+        bound, "solve", lambda screened, *_, **__: irs.solve(screened, "random", seed=0)
+    )
     ceiling = irs.upper_bound(problem)
     assert (ceiling.isfinite() & (best_rate(problem) <= ceiling)).all()
 

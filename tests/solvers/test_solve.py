@@ -61,17 +61,22 @@ def test_chunks_do_not_change_the_answer(options, monkeypatch):
     whole = irs.solve(problem, seed=4, max_iterations=8, **options)
     monkeypatch.setattr(chunking, "_CPU_BYTES", 20_000)
     assert 1 < chunking.chunk_size(problem) < 5
-    torch.testing.assert_close(irs.solve(problem, seed=4, max_iterations=8, **options).theta, whole.theta)
+    torch.testing.assert_close(
+        irs.solve(problem, seed=4, max_iterations=8, **options).theta, whole.theta
+    )
 
 
 def test_one_channel_takes_many_starts():
     problem, starts = gaussian()[0], phasors(4, 5)
     rates = irs.solve(problem, init=starts, max_iterations=2).rate
-    assert rates.tolist() == [irs.solve(problem, init=each, max_iterations=2).rate for each in starts]
+    assert rates.tolist() == [
+        irs.solve(problem, init=each, max_iterations=2).rate for each in starts
+    ]
 
 
 @pytest.mark.parametrize(
-    ("method", "backend"), [("quasi-newton", "numba"), ("quasi-newton", "torch"), ("no-irs", "auto")]
+    ("method", "backend"),
+    [("quasi-newton", "numba"), ("quasi-newton", "torch"), ("no-irs", "auto")],
 )
 @pytest.mark.parametrize("sizes", [(3, 3, 1), (1, 2, 4)])
 def test_envelope_gradients_match_finite_differences(method, backend, sizes):

@@ -41,7 +41,9 @@ def test_compile_and_export_give_the_eager_answer(eve_antennas, init):
 def test_the_default_compiler_gives_the_eager_answer():
     model, problem = irs.UnrolledSolver(0), irs.Scenario().sample(3, seed=0)
     with torch.no_grad():
-        torch.testing.assert_close(torch.compile(model, fullgraph=True)(problem).rate, model(problem).rate)
+        torch.testing.assert_close(
+            torch.compile(model, fullgraph=True)(problem).rate, model(problem).rate
+        )
 
 
 @pytest.mark.parametrize("mode", [torch.inference_mode, lambda: torch.autocast("cpu")])
@@ -49,7 +51,9 @@ def test_modes_change_nothing(mode, problem):
     model = irs.UnrolledSolver(2, "learned")
 
     def rates():
-        return model(problem).rate.detach(), irs.solve(problem, "quasi-newton", backend="torch").rate
+        return model(problem).rate.detach(), irs.solve(
+            problem, "quasi-newton", backend="torch"
+        ).rate
 
     expected = rates()
     with mode():

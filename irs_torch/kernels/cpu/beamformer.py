@@ -1,75 +1,82 @@
-"""The W step for one channel."""
-
-import math
-from typing import Any
+"""The W step."""
 
 from ...tuning import VANISHING_BEAM
+from .simd.lanes import absolute, conj, inverse_root, real_part, root, squared
+from .simd.masks import where
+from .simd.sums import folded, totals
+from .simd.tables import zero
 from .tridiagonal import top_eigenvector, tridiagonalise, undo_reflections
-from .workspace import Workspace, abs2, dot, helper, inlined, times
+from .workspace import EVE, Mask, Wide, Workspace, helper, inlined
 
 
 @inlined
-def rate_of_snrs(bob: float, eve: float) -> float:
-    rate = math.log1p(abs(bob - eve) / (1 + min(bob, eve))) * (1 / math.log(2))
-    return rate if bob >= eve else -rate
+def reflect(ws: Workspace, rows: int, slots: Mask) -> None:
+    """Set the first `rows` of `effective` to ``H(trial)``."""
+    for slot in slots:
+        for row in range(rows):
+            for block in range(ws.blocks):
+                ws.paths[0, 0, block] = ws.outgoing[slot, row, block] * ws.trial[slot, block]
+            for antenna in range(ws.antennas):
+                partial = ws.paths[0, 0, 0] * ws.incoming[slot, antenna, 0]
+                for block in range(1, ws.blocks):
+                    partial += ws.paths[0, 0, block] * ws.incoming[slot, antenna, block]
+                ws.sums[row * ws.antennas + antenna, slot] = folded(partial)
+    for row in range(rows):
+        for antenna in range(ws.antennas):
+            reflected = totals(ws.sums, row * ws.antennas + antenna) * ws.gains[min(row, EVE)]
+            ws.effective[row, antenna] = ws.direct[row, antenna] + reflected
 
 
 @helper
-def beam_step(ws: Workspace, theta: Any) -> float:
-    """Set `direction` and `signal` to the best beam for `theta`, and return the objective."""
-    gain = ws.gain[0]
-    for row in range(ws.rows):
-        for block in range(ws.blocks):
-            ws.paths[row, block] = ws.outgoing[row, block] * theta[block]
-        for antenna in range(ws.antennas):
-            reflected = dot(ws.paths, row, ws.incoming, antenna, ws.blocks)
-            ws.effective[row, antenna] = ws.direct[row, antenna] + times(reflected, gain)
-
+def beam_step(ws: Workspace, slots: Mask) -> tuple[Wide, Wide]:
+    """Set `direction` and `signal` to the best beam for `trial`. Returns Bob's and Eve's SNR."""
+    reflect(ws, ws.rows, slots)
     if ws.antennas == 1:
         ws.direction[0] = 1.0
-    elif ws.rows > 2 or not _against_one_antenna(ws):
-        _against_many_antennas(ws)
+    else:
+        unsolved = slots & ~_against_one_antenna(ws) if ws.rows == 2 else slots
+        if len(unsolved):
+            _against_many_antennas(ws, unsolved)
 
-    energy = 0.0
+    energy = eve = zero(ws.gains)
     for antenna in range(ws.antennas):
-        energy += abs2(ws.direction[antenna])
-    shrink = 1 / math.sqrt(energy)
-    eve = 0.0
+        energy += squared(ws.direction[antenna])
+    shrink = inverse_root(energy)
     for row in range(ws.rows):
-        signal = 0j
+        signal = zero(ws.signal)
         for antenna in range(ws.antennas):
             signal += ws.effective[row, antenna] * ws.direction[antenna]
-        ws.signal[row] = times(signal, shrink)
-        eve += abs2(ws.signal[row]) if row else 0.0
+        ws.signal[row] = signal * shrink
+        if row:
+            eve += squared(ws.signal[row])
     for antenna in range(ws.antennas):
-        ws.direction[antenna] = times(ws.direction[antenna], shrink)
-    return rate_of_snrs(abs2(ws.signal[0]), eve)
+        ws.direction[antenna] *= shrink
+    return squared(ws.signal[0]), eve
 
 
 @inlined
-def _against_one_antenna(ws: Workspace) -> bool:
-    """The closed form of the layer. False where it vanishes, as Eve hears all that Bob does."""
-    bob, eve, overlap = 0.0, 0.0, 0j
+def _against_one_antenna(ws: Workspace) -> Mask:
+    """The layer's closed form, and where it holds: it vanishes if Eve hears all that Bob does."""
+    bob = eve = hidden = zero(ws.gains)
+    overlap = zero(ws.signal)
     for antenna in range(ws.antennas):
-        bob += abs2(ws.effective[0, antenna])
-        eve += abs2(ws.effective[1, antenna])
-        overlap += ws.effective[0, antenna] * ws.effective[1, antenna].conjugate()
-    heard = times(overlap, 1 / (eve + 1e-300))
-    hidden = 0.0
+        bob += squared(ws.effective[0, antenna])
+        eve += squared(ws.effective[1, antenna])
+        overlap += ws.effective[0, antenna] * conj(ws.effective[1, antenna])
+    heard = overlap * (1.0 / (eve + 1e-300))
     for antenna in range(ws.antennas):
         ws.direction[antenna] = ws.effective[0, antenna] - heard * ws.effective[1, antenna]
-        hidden += abs2(ws.direction[antenna])
+        hidden += squared(ws.direction[antenna])
     half_linear = 0.5 * (bob - eve + eve * hidden)
-    excess = half_linear + math.sqrt(half_linear * half_linear + (1 + eve) * eve * hidden)
-    kept = times(heard, excess / ((1 + eve) * (eve + excess) + 1e-300))
+    excess = half_linear + root(half_linear * half_linear + (1.0 + eve) * eve * hidden)
+    kept = heard * (excess / ((1.0 + eve) * (eve + excess) + 1e-300))
     for antenna in range(ws.antennas):
-        steer = ws.direction[antenna] + kept * ws.effective[1, antenna]
-        ws.direction[antenna] = steer.conjugate()
-    return hidden + abs2(kept) * eve > VANISHING_BEAM**2 * bob
+        ws.direction[antenna] = conj(ws.direction[antenna] + kept * ws.effective[1, antenna])
+    return hidden + squared(kept) * eve > VANISHING_BEAM**2 * bob
 
 
 @helper
-def _against_many_antennas(ws: Workspace) -> None:
+def _against_many_antennas(ws: Workspace, slots: Mask) -> None:
     """The top eigenvector of the pencil ``(bᴴ b - Eᴴ E, I + bᴴ b)``, which is the paper's.
 
     Tridiagonalising ``Eᴴ E`` bordered by b turns b into the first axis, so whitening by
@@ -77,32 +84,32 @@ def _against_many_antennas(ws: Workspace) -> None:
     """
     t, size = ws.small, ws.antennas + 1
     for i in range(ws.antennas):
-        t.matrix[i + 1, 0] = ws.effective[0, i].conjugate()
+        t.matrix[i + 1, 0] = conj(ws.effective[0, i])
         for j in range(i + 1):
-            leak = 0j
+            leak = zero(t.matrix)
             for row in range(1, ws.rows):
-                leak += ws.effective[row, i].conjugate() * ws.effective[row, j]
+                leak += conj(ws.effective[row, i]) * ws.effective[row, j]
             t.matrix[i + 1, j + 1] = leak
     axes = min(ws.antennas, ws.rows)
     tridiagonalise(t, size, axes)
 
-    bob = abs2(t.links[0])
-    whiten = 1 / (1 + bob)
-    extent = (bob + t.matrix[1, 1].real) * whiten + 1e-280
+    bob = squared(t.links[0])
+    whiten = 1.0 / (1.0 + bob)
+    extent = (bob + real_part(t.matrix[1, 1])) * whiten + 1e-280
     for k in range(2, axes + 1):
-        extent += abs(t.matrix[k, k].real)
-    shrink = 1 / extent
+        extent += absolute(t.matrix[k, k])
+    flip = -1.0 / extent
     for k in range(1, axes + 1):
-        t.diagonal[k] = -t.matrix[k, k].real * shrink
+        t.diagonal[k] = real_part(t.matrix[k, k]) * flip
         if k < axes:
-            t.links[k] = times(t.links[k], -shrink)
-    t.diagonal[1] = (bob * shrink + t.diagonal[1]) * whiten
-    t.links[1] = times(t.links[1], math.sqrt(whiten))
-    top_eigenvector(t, 1, axes + 1, bob * whiten * shrink + 1e-15)
+            t.links[k] *= flip
+    t.diagonal[1] = (t.diagonal[1] - bob * flip) * whiten
+    t.links[1] *= root(whiten)
+    top_eigenvector(t, 1, axes + 1, 1e-15 - bob * whiten * flip, slots)
 
-    t.vector[1] = times(t.vector[1], math.sqrt(whiten))
+    t.vector[1] *= root(whiten)
     for k in range(axes + 1, size):
         t.vector[k] = 0.0
     undo_reflections(t, size, axes)
     for antenna in range(ws.antennas):
-        ws.direction[antenna] = t.vector[antenna + 1]
+        ws.direction[antenna] = where(slots, t.vector[antenna + 1], ws.direction[antenna])

@@ -1,13 +1,14 @@
-"""The objective's slope and curvature model for one channel, as in `layers.curvature`."""
+"""The objective's slope and curvature model, as in `layers.curvature`."""
 
-import math
 from typing import Any, NamedTuple
 
 from ...tuning import CURVATURE_FLOOR
-from .lanes import conj, imag_part, real_part, root, squared, total
-from .phase import set_pulls, trace_paths
-from .tables import carve, zero
-from .workspace import Workspace, abs2, dot, helper, inlined
+from .phase import pull, set_pulls
+from .simd.lanes import conj, imag_part, inverse_root, larger, real_part, root, squared
+from .simd.masks import where
+from .simd.sums import folded, totals
+from .simd.tables import carve, lane, zero
+from .workspace import BOB, EVE, Mask, Wide, Workspace, helper, inlined
 
 
 class Curvature(NamedTuple):
@@ -19,91 +20,107 @@ class Curvature(NamedTuple):
 
 
 @inlined
-def make_curvature(ws: Workspace, address: int) -> tuple[Curvature, int]:
+def make_curvature(ws: Workspace, slots: int, address: int) -> tuple[Curvature, int]:
     rank = 2 * (ws.rows - 1) if ws.rows > ws.antennas else 0
-    lanes = real_part(zero(ws.theta))
-    softness, address = carve(address, lanes, 1, ws.blocks)
-    stiff, address = carve(address, lanes, rank, ws.blocks)
-    factor, address = carve(address, 0.0, rank, rank)
-    weights, address = carve(address, 0.0, 1, rank)
+    block = real_part(zero(ws.theta))
+    softness, address = carve(address, block, (slots, ws.blocks))
+    stiff, address = carve(address, block, (slots, rank, ws.blocks))
+    factor, address = carve(address, zero(ws.gains), (rank, rank))
+    weights, address = carve(address, zero(ws.gains), (rank,))
     return Curvature(rank, softness, stiff, factor, weights), address
 
 
-@helper
-def slope_unit(ws: Workspace) -> float:
-    """The size of the pull at the current beam, capped at 1. Slopes are measured in it."""
-    bob_floor, eve_floor = trace_paths(ws)
-    size = 0.0
-    for row in range(ws.rows):
-        energy = 0.0
-        for block in range(ws.blocks):
-            energy += total(squared(ws.paths[row, block]))
-        reach = ws.gain[0] * math.sqrt(energy)
-        size += (
-            reach * (reach + math.sqrt(abs2(ws.signal[row]))) * (eve_floor if row else bob_floor)
-        )
-    return min(size, 1.0) if size > 0 else 1.0
+@inlined
+def dots(ws: Workspace, slots: Mask, table: Any, row: int, vector: Any) -> Wide:
+    """Per slot, the inner product of ``table[slot, row]`` and ``vector[slot]``."""
+    for slot in slots:
+        partial = table[slot, row, 0] * vector[slot, 0]
+        for block in range(1, ws.blocks):
+            partial += table[slot, row, block] * vector[slot, block]
+        ws.real_sums[0, slot] = folded(partial)
+    return totals(ws.real_sums, 0)
 
 
-@helper
+@inlined
 def measure(
-    ws: Workspace, model: Curvature, theta: Any, slope: Any, unit: float, refit: bool
+    ws: Workspace, model: Curvature, slots: Mask, refit: Mask, slope: Any, bob: Wide, eve: Wide
 ) -> None:
-    """Set `slope` at `theta`, whose beam is current, and refit the model there if asked."""
-    bob_floor, eve_floor = trace_paths(ws)
-    set_pulls(ws, 2 * ws.gain[0] * bob_floor / unit, 2 * ws.gain[0] * eve_floor / unit)
-    for block in range(ws.blocks):
-        slope[block] = imag_part((ws.bob[block] - ws.eve[block]) * conj(theta[block]))
-    if not refit:
-        return
-    strength = zero(model.softness)
-    for block in range(ws.blocks):
-        model.softness[block] = root(squared(ws.bob[block] - ws.eve[block]))
-        strength += model.softness[block]
-    floor = CURVATURE_FLOOR * total(strength) / ws.elements + 1e-12
-    for block in range(ws.blocks):
-        model.softness[block] = 1.0 / (model.softness[block] + floor)
+    """Set `slope` at `trial`, whose paths are current, and refit the model in some slots.
+
+    `bob` and `eve` are ``2 / f`` in the slope's unit.
+    """
+    set_pulls(ws, bob * ws.gains[BOB], eve * ws.gains[EVE])
+    for slot in slots:
+        strength = zero(slope)
+        for block in range(ws.blocks):
+            found = pull(ws, slot, block)
+            slope[slot, block] = imag_part(found * conj(ws.trial[slot, block]))
+            size = squared(found) * inverse_root(squared(found) + 1e-37)
+            ws.paths[slot, 0, block] = size  # Bob's paths are not needed again
+            strength += size
+        ws.real_sums[0, slot] = folded(strength)
+    ws.real_factors[0] = totals(ws.real_sums, 0) * (CURVATURE_FLOOR / ws.elements) + 1e-12
+    for slot in refit:
+        for block in range(ws.blocks):
+            stiffness = real_part(ws.paths[slot, 0, block]) + lane(ws.real_factors, 0, slot)
+            model.softness[slot, block] = 1.0 / stiffness
     if model.rank:
-        _fit_eve(ws, model, theta, ws.gain[0] * math.sqrt(2 * eve_floor / unit))
+        _fit_eve(ws, model, refit, ws.gains[EVE] * root(eve))
 
 
 @helper
-def _fit_eve(ws: Workspace, model: Curvature, theta: Any, weight: float) -> None:
-    for m in range(ws.rows - 1):
-        for block in range(ws.blocks):
-            moved = ws.paths[m + 1, block] * theta[block] * weight
-            model.stiff[2 * m, block] = real_part(moved)
-            model.stiff[2 * m + 1, block] = imag_part(moved)
-        for other in range(m + 1):
-            slack = -ws.signal[m + 1] * ws.signal[other + 1].conjugate() + (other == m)
-            for n in range(ws.antennas):
-                slack += ws.effective[m + 1, n] * ws.effective[other + 1, n].conjugate()
-            model.factor[2 * m, 2 * other] = model.factor[2 * m + 1, 2 * other + 1] = slack.real
-            model.factor[2 * m, 2 * other + 1] = -slack.imag
-            model.factor[2 * m + 1, 2 * other] = slack.imag
-    for i in range(model.rank):
-        for j in range(i + 1):
-            partial = zero(model.stiff)
+def _fit_eve(ws: Workspace, model: Curvature, slots: Mask, weight: Wide) -> None:
+    ws.real_factors[0] = weight
+    for slot in slots:
+        for m in range(ws.rows - 1):
             for block in range(ws.blocks):
-                partial += model.stiff[i, block] * model.softness[block] * model.stiff[j, block]
-            entry = model.factor[i, j] + total(partial)
-            if i == j and not ws.double:
-                entry *= 1 + 1e-6  # outweighs the rounding of a single-precision sum
+                moved = ws.paths[slot, m + 1, block] * ws.trial[slot, block]
+                moved *= lane(ws.real_factors, 0, slot)
+                model.stiff[slot, 2 * m, block] = real_part(moved)
+                model.stiff[slot, 2 * m + 1, block] = imag_part(moved)
+    for i in range(model.rank):
+        for slot in slots:
+            for j in range(i + 1):
+                partial = zero(model.stiff)
+                for block in range(ws.blocks):
+                    softened = model.stiff[slot, i, block] * model.softness[slot, block]
+                    partial += softened * model.stiff[slot, j, block]
+                ws.real_sums[j, slot] = folded(partial)
+        for j in range(i + 1):
+            entry = totals(ws.real_sums, j) + _slack(ws, i, j)
+            if i == j:  # the margin outweighs the rounding of the sum
+                entry = (entry + 1.0) * (1 + (1e-12 if ws.double else 1e-6))
             for k in range(j):
                 entry -= model.factor[i, k] * model.factor[j, k]
             # The system is at least the identity, so no true pivot is below 1.
-            model.factor[i, j] = (
-                entry * model.factor[j, j] if j < i else 1 / math.sqrt(max(entry, 1.0))
-            )
+            entry = entry * model.factor[j, j] if j < i else inverse_root(larger(entry, 1.0))
+            model.factor[i, j] = where(slots, entry, model.factor[i, j])
+
+
+@inlined
+def _slack(ws: Workspace, i: int, j: int) -> Wide:
+    """An entry of ``E (I - w wᴴ) Eᴴ``, written as a real matrix."""
+    row, other = 1 + i // 2, 1 + j // 2
+    slack = 0.0 - ws.signal[row] * conj(ws.signal[other])
+    for antenna in range(ws.antennas):
+        slack += ws.effective[row, antenna] * conj(ws.effective[other, antenna])
+    return real_part(slack) if i % 2 == j % 2 else imag_part(slack) * (i % 2 - j % 2)
+
+
+@inlined
+def precondition(ws: Workspace, model: Curvature, slots: Mask, vector: Any, result: Any) -> None:
+    """Set `result` to the model's inverse times `vector`."""
+    for slot in slots:
+        for block in range(ws.blocks):
+            result[slot, block] = vector[slot, block] * model.softness[slot, block]
+    if model.rank:
+        _remove_stiff(ws, model, slots, result)
 
 
 @helper
-def precondition(model: Curvature, vector: Any, result: Any, blocks: int) -> None:
-    """Set `result` to the model's inverse times `vector`."""
-    for block in range(blocks):
-        result[block] = vector[block] * model.softness[block]
+def _remove_stiff(ws: Workspace, model: Curvature, slots: Mask, result: Any) -> None:
     for i in range(model.rank):
-        entry = dot(model.stiff, i, result, 0, blocks)
+        entry = dots(ws, slots, model.stiff, i, result)
         for k in range(i):
             entry -= model.factor[i, k] * model.weights[k]
         model.weights[i] = entry * model.factor[i, i]
@@ -111,6 +128,10 @@ def precondition(model: Curvature, vector: Any, result: Any, blocks: int) -> Non
         entry = model.weights[i]
         for k in range(i + 1, model.rank):
             entry -= model.factor[k, i] * model.weights[k]
-        model.weights[i] = entry * model.factor[i, i]
-        for block in range(blocks):
-            result[block] -= model.stiff[i, block] * model.softness[block] * model.weights[i]
+        model.weights[i] = ws.real_factors[i] = entry * model.factor[i, i]
+    for slot in slots:
+        for block in range(ws.blocks):
+            removed = zero(result)
+            for i in range(model.rank):
+                removed += model.stiff[slot, i, block] * lane(ws.real_factors, i, slot)
+            result[slot, block] -= removed * model.softness[slot, block]

@@ -1,4 +1,4 @@
-"""The compiled entry point: load, start, iterate and report each channel of a range."""
+"""The compiled entry point: a thread's stop loop, which refills its slots as channels finish."""
 
 import hashlib
 import math
@@ -11,132 +11,129 @@ from numba import njit
 
 from ... import tuning
 from ...solution import Status
-from .beamformer import beam_step, rate_of_snrs
+from .beamformer import beam_step
 from .phase import phase_step
-from .quasi_newton import ascend, begin_ascent, make_ascent
+from .quasi_newton import ascend, make_ascent
+from .simd.lanes import absolute, smaller
+from .simd.masks import SLOTS, mask_of, where
+from .simd.tables import carve, claim, lane, set_lane, zero
 from .spectral import spectral_start
-from .tables import carve, zero
-from .workspace import (
-    JIT_OPTIONS,
-    Workspace,
-    abs2,
-    helper,
-    inlined,
-    load,
-    make_workspace,
-    put,
-    take,
-    times,
-)
+from .transfer import load, load_start, report
+from .workspace import JIT_OPTIONS, Mask, Wide, inlined, make_workspace
 
 GIVEN_START = -1
 _CONVERGED, _EXHAUSTED, _INVALID = (int(status) for status in Status)
+_OBJECTIVE, _MADE, _CALM = range(3)
 
 
 @cache
 def compiled_solver(quasi_newton: bool) -> Callable[..., Any]:
     """One method's kernel. It compiles on first use for each dtype, and is then kept on disk."""
-    sources = [*sorted(Path(__file__).parent.glob("*.py")), Path(tuning.__file__)]
+    sources = [*sorted(Path(__file__).parent.rglob("*.py")), Path(tuning.__file__)]
     # Numba notices edits to this file only, but it does key its cache on closed-over values.
     revision = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).digest()[:7]
     fingerprint = int.from_bytes(revision)
     patience = tuning.PATIENCE if quasi_newton else 1
 
-    def solve_range(
+    def solve_channels(
         h_ai: Any, h_ib: Any, h_ie: Any, h_ab: Any, h_ae: Any, levels: Any, start: Any,
         theta: Any, w: Any, objectives: Any, iterations: Any, status: Any, history: Any,
-        rank: int, tol: float, max_iterations: int, address: int, first: int, last: int,
+        rank: int, tol: float, max_iterations: int, queue: Any, run: int, slots: int, address: int,
     ) -> int:  # fmt: skip
-        ws, address = make_workspace(address, w, w.shape[1], theta.shape[1], 1 + h_ie.shape[1])
-        found, address = carve(address, 0j, ws.antennas, ws.antennas)
+        """Solve runs of samples from the shared counter `queue` until none is left."""
+        count, antennas = w.shape
+        ws, address = make_workspace(address, w, slots, antennas, theta.shape[1], 1 + h_ie.shape[1])
+        found, address = carve(address, zero(ws.direct), (max(rank, 0) + 1, antennas))
+        beam, address = carve(address, zero(ws.direct), (antennas + 1,))
+        state, address = carve(address, zero(ws.gains), (3,))
+        scratch, address = carve(address, zero(ws.gains), (2,))
+        samples, address = carve(address, count, (SLOTS,))
         if quasi_newton:
-            ascent = make_ascent(ws, address)
-        for sample in range(first, last):
-            links = (
-                h_ai[_entry(h_ai, sample)], h_ib[_entry(h_ib, sample)],
-                h_ie[_entry(h_ie, sample)], h_ab[_entry(h_ab, sample)],
-                h_ae[_entry(h_ae, sample)], levels[sample],
-            )  # fmt: skip
-            status[sample] = _INVALID
-            if not load(ws, *links):
-                continue
-            if rank != GIVEN_START:
-                spectral_start(ws, found, rank)
-            elif not _load_start(ws, start[_entry(start, sample)]):
-                continue
+            ascent = make_ascent(ws, slots, address)
+        # The spectral start costs as much for one slot as for eight, so it waits for a few.
+        refill_at = slots - 1 if rank == GIVEN_START else slots // 2
+        busy, sample, end, tick = mask_of(0), 0, 0, 0
+        bob = eve = promised = zero(ws.gains)
+        while True:
+            fresh = mask_of(0)
+            for slot in mask_of(2**slots - 1 if len(busy) <= refill_at else 0) & ~busy:
+                while sample < count:
+                    if sample == end:
+                        sample = claim(queue, run)
+                        end = sample + run
+                        continue
+                    samples[slot], status[sample] = sample, _INVALID
+                    sample += 1
+                    valid = load(ws, slot, (h_ai, h_ib, h_ie, h_ab, h_ae), levels, sample - 1)
+                    if valid and (rank != GIVEN_START or load_start(ws, slot, start, sample - 1)):
+                        fresh |= mask_of(1 << slot)
+                        break
+            busy |= fresh
+            if len(busy) == 0:
+                return fingerprint
+            if rank != GIVEN_START and len(fresh):
+                spectral_start(ws, fresh, found, rank)
 
-            objective = beam_step(ws, ws.theta)
-            if quasi_newton:
-                begin_ascent(ws, ascent)
-            made = calm = 0
-            while made < max_iterations and calm < patience:
-                if history.shape[1]:
-                    history[sample, made] = objective
-                if quasi_newton:
-                    objective, progress = ascend(ws, ascent, made, objective)
-                else:
-                    phase_step(ws)
-                    previous, objective = objective, beam_step(ws, ws.theta)
-                    progress = objective - previous
-                made += 1
-                calm = 0 if progress > tol * min(1.0, abs(objective)) else calm + 1
-            if quasi_newton:
-                beam_step(ws, ws.theta)  # the last trial may have been rejected
+            trial_bob, trial_eve = beam_step(ws, busy)
+            bob, eve = where(fresh, 0.0, bob), where(fresh, 0.0, eve)
+            gain = _bits_gained(scratch, busy, bob, eve, trial_bob, trial_eve)
+            accepted = busy & (fresh | (gain > 0.0)) if quasi_newton else busy
+            bob, eve = where(accepted, trial_bob, bob), where(accepted, trial_eve, eve)
+            _keep(ws, beam, accepted)
+            state[_OBJECTIVE] = where(fresh, 0.0, state[_OBJECTIVE]) + where(accepted, gain, 0.0)
+            threshold = tol * smaller(absolute(state[_OBJECTIVE]), 1.0)
+            rising = fresh | (where(accepted, gain, promised) > threshold)
+            state[_MADE] = where(fresh, 0.0, state[_MADE] + 1.0)
+            state[_CALM] = where(rising, 0.0, state[_CALM] + 1.0)
+            if history.shape[1]:
+                for slot in busy:
+                    history[samples[slot], int(lane(state, _MADE, slot))] = lane(
+                        state, _OBJECTIVE, slot
+                    )
 
-            objectives[sample] = _report(ws, theta[sample], w[sample], *links)
-            iterations[sample] = made
-            if math.isfinite(objectives[sample]):
-                status[sample] = _CONVERGED if calm == patience else _EXHAUSTED
-        return fingerprint
+            running = (state[_MADE] < max_iterations) & (state[_CALM] < patience)
+            for slot in busy & ~running:
+                done = samples[slot]
+                objectives[done] = report(ws, slot, beam, levels[done, 0], theta[done], w[done])
+                iterations[done] = lane(state, _MADE, slot)
+                status[done] = _CONVERGED if lane(state, _CALM, slot) == patience else _EXHAUSTED
+            busy &= running
+            if quasi_newton:
+                promised = ascend(
+                    ws, ascent, busy, fresh & busy, accepted, tick, trial_bob, trial_eve
+                )
+            else:
+                phase_step(ws, busy, bob, eve)
+            tick += 1
 
     try:
-        return njit(nogil=True, cache=True, **JIT_OPTIONS)(solve_range)
+        return njit(nogil=True, cache=True, **JIT_OPTIONS)(solve_channels)
     except RuntimeError:  # nowhere to write the cache
-        return njit(nogil=True, **JIT_OPTIONS)(solve_range)
+        return njit(nogil=True, **JIT_OPTIONS)(solve_channels)
 
 
 @inlined
-def _entry(array: Any, sample: int) -> int:
-    """An array that the batch shares has one entry."""
-    return sample if array.shape[0] > 1 else 0
-
-
-@helper
-def _load_start(ws: Workspace, start: Any) -> bool:
-    check = 0.0
-    ws.theta[ws.blocks - 1] = zero(ws.theta) + 1.0
-    for element in range(ws.elements):
-        put(ws.theta, 0, element, start[0, element])
-        check += abs2(start[0, element])
-    return math.isfinite(check)
-
-
-@helper
-def _report(
-    ws: Workspace, theta: Any, w: Any,
-    h_ai: Any, h_ib: Any, h_ie: Any, h_ab: Any, h_ae: Any, levels: Any,
-) -> float:  # fmt: skip
-    """Write `theta` and the full-power `w`, and return their signed rate in double precision."""
-    size = math.sqrt(abs2(ws.signal[0]))
-    turn = times(ws.signal[0].conjugate(), 1 / size) if size > 1e-150 else 1 + 0j
+def _keep(ws: Any, beam: Any, slots: Mask) -> None:
+    """Make the trial, and its beam, the current point."""
+    for slot in slots:
+        for block in range(ws.blocks):
+            ws.theta[slot, block] = ws.trial[slot, block]
     for antenna in range(ws.antennas):
-        w[antenna] = ws.direction[antenna] * times(turn, math.sqrt(levels[0]))
-        ws.direction[antenna] = w[antenna]
-    for row in range(ws.rows):
-        direct = h_ae[row - 1] if row else h_ab[0]
-        ws.signal[row] = 0.0
-        for antenna in range(ws.antennas):
-            ws.signal[row] += ws.direction[antenna] * direct[antenna]
-    for element in range(ws.elements):
-        theta[element] = take(ws.theta, element)
-        reflected = 0j
-        for antenna in range(ws.antennas):
-            reflected += ws.direction[antenna] * h_ai[element, antenna]
-        reflected *= theta[element]
-        ws.signal[0] += reflected * h_ib[0, element]
-        for row in range(1, ws.rows):
-            ws.signal[row] += reflected * h_ie[row - 1, element]
-    eve = 0.0
-    for row in range(1, ws.rows):
-        eve += abs2(ws.signal[row])
-    return rate_of_snrs(abs2(ws.signal[0]) / levels[1], eve / levels[2])
+        beam[antenna] = where(slots, ws.direction[antenna], beam[antenna])
+    beam[ws.antennas] = where(slots, ws.signal[0], beam[ws.antennas])
+
+
+@inlined
+def _bits_gained(
+    scratch: Any, slots: Mask, bob: Wide, eve: Wide, new_bob: Wide, new_eve: Wide
+) -> Wide:
+    """The rise in the objective between two pairs of SNRs. Small ones need no logarithm."""
+    after, before = (1.0 + new_bob) * (1.0 + eve), (1.0 + bob) * (1.0 + new_eve)
+    z = ((new_bob - bob) + (eve - new_eve) + (new_bob * eve - bob * new_eve)) / (after + before)
+    series = z * z * (1 / 13) + 1 / 11
+    for order in (9, 7, 5, 3, 1):
+        series = z * z * series + 1 / order
+    scratch[0], scratch[1] = 2.0 * z * series, after / before
+    for slot in slots & (absolute(z) > 0.07):
+        set_lane(scratch, 0, slot, math.log(lane(scratch, 1, slot)))
+    return scratch[0] * (1 / math.log(2))

@@ -1,121 +1,126 @@
-"""The Θ step for one channel. t is the paper's μ over the current ``f_E / f_B``."""
-
-import math
+"""The Θ step. t is the paper's μ over the current ``f_E / f_B``."""
 
 from ...tuning import INERTIA, ROOT_TOLERANCE
-from .lanes import conj, squared, total
-from .tables import zero
+from .simd.lanes import absolute, conj, larger, real_part, root, smaller, squared
+from .simd.masks import where
+from .simd.sums import folded, totals
+from .simd.tables import lane, zero
 from .tridiagonal import top_eigenvalue, tridiagonalise
-from .workspace import Workspace, abs2, helper, inlined, times, unit
+from .workspace import BOB, EVE, Mask, Wide, Workspace, arriving, helper, inlined, unit
 
 _MAX_TRIALS = 60
 _EIGENVALUE_ACCURACY = (2e-2, 1e-6)
 
 
 @inlined
-def trace_paths(ws: Workspace) -> tuple[float, float]:
-    """Set `paths` for the current beam, and return ``1 / f_B`` and ``1 / f_E``."""
-    for block in range(ws.blocks):
-        arriving = ws.incoming[0, block] * ws.direction[0]
-        for antenna in range(1, ws.antennas):
-            arriving += ws.incoming[antenna, block] * ws.direction[antenna]
-        for row in range(ws.rows):
-            ws.paths[row, block] = ws.outgoing[row, block] * arriving
-    eve = 1.0
-    for row in range(1, ws.rows):
-        eve += abs2(ws.signal[row])
-    return 1 / (1 + abs2(ws.signal[0])), 1 / eve
+def trace_paths(ws: Workspace, slots: Mask) -> None:
+    """Set `paths` for the current beam."""
+    for antenna in range(ws.antennas):
+        ws.factors[antenna] = ws.direction[antenna]
+    for slot in slots:
+        for block in range(ws.blocks):
+            field = arriving(ws, slot, block)
+            for row in range(ws.rows):
+                ws.paths[slot, row, block] = ws.outgoing[slot, row, block] * field
 
 
 @inlined
-def set_pulls(ws: Workspace, bob_weight: float, eve_weight: float) -> None:
-    """Set `bob` and `eve` to their weighted terms ``Σ conj(a) s`` of the gradient."""
-    for block in range(ws.blocks):
-        ws.bob[block] = conj(ws.paths[0, block]) * times(ws.signal[0], bob_weight)
-        pull = conj(ws.paths[1, block]) * times(ws.signal[1], eve_weight)
-        for row in range(2, ws.rows):
-            pull += conj(ws.paths[row, block]) * times(ws.signal[row], eve_weight)
-        ws.eve[block] = pull
+def set_pulls(ws: Workspace, bob_weight: Wide, eve_weight: Wide) -> None:
+    """Set `factors` so that `pull` gives Bob's weighted term of the gradient, less Eve's."""
+    ws.factors[0] = ws.signal[0] * bob_weight
+    for row in range(1, ws.rows):
+        ws.factors[row] = ws.signal[row] * (0.0 - eve_weight)
+
+
+@inlined
+def pull(ws: Workspace, slot: int, block: int) -> Wide:
+    found = conj(ws.paths[slot, 0, block]) * lane(ws.factors, 0, slot)
+    for row in range(1, ws.rows):
+        found += conj(ws.paths[slot, row, block]) * lane(ws.factors, row, slot)
+    return found
+
+
+@inlined
+def path_energies(ws: Workspace, slots: Mask) -> tuple[Wide, Wide]:
+    """Bob's and Eve's ``|paths|²``. Each row's is left on the small matrix's diagonal."""
+    for slot in slots:
+        for row in range(ws.rows):
+            energy = squared(ws.paths[slot, row, 0])
+            for block in range(1, ws.blocks):
+                energy += squared(ws.paths[slot, row, block])
+            ws.real_sums[row, slot] = folded(energy)
+    eve = zero(ws.gains)
+    for row in range(ws.rows):
+        ws.small.matrix[row, row] = totals(ws.real_sums, row)
+        if row:
+            eve += real_part(ws.small.matrix[row, row])
+    return real_part(ws.small.matrix[0, 0]), eve
 
 
 @helper
-def phase_step(ws: Workspace) -> None:
-    """Replace `theta` by ``theta(t)`` at the root of ``ratio(t) = t``."""
-    bob_floor, eve_floor = trace_paths(ws)
-    gain = ws.gain[0]
-    bob, eve = _gram(ws)
-    bob, eve = bob * bob_floor, eve * eve_floor
-    extent = bob + eve
-    if not gain * extent > 1e-280:
-        return
+def phase_step(ws: Workspace, slots: Mask, bob_snr: Wide, eve_snr: Wide) -> None:
+    """Set `trial` to ``theta(t)`` at the root of ``ratio(t) = t``."""
+    trace_paths(ws, slots)
+    bob_energy, eve_energy = path_energies(ws, slots)
+    bob_floor, eve_floor = 1.0 / (1.0 + bob_snr), 1.0 / (1.0 + eve_snr)
+    bob_weight = where(bob_energy > 0.0, ws.gains[BOB] * bob_floor, 0.0)
+    eve_weight = where(eve_energy > 0.0, ws.gains[EVE] * eve_floor, 0.0)
+    bob, eve = bob_energy * bob_weight * ws.gains[BOB], eve_energy * eve_weight * ws.gains[EVE]
+    extent = bob + eve + 1e-280
     # Pulls and λ are divided by a bound on their size, which keeps them near 1.
-    loudness = math.sqrt(extent * (abs2(ws.signal[0]) * bob_floor + (1 - eve_floor)))
-    shrink = 1 / (gain * extent + loudness)
-    set_pulls(ws, bob_floor * shrink, eve_floor * shrink)
-    bob, eve = bob / extent, eve / extent
-    corner = _reduce_majoriser(ws, eve_floor / extent)
-    level_scale, balance = gain * extent * shrink, eve_floor / bob_floor
+    shrink = 1.0 / (extent + root(extent * (bob_snr * bob_floor + eve_snr * eve_floor)))
+    share = 1.0 / extent
+    bob, eve = bob * share, eve * share
+    corner = _reduce_majoriser(ws, slots, eve_weight * ws.gains[EVE] * share)
+    balance = eve_floor * (1.0 + bob_snr)
 
-    t, low, high = 1.0, 0.0, 1.0
-    previous_t, previous_miss = 1.0, 0.0
+    low = previous_miss = zero(ws.gains)
+    t = high = previous_t = low + 1.0
     bound = eve
     for attempt in range(_MAX_TRIALS):
-        level = _level(ws, t, bob, eve, corner, bound)
-        ratio = balance * _try(ws, t, level_scale * level + INERTIA[ws.double])
+        level = _level(ws, slots, t, bob, eve, corner, bound)
+        ws.real_factors[0] = extent * shrink * level + INERTIA[ws.double]
+        set_pulls(ws, t * bob_weight * shrink, eve_weight * shrink)
+        ratio = balance * _try(ws, slots)
         miss = ratio - t
-        if abs(miss) <= ROOT_TOLERANCE[ws.double] * t or (attempt == 0 and miss > 0):
+        low, high = where(miss > 0.0, t, low), where(miss > 0.0, high, t)
+        # Where ψ jumps there is no root, and the search ends on the upper end of the bracket,
+        # which never lowers the objective.
+        closed = high - low <= 1e-14 * high
+        slots &= (absolute(miss) > ROOT_TOLERANCE[ws.double] * t) & ((t < high) | ~closed)
+        if len(slots) == 0:
             break
-        low, high = (t, high) if miss > 0 else (low, t)
-        if attempt == 0:
-            proposal = ratio
-        elif attempt == _MAX_TRIALS - 1 or (t == high and high - low <= 1e-14 * high):
-            break
-        else:
-            proposal = t + miss * (previous_t - t) / (miss - previous_miss)
-            if not low < proposal < high:
-                proposal = 0.5 * (low + high)
-            # Where ψ jumps there is no root. The upper end never lowers the objective.
-            if attempt == _MAX_TRIALS - 2 or high - low <= 1e-14 * high:
-                proposal = high
-        bound = level + max(t - proposal, 0.0) * bob + 1e-15
+        proposal = ratio
+        if attempt:
+            secant = t + miss * (previous_t - t) / (miss - previous_miss)
+            proposal = where((low < secant) & (secant < high), secant, 0.5 * (low + high))
+            proposal = high if attempt == _MAX_TRIALS - 2 else where(closed, high, proposal)
+        bound = level + larger(t - proposal, 0.0) * bob + 1e-15
         previous_t, previous_miss, t = t, miss, proposal
-    for block in range(ws.blocks):
-        ws.theta[block] = ws.trial[block]
 
 
 @inlined
-def _gram(ws: Workspace) -> tuple[float, float]:
-    """Fill the small matrix with ``A Aᴴ``, and return Bob's and Eve's parts of its trace."""
-    eve = 0.0
-    for row in range(ws.rows):
-        for other in range(row):
-            partial = ws.paths[row, 0] * conj(ws.paths[other, 0])
-            for block in range(1, ws.blocks):
-                partial += ws.paths[row, block] * conj(ws.paths[other, block])
-            ws.small.matrix[row, other] = total(partial)
-        energy = squared(ws.paths[row, 0])
-        for block in range(1, ws.blocks):
-            energy += squared(ws.paths[row, block])
-        ws.small.matrix[row, row] = total(energy)
-        eve += ws.small.matrix[row, row].real if row else 0.0
-    return ws.small.matrix[0, 0].real, eve
-
-
-@inlined
-def _reduce_majoriser(ws: Workspace, eve_weight: float) -> float:
+def _reduce_majoriser(ws: Workspace, slots: Mask, eve_weight: Wide) -> Wide:
     """Leave a real tridiagonal matrix similar to Φ, in which only the corner depends on t.
 
     With the reduced Gram matrix ``C Cᵀ``, that is ``Cᵀ J C``. Returns the corner at t = 0.
     """
     t = ws.small
-    if ws.rows > 2:
-        tridiagonalise(t, ws.rows, ws.rows - 1)
-    else:
-        t.links[0] = t.matrix[1, 0]
-    pivot = t.matrix[0, 0].real
+    for slot in slots:
+        for row in range(1, ws.rows):
+            for other in range(row):
+                partial = ws.paths[slot, row, 0] * conj(ws.paths[slot, other, 0])
+                for block in range(1, ws.blocks):
+                    partial += ws.paths[slot, row, block] * conj(ws.paths[slot, other, block])
+                ws.sums[row * (row - 1) // 2 + other, slot] = folded(partial)
+    for row in range(1, ws.rows):
+        for other in range(row):
+            t.matrix[row, other] = totals(ws.sums, row * (row - 1) // 2 + other)
+    tridiagonalise(t, ws.rows, ws.rows - 1)
+    pivot = real_part(t.matrix[0, 0])
     for k in range(ws.rows - 1):
-        below = max(t.matrix[k + 1, k + 1].real, 0.0)
-        spill = min(abs2(t.links[k]) / (pivot + 1e-290), below)
+        below = larger(real_part(t.matrix[k + 1, k + 1]), 0.0)
+        spill = smaller(squared(t.links[k]) / (pivot + 1e-290), below)
         t.diagonal[k] = (spill + pivot if k else spill) * eve_weight
         pivot = below - spill
         t.couplings[k] = (spill * eve_weight) * (pivot * eve_weight)
@@ -124,27 +129,35 @@ def _reduce_majoriser(ws: Workspace, eve_weight: float) -> float:
 
 
 @inlined
-def _level(ws: Workspace, t: float, bob: float, eve: float, corner: float, bound: float) -> float:
+def _level(
+    ws: Workspace, slots: Mask, t: Wide, bob: Wide, eve: Wide, corner: Wide, bound: Wide
+) -> Wide:
     """``λ(t)``, over the trace of the Gram matrix."""
     if ws.elements == 1:
         return eve - t * bob
     if ws.rows == 2:
         half = 0.5 * (eve - t * bob)
-        return half + math.sqrt(half * half + t * bob * ws.small.diagonal[1])
+        return half + root(half * half + t * bob * ws.small.diagonal[1])
     ws.small.diagonal[0] = corner - t * bob
-    return top_eigenvalue(ws.small, 0, ws.rows, bound, _EIGENVALUE_ACCURACY[ws.double])
+    return top_eigenvalue(ws.small, 0, ws.rows, bound, _EIGENVALUE_ACCURACY[ws.double], slots)
 
 
 @inlined
-def _try(ws: Workspace, t: float, level: float) -> float:
-    """Set `trial` to ``theta(t)``, and return ``f_E / f_B`` there."""
-    for block in range(ws.blocks):
-        ws.trial[block] = unit(ws.theta[block] * level + (ws.bob[block] * t - ws.eve[block]))
-    bob, eve = 1.0, 1.0
-    for row in range(ws.rows):
-        change = zero(ws.paths)
+def _try(ws: Workspace, slots: Mask) -> Wide:
+    """Set `trial` from the level and the pulls, and return ``f_E / f_B`` there."""
+    for slot in slots:
         for block in range(ws.blocks):
-            change += ws.paths[row, block] * (ws.trial[block] - ws.theta[block])
-        power = abs2(ws.signal[row] + times(total(change), ws.gain[0]))
-        bob, eve = (bob, eve + power) if row else (bob + power, eve)
-    return eve / bob
+            target = ws.theta[slot, block] * lane(ws.real_factors, 0, slot) + pull(ws, slot, block)
+            ws.trial[slot, block] = unit(target)
+    for slot in slots:
+        for row in range(ws.rows):
+            change = ws.paths[slot, row, 0] * (ws.trial[slot, 0] - ws.theta[slot, 0])
+            for block in range(1, ws.blocks):
+                change += ws.paths[slot, row, block] * (
+                    ws.trial[slot, block] - ws.theta[slot, block]
+                )
+            ws.sums[row, slot] = folded(change)
+    eve = zero(ws.gains) + 1.0
+    for row in range(1, ws.rows):
+        eve += squared(ws.signal[row] + totals(ws.sums, row) * ws.gains[EVE])
+    return eve / (1.0 + squared(ws.signal[0] + totals(ws.sums, 0) * ws.gains[BOB]))

@@ -1,14 +1,16 @@
-"""L-BFGS on the phases of one channel, as in `solvers.quasi_newton`."""
+"""L-BFGS on the phases, as in `solvers.quasi_newton`."""
 
 import math
 from typing import Any, NamedTuple
 
 from ...tuning import BACKOFF, MAX_TURN, MEMORY
-from .beamformer import beam_step
-from .curvature import Curvature, make_curvature, measure, precondition, slope_unit
-from .lanes import peak
-from .tables import carve, zero
-from .workspace import Workspace, dot, helper, inlined, unit
+from .curvature import Curvature, dots, make_curvature, measure, precondition
+from .phase import path_energies, trace_paths
+from .simd.lanes import absolute, larger, real_part, root, smaller
+from .simd.masks import where
+from .simd.sums import peak
+from .simd.tables import carve, lane, zero
+from .workspace import BOB, EVE, Mask, Wide, Workspace, helper, inlined, unit
 
 _UNIT, _SCALE, _TRUST = range(3)
 
@@ -26,78 +28,117 @@ class Ascent(NamedTuple):
 
 
 @helper
-def make_ascent(ws: Workspace, address: int) -> Ascent:
-    model, address = make_curvature(ws, address)
-    lanes = zero(model.softness)
-    slope, address = carve(address, lanes, 1, ws.blocks)
-    work, address = carve(address, lanes, 1, ws.blocks)
-    step, address = carve(address, lanes, 1, ws.blocks)
-    steps, address = carve(address, lanes, MEMORY, ws.blocks)
-    changes, address = carve(address, lanes, MEMORY, ws.blocks)
-    inverses, address = carve(address, 0.0, 1, MEMORY)
-    shares, address = carve(address, 0.0, 1, MEMORY)
-    scalars, address = carve(address, 0.0, 1, 3)
+def make_ascent(ws: Workspace, slots: int, address: int) -> Ascent:
+    model, address = make_curvature(ws, slots, address)
+    block, wide = real_part(zero(ws.theta)), zero(ws.gains)
+    slope, address = carve(address, block, (slots, ws.blocks))
+    work, address = carve(address, block, (slots, ws.blocks))
+    step, address = carve(address, block, (slots, ws.blocks))
+    steps, address = carve(address, block, (slots, MEMORY, ws.blocks))
+    changes, address = carve(address, block, (slots, MEMORY, ws.blocks))
+    inverses, address = carve(address, wide, (MEMORY,))
+    shares, address = carve(address, wide, (MEMORY,))
+    scalars, address = carve(address, wide, (3,))
     return Ascent(model, slope, work, step, steps, changes, inverses, shares, scalars)
 
 
-@inlined
-def begin_ascent(ws: Workspace, state: Ascent) -> None:
-    state.scalars[_UNIT], state.scalars[_SCALE], state.scalars[_TRUST] = slope_unit(ws), 1.0, 1.0
-    measure(ws, state.model, ws.theta, state.slope, state.scalars[_UNIT], True)
-
-
 @helper
-def ascend(ws: Workspace, state: Ascent, made: int, objective: float) -> tuple[float, float]:
-    """Try one step after `made` earlier ones. Returns the objective and the progress."""
-    blocks, slot = ws.blocks, made % MEMORY
-    _propose(state, made, blocks)
-    longest = 0.0
-    for block in range(blocks):
-        longest = max(longest, peak(state.step[block]))
-    length = state.scalars[_TRUST] * min(1.0, MAX_TURN / longest)
-    for block in range(blocks):
-        state.steps[slot, block] = state.step[block] * length
-        half_turn = state.steps[slot, block] * 0.5j + 1.0
-        ws.trial[block] = unit(ws.theta[block] * (half_turn * half_turn))
-    promised = dot(state.steps, slot, state.slope, 0, blocks) * state.scalars[_UNIT] / math.log(2)
+def ascend(
+    ws: Workspace, state: Ascent, slots: Mask, fresh: Mask, accepted: Mask, tick: int,
+    bob_snr: Wide, eve_snr: Wide,
+) -> Wide:  # fmt: skip
+    """Learn from the trial just scored, and set the next. Returns the gain that it promises.
 
-    reached = beam_step(ws, ws.trial)
-    accepted = reached > objective
-    measure(ws, state.model, ws.trial, state.step, state.scalars[_UNIT], accepted)
-    for block in range(blocks):
-        state.changes[slot, block] = state.work[block] = state.slope[block] - state.step[block]
-        if accepted:
-            state.slope[block], ws.theta[block] = state.step[block], ws.trial[block]
-    bend = dot(state.steps, slot, state.work, 0, blocks)
-    state.inverses[slot] = 1 / bend if bend > 1e-30 else 0.0
-    if bend > 1e-30:
-        precondition(state.model, state.work, state.step, blocks)
-        scale = bend / dot(state.work, 0, state.step, 0, blocks)
-        state.scalars[_SCALE] = min(max(scale, 1e-4), 1e2)
-    if accepted:
-        state.scalars[_TRUST] = min(1.0, state.scalars[_TRUST] / BACKOFF)
-        return reached, reached - objective
-    state.scalars[_TRUST] *= BACKOFF
-    return objective, abs(promised)
+    `tick` counts the calls, and so is every slot's place in its ring.
+    """
+    trace_paths(ws, slots)
+    bob, eve = 1.0 / (1.0 + bob_snr), 1.0 / (1.0 + eve_snr)
+    if len(fresh):
+        _begin(ws, state, fresh, bob, eve)
+    scale = 2.0 / state.scalars[_UNIT]
+    measure(ws, state.model, slots, slots & accepted, state.step, bob * scale, eve * scale)
+    _learn(ws, state, slots & ~fresh, slots & accepted, tick % MEMORY)
+    _propose(ws, state, slots, tick)
+
+    place = (tick + 1) % MEMORY
+    for slot in slots:
+        longest = zero(state.step)
+        for block in range(ws.blocks):
+            longest = larger(longest, absolute(state.step[slot, block]))
+        length = lane(state.scalars, _TRUST, slot) * min(1.0, MAX_TURN / peak(longest))
+        for block in range(ws.blocks):
+            state.steps[slot, place, block] = state.step[slot, block] * length
+    for slot in slots:
+        for block in range(ws.blocks):
+            half_turn = state.steps[slot, place, block] * 0.5j + 1.0
+            ws.trial[slot, block] = unit(ws.theta[slot, block] * (half_turn * half_turn))
+    promised = dots(ws, slots, state.steps, place, state.slope)
+    return absolute(promised) * state.scalars[_UNIT] * (1 / math.log(2))
 
 
 @inlined
-def _propose(state: Ascent, made: int, blocks: int) -> None:
+def _begin(ws: Workspace, state: Ascent, fresh: Mask, bob: Wide, eve: Wide) -> None:
+    """Slopes are measured in the size of the first pull, capped at 1, lest they underflow."""
+    bob_energy, eve_energy = path_energies(ws, fresh)
+    bob_reach = ws.gains[BOB] * root(bob_energy * bob)
+    eve_reach = ws.gains[EVE] * root(eve_energy * eve)
+    size = bob_reach * (bob_reach + root(1.0 - bob)) + eve_reach * (eve_reach + root(1.0 - eve))
+    size = where(size > 1e-30, smaller(size, 1.0), 1e-30)
+    state.scalars[_UNIT] = where(fresh, size, state.scalars[_UNIT])
+    for scalar in (_SCALE, _TRUST):
+        state.scalars[scalar] = where(fresh, 1.0, state.scalars[scalar])
+    for place in range(MEMORY):
+        state.inverses[place] = where(fresh, 0.0, state.inverses[place])
+
+
+@inlined
+def _learn(ws: Workspace, state: Ascent, moved: Mask, accepted: Mask, place: int) -> None:
+    """Remember the last step. `step` holds the slope where it led."""
+    for slot in moved:
+        for block in range(ws.blocks):
+            change = state.slope[slot, block] - state.step[slot, block]
+            state.changes[slot, place, block] = state.work[slot, block] = change
+    for slot in accepted:
+        for block in range(ws.blocks):
+            state.slope[slot, block] = state.step[slot, block]
+    bend = dots(ws, moved, state.steps, place, state.work)
+    concave = moved & (bend > 1e-30)
+    state.inverses[place] = where(concave, 1.0 / bend, 0.0)
+    precondition(ws, state.model, concave, state.work, state.step)
+    scale = smaller(larger(bend / dots(ws, concave, state.changes, place, state.step), 1e-4), 1e2)
+    state.scalars[_SCALE] = where(concave, scale, state.scalars[_SCALE])
+    trust = state.scalars[_TRUST]
+    state.scalars[_TRUST] = where(accepted, smaller(trust / BACKOFF, 1.0), trust * BACKOFF)
+
+
+@inlined
+def _propose(ws: Workspace, state: Ascent, slots: Mask, tick: int) -> None:
     """Set `step` by the two-loop recursion."""
-    oldest = max(0, made - MEMORY)
-    for block in range(blocks):
-        state.work[block] = state.slope[block]
-    for age in range(made - 1, oldest - 1, -1):
-        slot = age % MEMORY
-        share = state.inverses[slot] * dot(state.steps, slot, state.work, 0, blocks)
-        state.shares[slot] = share
-        for block in range(blocks):
-            state.work[block] -= state.changes[slot, block] * share
-    precondition(state.model, state.work, state.step, blocks)
-    for block in range(blocks):
-        state.step[block] *= state.scalars[_SCALE]
-    for age in range(oldest, made):
-        slot = age % MEMORY
-        excess = state.inverses[slot] * dot(state.changes, slot, state.step, 0, blocks)
-        for block in range(blocks):
-            state.step[block] += state.steps[slot, block] * (state.shares[slot] - excess)
+    for slot in slots:
+        for block in range(ws.blocks):
+            state.work[slot, block] = state.slope[slot, block]
+    for age in range(MEMORY):
+        place = (tick - age) % MEMORY
+        known = slots & (state.inverses[place] > 0.0)
+        state.shares[place] = state.inverses[place] * dots(
+            ws, known, state.steps, place, state.work
+        )
+        _add_row(ws, known, state.work, state.changes, place, 0.0 - state.shares[place])
+    precondition(ws, state.model, slots, state.work, state.step)
+    ws.real_factors[0] = state.scalars[_SCALE]
+    for slot in slots:
+        for block in range(ws.blocks):
+            state.step[slot, block] *= lane(ws.real_factors, 0, slot)
+    for age in range(MEMORY - 1, -1, -1):
+        place = (tick - age) % MEMORY
+        known = slots & (state.inverses[place] > 0.0)
+        excess = state.inverses[place] * dots(ws, known, state.changes, place, state.step)
+        _add_row(ws, known, state.step, state.steps, place, state.shares[place] - excess)
+
+
+@inlined
+def _add_row(ws: Workspace, slots: Mask, vector: Any, table: Any, row: int, factor: Wide) -> None:
+    ws.real_factors[0] = factor
+    for slot in slots:
+        for block in range(ws.blocks):
+            vector[slot, block] += table[slot, row, block] * lane(ws.real_factors, 0, slot)

@@ -1,0 +1,112 @@
+"""Moving a sample into a slot, and its answer out."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .simd.lanes import absolute, imag_part, larger, real_part, squared, widen
+from .simd.sums import peak, total
+from .simd.tables import gather, lane, set_lane, width, zero
+from .workspace import BOB, EVE, Workspace, helper, inlined
+
+_EXPONENT_BITS = 0x7FF << 52
+
+
+@inlined
+def _first(array: Any, sample: int) -> int:
+    """The flat index of a sample's matrix. An array that the batch shares has only one."""
+    return sample * array.shape[1] * array.shape[2] if array.shape[0] > 1 else 0
+
+
+@helper
+def _load_rows(
+    ws: Workspace, table: Any, slot: int, top: int, array: Any, sample: int, transposed: bool
+) -> float:
+    """Copy a link to the rows from `top`, over a power of two, which loses nothing.
+
+    Returns that power: 0 for a blocked link, and NaN if an entry is not finite.
+    """
+    rows = array.shape[2] if transposed else array.shape[1]
+    row_stride, stride = (1, rows) if transposed else (ws.elements, 1)
+    largest, poison = real_part(zero(table)), zero(table)
+    for row in range(rows):
+        for block in range(ws.blocks):
+            element = block * width(table)
+            first = _first(array, sample) + row * row_stride + element * stride
+            entries = gather(table, array, first, stride, ws.elements - element)
+            table[slot, top + row, block] = entries
+            largest = larger(largest, larger(absolute(entries), absolute(imag_part(entries))))
+            poison += entries * 0.0
+    size = peak(largest)
+    floored = np.float64(max(size, 1e-300 if ws.double else 1e-37))
+    power = np.int64(floored.view(np.int64) & _EXPONENT_BITS).view(np.float64)
+    for row in range(top, top + rows):
+        for block in range(ws.blocks):
+            table[slot, row, block] *= 1 / power
+    return (power if size > 0 else 0.0) + total(squared(poison))
+
+
+@helper
+def load(ws: Workspace, slot: int, links: Any, levels: Any, sample: int) -> bool:
+    """Scale one sample into a slot, as `Channels` does. False if it is invalid."""
+    h_ai, h_ib, h_ie, h_ab, h_ae = links
+    power = levels[sample, 0]
+    bob, eve = math.sqrt(power / levels[sample, 1]), math.sqrt(power / levels[sample, 2])
+    incoming = _load_rows(ws, ws.incoming, slot, 0, h_ai, sample, True)
+    bob_gain = incoming * bob * _load_rows(ws, ws.outgoing, slot, 0, h_ib, sample, False)
+    eve_gain = incoming * eve * _load_rows(ws, ws.outgoing, slot, 1, h_ie, sample, False)
+    set_lane(ws.gains, BOB, slot, bob_gain)
+    set_lane(ws.gains, EVE, slot, eve_gain)
+    check = complex(bob_gain + eve_gain, 1 / bob + 1 / eve)
+    for row in range(ws.rows):
+        link, scale = (h_ae, eve) if row else (h_ab, bob)
+        for antenna in range(ws.antennas):
+            entry = link[sample if len(link) > 1 else 0, max(row - 1, 0), antenna] * scale
+            set_lane(ws.direct, (row, antenna), slot, entry)
+            check += entry
+    return power > 0 and math.isfinite(check.real + check.imag)
+
+
+@helper
+def load_start(ws: Workspace, slot: int, start: Any, sample: int) -> bool:
+    check = 0.0
+    for block in range(ws.blocks):
+        element = block * width(ws.trial)
+        phases = gather(ws.trial, start, _first(start, sample) + element, 1, ws.elements - element)
+        ws.trial[slot, block] = phases
+        check += total(squared(phases))
+    return math.isfinite(check)
+
+
+@helper
+def report(ws: Workspace, slot: int, beam: Any, power: float, theta: Any, w: Any) -> float:
+    """Write `theta` and the full-power `w`, and return their signed rate in double precision.
+
+    `beam` holds the unit beamformer, and after it Bob's signal, which is turned to be real.
+    """
+    heard = lane(beam, ws.antennas, slot)
+    size = math.sqrt(heard.real**2 + heard.imag**2)
+    turn = heard.conjugate() * (1 / size) if size > 1e-150 else 1 + 0j
+    for antenna in range(ws.antennas):
+        w[antenna] = lane(beam, antenna, slot) * (turn * math.sqrt(power))
+    for block in range(ws.blocks):
+        element = block * width(ws.theta)
+        for offset in range(min(width(ws.theta), ws.elements - element)):
+            theta[element + offset] = lane(ws.theta, (slot, block), offset)
+
+    bob = eve = 0.0
+    for row in range(ws.rows):
+        reflected, signal = widen(zero(ws.theta)), 0j
+        for block in range(ws.blocks):
+            field = widen(zero(ws.theta))
+            for antenna in range(ws.antennas):
+                field += widen(ws.incoming[slot, antenna, block]) * w[antenna]
+            reflected += field * ws.theta[slot, block] * ws.outgoing[slot, row, block]
+        for antenna in range(ws.antennas):
+            signal += lane(ws.direct, (row, antenna), slot) * w[antenna]
+        signal += total(reflected) * lane(ws.gains, min(row, EVE), slot)
+        snr = (signal.real**2 + signal.imag**2) / power
+        bob, eve = (bob, eve + snr) if row else (snr, eve)
+    rate = math.log1p(abs(bob - eve) / (1 + min(bob, eve))) / math.log(2)
+    return rate if bob >= eve else -rate
