@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .problem import Problem
+from .problem import Problem, can_read
 from .rate import signed_rate
 from .solution import Solution, Status
 
@@ -53,8 +53,10 @@ class Outcome(NamedTuple):
         if history is not None:
             steps = torch.arange(history.shape[-1], device=history.device)
             history = history.where(steps < iterations[..., None], objective[..., None])
+        # Copying the phases would be a tenth of the fastest solves.
+        all_valid = can_read(valid) and valid.all()
         return Solution(
-            theta=self.theta.where(valid[..., None], 1),
+            theta=self.theta if all_valid else self.theta.where(valid[..., None], 1),
             w=self.w.where(objective[..., None] > 0, 0),
             rate=objective.clamp_min(0),
             objective=objective,

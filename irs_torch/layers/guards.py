@@ -38,7 +38,8 @@ def inner(left: Tensor, right: Tensor) -> Tensor:
 
 
 def apply(matrix: Tensor, vector: Tensor) -> Tensor:
-    return (matrix @ vector[..., None])[..., 0]
+    # A row times a matrix is the quicker form of the product on the CPU.
+    return (vector[..., None, :] @ matrix.mT)[..., 0, :]
 
 
 def identity_like(matrix: Tensor) -> Tensor:

@@ -3,11 +3,13 @@
 import torch
 from torch import Tensor
 
+from ..problem import can_read
 from .guards import apply, identity_like, inner, nonzero, variation
 from .pull import Pull
 from .spectrum import high_power, probe_like, trace
 
 _SQUARING_ROUNDS = {torch.complex64: 2, torch.complex128: 4}
+_ROWS_IN_SINGLE_PRECISION = 64  # the 16th power of a larger matrix of unit trace could underflow
 
 
 class Majoriser:
@@ -18,36 +20,43 @@ class Majoriser:
     """
 
     def __init__(self, pull: Pull) -> None:
-        self.real = pull.bob.real.dtype
+        self.real = pull.bob.dtype.to_real()
         self.rounds = _SQUARING_ROUNDS[pull.bob.dtype]
         self.rows, self.elements = pull.paths.shape[-2:]
-        paths = pull.paths * (pull.weight * pull.scale.rsqrt())[..., None]
-        self.gram = paths @ paths.mH
+        weights = (pull.weight / pull.scale)[..., None] * pull.weight[..., None, :]
+        self.gram = (pull.paths @ pull.paths.mH) * weights
         gram = self.gram.detach()
         self.bob = gram[..., 0, :1].real
-        if self.elements == 1 or self.rows == 2:
-            self.eve = trace(gram[..., 1:, 1:])
-            area = self.bob * self.eve - gram[..., 0, 1:2].abs().square()
-            self.area = area.clamp_min(0)
-        else:
+        self.eve = gram[..., 1, 1:].real if self.rows == 2 else trace(gram[..., 1:, 1:])
+        if self.rows == 2:
+            cross = (gram[..., 0, 1:] * gram[..., 1, :1]).real
+            self.area = (self.bob * self.eve - cross).clamp_min(0)
+        elif self.elements > 1:
             # With K = C Cᴴ, the Hermitian Cᴴ J C is similar to JK, and only its corner holds t.
-            identity = identity_like(gram)
-            self.factor = torch.linalg.cholesky_ex(gram + identity * (1e-13 * gram + 1e-200)).L
-            self.leak = self.factor[..., 1:, :].mH @ self.factor[..., 1:, :]
+            identity, margin = identity_like(gram), 4 * self.rows * torch.finfo(self.real).eps
+            factor, info = torch.linalg.cholesky_ex(gram + identity * (margin * gram + 1e-200))
+            factored = (info == 0)[..., None, None]
+            self.factor = factor.where(factored, 0)
+            # Should rounding defeat the margin, Eve's trace bounds λ, which is safe but slower.
+            leak = self.factor[..., 1:, :].mH @ self.factor[..., 1:, :]
+            self.leak = leak.where(factored, self.eve[..., None] * identity)
             self.all_but_corner = torch.diag(torch.arange(self.rows, device=gram.device) > 0)
 
-    def value(self, t: Tensor) -> Tensor:
-        """``λ(t)`` for t of shape ``(..., 1)``, without gradient."""
+    def value(self, t: Tensor, settled: Tensor | None = None) -> Tensor:
+        """``λ(t)`` for t of shape ``(..., 1)``, without gradient. It is void where `settled`."""
         if self.elements == 1:
             value = torch.addcmul(self.eve, t, self.bob, value=-1)
         elif self.rows == 2:
-            half = torch.addcmul(self.eve, t, self.bob, value=-1) / 2
-            value = half + torch.addcmul(half.square(), t, self.area).sqrt()
+            gap = torch.addcmul(self.eve, t, self.bob, value=-1)
+            value = gap.lerp(torch.addcmul(gap.square(), t, self.area, value=4).sqrt(), 0.5)
         else:
             shifted = self._shifted(t)
-            projector = high_power(shifted, self.rounds)
-            mean = (shifted * projector.mT).real.sum((-2, -1))[..., None] / trace(projector)
-            value = torch.addcmul(mean, t, self.bob, value=-1)
+            if settled is not None and can_read(settled):
+                wanted = ~settled[..., 0]
+                top = self.bob.index_put((wanted,), self._top(shifted[wanted]))
+            else:
+                top = self._top(shifted)
+            value = torch.addcmul(top, t, self.bob, value=-1)
         return value.to(self.real)
 
     def derivatives(self, t: Tensor) -> tuple[Tensor, Tensor]:
@@ -63,7 +72,8 @@ class Majoriser:
                 mix = self._eigenvector(t, size)
             heard = apply(self.gram, mix)
             # Where λ is zero `mix` is rounding noise; the margin then leaves no derivative.
-            powers = (heard * heard.conj()).real / (inner(mix, heard).real + 1e-24 * size)
+            margin = max(1e-24, torch.finfo(self.real).eps ** 1.5) * size
+            powers = (heard * heard.conj()).real / (inner(mix, heard).real.abs() + margin)
         bob = powers[..., :1]
         quotient = powers[..., 1:].sum(-1, keepdim=True) - t * bob
         return variation(quotient).to(self.real), -bob.detach().to(self.real)
@@ -71,6 +81,15 @@ class Majoriser:
     def _shifted(self, t: Tensor) -> Tensor:
         """``Cᴴ J C + t K_BB I``, which is positive semidefinite."""
         return torch.addcmul(self.leak, (t * self.bob)[..., None], self.all_but_corner)
+
+    def _top(self, shifted: Tensor) -> Tensor:
+        if self.real == torch.float64 or self.rows > _ROWS_IN_SINGLE_PRECISION:
+            projector = high_power(shifted, self.rounds)
+            return trace(shifted @ projector) / trace(projector)
+        size = trace(shifted)
+        scaled = (shifted * size.reciprocal()[..., None]).to(torch.complex64)
+        projector = high_power(torch.linalg.matrix_power(scaled, 16), rounds=2, power=16)
+        return size * (trace(scaled @ projector) / trace(projector))
 
     def _eigenvector(self, t: Tensor, size: Tensor) -> Tensor:
         """The top eigenvector y of JK, for which Φ's is ``Aᴴ y``."""

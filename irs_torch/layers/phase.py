@@ -13,8 +13,9 @@ from .guards import apply, variation, wants_gradient
 from .majoriser import Majoriser
 from .pull import Pull, pull_on_phases, receiver_powers
 
-# Evaluations of theta(t) in (single, double) precision. Stopping early would need the host.
-_TRIALS = (7, 16)
+# Evaluations of theta(t) in (single, double) precision. Only the CPU can stop early for free;
+# other devices make them all, so they get no more than all but the hardest channels need.
+_TRIALS_ON_CPU, _TRIALS_ELSEWHERE = (8, 20), (5, 12)
 
 
 class PhaseLayer(nn.Module):
@@ -49,13 +50,12 @@ class _Path:
         self.double = int(pull.bob.dtype == torch.complex128)
         self.majoriser = Majoriser(pull)
         self.start, self.bob = theta, pull.bob
-        self.rest = INERTIA[self.double] * theta - pull.eve
+        self.rest = torch.add(-pull.eve, theta, alpha=INERTIA[self.double])
         real = pull.bob.real.dtype
-        self.paths = pull.paths * pull.weight.to(real)[..., None]
+        self.paths, self.weight = pull.paths, pull.weight.to(pull.bob.dtype)
         self.signal, self.floor = pull.signal.to(pull.bob.dtype), pull.floor.to(real)
 
-    def at(self, t: Tensor) -> _Trial:
-        level = self.majoriser.value(t)
+    def at(self, t: Tensor, level: Tensor) -> _Trial:
         theta = self._target(t, level).sgn()
         return _Trial(t, level, theta, self._listen(theta)[0])
 
@@ -67,7 +67,7 @@ class _Path:
         ratio, signal, powers = self._listen(theta)
         with torch.no_grad():
             velocity = 1j * theta * (torch.addcmul(self.bob, level_slope, self.start) / target).imag
-            rise = 2 * (signal.conj() * apply(self.paths, velocity)).real
+            rise = 2 * (signal.conj() * self.weight * apply(self.paths, velocity)).real
             slope = (rise[..., 1:].sum(-1, keepdim=True) - ratio * rise[..., :1]) / powers[..., :1]
             response = (1 - slope).reciprocal().where(at_root & ((1 - slope).abs() > 1e-4), 0)
         return torch.addcmul(theta, velocity, response * variation(ratio))
@@ -77,7 +77,7 @@ class _Path:
 
     def _listen(self, theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         # Summing the change, not the paths afresh, keeps a deep null at Eve accurate.
-        signal = self.signal + apply(self.paths, theta - self.start)
+        signal = torch.addcmul(self.signal, self.weight, apply(self.paths, theta - self.start))
         powers = self.floor + receiver_powers(signal)
         return powers[..., 1:] / powers[..., :1], signal, powers
 
@@ -86,15 +86,17 @@ def _search(path: _Path) -> tuple[_Trial, Tensor]:
     """Solve ``ratio(t) = t`` on (0, 1] by secant steps, bisecting when one leaves the bracket."""
     high = torch.ones_like(path.floor[..., :1])
     low = torch.zeros_like(high)
-    first = trial = path.at(high)
+    first = trial = path.at(high, path.majoriser.value(high))
     miss = first.ratio - 1
     proposal = first.ratio.clamp_max(1)
-    for remaining in reversed(range(_TRIALS[path.double] - 1)):
+    trials = _TRIALS_ON_CPU if high.device.type == "cpu" else _TRIALS_ELSEWHERE
+    for remaining in reversed(range(trials[path.double] - 1)):
         settled = miss.abs() <= ROOT_TOLERANCE[path.double] * trial.t
         if can_read(settled) and settled.all():
             break
         previous_t, previous_miss = trial.t, miss
-        trial = path.at(torch.where(settled, trial.t, proposal))
+        t = trial.t.where(settled, proposal)
+        trial = path.at(t, trial.level.where(settled, path.majoriser.value(t, settled)))
         if remaining:
             miss = trial.ratio - trial.t
             below = miss > 0
@@ -103,4 +105,6 @@ def _search(path: _Path) -> tuple[_Trial, Tensor]:
             proposal = secant.where(secant.clamp(low, high) == secant, low.lerp(high, 0.5))
     # theta(1) never lowers the objective, so it stands in where the search went astray.
     at_root = trial.ratio <= first.ratio.clamp_min(1)
+    if can_read(at_root) and at_root.all():
+        return trial, at_root
     return _Trial(*(a.where(at_root, b) for a, b in zip(trial, first, strict=True))), at_root

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..rate import energy
 from .beamformer import Beam
@@ -58,6 +58,8 @@ def pull_on_phases(channels: Channels, beam: Beam) -> Pull:
         lit = lengths.amax(-1, keepdim=True) > 1e-6
         reach = weight * lengths
         scale = nonzero((reach * (reach + signal.abs())).sum(-1, keepdim=True))
-    terms = paths.conj() * (signal * (weight / scale)).to(paths.dtype)[..., None]
-    eve = terms[..., 1, :] if terms.shape[-2] == 2 else terms[..., 1:, :].sum(-2)
-    return Pull(paths, weight, signal, floor, terms[..., 0, :], eve, scale, lit)
+    # One product gives both sums: its first row takes Bob's path alone, and its second Eve's.
+    factors = (signal * (weight / scale)).to(paths.dtype).conj()
+    bob_only = nn.functional.pad(factors[..., :1], (0, paths.shape[-2] - 1))
+    bob, eve = (torch.stack([bob_only, factors - bob_only], -2) @ paths).conj_physical().unbind(-2)
+    return Pull(paths, weight, signal, floor, bob, eve, scale, lit)

@@ -7,6 +7,7 @@ two eigenvalues tie. Squaring has none of these faults.
 import torch
 from torch import Tensor
 
+from ..problem import can_read
 from .guards import (
     TINY,
     apply,
@@ -35,12 +36,14 @@ def probe_like(vector: Tensor) -> Tensor:
     return torch.exp(1j * index.square())
 
 
-def high_power(matrix: Tensor, rounds: int) -> Tensor:
-    """A multiple of ``matrix ** (64 ** rounds)``: nearly a projector on the top eigenvector."""
-    for _ in range(rounds):
-        matrix = torch.linalg.matrix_power(
-            matrix * trace(matrix).clamp_min(1e-300).reciprocal()[..., None], _POWER_PER_ROUND
-        )
+def high_power(matrix: Tensor, rounds: int, power: int = _POWER_PER_ROUND) -> Tensor:
+    """A multiple of ``matrix ** (power ** rounds)``: nearly a projector on the top eigenvector."""
+    for made in range(rounds):
+        matrix = matrix * trace(matrix).clamp_min(1e-300).reciprocal()[..., None]
+        # A matrix of unit trace and unit norm is a projector already.
+        if made and can_read(matrix) and (norm(matrix.flatten(-2)) > 1 - 1e-14).all():
+            break
+        matrix = torch.linalg.matrix_power(matrix, power)
     return matrix
 
 

@@ -29,8 +29,8 @@ def upper_bound(problem: Problem) -> Tensor:
     """
     check_problem(problem)
     real = problem.power.dtype
-    with torch.no_grad():
-        chunks = flat_chunks(problem, max(1, chunk_size(problem) // 4))
+    with torch.inference_mode():
+        chunks = flat_chunks(problem, max(1, chunk_size(problem) // 6))
         bound = torch.cat([_bound_flat(chunk.to(torch.complex128)) for _, chunk in chunks])
     # Stored phasors and beams miss their constraints by rounding, and may gain as much.
     slack = 8 * torch.finfo(real).eps * (bound + bound.clamp_max(1))

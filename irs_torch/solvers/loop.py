@@ -32,45 +32,56 @@ class Method(Protocol):
         """The next iterate, and each sample's progress in bits."""
 
 
+class _Record(NamedTuple):
+    """Each sample as it was when it stopped. Its iterate moves on until it is dropped."""
+
+    theta: Tensor
+    direction: Tensor
+    iterations: Tensor
+    running: Tensor
+
+
 def run_method(method: Method, problem: Problem, start: Start, rule: StopRule) -> Outcome:
     """Iterate a flat batch until each sample has stopped on its own."""
     screened, valid, channels, theta = screen_with_start(problem, start)
     iterate = method.begin(channels, theta)
-    theta, direction = iterate.theta.clone(), iterate.beam.direction.clone()
-    iterations, converged = torch.zeros_like(valid, dtype=torch.int64), torch.zeros_like(valid)
-    history = None
-    if rule.history:
-        history = screened.power.new_zeros(len(valid), rule.max_iterations + 1)
+    calm = torch.zeros_like(valid, dtype=torch.int64)
+    record = _Record(iterate.theta, iterate.beam.direction, calm, valid)
+    final = _Record(*(field.clone() for field in record))
+    history = (
+        screened.power.new_zeros(len(valid), rule.max_iterations + 1) if rule.history else None
+    )
 
-    # The working set. A finished sample keeps moving until it is dropped, but `kept` does not.
-    live, running = torch.arange(len(valid), device=valid.device), valid
-    calm, made = torch.zeros_like(iterations), torch.zeros_like(iterations)
-    kept_theta, kept_direction = theta.clone(), direction.clone()
+    live = torch.arange(len(valid), device=valid.device)
     interval = 1 if valid.device.type == "cpu" else _DROP_INTERVAL_OFF_CPU
-    for step in range(rule.max_iterations + 1):
-        last = step == rule.max_iterations
-        if last or (step % interval == 0 and running.sum() <= _DROP_BELOW_SHARE * len(live)):
-            theta[live], direction[live] = kept_theta, kept_direction
-            iterations[live], converged[live] = made, ~running
-            remaining = running.nonzero()[:, 0]
-            if last or len(remaining) == 0:
-                break
-            channels, iterate, live, running, calm, made, kept_theta, kept_direction = _take(
-                (channels, iterate, live, running, calm, made, kept_theta, kept_direction),
-                remaining,
+    with torch.inference_mode():  # halves the cost of each small operation
+        for step in range(rule.max_iterations + 1):
+            last = step == rule.max_iterations
+            if last or (
+                step % interval == 0 and record.running.sum() <= _DROP_BELOW_SHARE * len(live)
+            ):
+                for whole, part in zip(final, record, strict=True):
+                    whole[live] = part
+                remaining = record.running.nonzero()[:, 0]
+                if last or len(remaining) == 0:
+                    break
+                working = channels, iterate, record, live, calm
+                channels, iterate, record, live, calm = _take(working, remaining)
+            if history is not None:
+                history[live, step] = iterate.beam.objective.to(history.dtype)
+            iterate, progress = method.advance(channels, iterate)
+            threshold = rule.tol * iterate.beam.objective.abs().clamp_max(1)
+            calm = (calm + 1).masked_fill(progress > threshold, 0)
+            record = _Record(
+                iterate.theta.where(record.running[:, None], record.theta),
+                iterate.beam.direction.where(record.running[:, None], record.direction),
+                record.iterations + record.running,
+                record.running & (calm < method.patience),
             )
-        if history is not None:
-            history[live, step] = iterate.beam.objective.to(history.dtype)
-        iterate, progress = method.advance(channels, iterate)
-        kept_theta = iterate.theta.where(running[:, None], kept_theta)
-        kept_direction = iterate.beam.direction.where(running[:, None], kept_direction)
-        made = made + running
-        calm = (calm + 1).masked_fill(
-            progress > rule.tol * iterate.beam.objective.abs().clamp_max(1), 0
-        )
-        running = running & (calm < method.patience)
-    return Outcome.of(screened, valid, theta, direction, iterations, converged, history)
+    return Outcome.of(
+        screened, valid, final.theta, final.direction, final.iterations, ~final.running, history
+    )
 
 
 def _take(tree: Any, samples: Tensor) -> Any:
-    return tree_map_only(Tensor, lambda tensor: tensor[samples], tree)
+    return tree_map_only(Tensor, lambda tensor: tensor.index_select(0, samples), tree)

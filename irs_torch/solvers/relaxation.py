@@ -18,7 +18,7 @@ from ..tuning import CURVATURE_FLOOR
 from .lbfgs import Lbfgs, choose
 
 _BEAMS = 3
-_STEPS = 120
+_STEPS = 80
 _REFIT_INTERVAL = 10
 _SPREAD = 0.1  # of the further beams at the start; at zero they would never grow
 _MAX_STEP = 0.5

@@ -14,10 +14,11 @@ def reflect(ws: Workspace, rows: int, slots: Mask) -> None:
     """Set the first `rows` of `effective` to ``H(trial)``."""
     for slot in slots:
         for row in range(rows):
-            for block in range(ws.blocks):
+            first = ws.outgoing[slot, row, 0] * ws.trial[slot, 0]  # stays in registers
+            for block in range(1, ws.blocks):
                 ws.paths[0, 0, block] = ws.outgoing[slot, row, block] * ws.trial[slot, block]
             for antenna in range(ws.antennas):
-                partial = ws.paths[0, 0, 0] * ws.incoming[slot, antenna, 0]
+                partial = first * ws.incoming[slot, antenna, 0]
                 for block in range(1, ws.blocks):
                     partial += ws.paths[0, 0, block] * ws.incoming[slot, antenna, block]
                 ws.sums[row * ws.antennas + antenna, slot] = folded(partial)

@@ -46,14 +46,14 @@ def compiled_solver(quasi_newton: bool) -> Callable[..., Any]:
         found, address = carve(address, zero(ws.direct), (max(rank, 0) + 1, antennas))
         beam, address = carve(address, zero(ws.direct), (antennas + 1,))
         state, address = carve(address, zero(ws.gains), (3,))
-        scratch, address = carve(address, zero(ws.gains), (2,))
+        scratch, address = carve(address, zero(ws.gains), (3,))
         samples, address = carve(address, count, (SLOTS,))
         if quasi_newton:
             ascent = make_ascent(ws, slots, address)
         # The spectral start costs as much for one slot as for eight, so it waits for a few.
         refill_at = slots - 1 if rank == GIVEN_START else slots // 2
         busy, sample, end, tick = mask_of(0), 0, 0, 0
-        bob = eve = promised = zero(ws.gains)
+        bob = eve = promised = guess = zero(ws.gains)
         while True:
             fresh = mask_of(0)
             for slot in mask_of(2**slots - 1 if len(busy) <= refill_at else 0) & ~busy:
@@ -103,7 +103,7 @@ def compiled_solver(quasi_newton: bool) -> Callable[..., Any]:
                     ws, ascent, busy, fresh & busy, accepted, tick, trial_bob, trial_eve
                 )
             else:
-                phase_step(ws, busy, bob, eve)
+                guess = phase_step(ws, busy, bob, eve, where(fresh, 1.0, guess))
             tick += 1
 
     try:
@@ -133,7 +133,7 @@ def _bits_gained(
     series = z * z * (1 / 13) + 1 / 11
     for order in (9, 7, 5, 3, 1):
         series = z * z * series + 1 / order
-    scratch[0], scratch[1] = 2.0 * z * series, after / before
+    scratch[0], scratch[1], scratch[2] = 2.0 * z * series, after, before
     for slot in slots & (absolute(z) > 0.07):
-        set_lane(scratch, 0, slot, math.log(lane(scratch, 1, slot)))
+        set_lane(scratch, 0, slot, math.log(lane(scratch, 1, slot) / lane(scratch, 2, slot)))
     return scratch[0] * (1 / math.log(2))

@@ -58,8 +58,11 @@ def path_energies(ws: Workspace, slots: Mask) -> tuple[Wide, Wide]:
 
 
 @helper
-def phase_step(ws: Workspace, slots: Mask, bob_snr: Wide, eve_snr: Wide) -> None:
-    """Set `trial` to ``theta(t)`` at the root of ``ratio(t) = t``."""
+def phase_step(ws: Workspace, slots: Mask, bob_snr: Wide, eve_snr: Wide, guess: Wide) -> Wide:
+    """Set `trial` to ``theta(t)`` at the root of ``ratio(t) = t``. Returns the next `guess`.
+
+    The root moves slowly, so in single precision the last one is mostly close enough.
+    """
     trace_paths(ws, slots)
     bob_energy, eve_energy = path_energies(ws, slots)
     bob_floor, eve_floor = 1.0 / (1.0 + bob_snr), 1.0 / (1.0 + eve_snr)
@@ -75,28 +78,31 @@ def phase_step(ws: Workspace, slots: Mask, bob_snr: Wide, eve_snr: Wide) -> None
     balance = eve_floor * (1.0 + bob_snr)
 
     low = previous_miss = zero(ws.gains)
-    t = high = previous_t = low + 1.0
+    high = low + 1.0
+    t = previous_t = high if ws.double else guess
     bound = eve
     for attempt in range(_MAX_TRIALS):
         level = _level(ws, slots, t, bob, eve, corner, bound)
         ws.real_factors[0] = extent * shrink * level + INERTIA[ws.double]
         set_pulls(ws, t * bob_weight * shrink, eve_weight * shrink)
         ratio = balance * _try(ws, slots)
-        miss = ratio - t
+        miss, guess = ratio - t, where(slots, smaller(ratio, 1.0), guess)
         low, high = where(miss > 0.0, t, low), where(miss > 0.0, high, t)
         # Where ψ jumps there is no root, and the search ends on the upper end of the bracket,
         # which never lowers the objective.
         closed = high - low <= 1e-14 * high
-        slots &= (absolute(miss) > ROOT_TOLERANCE[ws.double] * t) & ((t < high) | ~closed)
+        unsettled = (absolute(miss) > ROOT_TOLERANCE[ws.double] * t) | (ratio > 1.0)
+        slots &= unsettled & ((t < high) | ~closed)
         if len(slots) == 0:
             break
-        proposal = ratio
+        proposal = guess
         if attempt:
             secant = t + miss * (previous_t - t) / (miss - previous_miss)
             proposal = where((low < secant) & (secant < high), secant, 0.5 * (low + high))
             proposal = high if attempt == _MAX_TRIALS - 2 else where(closed, high, proposal)
         bound = level + larger(t - proposal, 0.0) * bob + 1e-15
         previous_t, previous_miss, t = t, miss, proposal
+    return guess
 
 
 @inlined
