@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Option
 
-from ..checks import check_choice, check_device, check_integer
+from ..checks import check_choice, check_device, check_integer, check_number
 from ..experiments.bench import DEFAULT_SECTIONS, SECTIONS, Bench, Figure, machine
 from ..solvers.backends import resolve_backend
 from .console import progress_bar, say, show_table
@@ -20,6 +20,9 @@ def bench(
     count: Annotated[
         int, Option(help="Channels per batch. Fewer shrink the memory runs in step.")
     ] = 4096,
+    seconds: Annotated[
+        float, Option(help="Repeat each timing for this long, and keep the best.")
+    ] = 2.0,
     as_json: Annotated[bool, Option("--json", help="Print JSON instead of a table.")] = False,
     device: Device = "cpu",
     backend: Annotated[
@@ -29,7 +32,9 @@ def bench(
     """Measure the speed and memory targets. On a GPU, first check its answers against the CPU's."""
     target = check_device(device)
     resolve_backend("alternating", backend, target)
-    job = Bench(check_integer("--count", count, 1), target, backend)
+    job = Bench(
+        check_integer("--count", count, 1), target, backend, check_number("--seconds", seconds, 0)
+    )
     names = (
         list(SECTIONS)
         if sections == "all"

@@ -77,6 +77,7 @@ class Bench:
     count: int
     device: torch.device
     backend: str = "auto"  # every one that runs on the device
+    seconds: float = 2.0  # spent on repeating each timing
 
     def check(self) -> Iterator[Figure]:
         for name, difference in device_differences(self.device):
@@ -228,10 +229,12 @@ class Bench:
         return scenario.sample(min(self.count, most or self.count), seed=0, device=self.device)
 
     def _time(self, work: Callable[[], Any]) -> tuple[Any, float]:
-        """The best of as many runs as take about two seconds, and of two at least."""
+        """The best of as many runs as take about `seconds`, and of two at least."""
         with torch.no_grad():
             result, first = timed(work, self.device)
-            return result, min(first, timed(work, self.device, max(1, min(30, int(2 / first))))[1])
+            return result, min(
+                first, timed(work, self.device, max(1, min(200, int(self.seconds / first))))[1]
+            )
 
     def _iteration_seconds(self, scenario: Scenario, backend: str) -> float:
         problem = self._draw(scenario)

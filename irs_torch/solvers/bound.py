@@ -88,7 +88,8 @@ def _bound_flat(problem: Problem) -> Tensor:
     channels = scale(screened)
     # Bob's rate with every path in phase and no Eve is crude, but needs no certificate.
     bound = torch.add(*path_amplitudes(channels)).square().log1p() / math.log(2)
-    solution = solve(screened, "quasi-newton", starts=3, tol=1e-8, max_iterations=200)
+    # Not the fused kernel: compiling it would take longer than a thousand bounds.
+    solution = solve(screened, "quasi-newton", backend="torch", tol=1e-8, max_iterations=80)
     beam = BeamformerLayer()(channels, solution.theta).direction
     sent = solution.theta[..., None] * (channels.incoming @ beam[..., None])
     for prices in (

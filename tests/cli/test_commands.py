@@ -1,0 +1,171 @@
+import csv
+import json
+import os
+import re
+import subprocess
+
+import numpy as np
+import pytest
+import torch
+import typer
+
+import irs_torch as irs
+from irs_torch.cli.main import app
+
+from ..support import COMMAND, arrays_of, refused, run, spoiled
+
+pytestmark = pytest.mark.usefixtures("folder")
+PAPER = "--power 15dBW --noise -45dBm"
+
+
+def save_draws(**factors):
+    arrays = arrays_of(irs.Scenario().sample(5, seed=0))
+    np.savez("in.npz", **{name: each * factors.get(name, 1) for name, each in arrays.items()})
+
+
+def test_every_option_is_explained():
+    for name, command in typer.main.get_command(app).commands.items():
+        assert all(parameter.help for parameter in command.params), name
+        assert "Usage" in run(f"{name} --help")
+    assert "VARIABLE[INDEX]:AXES[:conj]" in run("solve --help")
+
+
+def test_the_summary_leaves_out_bad_samples_and_names_the_better_method():
+    problem = spoiled(irs.Scenario().sample(5, seed=0))
+    np.savez("[bold]in.npz", **arrays_of(problem))
+    output = run(f"solve [bold]in.npz {PAPER} --max-iterations 9 --certify -o [red]out.npz")
+    rate = irs.solve(problem, max_iterations=9).rate
+    assert f"{rate.double().nanmean():.5f} bit/s/Hz" in output
+    assert f"{(irs.upper_bound(problem) - rate).nanmean():.3f}"[:-1] in output
+    for text in (
+        "5 channels (N=4, L=32, M=1",
+        "0 of 5",
+        "1 invalid",
+        "quasi-newton",
+        "[red]out.npz",
+    ):
+        assert text in output
+
+
+@pytest.mark.parametrize(
+    ("levels", "factors", "warning"),
+    [
+        (PAPER, {}, None),
+        ("--power 15dBW --noise 1W", {}, "implausibly low"),
+        ("--power 15dBW --noise -180dBW", {}, "implausibly high"),
+        (PAPER, {"h_ai": 1e-3}, "dB weaker than the direct"),
+    ],
+)
+def test_unit_mistakes_are_flagged(levels, factors, warning):
+    save_draws(**factors)
+    output = run(f"solve in.npz {levels} --max-iterations 0")
+    assert warning in output if warning else "Warning" not in output
+
+
+def test_the_reported_snrs():
+    links = {"h_ai": np.ones((10, 1)), "h_ib": np.ones((1, 10)), "h_ie": np.zeros((1, 10))}
+    np.savez("in.npz", **links, h_ab=[[1.0]], h_ae=[[0.0]])
+    assert "direct path 10.0 dB, reflected path 30.0 dB" in run(
+        "solve in.npz --power 1W --noise 100mW"
+    )
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("solve", "--count"),
+        ("solve in.npz --power 15 --noise 1W", "--power needs one of the units dBW, dBm"),
+        (f"solve in.npz {PAPER} -L 8", "elements describes drawn channels"),
+        (f"solve in.npz {PAPER} --count 6", "from 1 to 5"),
+        ("solve --count 2 --method best", "method must be one of"),
+        ("solve --count 2 --init best", "init must be one of"),
+        ("solve --count 2 --history", "--output"),
+        ("solve --count 2 --set height=3", "the field of --set"),
+        ("solve --count 2 -L 70000", "past the limit"),
+        ("solve --count 100000000000000 --chunk-size 1", "lower --count"),
+        ("compare --methods grid", "too large"),
+        ("compare --methods no-irs --starts 2", "starts has no effect"),
+        ("sweep --vary elements=8,1.5", "whole number"),
+        ("sweep --vary nmse=-10", "-10dB"),
+        ("sweep --vary bob_x=1,2 --bob-x 3", "both varied and fixed"),
+        (f"sweep in.npz {PAPER} --vary bob_x=1,2", "a file fixes bob_x"),
+        ("evaluate --weights in.npz", "in.npz is damaged"),
+        ("bench --sections fun", "--sections must be"),
+    ],
+)
+def test_bad_options(line, message):
+    save_draws()
+    assert message in refused(line)
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without a GPU")
+@pytest.mark.parametrize(
+    "line", ["solve", "compare", "sweep --vary bob_x=1", "figures", "evaluate", "bench", "train"]
+)
+def test_asking_for_an_absent_gpu(line):
+    assert refused(f"{line} --device cuda") == (
+        "Error: device is 'cuda', but CUDA is not available here; use 'cpu'\n"
+    )
+
+
+def test_a_first_run_says_that_it_compiles_and_a_second_does_not(folder):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")}
+    first, second = (
+        subprocess.run(
+            [*COMMAND, "solve", "--count", "1"], env=environment, capture_output=True, check=True
+        )
+        for _ in range(2)
+    )
+    assert (b"Compiling" in first.stderr, second.stderr) == (True, b"")
+
+
+def test_inspect():
+    np.savez("in.npz", gain=np.full((2, 3), 0.1j), objects=np.array([{}]))
+    output = run("inspect in.npz")
+    assert re.search(r"gain +\(2, 3\) +complex128 +-20\.0", output)
+    assert "pickled objects" in output
+
+
+def test_compare():
+    output = run("compare --count 12 -L 6 --subset 3 --dtype complex128")
+    rows = {tuple(line.split()[:2]): line.split()[2:] for line in output.splitlines()}
+    rate = irs.solve(irs.Scenario(elements=6).sample(12, 0, torch.complex128)).rate
+    for backend in ("numba", "torch"):
+        mean, subset, difference, *_ = rows["alternating", backend]
+        assert (mean, subset) == (f"{rate.mean():.4f}", rows["classical", "numpy"][1])
+        assert float(difference) < 1e-6
+    assert "first 3 of 12" in output
+
+
+def test_a_sweep_designs_on_estimates_and_scores_on_the_truth(folder):
+    run(
+        "sweep --vary bob_x=46:50:4 --nmse -10dB --count 30 "
+        "--methods quasi-newton,no-irs,upper-bound --starts 2"
+    )
+    with open("sweep.csv") as file:
+        rows = {(row["bob_x"], row["method"]): row for row in csv.DictReader(file)}
+    truth = irs.Scenario(bob_x=46).sample(30, seed=0)
+    design = irs.solve(irs.estimate_channels(truth, 0.1, seed=0), "quasi-newton", starts=2)
+    rates, row = irs.secrecy_rate(truth, design.w, design.theta), rows["46.0", "quasi-newton"]
+    assert float(row["mean_rate"]) == pytest.approx(rates.mean().item())
+    assert float(row["standard_error"]) == pytest.approx(rates.std().item() / 30**0.5, rel=1e-5)
+    assert float(rows["46.0", "upper-bound"]["mean_rate"]) > rates.mean() + 0.5
+    assert len(rows) == 6
+    assert (folder / "sweep.pdf").exists()
+
+
+def test_evaluate(folder):
+    output = run("evaluate --count 20 --layers 0,2 -o plot.png")
+    problem = irs.Scenario().sample(20, seed=0)
+    assert re.search(
+        rf"spectral +2 +{irs.UnrolledSolver(2, 'spectral')(problem).rate.mean():.4f}", output
+    )
+    assert (folder / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_bench_reports_every_section():
+    pytest.importorskip("pymanopt")
+    report = json.loads(run("bench --json --count 2 --sections all --backend numba --seconds 0"))
+    figures = {each["name"]: each["value"] for each in report["figures"]}
+    assert abs(figures["quasi-newton, numba: mean rate minus pymanopt's"]) < 0.02
+    assert len({each["section"] for each in report["figures"]}) == 7

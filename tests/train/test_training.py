@@ -1,0 +1,163 @@
+import shutil
+import subprocess
+
+import pytest
+import torch
+from irs_torch.train.data import ChannelData
+from irs_torch.train.module import WarmStartTraining, shortfall
+from irs_torch.train.recipes import bundled_recipes
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import irs_torch as irs
+
+from ..support import COMMAND, LOOPBACK, ROOT, free_port, refused, run
+
+FORMATS = ROOT / "tests" / "formats"
+RECIPE = """# Größe
+checkpoint_every: 2
+model: {blocks: 1, width: 4, layers: 1, learning_rate: 1e-3}
+data: {batch_size: 4, validation_batches: 1, scenarios: [{elements: 4, bob_x: [4e1, 50]}]}
+trainer: {max_steps: 6, val_check_interval: 3, log_every_n_steps: 1, accelerator: cpu}
+"""
+
+
+@pytest.fixture(autouse=True)
+def recipe(folder):
+    (folder / "tiny.yaml").write_text(RECIPE, encoding="utf-8")
+
+
+def weights(path):
+    return irs.WarmStartNet.load(f"{path}/warm_start.safetensors").state_dict()
+
+
+def test_a_short_run_improves_the_held_out_rate_and_is_logged():
+    run(
+        "train -o run --trainer.max_steps 40 --trainer.val_check_interval=20 "
+        "--data.validation_batches=2"
+    )
+    problem = irs.Scenario(eve_antennas=2).sample(200, seed=99)
+    trained = irs.solve(
+        problem, init=irs.WarmStartNet.load("run/warm_start.safetensors"), max_iterations=0
+    )
+    assert (
+        trained.rate.mean()
+        > irs.solve(problem, init="spectral", max_iterations=0).rate.mean() + 0.2
+    )
+    board = EventAccumulator("run/tensorboard").Reload()
+    for tag in (
+        "train/loss",
+        "train/gradient_norm",
+        "val/loss",
+        "val/share_at_0",
+        "val/share_at_K",
+    ):
+        assert len(board.Scalars(tag)) >= 2
+    assert board.Tags()["images"] == ["val/convergence"]
+
+
+def test_a_killed_run_resumes_as_if_it_had_never_stopped(monkeypatch):
+    run("train --recipe tiny.yaml -o whole")
+    step = WarmStartTraining.training_step
+
+    def dying(module, problem, index):
+        if module.global_step == 5:
+            raise OSError("killed")
+        return step(module, problem, index)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(WarmStartTraining, "training_step", dying)
+        refused("train --recipe tiny.yaml -o run")
+    assert "add --resume" in refused("train --recipe tiny.yaml -o run")
+    run("train -o run --resume")
+    whole, resumed = (
+        torch.load(f"{each}/last.ckpt", weights_only=True) for each in ("whole", "run")
+    )
+    torch.testing.assert_close(resumed["state_dict"], whole["state_dict"], atol=0, rtol=0)
+    assert resumed["lr_schedulers"] == whole["lr_schedulers"]
+    torch.testing.assert_close(weights("run"), weights("whole"), atol=0, rtol=0)
+
+
+@pytest.mark.parametrize("poison", [torch.nan, torch.inf])
+def test_non_finite_steps_are_skipped_and_counted(poison, monkeypatch):
+    def poisoned(objective, exact):
+        return shortfall(objective, exact) + (poison if objective.requires_grad else 0)
+
+    monkeypatch.setattr("irs_torch.train.module.shortfall", poisoned)
+    output = run("train --recipe tiny.yaml -o run --init-from pretrained")
+    assert "non-finite loss or gradient: 6" in output
+    torch.testing.assert_close(
+        weights("run"), irs.WarmStartNet.pretrained().state_dict(), atol=0, rtol=0
+    )
+
+
+def test_the_loss_behaves_at_zero_and_skips_bad_samples():
+    objective = torch.tensor([-0.5, 2.0, torch.nan], requires_grad=True)
+    loss = shortfall(objective, torch.tensor([0.0, 3.0, torch.nan]))
+    loss.backward()
+    assert (loss.item(), objective.grad.tolist()) == (0.375, [-0.5, -0.125, 0])
+
+
+def test_a_channel_file_is_split():
+    run("generate -o in.mat --count 20 -L 4")
+    data = ChannelData(files=["in.mat"], held_out=0.25, batch_size=4)
+    seen = {each.item() for step in range(60) for each in data.batch(0, step).h_ab[:, 0, 0]}
+    held = {each.item() for batch in data.validation() for each in batch.h_ab[:, 0, 0]}
+    assert (len(seen), len(held), len(seen | held)) == (15, 5, 20)
+    assert "Held-out" in run("train --recipe tiny.yaml -o run --channels in.mat --power 1W")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_recipes_as_windows_saves_them(encoding, folder):
+    (folder / "tiny.yaml").write_bytes(RECIPE.replace("\n", "\r\n").encode(encoding))
+    assert "learning_rate: 0.001" in run("train --recipe tiny.yaml --print_config")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("learning_rate", "learning_rat", "learning_rat"),
+        ("trainer:", "trainr:", "trainr"),
+        ("elements", "element", "'element'"),
+        ("[4e1, 50]", "[50, 40]", "bob_x must be [low, high]"),
+        ("elements: 4", "power: 15", "needs one of the units"),
+        ("checkpoint_every", "format_version", "format_version 2"),
+        ("{blocks", "[blocks", "not valid YAML"),
+    ],
+)
+def test_bad_recipes_are_named(old, new, message, folder):
+    (folder / "tiny.yaml").write_text(RECIPE.replace(old, new), encoding="utf-8")
+    assert message in refused("train --recipe tiny.yaml")
+
+
+@pytest.mark.parametrize("name", bundled_recipes())
+def test_bundled_recipes_run(name):
+    assert "Wrote" in run(
+        f"train --recipe {name} --trainer.max_steps=1 --data.validation_batches=1"
+    )
+
+
+def test_a_version_1_run_resumes(folder):
+    shutil.copytree(FORMATS / "run_v1", "run")
+    before = weights("run")
+    run("train -o run --resume --trainer.max_steps=8")
+    assert torch.load("run/last.ckpt", weights_only=True)["global_step"] == 8
+    assert weights("run").keys() == before.keys()
+    (folder / "run/last.ckpt").write_bytes(b"damaged")
+    assert "last.ckpt is damaged" in refused("train -o run --resume")
+
+
+def test_two_processes_draw_different_data_and_share_their_weights(folder):
+    (folder / "spy.py").write_text(
+        "import lightning, torch\n"
+        "class Spy(lightning.Callback):\n"
+        "    def on_train_batch_end(self, trainer, module, outputs, batch, index):\n"
+        "        torch.save((batch.h_ai, module.state_dict()), f'rank{trainer.global_rank}.pt')\n"
+    )
+    options = "--recipe tiny.yaml -o run --trainer.devices=2 --trainer.strategy=ddp"
+    options += " --trainer.callbacks=spy.Spy"
+    environment = LOOPBACK | {"MASTER_PORT": str(free_port())}
+    subprocess.run([*COMMAND, "train", *options.split()], env=environment, check=True, timeout=200)
+    first, second = (torch.load(f"rank{rank}.pt") for rank in (0, 1))
+    assert not torch.equal(first[0], second[0])
+    torch.testing.assert_close(first[1], second[1], atol=0, rtol=0)
+    assert weights("run")
