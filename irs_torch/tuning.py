@@ -1,7 +1,10 @@
 """Constants that the layers and the fused kernels share, so that they take the same steps."""
 
 # The Θ step, as (single precision, double precision).
-ROOT_TOLERANCE = (3e-4, 1e-12)  # relative, on the root of ψ
+# A root's relative error moves the objective in proportion to the step's gain, so the search ends
+# when their product is small. Gains above LARGE_GAIN count as that, lest it chase rounding.
+ROOT_TOLERANCE = (2e-7, 1e-13)
+LARGE_GAIN = 0.05
 INERTIA = (1e-6, 1e-14)  # added to λ, so that an element with no pull keeps its phase
 
 # The W step for M = 1: a beam shorter than this share of Bob's channel is rounding noise.

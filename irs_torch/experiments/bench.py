@@ -81,9 +81,7 @@ class Bench:
 
     def check(self) -> Iterator[Figure]:
         for name, difference in device_differences(self.device):
-            yield Figure(
-                f"{name}: largest difference from the CPU", difference, "", at_most=TOLERANCE
-            )
+            yield Figure(f"{name}: difference from the CPU", difference, "", at_most=TOLERANCE)
 
     def speed(self) -> Iterator[Figure]:
         problem, peer, peer_rate = self._draw(Scenario()), None, 0.0

@@ -26,7 +26,11 @@ def has_triton() -> bool:
 def device_differences(
     device: torch.device, count: int = 64, depth: int = 10
 ) -> Iterator[tuple[str, float]]:
-    """Each path's largest difference from the CPU: in bits, or relative for the gradient."""
+    """How far each path is from the CPU: in bits, or relative for the gradient.
+
+    It is the most over the closest nine samples in ten, since a trajectory that passes near a
+    saddle amplifies rounding. Any NaN gives NaN.
+    """
 
     def rates(problem: Problem, method: str = "alternating", backend: str = "auto") -> Tensor:
         return solve(problem, method, backend=backend, max_iterations=depth, tol=0).rate
@@ -60,4 +64,12 @@ def device_differences(
         problem = Scenario(eve_antennas=eve_antennas).sample(count, seed=0)
         for name, (tested, reference) in paths.items():
             difference = tested(problem.to(device)).detach().cpu() - reference(problem).detach()
-            yield f"{name}, M={eve_antennas}", float(difference.abs().max())
+            yield (
+                f"{name}, M={eve_antennas}",
+                float(
+                    difference.abs()
+                    .reshape(count, -1)
+                    .amax(1)
+                    .quantile(0.9, interpolation="higher")
+                ),
+            )

@@ -64,12 +64,13 @@ def _only_reading(
     distinct = {tuple(map(_meaning, views)): views for views in reversed(fitting)}
     if len(distinct) == 1:
         return fitting[0]
+    likeliest = sorted(reversed(distinct.values()), key=lambda views: not _is_regular(views))
     choices = [
         " ".join(
             f"--link {v.name}={v.variable.name}:{v.labels.replace('.', '')}"
             for v in views[len(mapped) :]
         )
-        for views in list(distinct.values())[::-1][:_READINGS_SHOWN]
+        for views in likeliest[:_READINGS_SHOWN]
     ]
     files = ", ".join(dict.fromkeys(str(each.path) for each in standard.values()))
     raise ValueError(

@@ -66,5 +66,6 @@ def _read_csv(path: Path) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         arrays = {}
         for name, (dtype, shape) in notes["settings"].pop("fields").items():
             columns = table[:, [position[column] for column in csv_columns(name, dtype, shape)]]
-            arrays[name] = np.ascontiguousarray(columns, np.empty(0, dtype).real.dtype).view(dtype)
+            reals = columns.astype(np.empty(0, dtype).real.dtype).ravel()
+            arrays[name] = reals.view(dtype).reshape(len(table), *shape)
     return arrays, notes["settings"]

@@ -101,7 +101,7 @@ def _write_hdf5(
 ) -> None:
     with h5py.File(path, "w", userblock_size=512 if matlab else 0) as file:
         for name, (dtype, shape) in spool.fields.items():
-            full = (*batch_shape, *shape)
+            full = (*(batch_shape or ((1,) if matlab else ())), *shape)
             if matlab:
                 _write_matlab_array(
                     file, name, full, np.dtype(dtype), _pieces(spool, name, batch_shape)
@@ -152,9 +152,12 @@ def _write_matlab_array(
     """MATLAB stores the axes in reverse, at least two of them, and complex numbers as pairs."""
     real = np.empty(0, dtype).real.dtype
     stored = np.dtype([("real", real), ("imag", real)]) if dtype.kind == "c" else dtype
-    padding = (1,) * max(0, 2 - len(shape))
-    dataset = file.create_dataset(name, padding + shape[::-1], stored)
+    dataset = file.create_dataset(name, (*shape, *[1] * (len(shape) == 1))[::-1], stored)
     kind = {"float32": "single", "float64": "double"}.get(real.name, real.name)
     dataset.attrs["MATLAB_class"] = np.bytes_(kind)
     for index, block in pieces:
-        dataset[... if index is ... else (..., index)] = np.ascontiguousarray(block.T).view(stored)
+        values = np.ascontiguousarray(block.T).view(stored)
+        if index is ...:
+            dataset[...] = values.reshape(dataset.shape)
+        else:
+            dataset[..., index] = values

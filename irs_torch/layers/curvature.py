@@ -28,7 +28,7 @@ class Curvature(NamedTuple):
 
 def turn(theta: Tensor, step: Tensor) -> Tensor:
     """Turn each phase by ``2 atan(step / 2)``, which needs no sine."""
-    return (theta * (1 + 0.5j * step).square()).sgn()
+    return (theta * torch.complex(torch.ones_like(step), step / 2).square()).sgn()
 
 
 def local_pull(pull: Pull, theta: Tensor, unit: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ class Majoriser:
     """
 
     def __init__(self, pull: Pull) -> None:
-        self.real = pull.bob.dtype.to_real()
+        self.real = pull.bob.real.dtype
         self.rounds = _SQUARING_ROUNDS[pull.bob.dtype]
         self.rows, self.elements = pull.paths.shape[-2:]
         weights = (pull.weight / pull.scale)[..., None] * pull.weight[..., None, :]

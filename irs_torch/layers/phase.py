@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..problem import Problem, can_read
-from ..tuning import INERTIA, ROOT_TOLERANCE
+from ..tuning import INERTIA, LARGE_GAIN, ROOT_TOLERANCE
 from .beamformer import Beam
 from .channels import Channels
 from .guards import apply, variation, wants_gradient
@@ -15,7 +15,7 @@ from .pull import Pull, pull_on_phases, receiver_powers
 
 # Evaluations of theta(t) in (single, double) precision. Only the CPU can stop early for free;
 # other devices make them all, so they get no more than all but the hardest channels need.
-_TRIALS_ON_CPU, _TRIALS_ELSEWHERE = (8, 20), (5, 12)
+_TRIALS_ON_CPU, _TRIALS_ELSEWHERE = (14, 24), (7, 12)
 
 
 class PhaseLayer(nn.Module):
@@ -91,7 +91,8 @@ def _search(path: _Path) -> tuple[_Trial, Tensor]:
     proposal = first.ratio.clamp_max(1)
     trials = _TRIALS_ON_CPU if high.device.type == "cpu" else _TRIALS_ELSEWHERE
     for remaining in reversed(range(trials[path.double] - 1)):
-        settled = miss.abs() <= ROOT_TOLERANCE[path.double] * trial.t
+        gain = (1 - trial.t.minimum(trial.ratio)).clamp_max(LARGE_GAIN)
+        settled = miss.abs() * gain <= ROOT_TOLERANCE[path.double] * trial.t
         if can_read(settled) and settled.all():
             break
         previous_t, previous_miss = trial.t, miss

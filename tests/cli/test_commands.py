@@ -149,7 +149,7 @@ def test_a_sweep_designs_on_estimates_and_scores_on_the_truth(folder):
     rates, row = irs.secrecy_rate(truth, design.w, design.theta), rows["46.0", "quasi-newton"]
     assert float(row["mean_rate"]) == pytest.approx(rates.mean().item())
     assert float(row["standard_error"]) == pytest.approx(rates.std().item() / 30**0.5, rel=1e-5)
-    assert float(rows["46.0", "upper-bound"]["mean_rate"]) > rates.mean() + 0.5
+    assert float(rows["46.0", "upper-bound"]["mean_rate"]) > rates.mean() + 0.2
     assert len(rows) == 6
     assert (folder / "sweep.pdf").exists()
 

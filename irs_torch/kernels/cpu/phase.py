@@ -1,6 +1,6 @@
 """The Θ step. t is the paper's μ over the current ``f_E / f_B``."""
 
-from ...tuning import INERTIA, ROOT_TOLERANCE
+from ...tuning import INERTIA, LARGE_GAIN, ROOT_TOLERANCE
 from .simd.lanes import absolute, conj, larger, real_part, root, smaller, squared
 from .simd.masks import where
 from .simd.sums import folded, totals
@@ -91,7 +91,8 @@ def phase_step(ws: Workspace, slots: Mask, bob_snr: Wide, eve_snr: Wide, guess: 
         # Where ψ jumps there is no root, and the search ends on the upper end of the bracket,
         # which never lowers the objective.
         closed = high - low <= 1e-14 * high
-        unsettled = (absolute(miss) > ROOT_TOLERANCE[ws.double] * t) | (ratio > 1.0)
+        gain = smaller(1.0 - smaller(t, ratio), LARGE_GAIN)
+        unsettled = (absolute(miss) * gain > ROOT_TOLERANCE[ws.double] * t) | (ratio > 1.0)
         slots &= unsettled & ((t < high) | ~closed)
         if len(slots) == 0:
             break

@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 
-from ...tuning import INERTIA, ROOT_TOLERANCE
+from ...tuning import INERTIA, LARGE_GAIN, ROOT_TOLERANCE
 from .algebra import (
     Pair,
     Tile,
@@ -29,7 +29,7 @@ from .algebra import (
 from .channels import Channel, Sizes, element_block, element_paths
 
 _INERTIA, _TOLERANCE = tl.constexpr(INERTIA[0]), tl.constexpr(ROOT_TOLERANCE[0])
-_MAX_TRIALS = tl.constexpr(12)
+_LARGE_GAIN, _MAX_TRIALS = tl.constexpr(LARGE_GAIN), tl.constexpr(12)
 
 
 @triton.jit
@@ -71,7 +71,8 @@ def phase_step(channel: Channel, trial: Tile, direction: Pair, signal: Pair, siz
         proposal = tl.where(attempt == 0, ratio, proposal)
         # The upper end never lowers the objective, so a search that runs out ends there.
         proposal = tl.where(attempt == _MAX_TRIALS - 2, high, proposal)
-        settled = (tl.abs(miss) <= _TOLERANCE * t) | (low >= high)
+        gain = tl.minimum(1 - tl.minimum(t, ratio), _LARGE_GAIN)
+        settled = (tl.abs(miss) * gain <= _TOLERANCE * t) | (low >= high)
         attempt = tl.where(settled, _MAX_TRIALS, attempt + 1)
         previous_t, previous_miss, t = t, miss, proposal
     _commit(channel, trial, sizes)
