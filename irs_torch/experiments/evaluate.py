@@ -84,6 +84,7 @@ def plot_evaluation(evaluation: Evaluation, stem: Path) -> list[Path]:
         draw(by_time, [1e6 * point.seconds_per_channel], [point.rate], label, style, dashes="none")
     by_depth.set_xscale("symlog", linthresh=1, linscale=0.4)
     by_depth.set_xticks(evaluation.depths, map(str, evaluation.depths))
+    by_depth.set_xlim(-0.2, 1.2 * max(*evaluation.depths, 1))
     by_depth.legend(fontsize=8.5, handlelength=3, framealpha=1)
     by_time.set_xscale("log")
     return save_figure(by_time, stem)

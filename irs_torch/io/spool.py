@@ -4,6 +4,7 @@ import json
 import math
 import os
 import shutil
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from ..files import atomic_path
 SPOOL_VERSION = 1
 _STATE = "state.json"
 _BLOCK_BYTES = 2**23
+_COMMIT_SECONDS = 1.0  # waiting for the disk after every chunk would slow the fastest solvers
 
 
 class Spool:
@@ -24,6 +26,7 @@ class Spool:
         self.folder, self.count, self.done = folder, count, 0
         self.identity = json.loads(json.dumps({**identity, "count": count}))
         self.fields: dict[str, tuple[str, list[int]]] = {}  # the dtype and shape of one sample
+        self._next_commit = -math.inf
         if (folder / _STATE).exists():
             if not resume:
                 raise ValueError(
@@ -48,9 +51,16 @@ class Spool:
             with self._path(name).open("ab") as file:
                 file.truncate(self.done * self.row_bytes(name))  # a killed run's half-written chunk
                 file.write(array.tobytes())
-                file.flush()
-                os.fsync(file.fileno())
         self.done += len(next(iter(arrays.values())))
+        if self.done == self.count or time.monotonic() > self._next_commit:
+            self._commit()
+
+    def _commit(self) -> None:
+        """Record the progress, once the data is surely on disk."""
+        self._next_commit = time.monotonic() + _COMMIT_SECONDS
+        for name in self.fields:
+            with self._path(name).open("rb+") as file:
+                os.fsync(file.fileno())
         state = {
             "version": SPOOL_VERSION,
             "identity": self.identity,

@@ -53,7 +53,7 @@ def compiled_solver(quasi_newton: bool) -> Callable[..., Any]:
         # The spectral start costs as much for one slot as for eight, so it waits for a few.
         refill_at = slots - 1 if rank == GIVEN_START else slots // 2
         busy, sample, end, tick = mask_of(0), 0, 0, 0
-        bob = eve = promised = guess = zero(ws.gains)
+        bob = eve = promised = guess = lag = zero(ws.gains)
         while True:
             fresh = mask_of(0)
             for slot in mask_of(2**slots - 1 if len(busy) <= refill_at else 0) & ~busy:
@@ -103,7 +103,10 @@ def compiled_solver(quasi_newton: bool) -> Callable[..., Any]:
                     ws, ascent, busy, fresh & busy, accepted, tick, trial_bob, trial_eve
                 )
             else:
-                guess = phase_step(ws, busy, bob, eve, where(fresh, 1.0, guess))
+                found_root = phase_step(ws, busy, bob, eve, where(fresh, 1.0, guess))
+                # The root's distance from 1 shrinks by a nearly constant factor.
+                last_lag, lag = where(fresh, 0.0, lag), 1.0 - found_root
+                guess = 1.0 - lag * where(lag < last_lag, lag / last_lag, 1.0)
             tick += 1
 
     try:

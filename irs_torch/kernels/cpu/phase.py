@@ -59,9 +59,9 @@ def path_energies(ws: Workspace, slots: Mask) -> tuple[Wide, Wide]:
 
 @helper
 def phase_step(ws: Workspace, slots: Mask, bob_snr: Wide, eve_snr: Wide, guess: Wide) -> Wide:
-    """Set `trial` to ``theta(t)`` at the root of ``ratio(t) = t``. Returns the next `guess`.
+    """Set `trial` to ``theta(t)`` at the root of ``ratio(t) = t``. Returns that root.
 
-    The root moves slowly, so in single precision the last one is mostly close enough.
+    The root moves slowly, so in single precision a `guess` from the last ones mostly does.
     """
     trace_paths(ws, slots)
     bob_energy, eve_energy = path_energies(ws, slots)
