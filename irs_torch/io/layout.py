@@ -64,7 +64,7 @@ def _only_reading(
     distinct = {tuple(map(_meaning, views)): views for views in reversed(fitting)}
     if len(distinct) == 1:
         return fitting[0]
-    likeliest = sorted(reversed(distinct.values()), key=lambda views: not _is_regular(views))
+    likeliest = sorted([*distinct.values()][::-1], key=lambda views: not _is_regular(views))
     choices = [
         " ".join(
             f"--link {v.name}={v.variable.name}:{v.labels.replace('.', '')}"
