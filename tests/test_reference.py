@@ -74,9 +74,10 @@ def test_reference_values(name, form, data, folder):
         options = re.sub(r":(\w+)B\b", r":B\1", options).replace("[:,", "[...,")
     paths = paths if form == "as given" else ["again.mat"]
 
-    found = solved(paths, f"{options} --history")
-    assert found.history[..., 0].mean() == pytest.approx(start, abs=1e-5)
-    assert found.history[..., 10].mean() == pytest.approx(tenth, abs=1e-5)
+    history = solved(paths, f"{options} --history --tol 0 --max-iterations 10").history
+    assert history[..., 0].mean() == pytest.approx(start, abs=1e-5)
+    assert history[..., 10].mean() == pytest.approx(tenth, abs=1e-5)
+    found = solved(paths, options)
     assert found.rate.mean() == pytest.approx(paper, abs=6e-4)
     assert found.iterations.double().mean() == pytest.approx(iterations, abs=0.7)
     assert solved(paths, f"{options} --method no-irs").rate.mean() == pytest.approx(

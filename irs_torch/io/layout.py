@@ -61,10 +61,10 @@ def _only_reading(
         # Problem's own layout fits. Only a rival that is as regular casts doubt on it.
         rivals = [views for views in fitting[1:] if _is_regular(views[len(mapped) :])]
         fitting = fitting[:1] if own_format else [fitting[0], *rivals]
-    distinct = {tuple(map(_meaning, views)): views for views in reversed(fitting)}
+    distinct = {tuple(map(_meaning, views)): views for views in fitting}
     if len(distinct) == 1:
         return fitting[0]
-    likeliest = sorted([*distinct.values()][::-1], key=lambda views: not _is_regular(views))
+    likeliest = sorted(distinct.values(), key=lambda views: not _is_regular(views))
     choices = [
         " ".join(
             f"--link {v.name}={v.variable.name}:{v.labels.replace('.', '')}"

@@ -50,8 +50,8 @@ def compiled_solver(quasi_newton: bool) -> Callable[..., Any]:
         samples, address = carve(address, count, (SLOTS,))
         if quasi_newton:
             ascent = make_ascent(ws, slots, address)
-        # The spectral start costs as much for one slot as for eight, so it waits for a few.
-        refill_at = slots - 1 if rank == GIVEN_START else slots // 2
+        # The spectral start costs as much for one slot as for eight, so it waits for several.
+        refill_at = slots - 1 if rank == GIVEN_START else slots // 4
         busy, sample, end, tick = mask_of(0), 0, 0, 0
         bob = eve = promised = guess = lag = zero(ws.gains)
         while True:
