@@ -57,13 +57,13 @@ def _type_write(context: Any) -> Any:
 
 @lower_builtin(operator.getitem, Table, types.Any)
 def _read(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    return builder.load(address_of(context, builder, *values, signature.args[1]))
+    return builder.load(address_of(context, builder, values[0], values[1], signature.args[1]))
 
 
 @lower_builtin(operator.setitem, Table, types.Any, types.Any)
 def _write(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     entry = context.cast(builder, values[2], signature.args[2], signature.args[0].entry)
-    builder.store(entry, address_of(context, builder, *values[:2], signature.args[1]))
+    builder.store(entry, address_of(context, builder, values[0], values[1], signature.args[1]))
     return context.get_dummy_value()
 
 
@@ -115,7 +115,7 @@ def width(typing: Any, table: Table) -> Any:
 
 def _lane_addresses(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
     lanes = signature.args[0].entry
-    entry = address_of(context, builder, *values[:2], signature.args[1])
+    entry = address_of(context, builder, values[0], values[1], signature.args[1])
     real = builder.gep(builder.bitcast(entry, lanes.vector.element.as_pointer()), [values[2]])
     return [real, builder.gep(real, [cgutils.intp_t(lanes.width)])][: 1 + lanes.is_complex]
 
