@@ -72,7 +72,7 @@ def phase_step(channel: Channel, trial: Tile, direction: Pair, signal: Pair, siz
         # The upper end never lowers the objective, so a search that runs out ends there.
         proposal = tl.where(attempt == _MAX_TRIALS - 2, high, proposal)
         gain = tl.minimum(1 - tl.minimum(t, ratio), _LARGE_GAIN)
-        settled = (tl.abs(miss) * gain <= _TOLERANCE * t) | (low >= high)
+        settled = (tl.abs(miss) * gain <= t * _TOLERANCE) | (low >= high)
         attempt = tl.where(settled, _MAX_TRIALS, attempt + 1)
         previous_t, previous_miss, t = t, miss, proposal
     _commit(channel, trial, sizes)
