@@ -115,7 +115,7 @@ def note_exhausted(count: int, method: str) -> None:
 def _sizes(source: Source) -> str:
     sizes = ", ".join(f"{axis}={source.sizes[axis]}" for axis in "NLM")
     noun = "channel" if source.count == 1 else "channels"
-    return f"{source.count:,} {noun} ({sizes}, {str(source.dtype).removeprefix('torch.')})"
+    return f"{source.count:,} {noun} ({sizes}, {source.dtype_name})"
 
 
 def _report(summary: Summary, count: int, method: str) -> None:

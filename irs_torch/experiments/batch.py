@@ -53,7 +53,7 @@ def solve_source(
         **source.settings,
         **dataclasses.asdict(options),
         "backend": backend,
-        "dtype": str(source.dtype).removeprefix("torch."),
+        "dtype": source.dtype_name,
         "certify": certify,
     }
     seconds = 0.0
@@ -94,7 +94,7 @@ def write_channels(source: Source, output: Path, execution: Execution) -> None:
         problem = source.read(start, stop)[:]
         return {name: getattr(problem, name).numpy() for name in FIELDS}
 
-    settings = {**source.settings, "dtype": str(source.dtype).removeprefix("torch.")}
+    settings = {**source.settings, "dtype": source.dtype_name}
     with spooled(
         work, source.count, execution.chunk_for(source), output, settings, execution
     ) as spool:

@@ -93,7 +93,7 @@ def sweep(
             "nmse": nmse,
             "count": source.count,
         },
-        "dtype": str(source.dtype).removeprefix("torch."),
+        "dtype": source.dtype_name,
     }
     with spooled(
         work, source.count, chunk_size, output, settings | file_stamps(source), execution

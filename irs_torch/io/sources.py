@@ -34,6 +34,10 @@ class Source:
     def count(self) -> int:
         return math.prod(self.batch_shape)
 
+    @property
+    def dtype_name(self) -> str:
+        return str(self.dtype).removeprefix("torch.")
+
     def read(self, start: int, stop: int) -> Problem:
         """A range of the flattened batch, on the CPU."""
         raise NotImplementedError
