@@ -18,6 +18,7 @@ from irs_torch.cli.main import app
 from irs_torch.problem import LINKS
 
 ROOT = Path(__file__).parent.parent
+FORMATS = ROOT / "tests" / "formats"
 COMMAND = [sys.executable, "-m", "irs_torch"]
 LOOPBACK = {**os.environ, "MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo"}
 

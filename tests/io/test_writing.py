@@ -9,9 +9,8 @@ import torch
 import irs_torch as irs
 from irs_torch.io import writers
 
-from ..support import ROOT, arrays_of, gaussian, refused, run, spoiled
+from ..support import FORMATS, arrays_of, gaussian, refused, run, spoiled
 
-FORMATS = ROOT / "tests" / "formats"
 SUFFIXES = ["npz", "mat", "h5", "csv", "v73.mat"]
 
 

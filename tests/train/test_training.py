@@ -10,9 +10,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import irs_torch as irs
 
-from ..support import COMMAND, LOOPBACK, ROOT, free_port, refused, run
+from ..support import COMMAND, FORMATS, LOOPBACK, free_port, refused, run
 
-FORMATS = ROOT / "tests" / "formats"
 RECIPE = """# Größe
 checkpoint_every: 2
 model: {blocks: 1, width: 4, layers: 1, learning_rate: 1e-3}

@@ -1,0 +1,100 @@
+"""Programs and files of release 1 keep working. Release 1 wrote every `formats/*_v1*`."""
+
+import csv
+import json
+import pkgutil
+import shutil
+
+import pytest
+import torch
+
+import irs_torch as irs
+
+from . import release
+from .support import FORMATS, run
+
+
+def stored(name):
+    return json.loads((FORMATS / name).read_text())
+
+
+@pytest.fixture(scope="module")
+def objects():
+    """Loading needs each class that the file names to be importable where it was."""
+    path = FORMATS / "objects_v1.pt"
+    names = torch.serialization.get_unsafe_globals_in_checkpoint(path)
+    with torch.serialization.safe_globals([(pkgutil.resolve_name(name), name) for name in names]):
+        return torch.load(path, weights_only=True)
+
+
+def test_every_call_still_binds_as_it_did():
+    today = release.public_interface()
+    for name, before in stored("interface_v1.json").items():
+        if not isinstance(before, list):
+            assert today[name] == before, name
+            continue
+        positional = [each for each in before if "POSITIONAL" in each[1]]
+        assert today[name][: len(positional)] == positional, name
+        assert all(each in today[name] for each in before), name
+        assert all(default is not None for *_, default in today[name][len(before) :]), name
+
+
+def test_every_flag_is_still_there_with_its_default():
+    assert stored("flags_v1.json").items() - release.command_flags().items() == set()
+
+
+def test_a_seed_gives_the_same_draws():
+    today = release.seeded_draws(FORMATS / "channels_v1.npz")
+    for name, before in torch.load(FORMATS / "draws_v1.pt", weights_only=True).items():
+        rounding = 8 * torch.finfo(before.dtype).eps
+        torch.testing.assert_close(today[name], before, rtol=rounding, atol=0, msg=name)
+
+
+def test_a_saved_problem_and_solution_open(objects):
+    problem, solution = objects["problem"], objects["solution"]
+    drawn = objects["scenario"].sample(3, 0, torch.complex128)
+    torch.testing.assert_close(problem[1:].tensors, drawn[1:].tensors)
+    again = irs.solve(problem, max_iterations=4, history=True)
+    for name in (*vars(solution), "covariance"):
+        torch.testing.assert_close(getattr(solution, name), getattr(again, name))
+    beam = irs.BeamformerLayer()(problem, torch.ones(5).cdouble())
+    torch.testing.assert_close(objects["beam"], beam)
+
+
+@pytest.mark.parametrize("name", ["network", "phases", "random"])
+def test_a_saved_model_gives_its_old_answer(name, objects):
+    found = objects["models"][name](objects["problem"]).objective
+    torch.testing.assert_close(found, objects["objectives"][name], atol=1e-5, rtol=0)
+
+
+def test_a_state_dict_gives_its_old_answer(objects):
+    model = irs.UnrolledSolver(2, "learned")
+    for parameter in model.parameters():
+        parameter.detach().zero_()
+    model.load_state_dict(torch.load(FORMATS / "state_dict_v1.pt", weights_only=True))
+    found = model(objects["problem"]).objective
+    torch.testing.assert_close(found, objects["objectives"]["learned"], atol=1e-5, rtol=0)
+
+
+def test_a_sweep_writes_the_same_table_and_settings(folder):
+    run("sweep --vary bob_x=44,50 --count 6 -L 4 --methods alternating,random,no-irs -o new.csv")
+    before, today = (
+        list(csv.DictReader(path.read_text().splitlines()))
+        for path in (FORMATS / "sweep_v1.csv", folder / "new.csv")
+    )
+    for old, new in zip(before, today, strict=True):
+        assert list(new)[: len(old)] == list(old)
+        assert new.pop("method") == old.pop("method")
+        for column, value in old.items():
+            assert float(new[column]) == pytest.approx(float(value), abs=1e-4)
+    old, new = stored("sweep_v1.csv.json"), json.loads((folder / "new.csv.json").read_text())
+    assert (new["format"], new["format_version"]) == (old["format"], old["format_version"])
+    assert old["settings"].pop("scenario").items() <= new["settings"]["scenario"].items()
+    assert {key: new["settings"][key] for key in old["settings"]} == old["settings"]
+
+
+def test_an_interrupted_run_resumes(folder):
+    shutil.copytree(FORMATS / "interrupted_v1.npz.partial", "out.npz.partial")
+    run("solve --count 5 -L 4 -o out.npz --resume")
+    expected = irs.solve(irs.Scenario(elements=4).sample(5, seed=0)).rate
+    torch.testing.assert_close(irs.load_result("out.npz").solution.rate, expected)
