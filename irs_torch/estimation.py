@@ -3,8 +3,8 @@
 import dataclasses
 
 from .checks import check_integer, check_number
-from .noise import normal_draws, resolve_seed
 from .problem import LINKS, Problem, check_problem
+from .random_numbers import normal_draws, resolve_seed
 from .rate import energy
 
 

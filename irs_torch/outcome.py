@@ -32,7 +32,7 @@ class Outcome(NamedTuple):
 
     @staticmethod
     def of(
-        screened: Problem,
+        masked: Problem,
         valid: Tensor,
         theta: Tensor,
         direction: Tensor,
@@ -41,10 +41,10 @@ class Outcome(NamedTuple):
         history: Tensor | None,
     ) -> "Outcome":
         """Score a unit beamformer, so that the rate is what the rounded `w` achieves."""
-        w = (direction * screened.power.double().sqrt()[..., None]).to(screened.dtype)
+        w = (direction * masked.power.double().sqrt()[..., None]).to(masked.dtype)
         status = torch.where(converged, int(Status.CONVERGED), int(Status.MAX_ITERATIONS))
         status = status.where(valid, int(Status.INVALID_INPUT))
-        return Outcome(theta, w, signed_rate(screened, w, theta), iterations, status, history)
+        return Outcome(theta, w, signed_rate(masked, w, theta), iterations, status, history)
 
     def solution(self) -> Solution:
         valid = (self.status != int(Status.INVALID_INPUT)) & self.objective.isfinite()

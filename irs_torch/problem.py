@@ -18,8 +18,8 @@ from .checks import check_device, check_dtype
 LINK_AXES = {"h_ai": "LN", "h_ib": "1L", "h_ie": "ML", "h_ab": "1N", "h_ae": "MN"}
 LINKS = tuple(LINK_AXES)
 DIRECT_LINKS = ("h_ab", "h_ae")
-LEVELS = ("power", "noise_bob", "noise_eve")
-FIELDS = LINKS + LEVELS
+POWERS = ("power", "noise_bob", "noise_eve")
+FIELDS = LINKS + POWERS
 
 Array = Tensor | np.ndarray
 
@@ -62,11 +62,11 @@ class Problem:
         noise_eve: float | Array | None = None,
     ) -> None:
         links = _as_links(dict(zip(LINKS, (h_ai, h_ib, h_ie, h_ab, h_ae), strict=True)))
-        levels = (power, noise_bob, noise_bob if noise_eve is None else noise_eve)
+        powers = (power, noise_bob, noise_bob if noise_eve is None else noise_eve)
         for name, link in links.items():
             object.__setattr__(self, name, link)
-        for name, level in zip(LEVELS, levels, strict=True):
-            object.__setattr__(self, name, _as_level(name, level, self.h_ai))
+        for name, watts in zip(POWERS, powers, strict=True):
+            object.__setattr__(self, name, _as_power(name, watts, self.h_ai))
         _check_batches(self)
 
     @classmethod
@@ -118,8 +118,8 @@ class Problem:
                 check_device(argument)
         links = [getattr(self, name).to(*args, **kwargs) for name in LINKS]
         check_dtype(links[0].dtype)
-        levels = [getattr(self, name).to(links[0].real) for name in LEVELS]
-        return self._assemble(links + levels)
+        powers = [getattr(self, name).to(links[0].real) for name in POWERS]
+        return self._assemble(links + powers)
 
     def detach(self) -> Problem:
         return self._assemble(tensor.detach() for tensor in self.tensors)
@@ -201,21 +201,21 @@ def flat_chunks(problem: Problem, size: int) -> Iterator[tuple[int, Problem]]:
         yield start, flat_slice(problem, start, start + size)
 
 
-def screen(problem: Problem, usable: Tensor | None = None) -> tuple[Problem, Tensor]:
+def mask_invalid(problem: Problem, usable: Tensor | None = None) -> tuple[Problem, Tensor]:
     """Blank the samples that hold NaN or infinity or are not `usable`, and say which are valid.
 
     Blanking comes before any arithmetic, since a NaN masked later still reaches the gradients
     of tensors that the batch shares.
     """
-    links, levels = problem.tensors[: len(LINKS)], problem.tensors[len(LINKS) :]
+    links, powers = problem.tensors[: len(LINKS)], problem.tensors[len(LINKS) :]
     # x * 0 is 0 for finite x and NaN otherwise; the log does the same for "positive".
     marks = [(link.detach() * 0).sum((-2, -1)).real for link in links]
-    marks += [level.detach().log() * 0 for level in levels]
+    marks += [watts.detach().log() * 0 for watts in powers]
     valid = sum(marks[1:], marks[0]) == 0
     if usable is not None:
         valid = valid & usable
     blanked = [link.where(valid[..., None, None], 0) for link in links]
-    return Problem._assemble(blanked + [level.where(valid, 1) for level in levels]), valid
+    return Problem._assemble(blanked + [watts.where(valid, 1) for watts in powers]), valid
 
 
 def _as_links(given: dict[str, Array | None]) -> dict[str, Tensor]:
@@ -251,26 +251,26 @@ def _as_links(given: dict[str, Array | None]) -> dict[str, Tensor]:
     return {name: links[name].to(device, dtype) for name in LINKS}
 
 
-def _as_level(name: str, value: object, link: Tensor) -> Tensor:
+def _as_power(name: str, value: object, link: Tensor) -> Tensor:
     real = link.real.dtype
     complaint = f"{name} must be positive and finite in {real}, in watts (see dbw_to_watts)"
     if isinstance(value, int | float) and not isinstance(value, bool):
         if not torch.finfo(real).tiny <= value <= torch.finfo(real).max:
             raise ValueError(f"{complaint}, got {value!r}")
         return torch.full((), value, dtype=real, device=link.device)
-    level = as_tensor(name, value)
-    if level.is_complex() or level.dtype == torch.bool:
-        raise ValueError(f"{name} must be real, in watts, got {level.dtype}")
+    watts = as_tensor(name, value)
+    if watts.is_complex() or watts.dtype == torch.bool:
+        raise ValueError(f"{name} must be real, in watts, got {watts.dtype}")
     if isinstance(value, Tensor) and value.ndim and value.device != link.device:
         raise ValueError(
             f"{name} is on the device {value.device} but the links are on {link.device}; "
             "move it with .to()"
         )
-    rounded = level.to(real)
+    rounded = watts.to(real)
     if can_read(rounded):
         unfit = ~((rounded > 0) & (rounded < math.inf))
         if unfit.any():
-            raise ValueError(f"{complaint}, got {level[unfit][0].item()!r}")
+            raise ValueError(f"{complaint}, got {watts[unfit][0].item()!r}")
     return rounded.to(link.device)
 
 

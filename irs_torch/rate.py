@@ -1,11 +1,11 @@
-"""The secrecy rate of a given beamformer and phases."""
+"""The secrecy rate of a given beamformer and phases: equation (1), or (12) for M > 1."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from .problem import Array, Problem, as_tensor, check_problem, screen
+from .problem import Array, Problem, as_tensor, check_problem, mask_invalid
 
 
 def secrecy_rate(problem: Problem, w: Array, theta: Array) -> Tensor:
@@ -17,8 +17,8 @@ def secrecy_rate(problem: Problem, w: Array, theta: Array) -> Tensor:
     check_problem(problem)
     w = as_vector("w", w, problem.antennas, problem)
     theta = as_vector("theta", theta, problem.elements, problem)
-    screened, valid = screen(problem)
-    return signed_rate(screened, w, theta).clamp_min(0).where(valid, math.nan)
+    masked, valid = mask_invalid(problem)
+    return signed_rate(masked, w, theta).clamp_min(0).where(valid, math.nan)
 
 
 def signed_rate(problem: Problem, w: Tensor, theta: Tensor) -> Tensor:

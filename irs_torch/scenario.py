@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from .checks import check_device, check_dtype, check_integer, check_number
-from .noise import normal_draws, resolve_seed
 from .problem import LINKS, Problem
+from .random_numbers import normal_draws, resolve_seed
 from .units import dbw_to_watts
 
 

@@ -5,7 +5,7 @@
 # when their product is small. Gains above LARGE_GAIN count as that, lest it chase rounding.
 ROOT_TOLERANCE = (2e-7, 1e-13)
 LARGE_GAIN = 0.05
-INERTIA = (1e-6, 1e-14)  # added to λ, so that an element with no pull keeps its phase
+INERTIA = (1e-6, 1e-14)  # added to λ, so that an element with no gradient keeps its phase
 
 # The W step for M = 1: a beam shorter than this share of Bob's channel is rounding noise.
 VANISHING_BEAM = 1e-9
@@ -17,5 +17,5 @@ ALIGNMENT_ROUNDS = 3
 MEMORY = 6  # curvature pairs kept
 PATIENCE = 3  # small gains in a row that count as convergence; one alone may be a saddle
 MAX_TURN = 2.0  # cap on any element's step
-CURVATURE_FLOOR = 0.05  # as a share of the mean pull
+CURVATURE_FLOOR = 0.05  # as a share of the gradient's mean modulus
 BACKOFF = 0.3  # shrinks the step after a rejection

@@ -8,8 +8,8 @@ import pytest
 import torch
 
 import irs_torch as irs
-from irs_torch.experiments import device_check
-from irs_torch.experiments.audit import HOST_WAITS, DeviceAudit, DeviceFault, operations_per_layer
+from irs_torch.benchmarks import device_check
+from irs_torch.benchmarks.audit import HOST_WAITS, DeviceAudit, DeviceFault, operations_per_layer
 from irs_torch.layers import majoriser, phase, spectrum
 from irs_torch.solvers.chunking import samples_that_fit
 

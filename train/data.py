@@ -53,12 +53,12 @@ class ChannelData(lightning.LightningDataModule):
         self.seed = check_integer("data.seed", seed)
         self.ranges = [ScenarioRange(spans) for spans in scenarios or [{}]]
         self.split: tuple[irs.Problem, irs.Problem] | None = None
-        levels: dict[str, Any] = {"power": power, "noise_bob": noise, "noise_eve": noise_eve}
+        powers: dict[str, Any] = {"power": power, "noise_bob": noise, "noise_eve": noise_eve}
         if files:
             self.split = self._split(
-                irs.load_problem(*files, links=links or (), **levels), held_out
+                irs.load_problem(*files, links=links or (), **powers), held_out
             )
-        elif links or any(levels.values()):
+        elif links or any(powers.values()):
             raise ValueError(
                 "links, power and noise describe a channel file, but none is given; "
                 "add --channels, or set the power under data.scenarios"

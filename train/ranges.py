@@ -8,7 +8,7 @@ import torch
 
 from irs_torch import Problem, Scenario
 from irs_torch.checks import check_choice, check_integer, check_number
-from irs_torch.problem import DIRECT_LINKS, FIELDS, LEVELS
+from irs_torch.problem import DIRECT_LINKS, FIELDS, POWERS
 from irs_torch.units import parse_power
 
 Value = int | float | str
@@ -54,7 +54,7 @@ class ScenarioRange:
         low, high = self.spans[name]
         if name in _SIZES:
             return min(high, int(math.exp(generator.uniform(math.log(low), math.log(high + 1)))))
-        if name in LEVELS:
+        if name in POWERS:
             return math.exp(generator.uniform(math.log(low), math.log(high)))
         return generator.uniform(low, high)
 
@@ -66,7 +66,7 @@ def _span(name: str, span: Value | list[Value]) -> tuple[float, float]:
         raise ValueError(f"{label} must be one value or [low, high], got {span}")
     low: float
     high: float
-    if name in LEVELS:
+    if name in POWERS:
         low, high = (parse_power(str(end), label) for end in ends)
     elif name in _SIZES:
         low, high = (check_integer(label, end, 1) for end in ends)

@@ -6,8 +6,8 @@ from typing import Annotated
 
 from typer import Option
 
+from ..benchmarks.bench import DEFAULT_SECTIONS, SECTIONS, Bench, Measurement, machine
 from ..checks import check_choice, check_device, check_integer, check_number
-from ..experiments.bench import DEFAULT_SECTIONS, SECTIONS, Bench, Figure, machine
 from ..solvers.backends import resolve_backend
 from .console import progress_bar, say, show_table
 from .groups import Device, comma_list
@@ -40,19 +40,22 @@ def bench(
         if sections == "all"
         else [check_choice("--sections", each, SECTIONS) for each in comma_list(sections)]
     )
-    results: dict[str, list[Figure]] = {}
+    results: dict[str, list[Measurement]] = {}
     if target.type != "cpu":
         results["check"] = list(job.check())
-    wrong = [figure.name for figure in results.get("check", ()) if not figure.met]
+    wrong = [measurement.name for measurement in results.get("check", ()) if not measurement.met]
     with progress_bar("Measuring") as progress:
         for done, name in enumerate([] if wrong else names):
             progress(done, len(names))
             results[name] = list(getattr(job, name)())
 
-    figures = [(section, figure) for section, found in results.items() for figure in found]
+    measurements = [
+        (section, measurement) for section, found in results.items() for measurement in found
+    ]
     if as_json:
         entries = [
-            {"section": section, **each._asdict(), "met": each.met} for section, each in figures
+            {"section": section, **each._asdict(), "met": each.met}
+            for section, each in measurements
         ]
         sys.stdout.write(
             json.dumps({"machine": machine(target), "count": count, "figures": entries}, indent=1)
@@ -65,7 +68,7 @@ def bench(
         )
         show_table(
             ("Section", "Figure", "Measured", "Target", "Met"),
-            (_row(*pair) for pair in figures),
+            (_row(*pair) for pair in measurements),
             labels=2,
         )
     if wrong:
@@ -74,19 +77,23 @@ def bench(
         )
 
 
-def _row(section: str, figure: Figure) -> tuple[str, ...]:
-    value = f"{figure.value:,.0f}" if abs(figure.value) >= 1000 else f"{figure.value:.5g}"
+def _row(section: str, measurement: Measurement) -> tuple[str, ...]:
+    value = (
+        f"{measurement.value:,.0f}"
+        if abs(measurement.value) >= 1000
+        else f"{measurement.value:.5g}"
+    )
     target = (
         ""
-        if figure.met is None
-        else f"<= {figure.at_most:g}"
-        if figure.at_least is None
-        else f">= {figure.at_least:g}"
+        if measurement.met is None
+        else f"<= {measurement.at_most:g}"
+        if measurement.at_least is None
+        else f">= {measurement.at_least:g}"
     )
     return (
         section,
-        figure.name,
-        f"{value} {figure.unit}",
+        measurement.name,
+        f"{value} {measurement.unit}",
         target,
-        {None: "", True: "yes", False: "NO"}[figure.met],
+        {None: "", True: "yes", False: "NO"}[measurement.met],
     )

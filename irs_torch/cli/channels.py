@@ -7,22 +7,22 @@ from typing import Annotated
 from typer import Argument, Option
 
 from ..checks import check_device
-from ..experiments.batch import PROVEN_GAP, Summary, solve_source, write_channels
-from ..experiments.chunked import Execution
-from ..experiments.inspection import describe
-from ..experiments.ranks import torchrun_ranks
-from ..experiments.sanity import sanity_report
+from ..io.inspection import describe
 from ..io.sources import Source
-from ..problem import LEVELS
+from ..problem import POWERS
+from ..runs.batch import PROVEN_GAP, Summary, solve_source, write_channels
+from ..runs.chunked import Execution
+from ..runs.ranks import torchrun_ranks
+from ..runs.sanity import sanity_report
 from ..solution import Status
 from ..units import watts_to_dbw
 from .console import duration, note, number, progress_bar, say, show_table
-from .groups import Channels, ChunkSize, Device, Draws, Method, Resume, Solver
+from .groups import ChannelOptions, ChunkSize, Device, DrawOptions, Method, Resume, SolverFlags
 
 
 def generate(
     output: Annotated[Path, Option("--output", "-o", help="The file to write: .npz, .mat or .h5.")],
-    draws: Draws,
+    draws: DrawOptions,
     resume: Resume = False,
 ) -> None:
     """Write draws of a scenario to a file (1000 by default)."""
@@ -49,8 +49,8 @@ def inspect(files: Annotated[list[Path], Argument(help="Files: .mat, .npz, .npy 
 
 
 def solve(
-    channels: Channels,
-    solver: Solver,
+    channels: ChannelOptions,
+    solver: SolverFlags,
     output: Annotated[
         Path | None, Option("--output", "-o", help="The result file: .npz, .mat, .h5 or .csv.")
     ] = None,
@@ -86,10 +86,10 @@ def solve(
 def report_channels(source: Source) -> None:
     """Said before the work, so that a unit mistake can stop it early."""
     source.check_fits(1, "use smaller sizes")
-    sanity, levels = sanity_report(source), source.settings.get("scenario", source.settings)
+    sanity, powers = sanity_report(source), source.settings.get("scenario", source.settings)
     power, bob, eve = (
-        level if isinstance(level, str) else f"{watts_to_dbw(level):.4g} dBW"
-        for level in (levels[name] or levels["noise_bob"] for name in LEVELS)
+        watts if isinstance(watts, str) else f"{watts_to_dbw(watts):.4g} dBW"
+        for watts in (powers[name] or powers["noise_bob"] for name in POWERS)
     )
     direct, reflected = (f"{snr:.1f} dB" if math.isfinite(snr) else "blocked" for snr in sanity[:2])
     say(f"Channels    {_sizes(source)}")

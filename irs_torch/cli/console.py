@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.progress import Progress as Bar
 from rich.table import Table
 
-from ..experiments.chunked import Progress
+from ..runs.chunked import Progress
 
 
 def console(stderr: bool = False) -> Console:

@@ -9,12 +9,12 @@ import torch
 from typer import Argument, Option
 
 from ..checks import check_choice, check_device, check_integer
-from ..experiments.fields import SCENARIO_FIELDS, parse_value, split_assignment
-from ..experiments.options import SolverOptions
 from ..io.sources import DrawnSource, FileSource, Source
 from ..problem import Problem
+from ..runs.options import SolverOptions
 from ..scenario import Scenario
 from ..units import parse_power
+from .fields import SCENARIO_FIELDS, parse_value, split_assignment
 
 _DTYPES = {"complex64": torch.complex64, "complex128": torch.complex128}
 
@@ -54,7 +54,7 @@ Resume = Annotated[bool, _run("Go on with an interrupted run into the same outpu
 
 
 @dataclass(frozen=True)
-class Draws:
+class DrawOptions:
     count: Annotated[
         int | None, _channel("How many channels to draw, or to take from the files.")
     ] = None
@@ -82,7 +82,7 @@ class Draws:
         _scenario("FIELD=VALUE for any other Scenario field. Repeatable.", "--set"),
     ] = None
 
-    def levels(self) -> dict[str, float]:
+    def powers(self) -> dict[str, float]:
         given = {
             "power": ("--power", self.power),
             "noise_bob": ("--noise", self.noise),
@@ -100,7 +100,7 @@ class Draws:
             (name, str(getattr(self, name))) for name in names if getattr(self, name) is not None
         ]
         pairs += [split_assignment("--set", text, SCENARIO_FIELDS) for text in self.settings or ()]
-        seen = [*self.levels(), *(name for name, _ in pairs)]
+        seen = [*self.powers(), *(name for name, _ in pairs)]
         for name in seen:
             if seen.count(name) > 1:
                 raise ValueError(f"{name} is given twice; keep one")
@@ -111,12 +111,12 @@ class Draws:
 
     def drawn(self, default_count: int) -> DrawnSource:
         count = check_integer("--count", default_count if self.count is None else self.count, 1)
-        scenario = Scenario(**self.levels(), **self.scenario_fields())  # type: ignore[arg-type]
+        scenario = Scenario(**self.powers(), **self.scenario_fields())  # type: ignore[arg-type]
         return DrawnSource(scenario, count, self.seed, self.torch_dtype() or torch.complex64)
 
 
 @dataclass(frozen=True)
-class Channels(Draws):
+class ChannelOptions(DrawOptions):
     files: Annotated[
         list[Path] | None,
         Argument(
@@ -127,8 +127,8 @@ class Channels(Draws):
     ] = None
     links: Links = None
 
-    def source(self, default_count: int, **levels: float) -> Source:
-        """`levels` stand in for options that the command sets by itself."""
+    def source(self, default_count: int, **powers: float) -> Source:
+        """`powers` stand in for options that the command sets by itself."""
         if not self.files:
             if self.links:
                 raise ValueError("--link maps a file's variables, but no file is given")
@@ -136,7 +136,7 @@ class Channels(Draws):
         for name in self.scenario_fields():
             raise ValueError(f"{name} describes drawn channels, but files are given; leave it out")
         source = FileSource(
-            self.files, self.links or (), levels | self.levels(), self.torch_dtype()
+            self.files, self.links or (), powers | self.powers(), self.torch_dtype()
         )
         if (
             self.count is not None
@@ -154,7 +154,7 @@ class Channels(Draws):
 
 
 @dataclass(frozen=True)
-class Solver:
+class SolverFlags:
     init: Annotated[
         str | None,
         _solver(

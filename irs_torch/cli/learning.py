@@ -14,7 +14,7 @@ from ..files import check_output
 from ..init.network import WarmStartNet
 from .channels import report_channels
 from .console import duration, number, progress_bar, say, show_table
-from .groups import Backend, Channels, Device, Links, Noise, NoiseEve, Power, comma_list
+from .groups import Backend, ChannelOptions, Device, Links, Noise, NoiseEve, Power, comma_list
 
 
 def train(
@@ -93,7 +93,7 @@ def train(
 
 
 def evaluate(
-    channels: Channels,
+    channels: ChannelOptions,
     weights: Annotated[
         Path | None, Option(help="A weights file. By default, the shipped network.")
     ] = None,
@@ -107,8 +107,8 @@ def evaluate(
     backend: Backend = "auto",
 ) -> None:
     """Compare the three starts with the exact algorithm, on 1000 draws or files."""
-    from ..experiments.evaluate import evaluate as run_evaluation
-    from ..experiments.evaluate import plot_evaluation
+    from ..studies.evaluate import evaluate as run_evaluation
+    from ..studies.evaluate import plot_evaluation
 
     if not all(depth.isdecimal() for depth in comma_list(layers)):
         raise ValueError(f"--layers must be whole numbers such as 0,1,5, got {layers!r}")

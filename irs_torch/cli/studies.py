@@ -6,23 +6,23 @@ from typing import Annotated
 from typer import Option
 
 from ..checks import check_device, check_integer
-from ..experiments import compare as comparing
-from ..experiments.batch import PROVEN_GAP
-from ..experiments.chunked import Execution
-from ..experiments.fields import SWEEP_FIELDS, parse_value, parse_values, split_assignment
-from ..experiments.ranks import torchrun_ranks
-from ..problem import LEVELS
+from ..problem import POWERS
+from ..runs.batch import PROVEN_GAP
+from ..runs.chunked import Execution
+from ..runs.ranks import torchrun_ranks
+from ..studies import compare as comparing
 from .channels import note_exhausted, report_channels
 from .console import duration, note, number, progress_bar, say, show_table
+from .fields import SWEEP_FIELDS, parse_value, parse_values, split_assignment
 from .groups import (
     Backend,
-    Channels,
+    ChannelOptions,
     ChunkSize,
     Device,
     Methods,
     Resume,
     Seed,
-    Solver,
+    SolverFlags,
     comma_list,
     require_samples,
 )
@@ -31,8 +31,8 @@ _COMPARED = ",".join(comparing.DEFAULT_METHODS)
 
 
 def compare(
-    channels: Channels,
-    solver: Solver,
+    channels: ChannelOptions,
+    solver: SolverFlags,
     methods: Methods = _COMPARED,
     subset: Annotated[
         int, Option(help="How many of the channels the slow classical loop gets.")
@@ -101,8 +101,8 @@ def sweep(
             "elements=8,16,32, bob_x=10:70:5 or power=0dBW,15dBW."
         ),
     ],
-    channels: Channels,
-    solver: Solver,
+    channels: ChannelOptions,
+    solver: SolverFlags,
     output: Annotated[
         Path, Option("--output", "-o", help="The CSV file. A PNG and a PDF plot go beside it.")
     ] = Path("sweep.csv"),
@@ -120,23 +120,23 @@ def sweep(
     resume: Resume = False,
 ) -> None:
     """Vary one field over several methods on the same channels (1000 draws by default)."""
-    from ..experiments.sweep import sweep as run_sweep
+    from ..studies.sweep import sweep as run_sweep
 
     target = check_device(device)
     field, text = split_assignment("--vary", vary, SWEEP_FIELDS)
     values = parse_values(field, text)
     fixed = (
-        channels.levels()
+        channels.powers()
         | channels.scenario_fields()
         | {"nmse": nmse, "phase_bits": solver.phase_bits}
     )
     if fixed.get(field) is not None:
         raise ValueError(f"{field} is both varied and fixed; leave one out")
-    source = channels.source(1000, **({field: values[0]} if field in LEVELS else {}))
+    source = channels.source(1000, **({field: values[0]} if field in POWERS else {}))
     require_samples(source)
     error, options = parse_value("nmse", nmse or "0"), solver.options(seed=channels.seed)
     with torchrun_ranks() as ranks:
-        if ranks.rank == 0 and channels.files and field not in LEVELS:
+        if ranks.rank == 0 and channels.files and field not in POWERS:
             report_channels(source)
         with progress_bar("Sweeping") as progress:
             execution = Execution(ranks.device(target), chunk_size, resume, ranks, progress)
@@ -155,7 +155,7 @@ def sweep(
         ]
         for k, value in enumerate(values)
     ]
-    show_table([field + " (W)" * (field in LEVELS), *(curve.method for curve in curves)], rows)
+    show_table([field + " (W)" * (field in POWERS), *(curve.method for curve in curves)], rows)
     say(
         f"\nMean rates in bit/s/Hz over {int(curves[0].draws.min()):,} valid channels, "
         "with standard errors."
@@ -175,7 +175,7 @@ def figures(
     backend: Backend = "auto",
 ) -> None:
     """Draw the paper's figures, its comparison with grid search, and a convergence plot."""
-    from ..experiments.figures import Figures
+    from ..studies.figures import Figures
 
     job = Figures(output, check_integer("--count", count, 1), seed, backend, check_device(device))
     with progress_bar("Drawing figures") as progress:

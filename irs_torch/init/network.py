@@ -11,9 +11,9 @@ from torch import Tensor, nn
 
 from ..checks import check_integer
 from ..layers.beamformer import best_beam
-from ..layers.channels import Channels
-from ..layers.curvature import diagonal_curvature, local_pull, turn, with_eve
-from ..layers.pull import pull_on_phases
+from ..layers.channels import ScaledChannels
+from ..layers.curvature import diagonal_curvature, local_gradient, turn, with_eve
+from ..layers.subproblem import phase_subproblem
 from ..problem import Problem, check_problem
 from .spectral import spectral_phases
 from .weights import pretrained_path, read_weights, write_weights
@@ -48,14 +48,14 @@ class WarmStartNet(nn.Module):
                 "move one with .to()"
             )
         with _without_autocast(problem.device):
-            channels = Channels.of(problem)
+            channels = ScaledChannels.of(problem)
             theta = spectral_phases(channels)
             step = previous = torch.zeros_like(theta.real)
             for block in self.blocks:
-                elements, sample, moves, pulled = _observe(channels, theta, step, previous)
+                elements, sample, moves, movable = _observe(channels, theta, step, previous)
                 mix = block(elements.to(weight.dtype), sample.to(weight.dtype))
-                step = (mix.to(moves.dtype) * moves).sum(-1).where(pulled, 0)
-                previous = moves[..., 0].where(pulled, 0)
+                step = (mix.to(moves.dtype) * moves).sum(-1).where(movable, 0)
+                previous = moves[..., 0].where(movable, 0)
                 theta = turn(theta, step)
         return theta
 
@@ -104,35 +104,42 @@ class _Block(nn.Module):
 
 
 def _observe(
-    channels: Channels, theta: Tensor, step: Tensor, previous: Tensor
+    channels: ScaledChannels, theta: Tensor, step: Tensor, previous: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Features per element and per sample, the moves ``(..., L, 4)``, and whether to move."""
     effective = channels.effective(theta)
     beam = best_beam(effective, theta.dtype)
-    pull = pull_on_phases(channels, beam)
-    unit = pull.scale.clamp_max(1)
-    local = local_pull(pull, theta, unit)
+    subproblem = phase_subproblem(channels, beam)
+    unit = subproblem.scale.clamp_max(1)
+    local = local_gradient(subproblem, theta, unit)
     diagonal = diagonal_curvature(local)
     plain = diagonal.solve(local.imag)
-    newton = with_eve(diagonal, pull, theta, effective, beam, unit).solve(local.imag)
+    newton = with_eve(diagonal, subproblem, theta, effective, beam, unit).solve(local.imag)
     moves = torch.stack([newton, plain, step, previous], -1)
 
-    bob, eve = pull.bob * theta.conj(), pull.eve * theta.conj()
+    bob, eve = subproblem.bob * theta.conj(), subproblem.eve * theta.conj()
     size = (bob.abs() + eve.abs()).mean(-1, keepdim=True) + 1e-15
     bob, eve = bob / size, eve / size
-    facing = local.real * diagonal.softness
-    stiffness = (diagonal.softness.mean(-1, keepdim=True) / diagonal.softness).log()
+    facing = local.real * diagonal.inverse_diagonal
+    stiffness = (diagonal.inverse_diagonal.mean(-1, keepdim=True) / diagonal.inverse_diagonal).log()
     described = [bob.real, bob.imag, eve.real, eve.imag, facing, stiffness, newton * previous]
     elements = torch.cat([moves, torch.stack(described, -1)], -1).asinh()
 
     # |a|² / f for Bob and for Eve: how far the surface can move each of them.
-    reach = pull.weight.square() * (pull.paths * pull.paths.conj()).real.sum(-1)
-    strength = size * pull.scale * theta.shape[-1]
-    levels = [pull.floor, reach[..., :1], reach[..., 1:].sum(-1, keepdim=True), strength]
-    levels.append(newton.square().mean(-1, keepdim=True))
-    # A pull that is only rounding noise would be scaled up to a step, with exploding gradients.
-    pulled = pull.lit & (local.abs().sum(-1, keepdim=True) > 1e-5)
-    return elements, (torch.cat(levels, -1) + 1e-8).log() / 5, moves, pulled
+    path_gain = subproblem.weight.square() * (subproblem.paths * subproblem.paths.conj()).real.sum(
+        -1
+    )
+    strength = size * subproblem.scale * theta.shape[-1]
+    summary = [
+        subproblem.floor,
+        path_gain[..., :1],
+        path_gain[..., 1:].sum(-1, keepdim=True),
+        strength,
+    ]
+    summary.append(newton.square().mean(-1, keepdim=True))
+    # A gradient that is only rounding noise would be scaled up to a step, with exploding gradients.
+    movable = subproblem.illuminated & (local.abs().sum(-1, keepdim=True) > 1e-5)
+    return elements, (torch.cat(summary, -1) + 1e-8).log() / 5, moves, movable
 
 
 def _without_autocast(device: torch.device) -> AbstractContextManager[Any]:

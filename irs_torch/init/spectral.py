@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from ..layers.channels import Channels
-from ..layers.guards import apply, inner, nonzero, norm, normalise, unit
+from ..layers.channels import ScaledChannels
+from ..layers.linalg import apply, inner, nonzero, norm, normalise, unit
 from ..layers.spectrum import probe_like, top_eigenvector
 from ..tuning import ALIGNMENT_ROUNDS
 
 
-def spectral_phases(channels: Channels, rank: int = 0) -> Tensor:
+def spectral_phases(channels: ScaledChannels, rank: int = 0) -> Tensor:
     """Align Bob's paths ``a_i`` to a beam, match the beam to their sum, and repeat.
 
     The first beam is the top eigenvector of ``Σ a_iᴴ a_i / |a_i|``; `rank` takes a later one.

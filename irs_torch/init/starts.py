@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from ..layers.channels import Channels, scale
-from ..layers.guards import unit
+from ..layers.channels import ScaledChannels, scale
+from ..layers.linalg import unit
 from ..outcome import Start
-from ..problem import Array, Problem, as_tensor, can_read, flat_chunks, screen
+from ..problem import Array, Problem, as_tensor, can_read, flat_chunks, mask_invalid
 from ..rate import as_vector
 from .network import WarmStartNet
 from .random import random_phases
@@ -46,14 +46,14 @@ def resolve_start(
     return as_vector(name, phases, problem.elements, problem).to(problem.dtype)
 
 
-def screen_with_start(problem: Problem, start: Start) -> tuple[Problem, Tensor, Channels, Tensor]:
-    """The screened problem, its valid samples, its working form and its first phases."""
+def prepare(problem: Problem, start: Start) -> tuple[Problem, Tensor, ScaledChannels, Tensor]:
+    """The masked problem, its valid samples, its working form and its first phases."""
     if not isinstance(start, Tensor):
-        screened, valid = screen(problem)
-        channels = scale(screened)
-        return screened, valid, channels, spectral_phases(channels, start)
-    screened, valid = screen(problem, start.isfinite().all(-1))
-    return screened, valid, scale(screened), unit(start.where(valid[..., None], 1))
+        masked, valid = mask_invalid(problem)
+        channels = scale(masked)
+        return masked, valid, channels, spectral_phases(channels, start)
+    masked, valid = mask_invalid(problem, start.isfinite().all(-1))
+    return masked, valid, scale(masked), unit(start.where(valid[..., None], 1))
 
 
 def batched_start(problem: Problem, init: Init, seed: int, first: int) -> tuple[Problem, Start]:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..checks import check_device, check_dtype, check_integer
 from ..files import PathLike
-from ..problem import DIRECT_LINKS, LEVELS, LINK_AXES, LINKS, Array, Problem, as_tensor, flat_slice
+from ..problem import DIRECT_LINKS, LINK_AXES, LINKS, POWERS, Array, Problem, as_tensor, flat_slice
 from ..scenario import Scenario
 from ..units import parse_power
 from .catalogue import CHANNELS_FORMAT, Catalogue
@@ -19,7 +19,7 @@ from .layout import link_fix, resolve_links
 from .limits import check_memory, check_size
 from .variable import Variable
 
-Level = float | str | Array | None
+Watts = float | str | Array | None
 _STREAMING_FIX = "save it as HDF5 or MATLAB v7.3, which `irs-torch solve` reads in chunks"
 
 
@@ -74,7 +74,7 @@ class FileSource(Source):
         self,
         paths: Iterable[PathLike],
         links: Iterable[str],
-        levels: Mapping[str, Level],
+        powers: Mapping[str, Watts],
         dtype: torch.dtype | None = None,
     ) -> None:
         catalogue, links = Catalogue(paths), list(links)
@@ -92,35 +92,35 @@ class FileSource(Source):
                 check_memory(
                     str(each), math.prod(each.shape) * (8 if each.single else 16), _STREAMING_FIX
                 )
-        self._levels = _levels(catalogue, levels)
+        self._powers = _powers(catalogue, powers)
         shown = {
             name: each.item() if each.ndim == 0 else "per sample"
-            for name, each in self._levels.items()
+            for name, each in self._powers.items()
         }
         self.settings = {"files": [str(path) for path in self.paths], "links": links, **shown}
-        same_noise = torch.equal(self._levels["noise_eve"], self._levels["noise_bob"])
-        self.settings["own_noise_eve"] = levels.get("noise_eve") is not None or not same_noise
+        same_noise = torch.equal(self._powers["noise_eve"], self._powers["noise_bob"])
+        self.settings["own_noise_eve"] = powers.get("noise_eve") is not None or not same_noise
 
         batched = any("B" in view.labels for view in self._views)
         self.batch_shape = (self.sizes.pop("B"),) if batched else ()
         if whole or any(
-            level.shape not in ((), self.batch_shape) for level in self._levels.values()
+            watts.shape not in ((), self.batch_shape) for watts in self._powers.values()
         ):
             self._hold_whole(catalogue, whole)
 
     def read(self, start: int, stop: int) -> Problem:
         if self._whole is not None:
             return flat_slice(self._whole, start, stop)
-        levels = {
-            name: each[start:stop] if each.ndim else each for name, each in self._levels.items()
+        powers = {
+            name: each[start:stop] if each.ndim else each for name, each in self._powers.items()
         }
-        return self._problem(self._read_links(start, stop), levels)
+        return self._problem(self._read_links(start, stop), powers)
 
     def problem(self) -> Problem:
         """Every sample, with the file's batch axes."""
         if self._whole is not None:
             return self._whole
-        return self._problem(self._all_links(), self._levels)
+        return self._problem(self._all_links(), self._powers)
 
     def _all_links(self) -> dict[str, np.ndarray]:
         size = sum(view.entries for view in self._views) * self.dtype.itemsize
@@ -142,7 +142,7 @@ class FileSource(Source):
         """For batches that only Problem's own broadcasting describes."""
         links = {name: each.read() for name, each in whole.items()} if whole else self._all_links()
         try:
-            self._whole = self._problem(links, self._levels)
+            self._whole = self._problem(links, self._powers)
         except ValueError as error:
             raise ValueError(f"in {catalogue}, {error}; or name the axes with --link") from None
         self.batch_shape = tuple(self._whole.batch_shape)
@@ -152,17 +152,17 @@ class FileSource(Source):
             "M": self._whole.eve_antennas,
         }
 
-    def _problem(self, links: dict[str, np.ndarray], levels: dict[str, Tensor]) -> Problem:
+    def _problem(self, links: dict[str, np.ndarray], powers: dict[str, Tensor]) -> Problem:
         tensors = {name: as_tensor(name, link).to(self.dtype) for name, link in links.items()}
-        return Problem(**{**dict.fromkeys(DIRECT_LINKS), **tensors}, **levels)  # type: ignore[arg-type]
+        return Problem(**{**dict.fromkeys(DIRECT_LINKS), **tensors}, **powers)  # type: ignore[arg-type]
 
 
 def load_problem(
     *paths: PathLike | Iterable[PathLike],
     links: Iterable[str] | Mapping[str, str | None] = (),
-    power: Level = None,
-    noise_bob: Level = None,
-    noise_eve: Level = None,
+    power: Watts = None,
+    noise_bob: Watts = None,
+    noise_eve: Watts = None,
     dtype: torch.dtype | None = None,
     device: str | torch.device | None = None,
 ) -> Problem:
@@ -187,9 +187,9 @@ def load_problem(
     ]
     if isinstance(links, Mapping):
         links = [f"{name}={target}" for name, target in links.items()]
-    levels = dict(zip(LEVELS, (power, noise_bob, noise_eve), strict=True))
+    powers = dict(zip(POWERS, (power, noise_bob, noise_eve), strict=True))
     target = check_device(device or "cpu")
-    source = FileSource(files, [links] if isinstance(links, str) else links, levels, dtype)
+    source = FileSource(files, [links] if isinstance(links, str) else links, powers, dtype)
     return source.problem().to(target)
 
 
@@ -205,13 +205,13 @@ def _with_many_batch_axes(catalogue: Catalogue) -> dict[str, Variable]:
     return whole
 
 
-def _levels(catalogue: Catalogue, given: Mapping[str, Level]) -> dict[str, Tensor]:
-    levels: dict[str, Tensor] = {}
-    for name in LEVELS:
+def _powers(catalogue: Catalogue, given: Mapping[str, Watts]) -> dict[str, Tensor]:
+    powers: dict[str, Tensor] = {}
+    for name in POWERS:
         value, origin = given.get(name), name
         if value is None and name == "noise_eve":
             overridden = given.get("noise_bob") is not None
-            value = levels["noise_bob"] if overridden or not catalogue.find(name) else None
+            value = powers["noise_bob"] if overridden or not catalogue.find(name) else None
         if value is None:
             option = "--power 15dBW" if name == "power" else "--noise -90dBm"
             variable = catalogue.numbers(name, f"give it, as in {option}")
@@ -219,8 +219,8 @@ def _levels(catalogue: Catalogue, given: Mapping[str, Level]) -> dict[str, Tenso
             value, origin = variable.read(), str(variable)
             if value.size == 1 or (variable.matlab and value.ndim == 2):
                 value = value.squeeze()
-        level = as_tensor(name, parse_power(value, name) if isinstance(value, str) else value)
-        if level.is_complex() or not (level.isfinite() & (level > 0)).all():
+        watts = as_tensor(name, parse_power(value, name) if isinstance(value, str) else value)
+        if watts.is_complex() or not (watts.isfinite() & (watts > 0)).all():
             raise ValueError(f"{origin} must be positive and finite, in watts and not in dB")
-        levels[name] = level.double()
-    return levels
+        powers[name] = watts.double()
+    return powers

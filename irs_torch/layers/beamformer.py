@@ -1,4 +1,4 @@
-"""The W step: the best beamformer for given phases."""
+"""The W step, line 3 of Algorithm 1: the best beamformer for given phases."""
 
 from typing import NamedTuple
 
@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from ..problem import Problem
 from ..rate import energy, rate_of_snrs
 from ..tuning import VANISHING_BEAM
-from .channels import Channels
-from .guards import apply, identity_like, inner, nonzero, norm, normalise, unit
+from .channels import ScaledChannels
+from .linalg import apply, identity_like, inner, nonzero, norm, normalise, unit
 from .spectrum import probe_like, top_eigenvector, trace
 
 _SQUARING_ROUNDS = {torch.complex64: 3, torch.complex128: 5}
@@ -24,15 +24,15 @@ class Beam(NamedTuple):
 
 
 class BeamformerLayer(nn.Module):
-    """The top generalised eigenvector of ``(I + bᴴ b, I + Eᴴ E)``.
+    """Equations (4) and (13): the top generalised eigenvector of ``(I + bᴴ b, I + Eᴴ E)``.
 
     b and E are Bob's and Eve's effective channels at `theta`, scaled to unit power and noise.
     The eigenvector is returned even where its rate is negative, since later phases often make
     it positive.
     """
 
-    def forward(self, problem: Problem | Channels, theta: Tensor) -> Beam:
-        return best_beam(Channels.of(problem).effective(theta), theta.dtype)
+    def forward(self, problem: Problem | ScaledChannels, theta: Tensor) -> Beam:
+        return best_beam(ScaledChannels.of(problem).effective(theta), theta.dtype)
 
 
 def best_beam(effective: Tensor, precision: torch.dtype) -> Beam:

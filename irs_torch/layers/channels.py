@@ -7,11 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..problem import Problem, screen
-from .guards import as_pairs, nonzero
+from ..problem import Problem, mask_invalid
+from .linalg import as_pairs, nonzero, norm
 
 
-class Channels(NamedTuple):
+class ScaledChannels(NamedTuple):
     """``H(theta) = gain * outgoing @ diag(theta) @ incoming + direct``, Bob's row first.
 
     For a unit beamformer, ``|H w|²`` is the SNR at each antenna. The two arrays that grow with
@@ -24,9 +24,9 @@ class Channels(NamedTuple):
     gain: Tensor  # (..., 1)
 
     @staticmethod
-    def of(source: Problem | Channels) -> Channels:
+    def of(source: Problem | ScaledChannels) -> ScaledChannels:
         """The working form, with invalid samples blanked."""
-        return source if isinstance(source, Channels) else scale(screen(source)[0])
+        return source if isinstance(source, ScaledChannels) else scale(mask_invalid(source)[0])
 
     def effective(self, theta: Tensor) -> Tensor:
         """``H(theta)``, ``(..., 1 + M, N)``, in double precision."""
@@ -34,28 +34,34 @@ class Channels(NamedTuple):
         return torch.addcmul(self.direct, self.gain[..., None], reflected)
 
 
-def scale(screened: Problem) -> Channels:
-    """The working form of a problem that has been through `screen`."""
-    power = screened.power.double()
-    bob = (power / screened.noise_bob).sqrt()[..., None, None]
-    eve = (power / screened.noise_eve).sqrt()[..., None, None]
+def scale(masked: Problem) -> ScaledChannels:
+    """The working form of a problem that has been through `mask_invalid`."""
+    power = masked.power.double()
+    bob = (power / masked.noise_bob).sqrt()[..., None, None]
+    eve = (power / masked.noise_eve).sqrt()[..., None, None]
     # The peaks cancel between `gain` and the arrays, so they need no gradient.
-    incoming_peak = nonzero(_peak(screened.h_ai))
+    incoming_peak = nonzero(_peak(masked.h_ai))
     outgoing_peak = nonzero(
-        torch.maximum(bob.detach() * _peak(screened.h_ib), eve.detach() * _peak(screened.h_ie))
+        torch.maximum(bob.detach() * _peak(masked.h_ib), eve.detach() * _peak(masked.h_ie))
     )
-    real = screened.power.dtype
+    real = masked.power.dtype
     outgoing = [
-        screened.h_ib * (bob / outgoing_peak).to(real),
-        screened.h_ie * (eve / outgoing_peak).to(real),
+        masked.h_ib * (bob / outgoing_peak).to(real),
+        masked.h_ie * (eve / outgoing_peak).to(real),
     ]
-    return Channels(
-        incoming=screened.h_ai / incoming_peak,
+    return ScaledChannels(
+        incoming=masked.h_ai / incoming_peak,
         outgoing=torch.cat(outgoing, -2),
-        direct=torch.cat([screened.h_ab * bob, screened.h_ae * eve], -2),
+        direct=torch.cat([masked.h_ab * bob, masked.h_ae * eve], -2),
         gain=(incoming_peak * outgoing_peak)[..., 0],
     )
 
 
 def _peak(link: Tensor) -> Tensor:
     return as_pairs(link.detach()).abs().amax((-3, -2, -1))[..., None, None]
+
+
+def path_amplitudes(channels: ScaledChannels) -> tuple[Tensor, Tensor]:
+    """The most that Bob can hear directly and by the surface, over unit noise."""
+    paths = channels.outgoing[..., 0, :].abs() * norm(channels.incoming)[..., 0]
+    return norm(channels.direct[..., 0, :])[..., 0], channels.gain[..., 0] * paths.sum(-1)

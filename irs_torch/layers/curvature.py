@@ -7,18 +7,18 @@ from torch import Tensor
 
 from ..tuning import CURVATURE_FLOOR
 from .beamformer import Beam
-from .guards import apply, identity_like
-from .pull import Pull
+from .linalg import apply, identity_like
+from .subproblem import Subproblem
 
 
 class Curvature(NamedTuple):
     """The inverse of "a diagonal plus Eve's low-rank term", by the Woodbury identity."""
 
-    softness: Tensor  # the inverse of the diagonal, (..., L)
+    inverse_diagonal: Tensor  # the inverse of the diagonal, (..., L)
     correction: Tensor  # (..., 2 M, L), or (..., 0, L) without Eve's term
 
     def solve(self, slope: Tensor) -> Tensor:
-        step = slope * self.softness
+        step = slope * self.inverse_diagonal
         if self.correction.shape[-2] == 0:
             return step
         # Double precision: the two terms cancel in Eve's directions, and autocast leaves it alone.
@@ -31,19 +31,30 @@ def turn(theta: Tensor, step: Tensor) -> Tensor:
     return (theta * torch.complex(torch.ones_like(step), step / 2).square()).sgn()
 
 
-def local_pull(pull: Pull, theta: Tensor, unit: Tensor) -> Tensor:
+def local_gradient(subproblem: Subproblem, theta: Tensor, unit: Tensor) -> Tensor:
     """``2 g conj(theta) / unit``. Its imaginary part is the slope of ``ln(f_B / f_E)``."""
-    return (pull.bob - pull.eve) * theta.conj() * (2 * pull.scale / unit).to(theta.real.dtype)
+    return (
+        (subproblem.bob - subproblem.eve)
+        * theta.conj()
+        * (2 * subproblem.scale / unit).to(theta.real.dtype)
+    )
 
 
 def diagonal_curvature(local: Tensor) -> Curvature:
     strength = local.abs()
-    softness = (strength + (CURVATURE_FLOOR * strength.mean(-1, keepdim=True) + 1e-12)).reciprocal()
-    return Curvature(softness, softness[..., None, :][..., :0, :])
+    inverse_diagonal = (
+        strength + (CURVATURE_FLOOR * strength.mean(-1, keepdim=True) + 1e-12)
+    ).reciprocal()
+    return Curvature(inverse_diagonal, inverse_diagonal[..., None, :][..., :0, :])
 
 
 def with_eve(
-    model: Curvature, pull: Pull, theta: Tensor, effective: Tensor, beam: Beam, unit: Tensor
+    model: Curvature,
+    subproblem: Subproblem,
+    theta: Tensor,
+    effective: Tensor,
+    beam: Beam,
+    unit: Tensor,
 ) -> Curvature:
     """Add the stiffness of Eve's signal, less what a new beamformer can absorb.
 
@@ -51,18 +62,20 @@ def with_eve(
     """
     eve, heard = effective[..., 1:, :], beam.signal[..., 1:, None]
     slack = eve @ eve.mH - heard * heard.mH
-    weight = pull.weight[..., 1:] * (2 / unit).sqrt()
-    moved = pull.paths[..., 1:, :] * theta[..., None, :] * weight[..., None]
+    weight = subproblem.weight[..., 1:] * (2 / unit).sqrt()
+    moved = subproblem.paths[..., 1:, :] * theta[..., None, :] * weight[..., None]
     columns = [torch.cat([slack.real, slack.imag], -2), torch.cat([-slack.imag, slack.real], -2)]
     return stiffened(
-        model.softness, torch.cat([moved.real, moved.imag], -2), torch.cat(columns, -1)
+        model.inverse_diagonal, torch.cat([moved.real, moved.imag], -2), torch.cat(columns, -1)
     )
 
 
-def stiffened(softness: Tensor, stiff: Tensor, slack: Tensor | float = 0.0) -> Curvature:
-    """The model ``diag(1 / softness) + stiffᵀ (I + slack)⁻¹ stiff``."""
-    softened = stiff * softness[..., None, :]
-    system = softened @ stiff.mT + slack
+def stiffened(inverse_diagonal: Tensor, stiff: Tensor, slack: Tensor | float = 0.0) -> Curvature:
+    """The model ``diag(1 / inverse_diagonal) + stiffᵀ (I + slack)⁻¹ stiff``."""
+    preconditioned = stiff * inverse_diagonal[..., None, :]
+    system = preconditioned @ stiff.mT + slack
     # The margin outweighs rounding, so that the factorisation cannot fail.
     factor = torch.linalg.cholesky_ex(system + identity_like(system) * (1 + 1e-12 * system)).L
-    return Curvature(softness, torch.linalg.solve_triangular(factor, softened, upper=False))
+    return Curvature(
+        inverse_diagonal, torch.linalg.solve_triangular(factor, preconditioned, upper=False)
+    )

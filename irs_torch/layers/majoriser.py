@@ -1,30 +1,32 @@
-"""``λ(t)``, the top eigenvalue of the paper's Φ, from the Gram matrix of its 1 + M factors."""
+"""``λ(t)``, the top eigenvalue of Φ in the bound (9), from the Gram matrix of its 1 + M factors."""
 
 import torch
 from torch import Tensor
 
 from ..problem import can_read
-from .guards import apply, identity_like, inner, nonzero, variation
-from .pull import Pull
+from .linalg import apply, identity_like, inner, nonzero, variation
 from .spectrum import high_power, probe_like, trace
+from .subproblem import Subproblem
 
 _SQUARING_ROUNDS = {torch.complex64: 2, torch.complex128: 4}
 _ROWS_IN_SINGLE_PRECISION = 64  # the 16th power of a larger matrix of unit trace could underflow
 
 
 class Majoriser:
-    """``Φ(t) = A_Eᴴ A_E - t a_Bᴴ a_B`` over `pull.scale`, for the weighted paths A.
+    """``Φ(t) = A_Eᴴ A_E - t a_Bᴴ a_B`` over `subproblem.scale`, for the weighted paths A.
 
     With ``K = A Aᴴ`` and ``J = diag(-t, 1, ..., 1)``, Φ and JK share their non-zero eigenvalues.
     Φ has one negative eigenvalue at most, so JK's extra zeros mislead only when L = 1.
     """
 
-    def __init__(self, pull: Pull) -> None:
-        self.real = pull.bob.real.dtype
-        self.rounds = _SQUARING_ROUNDS[pull.bob.dtype]
-        self.rows, self.elements = pull.paths.shape[-2:]
-        weights = (pull.weight / pull.scale)[..., None] * pull.weight[..., None, :]
-        self.gram = (pull.paths @ pull.paths.mH) * weights
+    def __init__(self, subproblem: Subproblem) -> None:
+        self.real = subproblem.bob.real.dtype
+        self.rounds = _SQUARING_ROUNDS[subproblem.bob.dtype]
+        self.rows, self.elements = subproblem.paths.shape[-2:]
+        weights = (subproblem.weight / subproblem.scale)[..., None] * subproblem.weight[
+            ..., None, :
+        ]
+        self.gram = (subproblem.paths @ subproblem.paths.mH) * weights
         gram = self.gram.detach()
         self.bob = gram[..., 0, :1].real
         self.eve = gram[..., 1, 1:].real if self.rows == 2 else trace(gram[..., 1:, 1:])

@@ -1,4 +1,4 @@
-"""The Θ step: the paper's semi-closed form for the phases under a given beamformer."""
+"""The Θ step, lines 4 and 5 of Algorithm 1: the phases for a given beamformer."""
 
 from typing import NamedTuple
 
@@ -8,10 +8,10 @@ from torch import Tensor, nn
 from ..problem import Problem, can_read
 from ..tuning import INERTIA, LARGE_GAIN, ROOT_TOLERANCE
 from .beamformer import Beam
-from .channels import Channels
-from .guards import apply, variation, wants_gradient
+from .channels import ScaledChannels
+from .linalg import apply, variation, wants_gradient
 from .majoriser import Majoriser
-from .pull import Pull, pull_on_phases, receiver_powers
+from .subproblem import Subproblem, phase_subproblem, receiver_powers
 
 # Evaluations of theta(t) in (single, double) precision. Only the CPU can stop early for free;
 # other devices make them all, so they get no more than all but the hardest channels need.
@@ -21,24 +21,25 @@ _TRIALS_ON_CPU, _TRIALS_ELSEWHERE = (14, 24), (7, 12)
 class PhaseLayer(nn.Module):
     """``theta(μ) = unit(λ(μ) theta + μ conj(a_B) s_B - Σ conj(a_E) s_E)`` at the root of ψ.
 
-    a holds each element's path to each receiving antenna, s is what they hear, and λ(μ) is the
-    top eigenvalue of the paper's Φ. The root solves ``f_E / f_B = μ`` at ``theta(μ)``. It is found
+    This is equation (11). a holds each element's path to each receiving antenna, s is what they
+    hear, and λ(μ) is the top eigenvalue of Φ in (9). ψ is the objective of (8), so its root solves
+    ``f_E / f_B = μ`` at ``theta(μ)``, where f is a receiver's signal plus noise. The root is found
     without gradients, and its derivative comes from the implicit function theorem.
     """
 
-    def forward(self, problem: Problem | Channels, theta: Tensor, beam: Beam) -> Tensor:
-        pull = pull_on_phases(Channels.of(problem), beam)
-        path = _Path(pull, theta)
+    def forward(self, problem: Problem | ScaledChannels, theta: Tensor, beam: Beam) -> Tensor:
+        subproblem = phase_subproblem(ScaledChannels.of(problem), beam)
+        path = _Path(subproblem, theta)
         with torch.no_grad():
             trial, at_root = _search(path)
-        if not wants_gradient(pull.bob, theta):
+        if not wants_gradient(subproblem.bob, theta):
             return trial.theta
-        return path.differentiable(trial, at_root).where(pull.lit, trial.theta)
+        return path.differentiable(trial, at_root).where(subproblem.illuminated, trial.theta)
 
 
 class _Trial(NamedTuple):
     t: Tensor
-    level: Tensor
+    eigenvalue: Tensor
     theta: Tensor
     ratio: Tensor
 
@@ -46,36 +47,43 @@ class _Trial(NamedTuple):
 class _Path:
     """The curve ``theta(t)``, where t is μ over the current ``f_E / f_B``."""
 
-    def __init__(self, pull: Pull, theta: Tensor) -> None:
-        self.double = int(pull.bob.dtype == torch.complex128)
-        self.majoriser = Majoriser(pull)
-        self.start, self.bob = theta, pull.bob
-        self.rest = torch.add(-pull.eve, theta, alpha=INERTIA[self.double])
-        real = pull.bob.real.dtype
-        self.paths, self.weight = pull.paths, pull.weight.to(pull.bob.dtype)
-        self.signal, self.floor = pull.signal.to(pull.bob.dtype), pull.floor.to(real)
+    def __init__(self, subproblem: Subproblem, theta: Tensor) -> None:
+        self.double = int(subproblem.bob.dtype == torch.complex128)
+        self.majoriser = Majoriser(subproblem)
+        self.start, self.bob = theta, subproblem.bob
+        self.rest = torch.add(-subproblem.eve, theta, alpha=INERTIA[self.double])
+        real = subproblem.bob.real.dtype
+        self.paths, self.weight = subproblem.paths, subproblem.weight.to(subproblem.bob.dtype)
+        self.signal, self.floor = (
+            subproblem.signal.to(subproblem.bob.dtype),
+            subproblem.floor.to(real),
+        )
 
-    def at(self, t: Tensor, level: Tensor) -> _Trial:
-        theta = self._target(t, level).sgn()
-        return _Trial(t, level, theta, self._listen(theta)[0])
+    def at(self, t: Tensor, eigenvalue: Tensor) -> _Trial:
+        theta = self._target(t, eigenvalue).sgn()
+        return _Trial(t, eigenvalue, theta, self._listen(theta)[0])
 
     def differentiable(self, trial: _Trial, at_root: Tensor) -> Tensor:
         """``theta(t)`` again, with ``dt = d ratio / (1 - ∂ratio/∂t)`` attached."""
-        level_variation, level_slope = self.majoriser.derivatives(trial.t)
-        target = self._target(trial.t, trial.level + level_variation)
+        eigenvalue_variation, eigenvalue_slope = self.majoriser.derivatives(trial.t)
+        target = self._target(trial.t, trial.eigenvalue + eigenvalue_variation)
         theta = target.sgn()
         ratio, signal, powers = self._listen(theta)
         with torch.no_grad():
-            velocity = 1j * theta * (torch.addcmul(self.bob, level_slope, self.start) / target).imag
+            velocity = (
+                1j * theta * (torch.addcmul(self.bob, eigenvalue_slope, self.start) / target).imag
+            )
             rise = 2 * (signal.conj() * self.weight * apply(self.paths, velocity)).real
             slope = (rise[..., 1:].sum(-1, keepdim=True) - ratio * rise[..., :1]) / powers[..., :1]
             response = (1 - slope).reciprocal().where(at_root & ((1 - slope).abs() > 1e-4), 0)
         return torch.addcmul(theta, velocity, response * variation(ratio))
 
-    def _target(self, t: Tensor, level: Tensor) -> Tensor:
-        return torch.addcmul(torch.addcmul(self.rest, t, self.bob), level, self.start)
+    def _target(self, t: Tensor, eigenvalue: Tensor) -> Tensor:
+        """β of equation (9), conjugated."""
+        return torch.addcmul(torch.addcmul(self.rest, t, self.bob), eigenvalue, self.start)
 
     def _listen(self, theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The objective of (7) over its current value, each signal, and both powers."""
         # Summing the change, not the paths afresh, keeps a deep null at Eve accurate.
         signal = torch.addcmul(self.signal, self.weight, apply(self.paths, theta - self.start))
         powers = self.floor + receiver_powers(signal)
@@ -97,7 +105,7 @@ def _search(path: _Path) -> tuple[_Trial, Tensor]:
             break
         previous_t, previous_miss = trial.t, miss
         t = trial.t.where(settled, proposal)
-        trial = path.at(t, trial.level.where(settled, path.majoriser.value(t, settled)))
+        trial = path.at(t, trial.eigenvalue.where(settled, path.majoriser.value(t, settled)))
         if remaining:
             miss = trial.ratio - trial.t
             below = miss > 0

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..problem import can_read
-from .guards import (
+from .linalg import (
     TINY,
     apply,
     identity_like,

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from ..layers.beamformer import BeamformerLayer
-from ..layers.channels import Channels
+from ..layers.channels import ScaledChannels
 from ..layers.phase import PhaseLayer
 from .loop import Iterate
 
@@ -16,13 +16,13 @@ class Alternating:
     def __init__(self) -> None:
         self.beamformer, self.phase = BeamformerLayer(), PhaseLayer()
 
-    def phase_step(self, channels: Channels, iterate: Iterate) -> Tensor:
+    def phase_step(self, channels: ScaledChannels, iterate: Iterate) -> Tensor:
         return self.phase(channels, iterate.theta, iterate.beam)
 
-    def begin(self, channels: Channels, theta: Tensor) -> Iterate:
+    def begin(self, channels: ScaledChannels, theta: Tensor) -> Iterate:
         return Iterate(theta, self.beamformer(channels, theta))
 
-    def advance(self, channels: Channels, iterate: Iterate) -> tuple[Iterate, Tensor]:
+    def advance(self, channels: ScaledChannels, iterate: Iterate) -> tuple[Iterate, Tensor]:
         theta = self.phase_step(channels, iterate)
         beam = self.beamformer(channels, theta)
         return Iterate(theta, beam), beam.objective - iterate.beam.objective

@@ -6,7 +6,7 @@ from functools import partial
 import torch
 
 from ..checks import check_choice
-from ..init.starts import screen_with_start
+from ..init.starts import prepare
 from ..outcome import Outcome, Start, StopRule
 from ..problem import Problem
 from ..solution import Status
@@ -75,8 +75,8 @@ def _run_beam_only(problem: Problem, start: Start, rule: StopRule) -> Outcome:
 
 
 def _run_classical(problem: Problem, start: Start, rule: StopRule) -> Outcome:
-    screened, valid, _, phases = screen_with_start(problem, start)
-    arrays = [tensor.numpy(force=True) for tensor in screened.to(torch.complex128).tensors]
+    masked, valid, _, phases = prepare(problem, start)
+    arrays = [tensor.numpy(force=True) for tensor in masked.to(torch.complex128).tensors]
     theta = phases.to("cpu", torch.complex128).sgn()
     direction = theta.new_zeros(len(problem), problem.antennas)
     iterations = theta.new_zeros(len(problem), dtype=torch.int64)
@@ -94,7 +94,7 @@ def _run_classical(problem: Problem, start: Start, rule: StopRule) -> Outcome:
         if rule.history:
             history[sample, : len(rates)] = history.new_tensor(rates)
     return Outcome.of(
-        screened,
+        masked,
         valid,
         theta.to(problem.h_ai),
         direction.to(problem.device),

@@ -34,7 +34,7 @@ class Channel:
 
 
 def secrecy_rate(c: Channel, w: np.ndarray, theta: np.ndarray) -> float:
-    """``R_s`` for ``W = w wᴴ``, where ``det(I + AB) = det(I + BA)`` makes Eve's term a scalar."""
+    """Equations (1) and (12) for ``W = w wᴴ``, which makes Eve's determinant a scalar."""
     h_B, H_E = c.effective(theta)
     snr_B = abs(h_B.conj() @ w) ** 2 / c.sigma2_B
     snr_E = np.linalg.norm(H_E.conj().T @ w) ** 2 / c.sigma2_E
@@ -42,7 +42,7 @@ def secrecy_rate(c: Channel, w: np.ndarray, theta: np.ndarray) -> float:
 
 
 def optimal_beamformer(c: Channel, theta: np.ndarray) -> np.ndarray:
-    """The dominant generalised eigenvector of the pencil (A, B), scaled to the power P."""
+    """Equations (4) and (13): the pencil (A, B)'s dominant eigenvector, at the power P."""
     h_B, H_E = c.effective(theta)
     bob = c.P * np.outer(h_B, h_B.conj()) / c.sigma2_B
     eve = c.P * H_E @ H_E.conj().T / c.sigma2_E
@@ -55,6 +55,7 @@ def optimal_beamformer(c: Channel, theta: np.ndarray) -> np.ndarray:
 
 def optimal_phases(c: Channel, w: np.ndarray, theta_tilde: np.ndarray) -> np.ndarray:
     """``θ*(μ')``, where μ' is the root of ψ, found by bisection."""
+    # The terms of problem (6); Eve has a column for each antenna, as in (14).
     alpha_B = np.diag(c.h_IB.conj()) @ c.H_AI @ w
     alpha_E = np.stack([np.diag(row) @ c.H_AI @ w for row in c.H_IE], axis=1)
     alpha_B_tilde, alpha_E_tilde = c.h_AB.conj() @ w, c.H_AE @ w
@@ -66,6 +67,7 @@ def optimal_phases(c: Channel, w: np.ndarray, theta_tilde: np.ndarray) -> np.nda
         return float(np.sum(abs(theta.conj() @ alpha_E + alpha_E_tilde) ** 2) + c.sigma2_E)
 
     def theta_star(mu: float) -> np.ndarray:
+        """Equation (11), with Φ and β of the bound (9)."""
         Phi = alpha_E @ alpha_E.conj().T - mu * np.outer(alpha_B, alpha_B.conj())
         lambda_max = np.linalg.eigvalsh(Phi)[-1]
         beta = (
@@ -76,6 +78,7 @@ def optimal_phases(c: Channel, w: np.ndarray, theta_tilde: np.ndarray) -> np.nda
         return np.divide(beta, abs(beta), out=theta_tilde.copy(), where=abs(beta) > 1e-300)
 
     def psi(mu: float) -> float:
+        """The objective of the parametric program (8)."""
         theta = theta_star(mu)
         return f_E(theta) - mu * f_B(theta)
 
@@ -94,8 +97,8 @@ def algorithm_1(
     w = optimal_beamformer(c, theta)
     rates = [secrecy_rate(c, w, theta)]
     for _ in range(max_iterations):
-        theta = optimal_phases(c, w, theta)
-        w = optimal_beamformer(c, theta)
+        theta = optimal_phases(c, w, theta)  # lines 4 and 5
+        w = optimal_beamformer(c, theta)  # line 3
         rates.append(secrecy_rate(c, w, theta))
         if rates[-1] - rates[-2] <= epsilon * min(1, abs(rates[-1])):
             return theta.conj(), w, rates, True

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..layers.channels import Channels
-from ..layers.guards import inner
-from ..layers.pull import element_paths, receiver_powers
+from ..layers.channels import ScaledChannels
+from ..layers.linalg import inner
+from ..layers.subproblem import element_paths, receiver_powers
 from .alternating import Alternating
 from .loop import Iterate
 
@@ -13,7 +13,7 @@ from .loop import Iterate
 class ElementWise(Alternating):
     """One iteration is a W step and a sweep over the elements."""
 
-    def phase_step(self, channels: Channels, iterate: Iterate) -> Tensor:
+    def phase_step(self, channels: ScaledChannels, iterate: Iterate) -> Tensor:
         paths = element_paths(channels, iterate.beam) * channels.gain[..., None]
         signal, phasors = iterate.beam.signal, []
         for path, old in zip(paths.unbind(-1), iterate.theta[..., None].unbind(-2), strict=True):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..layers.beamformer import best_beam
-from ..layers.channels import Channels
+from ..layers.channels import ScaledChannels
 from ..problem import Problem
 
 MAX_CANDIDATES = 2**22
@@ -32,7 +32,7 @@ def grid_size(elements: int, points: int | None) -> int:
 
 def best_on_grid(problem: Problem, points: int) -> Tensor:
     """The best phases of a flat batch."""
-    channels = Channels.of(problem)
+    channels = ScaledChannels.of(problem)
     rows, antennas = channels.direct.shape[-2:]
     # What each element adds to H per unit phasor, (B, L, (1 + M) N).
     shares = channels.outgoing.mT[..., None] * channels.incoming[..., None, :]

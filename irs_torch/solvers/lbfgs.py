@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
-from ..layers.guards import inner
+from ..layers.linalg import inner
 from ..tuning import BACKOFF, MEMORY
 
 Preconditioner = Callable[[Tensor], Tensor]
@@ -20,7 +20,7 @@ class Lbfgs(NamedTuple):
 
     pairs: tuple[tuple[Tensor, Tensor, Tensor], ...]  # step, fall in slope, 1 / their product
     scale: Tensor  # multiplies the preconditioner
-    trust: Tensor  # the share of the proposed step to take
+    step_size: Tensor  # the share of the proposed step to take
 
     @staticmethod
     def fresh(slope: Tensor) -> Lbfgs:
@@ -37,18 +37,24 @@ class Lbfgs(NamedTuple):
             proposal = torch.addcmul(
                 proposal, shares.pop() - inverse * inner(change, proposal), step
             )
-        return proposal * (self.trust * (cap / proposal.abs().amax(-1, keepdim=True)).clamp_max(1))
+        return proposal * (
+            self.step_size * (cap / proposal.abs().amax(-1, keepdim=True)).clamp_max(1)
+        )
 
     def learn(
         self, step: Tensor, change: Tensor, accepted: Tensor, precondition: Preconditioner
     ) -> Lbfgs:
         """Remember a trial. A rejected one shows the curvature just as well."""
-        bend = inner(step, change)
-        concave = bend > 1e-30
-        scale = (bend / inner(change, precondition(change))).clamp(1e-4, 1e2)
-        trust = (self.trust / BACKOFF).clamp_max(1).where(accepted[:, None], self.trust * BACKOFF)
-        pair = step, change, bend.reciprocal().where(concave, 0)
-        return Lbfgs((*self.pairs, pair)[-MEMORY:], scale.where(concave, self.scale), trust)
+        curvature = inner(step, change)
+        concave = curvature > 1e-30
+        scale = (curvature / inner(change, precondition(change))).clamp(1e-4, 1e2)
+        step_size = (
+            (self.step_size / BACKOFF)
+            .clamp_max(1)
+            .where(accepted[:, None], self.step_size * BACKOFF)
+        )
+        pair = step, change, curvature.reciprocal().where(concave, 0)
+        return Lbfgs((*self.pairs, pair)[-MEMORY:], scale.where(concave, self.scale), step_size)
 
 
 def choose(accepted: Tensor, trial: Any, current: Any) -> Any:

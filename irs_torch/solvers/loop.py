@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from ..init.starts import screen_with_start
+from ..init.starts import prepare
 from ..layers.beamformer import Beam
-from ..layers.channels import Channels
+from ..layers.channels import ScaledChannels
 from ..outcome import Outcome, Start, StopRule
 from ..problem import Problem
 
@@ -26,9 +26,9 @@ class Iterate(NamedTuple):
 class Method(Protocol):
     patience: int  # small gains in a row that count as convergence
 
-    def begin(self, channels: Channels, theta: Tensor) -> Iterate: ...
+    def begin(self, channels: ScaledChannels, theta: Tensor) -> Iterate: ...
 
-    def advance(self, channels: Channels, iterate: Iterate) -> tuple[Iterate, Tensor]:
+    def advance(self, channels: ScaledChannels, iterate: Iterate) -> tuple[Iterate, Tensor]:
         """The next iterate, and each sample's progress in bits."""
 
 
@@ -43,14 +43,12 @@ class _Record(NamedTuple):
 
 def run_method(method: Method, problem: Problem, start: Start, rule: StopRule) -> Outcome:
     """Iterate a flat batch until each sample has stopped on its own."""
-    screened, valid, channels, theta = screen_with_start(problem, start)
+    masked, valid, channels, theta = prepare(problem, start)
     iterate = method.begin(channels, theta)
-    calm = torch.zeros_like(valid, dtype=torch.int64)
-    record = _Record(iterate.theta, iterate.beam.direction, calm, valid)
+    small_gains = torch.zeros_like(valid, dtype=torch.int64)
+    record = _Record(iterate.theta, iterate.beam.direction, small_gains, valid)
     final = _Record(*(field.clone() for field in record))
-    history = (
-        screened.power.new_zeros(len(valid), rule.max_iterations + 1) if rule.history else None
-    )
+    history = masked.power.new_zeros(len(valid), rule.max_iterations + 1) if rule.history else None
 
     live = torch.arange(len(valid), device=valid.device)
     interval = 1 if valid.device.type == "cpu" else _DROP_INTERVAL_OFF_CPU
@@ -65,21 +63,21 @@ def run_method(method: Method, problem: Problem, start: Start, rule: StopRule) -
                 remaining = record.running.nonzero()[:, 0]
                 if last or len(remaining) == 0:
                     break
-                working = channels, iterate, record, live, calm
-                channels, iterate, record, live, calm = _take(working, remaining)
+                working = channels, iterate, record, live, small_gains
+                channels, iterate, record, live, small_gains = _take(working, remaining)
             if history is not None:
                 history[live, step] = iterate.beam.objective.to(history.dtype)
             iterate, progress = method.advance(channels, iterate)
             threshold = rule.tol * iterate.beam.objective.abs().clamp_max(1)
-            calm = (calm + 1).masked_fill(progress > threshold, 0)
+            small_gains = (small_gains + 1).masked_fill(progress > threshold, 0)
             record = _Record(
                 iterate.theta.where(record.running[:, None], record.theta),
                 iterate.beam.direction.where(record.running[:, None], record.direction),
                 record.iterations + record.running,
-                record.running & (calm < method.patience),
+                record.running & (small_gains < method.patience),
             )
     return Outcome.of(
-        screened, valid, final.theta, final.direction, final.iterations, ~final.running, history
+        masked, valid, final.theta, final.direction, final.iterations, ~final.running, history
     )
 
 

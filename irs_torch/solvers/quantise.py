@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..layers.beamformer import best_beam
-from ..layers.channels import Channels
+from ..layers.channels import ScaledChannels
 from ..outcome import StopRule
 from ..problem import Problem
 from ..solution import Solution, Status, better_of
@@ -49,7 +49,7 @@ class _OnGrid(Alternating):
         super().__init__()
         self.points = points
 
-    def phase_step(self, channels: Channels, iterate: Iterate) -> Tensor:
+    def phase_step(self, channels: ScaledChannels, iterate: Iterate) -> Tensor:
         theta = iterate.theta
         steps = (theta.angle() * (self.points / math.tau)).round()
         options = grid_phasors(

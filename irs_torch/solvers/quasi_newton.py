@@ -6,10 +6,10 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..layers.beamformer import Beam, best_beam
-from ..layers.channels import Channels
-from ..layers.curvature import Curvature, diagonal_curvature, local_pull, turn, with_eve
-from ..layers.guards import inner
-from ..layers.pull import pull_on_phases
+from ..layers.channels import ScaledChannels
+from ..layers.curvature import Curvature, diagonal_curvature, local_gradient, turn, with_eve
+from ..layers.linalg import inner
+from ..layers.subproblem import phase_subproblem
 from ..tuning import MAX_TURN, PATIENCE
 from .lbfgs import Lbfgs, choose
 from .loop import Iterate
@@ -28,11 +28,11 @@ class QuasiNewton:
 
     patience = PATIENCE
 
-    def begin(self, channels: Channels, theta: Tensor) -> Iterate:
+    def begin(self, channels: ScaledChannels, theta: Tensor) -> Iterate:
         point = _evaluate(channels, theta, None)
         return Iterate(theta, point.beam, (point, Lbfgs.fresh(point.slope)))
 
-    def advance(self, channels: Channels, iterate: Iterate) -> tuple[Iterate, Tensor]:
+    def advance(self, channels: ScaledChannels, iterate: Iterate) -> tuple[Iterate, Tensor]:
         point, lbfgs = iterate.memory
         step = lbfgs.propose(point.slope, point.curvature.solve, MAX_TURN)
         trial = _evaluate(channels, turn(point.theta, step), point.unit)
@@ -45,14 +45,14 @@ class QuasiNewton:
         return Iterate(kept.theta, kept.beam, (kept, lbfgs)), gain.where(accepted, promised)
 
 
-def _evaluate(channels: Channels, theta: Tensor, unit: Tensor | None) -> _Point:
+def _evaluate(channels: ScaledChannels, theta: Tensor, unit: Tensor | None) -> _Point:
     effective = channels.effective(theta)
     beam = best_beam(effective, theta.dtype)
-    pull = pull_on_phases(channels, beam)
-    unit = pull.scale.clamp_max(1) if unit is None else unit
-    local = local_pull(pull, theta, unit)
+    subproblem = phase_subproblem(channels, beam)
+    unit = subproblem.scale.clamp_max(1) if unit is None else unit
+    local = local_gradient(subproblem, theta, unit)
     curvature = diagonal_curvature(local)
     rows, antennas = effective.shape[-2:]
     if rows > antennas:  # the beam alone cannot null Eve, so her term is stiff
-        curvature = with_eve(curvature, pull, theta, effective, beam, unit)
+        curvature = with_eve(curvature, subproblem, theta, effective, beam, unit)
     return _Point(theta, beam, local.imag, curvature, unit)

@@ -11,10 +11,10 @@ from ..checks import check_integer, check_number
 from ..init.random import random_phases
 from ..init.starts import Init, batched_start, check_init, further_starts
 from ..layers.beamformer import BeamformerLayer
-from ..layers.guards import nonzero, norm, variation, wants_gradient
-from ..noise import resolve_seed
+from ..layers.linalg import nonzero, norm, variation, wants_gradient
 from ..outcome import Start, StopRule
-from ..problem import Problem, check_problem, flat_chunks, screen
+from ..problem import Problem, check_problem, flat_chunks, mask_invalid
+from ..random_numbers import resolve_seed
 from ..rate import signed_rate
 from ..solution import Solution, Status, better_of, join
 from .backends import resolve_backend, runner_for
@@ -132,16 +132,16 @@ def _refuse_unused(
 
 def _with_envelope(problem: Problem, solution: Solution) -> Solution:
     """At a maximum, the rate's derivative is that of the formula with the solution held fixed."""
-    screened, _ = screen(problem)
+    masked, _ = mask_invalid(problem)
     valid = solution.status != int(Status.INVALID_INPUT)
     direction = solution.w / nonzero(norm(solution.w))
     if (silent := valid & ~(solution.objective > 0)).any():
         # There `w` is zero, but the objective belongs to the beam at full power.
         with torch.no_grad():
-            beam = BeamformerLayer()(screened, solution.theta)
+            beam = BeamformerLayer()(masked, solution.theta)
         direction = beam.direction.to(direction.dtype).where(silent[..., None], direction)
-    w = direction * screened.power.sqrt()[..., None]
-    change = variation(signed_rate(screened, w, solution.theta))
+    w = direction * masked.power.sqrt()[..., None]
+    change = variation(signed_rate(masked, w, solution.theta))
     return dataclasses.replace(
         solution,
         rate=solution.rate + change.where(solution.rate > 0, 0),

@@ -6,13 +6,13 @@ from torch.utils.checkpoint import checkpoint
 
 from ..checks import check_integer
 from ..init.network import WarmStartNet
-from ..init.starts import Init, check_init, resolve_start, screen_with_start
+from ..init.starts import Init, check_init, prepare, resolve_start
 from ..layers.beamformer import Beam, BeamformerLayer
-from ..layers.channels import Channels
+from ..layers.channels import ScaledChannels
 from ..layers.phase import PhaseLayer
-from ..noise import resolve_seed
 from ..outcome import Outcome
 from ..problem import Array, Problem, as_tensor, check_problem
+from ..random_numbers import resolve_seed
 from ..solution import Solution
 
 
@@ -66,7 +66,7 @@ class UnrolledSolver(nn.Module):
             if init is None:
                 init = torch.view_as_complex(self.get_buffer("phases"))
             start = resolve_start(problem, init, self.seed)
-        screened, valid, channels, phases = screen_with_start(problem, start)
+        masked, valid, channels, phases = prepare(problem, start)
 
         beam = self.beamformer(channels, phases)
         objectives = [beam.objective]
@@ -85,12 +85,12 @@ class UnrolledSolver(nn.Module):
             objectives.append(beam.objective)
 
         iterations = torch.full_like(valid, self.layers, dtype=torch.int64)
-        trace = torch.stack(objectives, -1).to(screened.power.dtype) if history else None
+        trace = torch.stack(objectives, -1).to(masked.power.dtype) if history else None
         return Outcome.of(
-            screened, valid, phases, beam.direction, iterations, torch.zeros_like(valid), trace
+            masked, valid, phases, beam.direction, iterations, torch.zeros_like(valid), trace
         ).solution()
 
-    def _iterate(self, channels: Channels, theta: Tensor, beam: Beam) -> tuple[Tensor, Beam]:
+    def _iterate(self, channels: ScaledChannels, theta: Tensor, beam: Beam) -> tuple[Tensor, Beam]:
         theta = self.phase(channels, theta, beam)
         return theta, self.beamformer(channels, theta)
 

@@ -5,7 +5,7 @@ import safetensors.torch
 import torch
 
 import irs_torch as irs
-from irs_torch.experiments.bench import CASES
+from irs_torch.benchmarks.bench import CASES
 from irs_torch.init.weights import pretrained_path
 
 from ..support import phasors

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.usefixtures("folder")
 TRUTH = gaussian(antennas=3, elements=5, eve_antennas=2, count=7)
 ARRAYS = arrays_of(TRUTH)
 LAST = {name: np.moveaxis(each, 0, -1) for name, each in ARRAYS.items()}
-LEVELS = "--power 2W --noise 1W"
+POWERS = "--power 2W --noise 1W"
 
 
 def save_h5(path, arrays):
@@ -90,8 +90,8 @@ def test_an_ambiguous_file_offers_links_that_work():
     square = gaussian(antennas=4, elements=4, eve_antennas=4, count=4)
     arrays = {name: np.moveaxis(each, 0, -1) for name, each in arrays_of(square).items()}
     np.savez("a.npz", **arrays | {"h_ib": arrays["h_ib"][0]})
-    assert "--link h_ai=h_ai:BLN" in refused(f"solve a.npz {LEVELS}")
-    lines = refused(f"solve a.npz {LEVELS}").splitlines()[1:]
+    assert "--link h_ai=h_ai:BLN" in refused(f"solve a.npz {POWERS}")
+    lines = refused(f"solve a.npz {POWERS}").splitlines()[1:]
     (last,) = (line for line in lines if "LNB" in line and "MLB" in line and "h_ib:LB" in line)
     assert_loads("a.npz", expected=square, links=last.split()[1::2])
 
@@ -99,7 +99,7 @@ def test_an_ambiguous_file_offers_links_that_work():
 def test_eves_rows_are_never_taken_for_antennas_on_a_guess():
     arrays = arrays_of(gaussian(count=7))
     np.savez("a.npz", **{name: each.squeeze() for name, each in arrays.items()})
-    message = refused(f"solve a.npz {LEVELS}")
+    message = refused(f"solve a.npz {POWERS}")
     assert "h_ie=h_ie:ML" in message
     assert "h_ie=h_ie:BL" in message
 
@@ -110,7 +110,7 @@ def test_an_absent_direct_link_is_blocked_unless_it_may_be_misspelt():
     with pytest.warns(UserWarning, match="h_ab.*blocked"):
         assert not irs.load_problem("a.npz", power=1, noise_bob=1).h_ab.any()
     np.savez("a.npz", **rest, hab=ARRAYS["h_ab"])
-    assert "hab (7, 1, 3) in a.npz could be it" in refused(f"solve a.npz {LEVELS}")
+    assert "hab (7, 1, 3) in a.npz could be it" in refused(f"solve a.npz {POWERS}")
 
 
 @pytest.mark.parametrize("path", SAVERS)
@@ -119,7 +119,7 @@ def test_a_cut_off_file(path, kept, folder):
     SAVERS[path](path, ARRAYS)
     whole = (folder / path).read_bytes()
     (folder / path).write_bytes(whole[: int(kept * len(whole))])
-    message = refused(f"solve {path} {LEVELS}")
+    message = refused(f"solve {path} {POWERS}")
     assert path in message
     assert len(message.splitlines()) == 1
 
@@ -127,20 +127,20 @@ def test_a_cut_off_file(path, kept, folder):
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        ({"h_ai": np.array([{}])}, LEVELS, "h_ai in a.npz holds pickled objects"),
-        ({"h_ib": np.array("0.1")}, LEVELS, "h_ib in a.npz holds text"),
-        ({"h_ie": np.ones((7, 2, 6))}, LEVELS, "L is 5 for h_ai (h_ai (7, 5, 3) in a.npz) but 6"),
-        ({"h_ab": np.ones((6, 1, 3))}, LEVELS, "B is 7"),
+        ({"h_ai": np.array([{}])}, POWERS, "h_ai in a.npz holds pickled objects"),
+        ({"h_ib": np.array("0.1")}, POWERS, "h_ib in a.npz holds text"),
+        ({"h_ie": np.ones((7, 2, 6))}, POWERS, "L is 5 for h_ai (h_ai (7, 5, 3) in a.npz) but 6"),
+        ({"h_ab": np.ones((6, 1, 3))}, POWERS, "B is 7"),
         ({"power": np.array(-3)}, "--noise 1W", "power () in a.npz must be positive"),
         ({}, "--noise 1W", "--power 15dBW"),
-        ({}, f"{LEVELS} --link h_ib=h_ie[:,2]:BL", "index 2 is out of range for axis 1 of h_ie"),
-        ({}, f"{LEVELS} --link h_ib=h_ie[:,2:]:BL", "takes nothing"),
-        ({}, f"{LEVELS} --link h_ib=h_ie[0,0,0,0]:L", "too many"),
-        ({}, f"{LEVELS} --link h_ib=h_ie:BL", "one letter for each axis"),
-        ({}, f"{LEVELS} --link h_ib=h_ie:BML", "Bob has one antenna"),
-        ({}, f"{LEVELS} --link h_ib=h_ib:BN", "letters from B, L"),
-        ({}, f"{LEVELS} --link h_ib=x:BL", "no variable x in a.npz, only h_ai (7, 5, 3)"),
-        ({}, f"{LEVELS} --link h_ab=none --link h_ab=none", "given twice"),
+        ({}, f"{POWERS} --link h_ib=h_ie[:,2]:BL", "index 2 is out of range for axis 1 of h_ie"),
+        ({}, f"{POWERS} --link h_ib=h_ie[:,2:]:BL", "takes nothing"),
+        ({}, f"{POWERS} --link h_ib=h_ie[0,0,0,0]:L", "too many"),
+        ({}, f"{POWERS} --link h_ib=h_ie:BL", "one letter for each axis"),
+        ({}, f"{POWERS} --link h_ib=h_ie:BML", "Bob has one antenna"),
+        ({}, f"{POWERS} --link h_ib=h_ib:BN", "letters from B, L"),
+        ({}, f"{POWERS} --link h_ib=x:BL", "no variable x in a.npz, only h_ai (7, 5, 3)"),
+        ({}, f"{POWERS} --link h_ab=none --link h_ab=none", "given twice"),
     ],
 )
 def test_bad_contents_are_named(change, options, message):
@@ -158,7 +158,7 @@ def test_missing_and_mislabelled_files(folder):
         ("plain.mat", "rename it to .h5"),
         ("text.mat", "-v7"),
     ):
-        message = refused(f"solve {path} {LEVELS}")
+        message = refused(f"solve {path} {POWERS}")
         assert message.startswith(f"Error: {path}")
         assert fix in message
 
@@ -177,7 +177,7 @@ def test_sizes_are_refused_from_their_declaration(count, elements, message):
             with archive.open(f"{name}.npy", "w") as file:
                 header = {"descr": "<c16", "fortran_order": False, "shape": (count, *shape)}
                 np.lib.format.write_array_header_1_0(file, header)
-    assert message in refused(f"solve a.npz {LEVELS} --link h_ab=none --link h_ae=none")
+    assert message in refused(f"solve a.npz {POWERS} --link h_ab=none --link h_ae=none")
 
 
 def test_hdf5_larger_than_memory_streams_but_does_not_load(monkeypatch):
@@ -185,5 +185,5 @@ def test_hdf5_larger_than_memory_streams_but_does_not_load(monkeypatch):
     monkeypatch.setattr(limits, "available_memory", lambda: 5000)
     with pytest.raises(ValueError, match="works in chunks"):
         irs.load_problem("a.h5", power=1, noise_bob=1)
-    assert "lower --chunk-size" in refused(f"solve a.h5 {LEVELS}")
-    assert "Converged   7 of 7" in run(f"solve a.h5 {LEVELS} --chunk-size 2")
+    assert "lower --chunk-size" in refused(f"solve a.h5 {POWERS}")
+    assert "Converged   7 of 7" in run(f"solve a.h5 {POWERS} --chunk-size 2")

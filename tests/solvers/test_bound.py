@@ -3,7 +3,7 @@ import torch
 from hypothesis import given, settings
 
 import irs_torch as irs
-from irs_torch.solvers import bound
+from irs_torch.solvers.bound import search as bound
 
 from ..support import AWKWARD, awkward_problems, gaussian, problems, spoiled
 
@@ -29,13 +29,13 @@ def test_the_bound_holds_on_awkward_problems(eve_antennas):
         assert (ceiling.isfinite() & (best_rate(problem) <= ceiling)).all(), case
 
 
-@pytest.mark.parametrize("price", [torch.nan, 0.0, -1.0, 1e-3, 1.0, 1e3, torch.inf])
-def test_the_bound_holds_whatever_the_optimiser_proposes(price, monkeypatch):
+@pytest.mark.parametrize("multiplier", [torch.nan, 0.0, -1.0, 1e-3, 1.0, 1e3, torch.inf])
+def test_the_bound_holds_whatever_the_optimiser_proposes(multiplier, monkeypatch):
     problem = gaussian(eve_antennas=2, count=20)
-    for name in ("prices_at", "relaxed_prices"):
-        monkeypatch.setattr(bound, name, lambda *_: torch.full((20, 5), price).double())
+    for name in ("multipliers_at", "relaxed_multipliers"):
+        monkeypatch.setattr(bound, name, lambda *_: torch.full((20, 5), multiplier).double())
     monkeypatch.setattr(
-        bound, "solve", lambda screened, *_, **__: irs.solve(screened, "random", seed=0)
+        bound, "solve", lambda masked, *_, **__: irs.solve(masked, "random", seed=0)
     )
     ceiling = irs.upper_bound(problem)
     assert (ceiling.isfinite() & (best_rate(problem) <= ceiling)).all()

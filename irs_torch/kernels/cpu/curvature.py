@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from ...tuning import CURVATURE_FLOOR
-from .phase import pull, set_pulls
+from .phase import gradient, set_gradient_weights
 from .simd.lanes import conj, imag_part, inverse_root, larger, real_part, root, squared
 from .simd.masks import where
 from .simd.sums import folded, totals
@@ -13,7 +13,7 @@ from .workspace import BOB, EVE, Mask, Wide, Workspace, helper, inlined
 
 class Curvature(NamedTuple):
     rank: int  # 2 M where Eve's term is modelled, else 0
-    softness: Any  # the inverse of the diagonal part
+    inverse_diagonal: Any  # the inverse of the diagonal part
     stiff: Any  # the directions in which Eve's signal moves
     factor: Any  # Cholesky factor of the Woodbury system, with reciprocals on its diagonal
     weights: Any
@@ -23,11 +23,11 @@ class Curvature(NamedTuple):
 def make_curvature(ws: Workspace, slots: int, address: int) -> tuple[Curvature, int]:
     rank = 2 * (ws.rows - 1) if ws.rows > ws.antennas else 0
     block = real_part(zero(ws.theta))
-    softness, address = carve(address, block, (slots, ws.blocks))
+    inverse_diagonal, address = carve(address, block, (slots, ws.blocks))
     stiff, address = carve(address, block, (slots, rank, ws.blocks))
     factor, address = carve(address, zero(ws.gains), (rank, rank))
     weights, address = carve(address, zero(ws.gains), (rank,))
-    return Curvature(rank, softness, stiff, factor, weights), address
+    return Curvature(rank, inverse_diagonal, stiff, factor, weights), address
 
 
 @inlined
@@ -49,11 +49,11 @@ def measure(
 
     `bob` and `eve` are ``2 / f`` in the slope's unit.
     """
-    set_pulls(ws, bob * ws.gains[BOB], eve * ws.gains[EVE])
+    set_gradient_weights(ws, bob * ws.gains[BOB], eve * ws.gains[EVE])
     for slot in slots:
         strength = zero(slope)
         for block in range(ws.blocks):
-            found = pull(ws, slot, block)
+            found = gradient(ws, slot, block)
             slope[slot, block] = imag_part(found * conj(ws.trial[slot, block]))
             size = squared(found) * inverse_root(squared(found) + 1e-37)
             ws.paths[slot, 0, block] = size  # Bob's paths are not needed again
@@ -63,7 +63,7 @@ def measure(
     for slot in refit:
         for block in range(ws.blocks):
             stiffness = real_part(ws.paths[slot, 0, block]) + lane(ws.real_factors, 0, slot)
-            model.softness[slot, block] = 1.0 / stiffness
+            model.inverse_diagonal[slot, block] = 1.0 / stiffness
     if model.rank:
         _fit_eve(ws, model, refit, ws.gains[EVE] * root(eve))
 
@@ -83,8 +83,10 @@ def _fit_eve(ws: Workspace, model: Curvature, slots: Mask, weight: Wide) -> None
             for j in range(i + 1):
                 partial = zero(model.stiff)
                 for block in range(ws.blocks):
-                    softened = model.stiff[slot, i, block] * model.softness[slot, block]
-                    partial += softened * model.stiff[slot, j, block]
+                    preconditioned = (
+                        model.stiff[slot, i, block] * model.inverse_diagonal[slot, block]
+                    )
+                    partial += preconditioned * model.stiff[slot, j, block]
                 ws.real_sums[j, slot] = folded(partial)
         for j in range(i + 1):
             entry = totals(ws.real_sums, j) + _slack(ws, i, j)
@@ -112,7 +114,7 @@ def precondition(ws: Workspace, model: Curvature, slots: Mask, vector: Any, resu
     """Set `result` to the model's inverse times `vector`."""
     for slot in slots:
         for block in range(ws.blocks):
-            result[slot, block] = vector[slot, block] * model.softness[slot, block]
+            result[slot, block] = vector[slot, block] * model.inverse_diagonal[slot, block]
     if model.rank:
         _remove_stiff(ws, model, slots, result)
 
@@ -134,4 +136,4 @@ def _remove_stiff(ws: Workspace, model: Curvature, slots: Mask, result: Any) -> 
             removed = zero(result)
             for i in range(model.rank):
                 removed += model.stiff[slot, i, block] * lane(ws.real_factors, i, slot)
-            result[slot, block] -= removed * model.softness[slot, block]
+            result[slot, block] -= removed * model.inverse_diagonal[slot, block]

@@ -23,7 +23,7 @@ from .workspace import JIT_OPTIONS, Mask, Wide, inlined, make_workspace
 
 GIVEN_START = -1
 _CONVERGED, _EXHAUSTED, _INVALID = (int(status) for status in Status)
-_OBJECTIVE, _MADE, _CALM = range(3)
+_OBJECTIVE, _MADE, _SMALL_GAINS = range(3)
 
 
 @cache
@@ -36,7 +36,7 @@ def compiled_solver(quasi_newton: bool) -> Callable[..., Any]:
     patience = tuning.PATIENCE if quasi_newton else 1
 
     def solve_channels(
-        h_ai: Any, h_ib: Any, h_ie: Any, h_ab: Any, h_ae: Any, levels: Any, start: Any,
+        h_ai: Any, h_ib: Any, h_ie: Any, h_ab: Any, h_ae: Any, powers: Any, start: Any,
         theta: Any, w: Any, objectives: Any, iterations: Any, status: Any, history: Any,
         rank: int, tol: float, max_iterations: int, queue: Any, run: int, slots: int, address: int,
     ) -> int:  # fmt: skip
@@ -64,7 +64,7 @@ def compiled_solver(quasi_newton: bool) -> Callable[..., Any]:
                         continue
                     samples[slot], status[sample] = sample, _INVALID
                     sample += 1
-                    valid = load(ws, slot, (h_ai, h_ib, h_ie, h_ab, h_ae), levels, sample - 1)
+                    valid = load(ws, slot, (h_ai, h_ib, h_ie, h_ab, h_ae), powers, sample - 1)
                     if valid and (rank != GIVEN_START or load_start(ws, slot, start, sample - 1)):
                         fresh |= mask_of(1 << slot)
                         break
@@ -84,19 +84,21 @@ def compiled_solver(quasi_newton: bool) -> Callable[..., Any]:
             threshold = tol * smaller(absolute(state[_OBJECTIVE]), 1.0)
             rising = fresh | (where(accepted, gain, promised) > threshold)
             state[_MADE] = where(fresh, 0.0, state[_MADE] + 1.0)
-            state[_CALM] = where(rising, 0.0, state[_CALM] + 1.0)
+            state[_SMALL_GAINS] = where(rising, 0.0, state[_SMALL_GAINS] + 1.0)
             if history.shape[1]:
                 for slot in busy:
                     history[samples[slot], int(lane(state, _MADE, slot))] = lane(
                         state, _OBJECTIVE, slot
                     )
 
-            running = (state[_MADE] < max_iterations) & (state[_CALM] < patience)
+            running = (state[_MADE] < max_iterations) & (state[_SMALL_GAINS] < patience)
             for slot in busy & ~running:
                 done = samples[slot]
-                objectives[done] = report(ws, slot, beam, levels[done, 0], theta[done], w[done])
+                objectives[done] = report(ws, slot, beam, powers[done, 0], theta[done], w[done])
                 iterations[done] = lane(state, _MADE, slot)
-                status[done] = _CONVERGED if lane(state, _CALM, slot) == patience else _EXHAUSTED
+                status[done] = (
+                    _CONVERGED if lane(state, _SMALL_GAINS, slot) == patience else _EXHAUSTED
+                )
             busy &= running
             if quasi_newton:
                 promised = ascend(

@@ -20,7 +20,7 @@ _LONGEST_RUN = 32  # samples that a thread claims at once
 def run_fused(problem: Problem, start: Start, rule: StopRule, *, quasi_newton: bool) -> Outcome:
     count, elements, antennas = len(problem), problem.elements, problem.antennas
     links = [_contiguous(getattr(problem, name)) for name in LINKS]
-    levels = np.stack([each.numpy() for each in problem.tensors[len(LINKS) :]], -1, dtype=float)
+    powers = np.stack([each.numpy() for each in problem.tensors[len(LINKS) :]], -1, dtype=float)
     complex_type, real_type = links[0].dtype, links[0].real.dtype
     given = _contiguous(start)[:, None] if isinstance(start, Tensor) else links[0]
     outputs = (
@@ -32,7 +32,7 @@ def run_fused(problem: Problem, start: Start, rule: StopRule, *, quasi_newton: b
         np.empty((count, rule.max_iterations + 1 if rule.history else 0), real_type),
     )
     rank = GIVEN_START if isinstance(start, Tensor) else start
-    arguments = *links, levels, given, *outputs, rank, rule.tol, rule.max_iterations
+    arguments = *links, powers, given, *outputs, rank, rule.tol, rule.max_iterations
 
     threads = max(1, min(torch.get_num_threads(), count // 2))
     per_slot, fixed = scratch_bytes(

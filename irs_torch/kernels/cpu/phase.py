@@ -25,15 +25,15 @@ def trace_paths(ws: Workspace, slots: Mask) -> None:
 
 
 @inlined
-def set_pulls(ws: Workspace, bob_weight: Wide, eve_weight: Wide) -> None:
-    """Set `factors` so that `pull` gives Bob's weighted term of the gradient, less Eve's."""
+def set_gradient_weights(ws: Workspace, bob_weight: Wide, eve_weight: Wide) -> None:
+    """Set `factors` so that `gradient` gives Bob's weighted term of the gradient, less Eve's."""
     ws.factors[0] = ws.signal[0] * bob_weight
     for row in range(1, ws.rows):
         ws.factors[row] = ws.signal[row] * (0.0 - eve_weight)
 
 
 @inlined
-def pull(ws: Workspace, slot: int, block: int) -> Wide:
+def gradient(ws: Workspace, slot: int, block: int) -> Wide:
     found = conj(ws.paths[slot, 0, block]) * lane(ws.factors, 0, slot)
     for row in range(1, ws.rows):
         found += conj(ws.paths[slot, row, block]) * lane(ws.factors, row, slot)
@@ -70,7 +70,7 @@ def phase_step(ws: Workspace, slots: Mask, bob_snr: Wide, eve_snr: Wide, guess: 
     eve_weight = where(eve_energy > 0.0, ws.gains[EVE] * eve_floor, 0.0)
     bob, eve = bob_energy * bob_weight * ws.gains[BOB], eve_energy * eve_weight * ws.gains[EVE]
     extent = bob + eve + 1e-280
-    # Pulls and λ are divided by a bound on their size, which keeps them near 1.
+    # The gradient and λ are divided by a bound on their size, which keeps them near 1.
     shrink = 1.0 / (extent + root(extent * (bob_snr * bob_floor + eve_snr * eve_floor)))
     share = 1.0 / extent
     bob, eve = bob * share, eve * share
@@ -82,9 +82,9 @@ def phase_step(ws: Workspace, slots: Mask, bob_snr: Wide, eve_snr: Wide, guess: 
     t = previous_t = high if ws.double else guess
     bound = eve
     for attempt in range(_MAX_TRIALS):
-        level = _level(ws, slots, t, bob, eve, corner, bound)
-        ws.real_factors[0] = extent * shrink * level + INERTIA[ws.double]
-        set_pulls(ws, t * bob_weight * shrink, eve_weight * shrink)
+        eigenvalue = _eigenvalue(ws, slots, t, bob, eve, corner, bound)
+        ws.real_factors[0] = extent * shrink * eigenvalue + INERTIA[ws.double]
+        set_gradient_weights(ws, t * bob_weight * shrink, eve_weight * shrink)
         ratio = balance * _try(ws, slots)
         miss, guess = ratio - t, where(slots, smaller(ratio, 1.0), guess)
         low, high = where(miss > 0.0, t, low), where(miss > 0.0, high, t)
@@ -101,7 +101,7 @@ def phase_step(ws: Workspace, slots: Mask, bob_snr: Wide, eve_snr: Wide, guess: 
             secant = t + miss * (previous_t - t) / (miss - previous_miss)
             proposal = where((low < secant) & (secant < high), secant, 0.5 * (low + high))
             proposal = high if attempt == _MAX_TRIALS - 2 else where(closed, high, proposal)
-        bound = level + larger(t - proposal, 0.0) * bob + 1e-15
+        bound = eigenvalue + larger(t - proposal, 0.0) * bob + 1e-15
         previous_t, previous_miss, t = t, miss, proposal
     return guess
 
@@ -136,7 +136,7 @@ def _reduce_majoriser(ws: Workspace, slots: Mask, eve_weight: Wide) -> Wide:
 
 
 @inlined
-def _level(
+def _eigenvalue(
     ws: Workspace, slots: Mask, t: Wide, bob: Wide, eve: Wide, corner: Wide, bound: Wide
 ) -> Wide:
     """``λ(t)``, over the trace of the Gram matrix."""
@@ -151,10 +151,12 @@ def _level(
 
 @inlined
 def _try(ws: Workspace, slots: Mask) -> Wide:
-    """Set `trial` from the level and the pulls, and return ``f_E / f_B`` there."""
+    """Set `trial` from λ and the gradient's weights, and return ``f_E / f_B`` there."""
     for slot in slots:
         for block in range(ws.blocks):
-            target = ws.theta[slot, block] * lane(ws.real_factors, 0, slot) + pull(ws, slot, block)
+            target = ws.theta[slot, block] * lane(ws.real_factors, 0, slot) + gradient(
+                ws, slot, block
+            )
             ws.trial[slot, block] = unit(target)
     for slot in slots:
         for row in range(ws.rows):

@@ -12,7 +12,7 @@ from .simd.sums import peak
 from .simd.tables import carve, lane, zero
 from .workspace import BOB, EVE, Mask, Wide, Workspace, helper, inlined, unit
 
-_UNIT, _SCALE, _TRUST = range(3)
+_UNIT, _SCALE, _STEP_SIZE = range(3)
 
 
 class Ascent(NamedTuple):
@@ -65,7 +65,7 @@ def ascend(
         longest = zero(state.step)
         for block in range(ws.blocks):
             longest = larger(longest, absolute(state.step[slot, block]))
-        length = lane(state.scalars, _TRUST, slot) * min(1.0, MAX_TURN / peak(longest))
+        length = lane(state.scalars, _STEP_SIZE, slot) * min(1.0, MAX_TURN / peak(longest))
         for block in range(ws.blocks):
             state.steps[slot, place, block] = state.step[slot, block] * length
     for slot in slots:
@@ -78,14 +78,14 @@ def ascend(
 
 @inlined
 def _begin(ws: Workspace, state: Ascent, fresh: Mask, bob: Wide, eve: Wide) -> None:
-    """Slopes are measured in the size of the first pull, capped at 1, lest they underflow."""
+    """Slopes are measured in the size of the first gradient, capped at 1, lest they underflow."""
     bob_energy, eve_energy = path_energies(ws, fresh)
-    bob_reach = ws.gains[BOB] * root(bob_energy * bob)
-    eve_reach = ws.gains[EVE] * root(eve_energy * eve)
-    size = bob_reach * (bob_reach + root(1.0 - bob)) + eve_reach * (eve_reach + root(1.0 - eve))
+    bob_gain = ws.gains[BOB] * root(bob_energy * bob)
+    eve_gain = ws.gains[EVE] * root(eve_energy * eve)
+    size = bob_gain * (bob_gain + root(1.0 - bob)) + eve_gain * (eve_gain + root(1.0 - eve))
     size = where(size > 1e-30, smaller(size, 1.0), 1e-30)
     state.scalars[_UNIT] = where(fresh, size, state.scalars[_UNIT])
-    for scalar in (_SCALE, _TRUST):
+    for scalar in (_SCALE, _STEP_SIZE):
         state.scalars[scalar] = where(fresh, 1.0, state.scalars[scalar])
     for place in range(MEMORY):
         state.inverses[place] = where(fresh, 0.0, state.inverses[place])
@@ -101,14 +101,18 @@ def _learn(ws: Workspace, state: Ascent, moved: Mask, accepted: Mask, place: int
     for slot in accepted:
         for block in range(ws.blocks):
             state.slope[slot, block] = state.step[slot, block]
-    bend = dots(ws, moved, state.steps, place, state.work)
-    concave = moved & (bend > 1e-30)
-    state.inverses[place] = where(concave, 1.0 / bend, 0.0)
+    curvature = dots(ws, moved, state.steps, place, state.work)
+    concave = moved & (curvature > 1e-30)
+    state.inverses[place] = where(concave, 1.0 / curvature, 0.0)
     precondition(ws, state.model, concave, state.work, state.step)
-    scale = smaller(larger(bend / dots(ws, concave, state.changes, place, state.step), 1e-4), 1e2)
+    scale = smaller(
+        larger(curvature / dots(ws, concave, state.changes, place, state.step), 1e-4), 1e2
+    )
     state.scalars[_SCALE] = where(concave, scale, state.scalars[_SCALE])
-    trust = state.scalars[_TRUST]
-    state.scalars[_TRUST] = where(accepted, smaller(trust / BACKOFF, 1.0), trust * BACKOFF)
+    step_size = state.scalars[_STEP_SIZE]
+    state.scalars[_STEP_SIZE] = where(
+        accepted, smaller(step_size / BACKOFF, 1.0), step_size * BACKOFF
+    )
 
 
 @inlined

@@ -48,11 +48,11 @@ def _load_rows(
 
 
 @helper
-def load(ws: Workspace, slot: int, links: Any, levels: Any, sample: int) -> bool:
-    """Scale one sample into a slot, as `Channels` does. False if it is invalid."""
+def load(ws: Workspace, slot: int, links: Any, powers: Any, sample: int) -> bool:
+    """Scale one sample into a slot, as `ScaledChannels` does. False if it is invalid."""
     h_ai, h_ib, h_ie, h_ab, h_ae = links
-    power = levels[sample, 0]
-    bob, eve = math.sqrt(power / levels[sample, 1]), math.sqrt(power / levels[sample, 2])
+    power = powers[sample, 0]
+    bob, eve = math.sqrt(power / powers[sample, 1]), math.sqrt(power / powers[sample, 2])
     incoming = _load_rows(ws, ws.incoming, slot, 0, h_ai, sample, True)
     bob_gain = incoming * bob * _load_rows(ws, ws.outgoing, slot, 0, h_ib, sample, False)
     eve_gain = incoming * eve * _load_rows(ws, ws.outgoing, slot, 1, h_ie, sample, False)

@@ -64,24 +64,24 @@ def top_eigenvalue(
     x, degree, nothing = bound, size - first, zero(t.diagonal)
     for _ in range(100):
         # The characteristic polynomial and its two derivatives, by the three-term recurrence.
-        value, slope, bend = x - t.diagonal[first], nothing + 1.0, nothing
-        last_value, last_slope, last_bend = slope, nothing, nothing
+        value, slope, second = x - t.diagonal[first], nothing + 1.0, nothing
+        last_value, last_slope, last_second = slope, nothing, nothing
         for k in range(first + 1, size):
             gap, coupling = x - t.diagonal[k], t.couplings[k - 1]
-            bend, last_bend = 2.0 * slope - coupling * last_bend + gap * bend, bend
+            second, last_second = 2.0 * slope - coupling * last_second + gap * second, second
             slope, last_slope = value - coupling * last_slope + gap * slope, slope
             value, last_value = gap * value - coupling * last_value, value
             if k % 6 == 0:  # keeps a long product from underflowing
                 shrink = 1.0 / (absolute(last_value) + absolute(slope) + 1e-150)
-                value, slope, bend = value * shrink, slope * shrink, bend * shrink
-                last_slope, last_bend = last_slope * shrink, last_bend * shrink
+                value, slope, second = value * shrink, slope * shrink, second * shrink
+                last_slope, last_second = last_slope * shrink, last_second * shrink
                 last_value *= shrink
         wanted &= (value > 0.0) & (slope > 0.0)
-        spread = (degree - 1) * ((degree - 1) * slope * slope - degree * value * bend)
+        spread = (degree - 1) * ((degree - 1) * slope * slope - degree * value * second)
         step = degree * value / (slope + root(larger(spread, 0.0)))
         x = where(wanted, x - step, x)
-        # value * bend / slope² is the step over the gap to the next root, and the error is cubic.
-        wanted &= (step > 1e-16) & (value * bend > accuracy * slope * slope)
+        # value * second / slope² is the step over the gap to the next root, and the error is cubic.
+        wanted &= (step > 1e-16) & (value * second > accuracy * slope * slope)
         if len(wanted) == 0:
             break
     return x

@@ -33,7 +33,7 @@ class Tridiagonal(NamedTuple):
 
 
 class Workspace(NamedTuple):
-    """The fields of `Channels`, `Beam` and `Pull`. Bob's and Eve's rows have a gain each."""
+    """The fields of `ScaledChannels`, `Beam` and `Subproblem`. Bob and Eve have a gain each."""
 
     antennas: int
     elements: int

@@ -36,12 +36,12 @@ def solve_kernel(
         objective = objective_of(signal)
         if HISTORY:
             tl.store(history + sample * (max_iterations + 1) + made, objective.to(tl.float32))
-        calm = (made > 0) & ~(objective - previous > tol * tl.minimum(tl.abs(objective), 1.0))
-        running = (made < max_iterations) & ~calm
+        stalled = (made > 0) & ~(objective - previous > tol * tl.minimum(tl.abs(objective), 1.0))
+        running = (made < max_iterations) & ~stalled
         if running:
             phase_step(channel, trial + sample * (2 * L), direction, signal, sizes)
             made, previous = made + 1, objective
         else:
             store(directions + sample * (2 * N), antenna, direction, antenna < N)
             tl.store(iterations + sample, made)
-            tl.store(converged + sample, calm.to(tl.int32))
+            tl.store(converged + sample, stalled.to(tl.int32))

@@ -4,7 +4,7 @@ from contextlib import nullcontext
 
 import torch
 
-from ...init.starts import screen_with_start
+from ...init.starts import prepare
 from ...outcome import Outcome, Start, StopRule
 from ...problem import Problem
 
@@ -15,12 +15,12 @@ def run_triton(problem: Problem, start: Start, rule: StopRule) -> Outcome:
     _check_supported(problem)
     from .kernel import solve_kernel
 
-    screened, valid, channels, theta = screen_with_start(problem, start)
+    masked, valid, channels, theta = prepare(problem, start)
     count = len(problem)
     theta = theta.clone(memory_format=torch.contiguous_format)
     direction = channels.direct.new_empty(count, problem.antennas)
     iterations, converged = (torch.empty_like(valid, dtype=torch.int32) for _ in range(2))
-    history = screened.power.new_empty(count, rule.max_iterations + 1 if rule.history else 1)
+    history = masked.power.new_empty(count, rule.max_iterations + 1 if rule.history else 1)
     arrays = (
         *(channels.incoming.mT, channels.outgoing, channels.direct, channels.gain),
         *(theta, torch.empty_like(theta), direction, iterations, converged, history),
@@ -36,7 +36,7 @@ def run_triton(problem: Problem, start: Start, rule: StopRule) -> Outcome:
                 **launch_options(problem.antennas, problem.elements, problem.eve_antennas),
             )
     return Outcome.of(
-        screened, valid, theta, direction, iterations.long(), converged.bool(),
+        masked, valid, theta, direction, iterations.long(), converged.bool(),
         history if rule.history else None,
     )  # fmt: skip
 

@@ -42,14 +42,14 @@ def phase_step(channel: Channel, trial: Tile, direction: Pair, signal: Pair, siz
     direction = cast(direction, tl.float32)
 
     gram = _gram(channel, direction, sizes)
-    reach = weight * tl.sqrt(tl.sum(gram[0] * diagonal_mask(sizes.row_tile), 1).to(tl.float64))
-    extent = tl.sum(reach * reach) + 1e-200
-    size = extent + tl.sum(reach * tl.sqrt(abs2(signal)))
+    path_gain = weight * tl.sqrt(tl.sum(gram[0] * diagonal_mask(sizes.row_tile), 1).to(tl.float64))
+    extent = tl.sum(path_gain * path_gain) + 1e-200
+    size = extent + tl.sum(path_gain * tl.sqrt(abs2(signal)))
     balance = weight / tl.sqrt(extent)
     gram = cast(scale(gram, balance[:, None] * balance[None, :]), tl.float32)
     majoriser = _majoriser(gram, sizes)
-    level_scale = (extent / size).to(tl.float32)
-    pulls = cast(scale(signal, weight / size * (reach > 0)), tl.float32)
+    eigenvalue_scale = (extent / size).to(tl.float32)
+    weights = cast(scale(signal, weight / size * (path_gain > 0)), tl.float32)
     weight, floor, signal = weight.to(tl.float32), floor.to(tl.float32), cast(signal, tl.float32)
     # Bob's noise and Eve's, each counted once.
     floor = floor * (tl.arange(0, sizes.row_tile) < 2)
@@ -58,9 +58,9 @@ def phase_step(channel: Channel, trial: Tile, direction: Pair, signal: Pair, siz
     previous_t, previous_miss = t, low
     attempt = tl.zeros((), tl.int32)
     while attempt < _MAX_TRIALS:
-        level = level_scale * _level(majoriser, t, sizes) + _INERTIA
-        signed = scale(pulls, tl.where(is_bob, t, -1.0))
-        change = _try(channel, trial, direction, signed, level, sizes)
+        eigenvalue = eigenvalue_scale * _eigenvalue(majoriser, t, sizes) + _INERTIA
+        signed = scale(weights, tl.where(is_bob, t, -1.0))
+        change = _try(channel, trial, direction, signed, eigenvalue, sizes)
         heard = floor + abs2(add(signal, scale(change, weight)))
         ratio = tl.sum(heard * ~is_bob) / tl.sum(heard * is_bob)
         miss = ratio - t
@@ -90,7 +90,7 @@ def _gram(channel: Channel, direction: Pair, sizes: Sizes) -> Pair:
 
 @triton.jit
 def _majoriser(gram: Pair, sizes: Sizes) -> tuple[Tile, Tile, Pair]:
-    """Bob's and Eve's parts of the trace, and what else `_level` needs of the Gram matrix."""
+    """Bob's and Eve's parts of the trace, and what else `_eigenvalue` needs of the Gram matrix."""
     is_bob = tl.arange(0, sizes.row_tile) == 0
     diagonal = tl.sum(gram[0] * diagonal_mask(sizes.row_tile), 0)
     if sizes.rows == 2:
@@ -102,26 +102,26 @@ def _majoriser(gram: Pair, sizes: Sizes) -> tuple[Tile, Tile, Pair]:
 
 
 @triton.jit
-def _level(majoriser: tl.tuple, t: Tile, sizes: Sizes) -> Tile:
+def _eigenvalue(majoriser: tl.tuple, t: Tile, sizes: Sizes) -> Tile:
     """``λ(t)``, as in `layers.majoriser`."""
     bob, eve, rest = majoriser
     if sizes.elements == 1:
-        level = eve - t * bob
+        eigenvalue = eve - t * bob
     elif sizes.rows == 2:
         half = 0.5 * (eve - t * bob)
-        level = half + tl.sqrt(half * half + t * tl.maximum(bob * eve - abs2(rest), 0.0))
+        eigenvalue = half + tl.sqrt(half * half + t * tl.maximum(bob * eve - abs2(rest), 0.0))
     else:
         row = tl.arange(0, sizes.row_tile)
         shift = diagonal_mask(sizes.row_tile) & ((row > 0) & (row < sizes.rows))[:, None]
         shifted = rest[0] + t * bob * shift, rest[1]
         projector = top_projector(scale(shifted, 1 / (trace(shifted) + 1e-30)), 14, 1e-3)
-        level = tl.sum(shifted[0] * projector[0] + shifted[1] * projector[1]) - t * bob
-    return level
+        eigenvalue = tl.sum(shifted[0] * projector[0] + shifted[1] * projector[1]) - t * bob
+    return eigenvalue
 
 
 @triton.jit
 def _try(
-    channel: Channel, trial: Tile, direction: Pair, pulls: Pair, level: Tile, sizes: Sizes
+    channel: Channel, trial: Tile, direction: Pair, weights: Pair, eigenvalue: Tile, sizes: Sizes
 ) -> Pair:
     """Store ``theta(t)`` at `trial`, and return the change it makes to each row's signal."""
     blank = tl.zeros((sizes.row_tile,), tl.float32)
@@ -130,7 +130,7 @@ def _try(
         paths = element_paths(channel, direction, start, sizes)
         index, exists = element_block(start, sizes)
         theta = load(channel.theta, index, exists)
-        target = add(scale(theta, level), total(multiply(conj(paths), as_column(pulls)), 0))
+        target = add(scale(theta, eigenvalue), total(multiply(conj(paths), as_column(weights)), 0))
         turned = scale(target, 1 / tl.sqrt_rn(abs2(target) + 1e-37))
         store(trial, index, turned, exists)
         change = add(change, apply(paths, subtract(turned, theta)))

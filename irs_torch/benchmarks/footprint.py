@@ -1,4 +1,4 @@
-"""Peak memory, measured in a fresh process: ``python -m irs_torch.experiments.footprint``."""
+"""Peak memory, measured in a fresh process: ``python -m irs_torch.benchmarks.footprint``."""
 
 import json
 import re
@@ -10,11 +10,11 @@ from pathlib import Path
 
 from ..io.sources import DrawnSource
 from ..problem import Problem
+from ..runs.batch import solve_source
+from ..runs.chunked import Execution
+from ..runs.options import SolverOptions
 from ..scenario import Scenario
 from ..solvers.solve import solve
-from .batch import solve_source
-from .chunked import Execution
-from .options import SolverOptions
 
 _STATUS, _RESET = Path("/proc/self/status"), Path("/proc/self/clear_refs")
 MEASURABLE = _RESET.exists()
@@ -22,7 +22,7 @@ MEASURABLE = _RESET.exists()
 
 def measure(task: str, count: int) -> dict[str, float]:
     """`task` is a backend, for `solve` in memory, or "stream", for a run into a file."""
-    command = [sys.executable, "-m", "irs_torch.experiments.footprint", task, str(count)]
+    command = [sys.executable, "-m", "irs_torch.benchmarks.footprint", task, str(count)]
     return dict(json.loads(subprocess.check_output(command)))
 
 

@@ -16,13 +16,13 @@ from ..files import atomic_path, check_output
 from ..io.catalogue import SWEEP_FORMAT
 from ..io.sources import DrawnSource, Source
 from ..io.writers import write_sidecar
-from ..problem import LEVELS, Problem
+from ..problem import POWERS, Problem
 from ..rate import secrecy_rate
+from ..runs.chunked import Execution, Statistics, file_stamps, spooled
+from ..runs.options import SolverOptions
 from ..solution import Status
 from ..solvers.backends import METHODS
 from ..solvers.bound import upper_bound
-from .chunked import Execution, Statistics, file_stamps, spooled
-from .options import SolverOptions
 from .plots import along, draw, new_axes, save_figure
 
 BOUND = "upper-bound"
@@ -155,9 +155,9 @@ def _point(
         scenario = dataclasses.replace(source.scenario, **{field: value})  # type: ignore[arg-type]
         varied = DrawnSource(scenario, source.count, source.seed, source.dtype)
         return varied, varied.read
-    if field not in LEVELS:
+    if field not in POWERS:
         raise ValueError(
-            f"a file fixes {field}; vary one of {', '.join(LEVELS)}, nmse or phase_bits, or draw "
+            f"a file fixes {field}; vary one of {', '.join(POWERS)}, nmse or phase_bits, or draw "
             "the channels instead"
         )
     # As in a scenario, Eve's noise follows Bob's unless it is her own.

@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import torch
 
 from ..problem import Problem
+from ..runs.batch import PROVEN_GAP
+from ..runs.timing import timed
 from ..scenario import Scenario
 from ..solution import Solution
 from ..solvers.backends import METHODS
@@ -21,9 +23,7 @@ from ..solvers.solve import solve
 from ..solvers.unrolled import UnrolledSolver
 from . import footprint
 from .audit import operations_per_layer
-from .batch import PROVEN_GAP
 from .device_check import TOLERANCE, device_differences, has_triton
-from .timing import timed
 
 SECTIONS = ("speed", "scaling", "operations", "bound", "memory", "quality", "stream")
 DEFAULT_SECTIONS = SECTIONS[:5]
@@ -45,7 +45,7 @@ _SPEED_UPS = {
 _PEER_CHANNELS, _CLASSICAL_CHANNELS, _SCALING_ITERATIONS = 256, 4, 30
 
 
-class Figure(NamedTuple):
+class Measurement(NamedTuple):
     name: str
     value: float
     unit: str
@@ -79,11 +79,11 @@ class Bench:
     backend: str = "auto"  # every one that runs on the device
     seconds: float = 2.0  # spent on repeating each timing
 
-    def check(self) -> Iterator[Figure]:
+    def check(self) -> Iterator[Measurement]:
         for name, difference in device_differences(self.device):
-            yield Figure(f"{name}: difference from the CPU", difference, "", at_most=TOLERANCE)
+            yield Measurement(f"{name}: difference from the CPU", difference, "", at_most=TOLERANCE)
 
-    def speed(self) -> Iterator[Figure]:
+    def speed(self) -> Iterator[Measurement]:
         problem, peer, peer_rate = self._draw(Scenario()), None, 0.0
         shared = min(self.count, _PEER_CHANNELS)
         if importlib.util.find_spec("pymanopt"):
@@ -91,25 +91,27 @@ class Bench:
 
             rates, seconds = self._time(partial(pymanopt_rates, problem[:shared]))
             peer, peer_rate = seconds / shared, sum(rates) / shared
-            yield Figure(f"pymanopt, on {shared} channels", 1 / peer, "channels/s")
+            yield Measurement(f"pymanopt, on {shared} channels", 1 / peer, "channels/s")
         few = problem[:_CLASSICAL_CHANNELS]
         _, seconds = timed(partial(solve, few, "classical"), self.device)
-        yield Figure(f"classical, on {len(few)} channels", len(few) / seconds, "channels/s")
+        yield Measurement(f"classical, on {len(few)} channels", len(few) / seconds, "channels/s")
         for method in ("alternating", "quasi-newton", "element-wise"):
             for backend in self._backends(method):
                 name = f"{method}, {backend}"
                 solution, seconds = self._time(partial(solve, problem, method, backend=backend))
-                yield Figure(name, self.count / seconds, "channels/s")
+                yield Measurement(name, self.count / seconds, "channels/s")
                 if peer is not None:
                     target = (
                         _SPEED_UPS.get((method, backend)) if self.device.type == "cpu" else None
                     )
-                    yield Figure(
+                    yield Measurement(
                         f"{name}: speed over pymanopt's", peer * self.count / seconds, "x", target
                     )
                     excess = float(solution.rate[:shared].mean()) - peer_rate
                     target_rate = -0.001 if method == "quasi-newton" else None
-                    yield Figure(f"{name}: mean rate minus pymanopt's", excess, "bit", target_rate)
+                    yield Measurement(
+                        f"{name}: mean rate minus pymanopt's", excess, "bit", target_rate
+                    )
         model = UnrolledSolver(0, "learned").to(self.device)
         runs: dict[str, Callable[[Problem], Solution]] = {
             "network alone": model,
@@ -121,41 +123,41 @@ class Bench:
             runs["network alone, CUDA graph"] = GraphedSolver(model, problem)
             runs["10 unrolled layers, CUDA graph"] = GraphedSolver(UnrolledSolver(10), problem)
         for name, run in runs.items():
-            yield Figure(name, self.count / self._time(partial(run, problem))[1], "channels/s")
+            yield Measurement(name, self.count / self._time(partial(run, problem))[1], "channels/s")
 
-    def scaling(self) -> Iterator[Figure]:
+    def scaling(self) -> Iterator[Measurement]:
         for backend in self._backends("alternating"):
             base = self._iteration_seconds(Scenario(), backend)
-            yield Figure(f"{backend}: one iteration of one channel", 1e6 * base, "µs")
+            yield Measurement(f"{backend}: one iteration of one channel", 1e6 * base, "µs")
             for name, scenario, limit in (
                 ("M=4 over M=1", Scenario(eve_antennas=4), 4),
                 ("L=320 over L=32", Scenario(elements=320), 12),
             ):
                 ratio = self._iteration_seconds(scenario, backend) / base
-                yield Figure(f"{backend}: an iteration at {name}", ratio, "x", at_most=limit)
+                yield Measurement(f"{backend}: an iteration at {name}", ratio, "x", at_most=limit)
 
-    def operations(self) -> Iterator[Figure]:
+    def operations(self) -> Iterator[Measurement]:
         for eve_antennas in (1, 4):
             for training, name in ((False, "inference"), (True, "forward and backward")):
                 count = operations_per_layer(eve_antennas, training)
-                yield Figure(
+                yield Measurement(
                     f"one layer off the CPU, M={eve_antennas}, {name}", count, "operations"
                 )
 
-    def bound(self) -> Iterator[Figure]:
+    def bound(self) -> Iterator[Measurement]:
         problem = self._draw(Scenario(), 1000)
         rate = solve(problem, "quasi-newton", starts=16).rate
         bound, seconds = timed(partial(upper_bound, problem), self.device)
         gap = bound - rate
-        yield Figure(f"upper bound of {len(problem)} channels", seconds, "s", at_most=10)
-        yield Figure(
+        yield Measurement(f"upper bound of {len(problem)} channels", seconds, "s", at_most=10)
+        yield Measurement(
             "its mean distance from the best of 16 starts", float(gap.mean()), "bit", at_most=0.02
         )
-        yield Figure(
+        yield Measurement(
             "samples proven optimal", 100 * float((gap <= PROVEN_GAP).double().mean()), "%"
         )
 
-    def memory(self) -> Iterator[Figure]:
+    def memory(self) -> Iterator[Measurement]:
         count = round(100_000 * min(1, self.count / 4096))
         for backend in self._backends("alternating"):
             name = f"{backend}: solve on {count:,} channels, beyond its input"
@@ -164,21 +166,23 @@ class Bench:
                 torch.cuda.reset_peak_memory_stats(self.device)
                 before = torch.cuda.memory_allocated(self.device)
                 solve(problem, backend=backend)
-                yield Figure(
+                yield Measurement(
                     name, (torch.cuda.max_memory_allocated(self.device) - before) / 1e9, "GB"
                 )
             elif footprint.MEASURABLE:
-                yield Figure(name, footprint.measure(backend, count)["gigabytes"], "GB", at_most=1)
+                yield Measurement(
+                    name, footprint.measure(backend, count)["gigabytes"], "GB", at_most=1
+                )
 
-    def quality(self) -> Iterator[Figure]:
+    def quality(self) -> Iterator[Measurement]:
         for case, scenario in CASES.items():
             problem, hard = self._draw(scenario, 1024), case.startswith("M=4, 35")
             best, paper = _mean(solve(problem, "quasi-newton", starts=16)), _mean(solve(problem))
-            yield Figure(f"{case}: best of 16 starts", best, "bit")
-            yield Figure(f"{case}: alternating, below it", best - paper, "bit")
+            yield Measurement(f"{case}: best of 16 starts", best, "bit")
+            yield Measurement(f"{case}: alternating, below it", best - paper, "bit")
             for starts, limit in ((1, 0.03 if hard else 0.005), (4, 0.01 if hard else 0.002)):
                 short = best - _mean(solve(problem, "quasi-newton", starts=starts))
-                yield Figure(
+                yield Measurement(
                     f"{case}: quasi-newton, starts={starts}, below it", short, "bit", at_most=limit
                 )
             share = 97 if hard else 99 if scenario.eve_antennas > 1 else 99.5
@@ -188,7 +192,7 @@ class Bench:
                 ("spectral", 5, None),
             ):
                 rate = _mean(solve(problem, init=init, max_iterations=layers, tol=0))
-                yield Figure(
+                yield Measurement(
                     f"{case}: {init}, {layers} layers, over alternating",
                     100 * rate / paper,
                     "%",
@@ -197,17 +201,17 @@ class Bench:
         problem = self._draw(Scenario(), 1024)
         rounded = solve(problem, init=round_phases(solve(problem).theta, 4), max_iterations=0)
         gain = _mean(solve(problem, phase_bits=2)) - _mean(rounded)
-        yield Figure("two-bit phases, over plain rounding", gain, "bit", 0.025)
+        yield Measurement("two-bit phases, over plain rounding", gain, "bit", 0.025)
 
-    def stream(self) -> Iterator[Figure]:
+    def stream(self) -> Iterator[Measurement]:
         count = round(1_000_000 * min(1, self.count / 4096))
         if footprint.MEASURABLE:
             found, name = (
                 footprint.measure("stream", count),
                 f"{count:,} drawn channels into a file, CPU",
             )
-            yield Figure(f"{name}: peak memory", found["gigabytes"], "GB", at_most=1.5)
-            yield Figure(
+            yield Measurement(f"{name}: peak memory", found["gigabytes"], "GB", at_most=1.5)
+            yield Measurement(
                 f"{name}: share of the in-memory speed", 100 * found["share_of_speed"], "%", 70
             )
 

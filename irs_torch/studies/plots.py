@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..files import atomic_path
-from ..problem import LEVELS
+from ..problem import POWERS
 from ..units import watts_to_dbw
 
 RATE_LABEL = "Mean secrecy rate (bit/s/Hz)"
@@ -43,7 +43,7 @@ _DASHES = ("-", "--", "-.", ":")
 
 def along(field: str, values: Sequence[float]) -> np.ndarray:
     """The values in the unit of their axis label."""
-    return watts_to_dbw(np.array(values)) if field in LEVELS else np.array(values)
+    return watts_to_dbw(np.array(values)) if field in POWERS else np.array(values)
 
 
 def new_axes(x: str, y: str = RATE_LABEL, figure: Figure | None = None, place: int = 111) -> Axes:

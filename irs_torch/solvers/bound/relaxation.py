@@ -1,4 +1,4 @@
-"""Good prices for the upper bound, from a relaxed problem with several beams at once.
+"""Good multipliers for the upper bound, from a relaxed problem with several beams at once.
 
 The beamformer widens to a matrix F of unit norm, and element i sends any row ``z_i`` as long as
 ``(G F)_i``. Nothing here needs to converge for the bound to hold.
@@ -9,13 +9,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..layers.channels import Channels
-from ..layers.curvature import Curvature, stiffened
-from ..layers.guards import TINY, as_pairs, inner, nonzero, norm, normalise
-from ..noise import normal_draws
-from ..rate import energy
-from ..tuning import CURVATURE_FLOOR
-from .lbfgs import Lbfgs, choose
+from ...layers.channels import ScaledChannels
+from ...layers.curvature import Curvature, stiffened
+from ...layers.linalg import TINY, as_pairs, inner, nonzero, norm, normalise
+from ...random_numbers import normal_draws
+from ...rate import energy
+from ...tuning import CURVATURE_FLOOR
+from ..lbfgs import Lbfgs, choose
 
 _BEAMS = 3
 _STEPS = 80
@@ -33,18 +33,20 @@ class _Point(NamedTuple):
     slope: Tensor  # along the real and imaginary parts of F and of the headings
 
 
-def prices_at(channels: Channels, beams: Tensor, sent: Tensor) -> Tensor:
+def multipliers_at(channels: ScaledChannels, beams: Tensor, sent: Tensor) -> Tensor:
     """``y_i = |(Rᴴ J s)_i| / |(G F)_i|``, the multipliers of a stationary point, made positive."""
     signal = _signal(channels, beams, sent)
     weights = _weights(signal)
-    pull = norm(_pull(channels, signal * (weights / weights[:, :1])))[..., 0]
+    gradient = norm(_gradient(channels, signal * (weights / weights[:, :1])))[..., 0]
     arriving = norm(channels.incoming @ beams)[..., 0]
-    pull, arriving = (size + 1e-9 * size.mean(-1, keepdim=True) + TINY for size in (pull, arriving))
-    return pull / arriving
+    gradient, arriving = (
+        size + 1e-9 * size.mean(-1, keepdim=True) + TINY for size in (gradient, arriving)
+    )
+    return gradient / arriving
 
 
-def relaxed_prices(channels: Channels, beam: Tensor, theta: Tensor) -> Tensor:
-    """Climb the relaxed problem from a solution, and return the prices where it ends."""
+def relaxed_multipliers(channels: ScaledChannels, beam: Tensor, theta: Tensor) -> Tensor:
+    """Climb the relaxed problem from a solution, and return the multipliers where it ends."""
     antennas = beam.shape[-1]
     further = normal_draws(0, 0, 0, 1, (antennas, _BEAMS - 1)).to(beam.device)
     beams = torch.cat([beam[..., None], _SPREAD * further.expand(len(beam), -1, -1)], -1)
@@ -61,10 +63,10 @@ def relaxed_prices(channels: Channels, beam: Tensor, theta: Tensor) -> Tensor:
         accepted, change = trial.value > point.value, point.slope - trial.slope
         point = choose(accepted, trial, point)
         lbfgs = lbfgs.learn(step, change, accepted, model.solve)
-    return prices_at(channels, point.beams, norm(point.arriving) * point.headings)
+    return multipliers_at(channels, point.beams, norm(point.arriving) * point.headings)
 
 
-def _signal(channels: Channels, beams: Tensor, sent: Tensor) -> Tensor:
+def _signal(channels: ScaledChannels, beams: Tensor, sent: Tensor) -> Tensor:
     return channels.gain[..., None] * (channels.outgoing @ sent) + channels.direct @ beams
 
 
@@ -74,11 +76,11 @@ def _weights(signal: Tensor) -> Tensor:
     return torch.stack([1 / bob, *[-1 / eve] * (signal.shape[1] - 1)], 1)[..., None]
 
 
-def _pull(channels: Channels, weighted: Tensor) -> Tensor:
+def _gradient(channels: ScaledChannels, weighted: Tensor) -> Tensor:
     return channels.outgoing.mH @ (weighted * channels.gain[..., None])
 
 
-def _evaluate(channels: Channels, beams: Tensor, headings: Tensor) -> _Point:
+def _evaluate(channels: ScaledChannels, beams: Tensor, headings: Tensor) -> _Point:
     beams, headings = normalise(beams.flatten(1)).view_as(beams), normalise(headings)
     arriving = channels.incoming @ beams
     signal = _signal(channels, beams, norm(arriving) * headings)
@@ -88,26 +90,28 @@ def _evaluate(channels: Channels, beams: Tensor, headings: Tensor) -> _Point:
 
 
 def _slope(
-    channels: Channels, beams: Tensor, headings: Tensor, arriving: Tensor, weighted: Tensor
+    channels: ScaledChannels, beams: Tensor, headings: Tensor, arriving: Tensor, weighted: Tensor
 ) -> Tensor:
     """The slope of ``Re <weighted, signal>`` along the constraints."""
-    pull, lengths = _pull(channels, weighted), norm(arriving)
-    along = inner(headings, pull).real
+    gradient, lengths = _gradient(channels, weighted), norm(arriving)
+    along = inner(headings, gradient).real
     on_beams = channels.incoming.mH @ (arriving * (along / nonzero(lengths)))
     on_beams = on_beams + channels.direct.mH @ weighted
     on_beams = on_beams - inner(beams.flatten(1), on_beams.flatten(1)).real[..., None] * beams
-    return as_pairs(torch.cat([on_beams, lengths * (pull - along * headings)], 1)).flatten(1)
+    return as_pairs(torch.cat([on_beams, lengths * (gradient - along * headings)], 1)).flatten(1)
 
 
-def _curvature(channels: Channels, point: _Point) -> Curvature:
+def _curvature(channels: ScaledChannels, point: _Point) -> Curvature:
     weights = _weights(point.signal)
-    strength = norm(point.arriving) * norm(_pull(channels, weights * point.signal))
+    strength = norm(point.arriving) * norm(_gradient(channels, weights * point.signal))
     strength = strength + CURVATURE_FLOOR * strength.mean(1, keepdim=True)
     beam_strength = (1 - weights[:, :1]).expand(-1, point.beams.shape[1], 1)
-    softness = (torch.cat([beam_strength, strength], 1) + 1e-30).reciprocal()
+    inverse_diagonal = (torch.cat([beam_strength, strength], 1) + 1e-30).reciprocal()
     # One stiff direction for each real number that Eve hears.
     rows = point.signal.shape[1]
-    axes = torch.eye(2 * _BEAMS * rows, dtype=softness.dtype, device=softness.device)
+    axes = torch.eye(
+        2 * _BEAMS * rows, dtype=inverse_diagonal.dtype, device=inverse_diagonal.device
+    )
     axes = torch.view_as_complex(axes[2 * _BEAMS :].unflatten(1, (rows, _BEAMS, 2)))
     stiff = [_slope(channels, *point[:3], axis * (-weights[:, 1:2]).sqrt()) for axis in axes]
-    return stiffened(softness.expand(-1, -1, 2 * _BEAMS).flatten(1), torch.stack(stiff, 1))
+    return stiffened(inverse_diagonal.expand(-1, -1, 2 * _BEAMS).flatten(1), torch.stack(stiff, 1))

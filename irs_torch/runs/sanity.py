@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from ..io.sources import Source
-from ..layers.channels import Channels
-from ..problem import LINKS, screen
-from ..solvers.bound import path_amplitudes
+from ..layers.channels import ScaledChannels, path_amplitudes
+from ..problem import LINKS, mask_invalid
 from ..solvers.chunking import samples_that_fit
 
 _SAMPLES = 1024
@@ -29,8 +28,8 @@ def sanity_report(source: Source) -> Sanity:
     fit = samples_that_fit(
         source.sizes["N"], source.sizes["L"], source.sizes["M"], source.dtype, torch.device("cpu")
     )
-    problem, _ = screen(source.read(0, min(source.count, _SAMPLES, fit)))
-    direct, reflected = map(_median_db, path_amplitudes(Channels.of(problem)))
+    problem, _ = mask_invalid(source.read(0, min(source.count, _SAMPLES, fit)))
+    direct, reflected = map(_median_db, path_amplitudes(ScaledChannels.of(problem)))
     best, gap, warnings = max(direct, reflected), direct - reflected, []
     if best > _LOUD_DB:
         warnings.append(

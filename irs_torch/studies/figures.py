@@ -8,10 +8,10 @@ import torch
 
 from ..files import check_output
 from ..io.sources import DrawnSource
+from ..runs.chunked import Execution, Progress, no_progress
+from ..runs.options import SolverOptions
 from ..scenario import Scenario
 from ..solvers.bound import upper_bound
-from .chunked import Execution, Progress, no_progress
-from .options import SolverOptions
 from .plots import draw, new_axes, save_figure
 from .sweep import Curve, sweep, write_curves
 

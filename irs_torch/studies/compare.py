@@ -8,13 +8,13 @@ import torch
 
 from ..checks import check_choice, check_integer
 from ..problem import Problem, flat_chunks
+from ..runs.batch import PROVEN_GAP
+from ..runs.chunked import Progress, no_progress
+from ..runs.options import SolverOptions
+from ..runs.timing import timed
 from ..solution import Status, join
 from ..solvers.backends import METHODS, resolve_backend
 from ..solvers.bound import upper_bound
-from .batch import PROVEN_GAP
-from .chunked import Progress, no_progress
-from .options import SolverOptions
-from .timing import timed
 
 DEFAULT_METHODS = tuple(method for method in METHODS if method != "grid")
 

@@ -4,7 +4,7 @@ import dataclasses
 import math
 
 from ..checks import check_choice, check_number
-from ..problem import LEVELS
+from ..problem import POWERS
 from ..scenario import Scenario
 from ..units import dbw_to_watts, parse_power, plain_text
 
@@ -24,7 +24,7 @@ def split_assignment(option: str, text: str, names: tuple[str, ...]) -> tuple[st
 
 def parse_value(name: str, text: str) -> float:
     """Powers need a unit, and ratios may be linear or in dB."""
-    if name in LEVELS:
+    if name in POWERS:
         return parse_power(text, name)
     plain = plain_text(text).lower()
     try:
@@ -47,7 +47,7 @@ def parse_values(name: str, text: str) -> list[float]:
         if ":" not in entry:
             values.append(parse_value(name, entry))
             continue
-        if entry.count(":") != 2 or name in LEVELS or "db" in entry.lower():
+        if entry.count(":") != 2 or name in POWERS or "db" in entry.lower():
             raise ValueError(
                 f"a range of {name} must be plain numbers, FIRST:LAST:STEP, got {entry!r}; "
                 "list values that have units one by one"

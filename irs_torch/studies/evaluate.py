@@ -10,13 +10,13 @@ from torch import Tensor
 
 from ..init.network import WarmStartNet
 from ..problem import Problem, flat_chunks
+from ..runs.chunked import Progress, no_progress
+from ..runs.timing import timed
 from ..solvers.backends import resolve_backend
 from ..solvers.chunking import chunk_size
 from ..solvers.solve import solve
 from ..solvers.unrolled import UnrolledSolver
-from .chunked import Progress, no_progress
 from .plots import draw, new_axes, save_figure
-from .timing import timed
 
 
 class Point(NamedTuple):

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..files import PathLike
-from ..io.catalogue import Catalogue
-from ..io.limits import check_memory
-from ..io.variable import NUMBERS, Variable
+from .catalogue import Catalogue
+from .limits import check_memory
+from .variable import NUMBERS, Variable
 
 _ENTRIES_READ = 2**22
 

@@ -1,4 +1,4 @@
-"""Small operations that stay finite at zero, in value and in gradient."""
+"""Batched linear algebra that stays finite at zero, in value and in gradient."""
 
 import torch
 from torch import Tensor

@@ -1,0 +1,1 @@
+"""Speed, memory and device checks, and the peers that they are measured against."""

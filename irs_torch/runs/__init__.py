@@ -1,0 +1,1 @@
+"""Long runs: chunks, ranks, resuming, and the sanity report."""
