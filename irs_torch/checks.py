@@ -1,10 +1,24 @@
 """Argument checks that say what was given and what fits."""
 
 import math
+import sys
+import warnings
 from collections.abc import Iterable
 from numbers import Integral, Real
 
 import torch
+
+_INSIDE = ("irs_torch", "torch", "dataclasses")
+
+
+def warn(message: str) -> None:
+    """Warn at the line that called the library. Traced code stays silent, and so in one graph."""
+    if torch.compiler.is_compiling():
+        return
+    frame, depth = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _INSIDE:
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, stacklevel=depth)
 
 
 def check_integer(name: str, value: object, low: int = 0, high: int | None = None) -> int:

@@ -3,6 +3,7 @@
 import dataclasses
 
 from .checks import check_integer, check_number
+from .memory import check_batch_fits
 from .problem import LINKS, Problem, check_problem
 from .random_numbers import normal_draws, resolve_seed
 from .rate import energy
@@ -20,6 +21,8 @@ def estimate_channels(
     check_problem(problem)
     nmse, first = check_number("nmse", nmse, 0), check_integer("first", first)
     seed, batch = resolve_seed(seed), problem.batch_shape
+    entries = sum(getattr(problem, name).shape[-2:].numel() for name in LINKS)
+    check_batch_fits(batch, entries * problem.dtype.itemsize, problem.device)
     estimates = {}
     # These streams follow the scenario's, so one seed can serve both.
     for stream, name in enumerate(LINKS, start=len(LINKS)):

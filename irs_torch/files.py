@@ -4,10 +4,15 @@ import os
 import secrets
 import tempfile
 from collections.abc import Collection, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import filelock
+
+from .checks import warn
+
 PathLike = str | os.PathLike[str]
+_LOCK = ".lock"
 
 
 def bundled_folder(name: str) -> Path:
@@ -53,3 +58,29 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+@contextmanager
+def locked_folder(folder: Path) -> Iterator[None]:
+    """Make `folder` and keep other processes out of it. If it is left empty, it is removed.
+
+    The system drops the lock of a killed process, so none is ever stale.
+    """
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(folder / _LOCK, timeout=0)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise ValueError(
+            f"another process is working in {folder}; wait for it, or choose another --output"
+        ) from None
+    except NotImplementedError:
+        warn(f"{folder} cannot be locked on this file system; run one process at a time in it")
+    try:
+        yield
+    finally:
+        with suppress(OSError):  # while it is held, so that no other process can hold it too
+            (folder / _LOCK).unlink()
+        lock.release()
+        with suppress(OSError):
+            folder.rmdir()

@@ -1,6 +1,7 @@
 """The contract between `solve` and a backend: a start and a stop rule in, an outcome out."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -64,3 +65,6 @@ class Outcome(NamedTuple):
             status=self.status.where(valid, int(Status.INVALID_INPUT)),
             history=history,
         )
+
+
+Runner = Callable[[Problem, Start, StopRule], Outcome]  # a backend, on a flat batch

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree
 
-from .checks import check_device, check_dtype
+from .checks import check_device, check_dtype, warn
+from .memory import check_batch_fits
 
 LINK_AXES = {"h_ai": "LN", "h_ib": "1L", "h_ie": "ML", "h_ab": "1N", "h_ae": "MN"}
 LINKS = tuple(LINK_AXES)
@@ -96,7 +97,7 @@ class Problem:
 
     @property
     def batch_shape(self) -> torch.Size:
-        shapes = list(_batch_shapes(self).values())
+        shapes = list(batch_shapes(self).values())
         if all(shape in ((), shapes[1]) for shape in shapes):  # far quicker than the general rule
             return shapes[1]
         return torch.broadcast_shapes(*shapes)
@@ -125,8 +126,8 @@ class Problem:
         return self._assemble(tensor.detach() for tensor in self.tensors)
 
     def without_surface(self) -> Problem:
-        """The same problem with the reflected paths blocked."""
-        return self._assemble((self.h_ai.new_zeros(self.h_ai.shape[-2:]), *self.tensors[1:]))
+        """The same batch with the reflected paths blocked. Invalid samples stay invalid."""
+        return self._assemble((self.h_ai.detach() * 0, *self.tensors[1:]))
 
     def __len__(self) -> int:
         if not self.batch_shape:
@@ -208,6 +209,9 @@ def mask_invalid(problem: Problem, usable: Tensor | None = None) -> tuple[Proble
     of tensors that the batch shares.
     """
     links, powers = problem.tensors[: len(LINKS)], problem.tensors[len(LINKS) :]
+    if can_read(problem.power):
+        sample_bytes = sum(link.shape[-2] * link.shape[-1] * link.itemsize for link in links)
+        check_batch_fits(problem.batch_shape, sample_bytes, problem.device)
     # x * 0 is 0 for finite x and NaN otherwise; the log does the same for "positive".
     marks = [(link.detach() * 0).sum((-2, -1)).real for link in links]
     marks += [watts.detach().log() * 0 for watts in powers]
@@ -279,7 +283,7 @@ def can_read(tensor: Tensor) -> bool:
     return tensor.device.type == "cpu" and not torch.compiler.is_compiling()
 
 
-def _batch_shapes(problem: Problem) -> dict[str, torch.Size]:
+def batch_shapes(problem: Problem) -> dict[str, torch.Size]:
     return {
         name: tensor.shape[:-2] if name in LINKS else tensor.shape
         for name, tensor in zip(FIELDS, problem.tensors, strict=True)
@@ -290,15 +294,34 @@ def _check_batches(problem: Problem) -> None:
     try:
         batch = problem.batch_shape
     except RuntimeError:
-        shapes = _batch_shapes(problem).items()
+        shapes = batch_shapes(problem).items()
         found = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes if shape)
         raise ValueError(
             f"the batch shapes do not broadcast: {found}; each axis must agree or be 1"
         ) from None
     rows = problem.eve_antennas
     if problem.h_ie.ndim == 2 and rows > 1 and problem.h_ib.shape[:-2] == batch == (rows,):
-        warnings.warn(
+        warn(
             f"h_ie {tuple(problem.h_ie.shape)} is read as one Eve with {rows} antennas. Pass "
-            "h_ie[None] to confirm, or h_ie[:, None] and h_ae[:, None] for one antenna per sample",
-            stacklevel=3,
+            "h_ie[None] to confirm, or h_ie[:, None] and h_ae[:, None] for one antenna per sample"
         )
+    warn_of_crossed_batches(batch_shapes(problem))
+
+
+def warn_of_crossed_batches(shapes: dict[str, torch.Size]) -> None:
+    """Batches such as (B, 1) and (B,) broadcast to B² samples, where B were probably meant."""
+    if torch.compiler.is_compiling():
+        return
+    distinct = {tuple(shape): name for name, shape in reversed(shapes.items())}
+    for short, long in itertools.combinations(sorted(distinct, key=len), 2):
+        sizes = [[size for size in shape if size != 1] for shape in (short, long)]
+        if sizes[0] and sizes[0] == sizes[1] and len(short) < len(long):
+            crossed = torch.broadcast_shapes(short, long)
+            if crossed.numel() > math.prod(short):
+                warn(
+                    f"{distinct[long]} has the batch shape {long} and {distinct[short]} has "
+                    f"{short}, so each is paired with all of the other: {tuple(crossed)}. To pair "
+                    "them one to one, drop the axes of size 1; to confirm, give all as many "
+                    f"batch axes, as in {distinct[short]}[None]"
+                )
+                return

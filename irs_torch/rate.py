@@ -5,7 +5,16 @@ import math
 import torch
 from torch import Tensor
 
-from .problem import Array, Problem, as_tensor, check_problem, mask_invalid
+from .checks import warn
+from .problem import (
+    Array,
+    Problem,
+    as_tensor,
+    can_read,
+    check_problem,
+    mask_invalid,
+    warn_of_crossed_batches,
+)
 
 
 def secrecy_rate(problem: Problem, w: Array, theta: Array) -> Tensor:
@@ -17,6 +26,7 @@ def secrecy_rate(problem: Problem, w: Array, theta: Array) -> Tensor:
     check_problem(problem)
     w = as_vector("w", w, problem.antennas, problem)
     theta = as_vector("theta", theta, problem.elements, problem)
+    warn_of_angles("theta", theta)
     masked, valid = mask_invalid(problem)
     return signed_rate(masked, w, theta).clamp_min(0).where(valid, math.nan)
 
@@ -54,4 +64,15 @@ def as_vector(name: str, value: Array, length: int, problem: Problem) -> Tensor:
         1 not in pair and pair[0] != pair[1] for pair in paired
     ):
         raise ValueError(f"{name} has shape {tuple(vector.shape)}, but {(*batch, length)} fits")
+    if vector.ndim - 1 != len(batch):
+        warn_of_crossed_batches({name: vector.shape[:-1], "problem": problem.batch_shape})
     return vector.to(problem.device)
+
+
+def warn_of_angles(name: str, theta: Tensor) -> None:
+    """Real phasors are ±1. Off the CPU any real tensor is suspect, since looking would stall it."""
+    if not theta.is_complex() and (not can_read(theta) or (theta.abs() > 1 + 1e-3).any()):
+        warn(
+            f"{name} is real{' and exceeds 1' * can_read(theta)}, but it is read as phasors; for "
+            "angles in radians, pass torch.exp(1j * angles)"
+        )

@@ -1,10 +1,12 @@
 """Problems, files and commands that several test files use."""
 
 import dataclasses
+import itertools
 import os
 import shlex
 import socket
 import sys
+import types
 from pathlib import Path
 
 import h5py
@@ -149,3 +151,15 @@ def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return probe.getsockname()[1]
+
+
+def table_of(output, labels=1):
+    """A printed table's cells, by the first words of each row."""
+    rows = (line.split() for line in output.splitlines())
+    return {" ".join(row[:labels]): row[labels:] for row in rows}
+
+
+def ticking(monkeypatch, seconds):
+    """Make every timed piece of work take `seconds`."""
+    clock = types.SimpleNamespace(perf_counter=itertools.count(0, seconds).__next__)
+    monkeypatch.setattr("irs_torch.runs.timing.time", clock)

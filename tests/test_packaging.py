@@ -1,3 +1,5 @@
+import ast
+import importlib.util
 import os
 import shutil
 import subprocess
@@ -35,3 +37,29 @@ def test_a_wheel_holds_everything_and_trains_outside_the_checkout(folder):
     environment = os.environ | {"PYTHONPATH": str(site)}
     subprocess.run([sys.executable, "-c", USE, str(site)], env=environment, check=True)
     assert (folder / "runs/warm_start/warm_start.safetensors").exists()
+
+
+# Each may import those before it. The modules at the package's top come first of all.
+LAYERS = ["layers", "init", "solvers", "kernels", "io", "runs", "studies", "benchmarks"]
+LAYERS += ["train", "cli", "__init__", "__main__"]
+
+
+def test_no_import_points_upward():
+    def height(module):
+        part = [*module.split("."), ""][1]
+        return LAYERS.index(part) if part in LAYERS else -1
+
+    upward, seen = [], 0
+    for path in (*ROOT.glob("irs_torch/**/*.py"), *ROOT.glob("train/*.py")):
+        module = ".".join(("irs_torch", *path.relative_to(ROOT).with_suffix("").parts))
+        module = module.replace("irs_torch.irs_torch", "irs_torch")
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            names = [each.name for each in node.names] if isinstance(node, ast.Import) else []
+            if isinstance(node, ast.ImportFrom):
+                base = "." * node.level + (node.module or "")
+                base = importlib.util.resolve_name(base, module.rpartition(".")[0])
+                names = [f"{base}.{each.name}" for each in node.names]
+            ours = [name for name in names if name.startswith("irs_torch")]
+            upward += [(module, name) for name in ours if height(name) > height(module)]
+            seen += len(ours)
+    assert (upward, seen > 300) == ([], True)

@@ -1,6 +1,7 @@
 import dataclasses
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -80,3 +81,38 @@ def test_importing_is_light():
     heavy = {"lightning", "numba", "triton", "matplotlib"}
     code = f"import sys, irs_torch; print(sorted({heavy} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+@pytest.mark.parametrize("name", ["power", "noise_eve"])
+@pytest.mark.parametrize("shape", [(3, 1), (3, 1, 1)])
+def test_a_column_of_powers_against_as_many_channels_is_flagged(name, shape):
+    problem = gaussian(count=3)
+    with pytest.warns(UserWarning, match=rf"{name} has the batch shape \(3, 1"):
+        crossed = dataclasses.replace(problem, **{name: torch.ones(shape)})
+    assert crossed.batch_shape.numel() == 9
+    with warnings.catch_warnings(action="error"):
+        dataclasses.replace(problem, **{name: torch.ones(4, 1)})
+        dataclasses.replace(problem, **{name: torch.ones(1, 3)})
+        irs.Problem(*(each[None] for each in problem.tensors[:5]), torch.ones(3, 1), 1.0)
+
+
+def test_phases_shaped_like_bobs_link_are_flagged():
+    with pytest.warns(UserWarning, match=r"theta has the batch shape \(2, 1\)"):
+        irs.secrecy_rate(gaussian(), phasors(2, 3), phasors(2, 1, 5))
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda problem, theta: irs.secrecy_rate(problem, phasors(2, 3), theta),
+        lambda problem, theta: irs.UnrolledSolver(1)(problem, theta),
+        lambda problem, theta: irs.UnrolledSolver(1, lambda _: theta)(problem),
+        irs.BeamformerLayer(),
+    ],
+)
+def test_angles_in_place_of_phasors_are_flagged(use):
+    angles = phasors(2, 5).angle()
+    with pytest.warns(UserWarning, match=r"is real and exceeds 1.*torch\.exp"):
+        use(gaussian(), angles)
+    with warnings.catch_warnings(action="error"):
+        use(gaussian(), angles.sign())

@@ -95,6 +95,6 @@ def test_a_sweep_writes_the_same_table_and_settings(folder):
 
 def test_an_interrupted_run_resumes(folder):
     shutil.copytree(FORMATS / "interrupted_v1.npz.partial", "out.npz.partial")
-    run("solve --count 5 -L 4 -o out.npz --resume")
+    assert "begun by another release" in run("solve --count 5 -L 4 -o out.npz --resume")
     expected = irs.solve(irs.Scenario(elements=4).sample(5, seed=0)).rate
     torch.testing.assert_close(irs.load_result("out.npz").solution.rate, expected)

@@ -5,12 +5,15 @@ import math
 from typing import Any
 
 import lightning
-
-import irs_torch as irs
+from torch import nn
 
 
 class BestWeights(lightning.Callback):
-    """Remembers the weights with the lowest validation loss, also across a resume."""
+    """Remembers the weights with the lowest validation loss, and saves them in checkpoints.
+
+    It reads nothing back from one. A stored loss is void once the data or the loss has changed,
+    so a resumed run scores the stored weights again.
+    """
 
     def __init__(self) -> None:
         self.loss = math.inf
@@ -21,12 +24,9 @@ class BestWeights(lightning.Callback):
         if loss < self.loss and not trainer.sanity_checking:
             self.loss, self.weights = loss, copy.deepcopy(module.network.state_dict())
 
-    def restore(self, network: irs.WarmStartNet) -> None:
+    def restore(self, network: nn.Module) -> None:
         if self.weights is not None:
             network.load_state_dict(self.weights)
 
     def state_dict(self) -> dict[str, Any]:
         return {"loss": self.loss, "weights": self.weights}
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.loss, self.weights = state_dict["loss"], state_dict["weights"]

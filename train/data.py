@@ -1,5 +1,6 @@
 """Training batches: fresh draws from ranges of scenarios, or samples of a channel file."""
 
+import hashlib
 import itertools
 from collections.abc import Iterator
 from typing import Any
@@ -10,8 +11,8 @@ import torch
 from torch.utils.data import DataLoader, IterableDataset
 
 import irs_torch as irs
-from irs_torch.checks import check_integer
-from irs_torch.problem import flat_chunks, flat_slice
+from irs_torch.checks import check_integer, warn
+from irs_torch.problem import LINKS, flat_chunks, flat_slice
 
 from .ranges import ScenarioRange, Spans
 
@@ -28,7 +29,7 @@ class ChannelData(lightning.LightningDataModule):
         power: for `files`, with a unit.
         noise: for `files`, with a unit.
         noise_eve: for `files`, if it differs from Bob's.
-        held_out: the share of `files` kept for validation.
+        held_out: the share of the distinct channels in `files` that is kept for validation.
         batch_size: samples per step and rank.
         validation_batches: how many are drawn from `scenarios`.
         seed: for the draws and the split.
@@ -91,10 +92,28 @@ class ChannelData(lightning.LightningDataModule):
             raise ValueError(f"data.held_out must be between 0 and 1, got {held_out}")
         if count < 2:
             raise ValueError(f"data.files must hold 2 or more channels to split, got {count}")
-        order = torch.from_numpy(np.random.default_rng([self.seed, _SPLIT]).permutation(count))
-        kept = min(max(1, round(held_out * count)), count - 1)
         flat = flat_slice(problem, 0, count)
+        channel = _channel_numbers(flat)
+        if not channel.any():
+            warn("every sample of data.files has the same links, so no channel can be held out")
+            channel = np.arange(count)
+        channels = int(channel.max()) + 1
+        # Channels are shuffled, not samples, so that one channel at two powers is on one side.
+        place = np.random.default_rng([self.seed, _SPLIT]).permutation(channels).argsort()[channel]
+        order = torch.from_numpy(place.argsort(kind="stable"))
+        kept = int((place < min(max(1, round(held_out * channels)), channels - 1)).sum())
         return flat[order[kept:]], flat[order[:kept]]
+
+
+def _channel_numbers(flat: irs.Problem) -> np.ndarray:
+    """The same number for samples whose links are the same, counting up from 0."""
+    links = [getattr(flat, name).numpy(force=True) for name in LINKS]
+    numbers: dict[bytes, int] = {}
+    digests = (
+        hashlib.sha256(b"".join(link.tobytes() for link in sample)).digest()
+        for sample in zip(*links, strict=True)
+    )
+    return np.array([numbers.setdefault(digest, len(numbers)) for digest in digests])
 
 
 class _Stream(IterableDataset[irs.Problem]):

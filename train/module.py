@@ -122,6 +122,17 @@ class WarmStartTraining(lightning.LightningModule):
             "lr_scheduler": {"scheduler": scheduler, "interval": "step"},
         }
 
+    def on_train_start(self) -> None:
+        """A checkpoint restores the old learning rate, and a resumed run may have a new one."""
+        for config in self.trainer.lr_scheduler_configs:
+            scheduler: Any = config.scheduler
+            scheduler.base_lrs = [self.learning_rate] * len(scheduler.base_lrs)
+            for group, factor in zip(
+                scheduler.optimizer.param_groups, scheduler.lr_lambdas, strict=True
+            ):
+                group["initial_lr"] = self.learning_rate
+                group["lr"] = self.learning_rate * factor(scheduler.last_epoch)
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[VERSION_KEY] = CHECKPOINT_VERSION
         checkpoint["skipped_steps"] = self.skipped_steps

@@ -38,10 +38,14 @@ def read_recipe(recipe: str) -> str:
         raise ValueError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
     if not isinstance(content, dict):
         raise ValueError(f"{path} is no recipe: it needs the sections model, data or trainer")
-    version = content.get("format_version", RECIPE_VERSION)
-    if not isinstance(version, int) or version > RECIPE_VERSION:
+    version = str(content.get("format_version", RECIPE_VERSION)).strip()
+    if not version.isdecimal():
         raise ValueError(
-            f"{path} has format_version {version!r}, but this release reads {RECIPE_VERSION}; "
+            f"{path} has format_version {version}, which is no whole number; write {RECIPE_VERSION}"
+        )
+    if int(version) > RECIPE_VERSION:
+        raise ValueError(
+            f"{path} has format_version {version}, newer than this release's {RECIPE_VERSION}; "
             "upgrade irs_torch"
         )
     return text

@@ -1,34 +1,36 @@
-"""A training run: a recipe and its overrides go through LightningCLI into an output folder."""
+"""A training run: from a recipe to the best weights in an output folder."""
 
-import tempfile
 import warnings
 from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import torch
-from jsonargparse import ArgumentError
-from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.callbacks import LearningRateMonitor, ModelCheckpoint
-from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
 
-import irs_torch as irs
-from irs_torch.checks import check_integer
-from irs_torch.files import atomic_path, existing_file
+from irs_torch.files import locked_folder
 
 from .best import BestWeights
-from .data import ChannelData
-from .module import CHECKPOINT_VERSION, VERSION_KEY, WarmStartTraining
-from .recipes import RECIPE_VERSION, read_recipe
+from .config import configure
+from .folder import (
+    CHECKPOINT,
+    RECIPE,
+    WEIGHTS,
+    Provenance,
+    check_resumable,
+    check_vacant,
+    read_checkpoint,
+    weights_so_far,
+)
 
-CHECKPOINT, RECIPE, WEIGHTS = "last.ckpt", "recipe.yaml", "warm_start.safetensors"
 # Lightning's hints about loaders, which do not apply to batches that are a function of the step.
 _HINTS = (
     "does not have many workers",
     "resuming from a checkpoint that ended",
     "is not empty",
     "LeafSpec",
+    "it is recommended to use `Trainer.devices=1",
 )
 
 
@@ -37,12 +39,7 @@ class Result(NamedTuple):
     share_at_start: float
     share_after_layers: float
     skipped_steps: int
-
-
-class _Cli(LightningCLI):
-    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        parser.add_argument("--format_version", type=int, default=RECIPE_VERSION)
-        parser.add_argument("--checkpoint_every", type=int, default=100)
+    improved: bool  # whether any step beat the weights that this call began with
 
 
 def train(
@@ -57,43 +54,43 @@ def train(
 
     `overrides` are LightningCLI arguments such as ``--trainer.max_steps=500``. `init_from` is a
     weights file or "pretrained". A resumed run uses its own recipe unless it is given another.
+    Nothing in `output` is touched before every check has passed.
     """
-    checkpoint = output / CHECKPOINT
-    start = None
-    if resume:
-        _check_checkpoint(checkpoint)
-    elif checkpoint.exists():
-        raise ValueError(f"{output} holds a run already; add --resume, or choose another --output")
+    resumed = read_checkpoint(output) if resume else None
     if init_from is not None:
-        pretrained = init_from == "pretrained"
-        start = irs.WarmStartNet.pretrained() if pretrained else irs.WarmStartNet.load(init_from)
-        if not pretrained and Path(init_from).resolve() == (output / WEIGHTS).resolve():
-            raise ValueError(f"the run would overwrite {init_from}; choose another --output")
-        overrides = [
-            f"--model.blocks={len(start.blocks)}",
-            f"--model.width={start.width}",
-            *overrides,
-        ]
+        overrides = [f"--init_from={init_from}", *overrides]
+    cli = configure(recipe or (str(output / RECIPE) if resume else "quick"), overrides, resume)
+    trainer: Any = cli.trainer
+    module, best = cli.model, BestWeights()
+    if resumed is None:
+        check_vacant(output)
+    else:
+        check_resumable(output, cli, resumed, init_from)
 
-    cli = _configure(recipe or (str(output / RECIPE) if resume else "quick"), overrides)
-    trainer, module, best = cli.trainer, cli.model, BestWeights()
-    if start is not None:
-        if (len(start.blocks), start.width) != (len(module.network.blocks), module.network.width):
-            raise ValueError(f"{init_from} fixes model.blocks and model.width; leave them out")
-        module.network.load_state_dict(start.state_dict())
-    every = check_integer("checkpoint_every", cli.config["checkpoint_every"], 1)
-    last = ModelCheckpoint(output, "last", every_n_train_steps=every, enable_version_counter=False)
-    trainer.callbacks += [best, LearningRateMonitor("step"), last]  # type: ignore[attr-defined]
-    board = TensorBoardLogger(output, "tensorboard", version="", default_hp_metric=False)
-    trainer.loggers = [board, *trainer.loggers]
-    if trainer.is_global_zero:
-        output.mkdir(parents=True, exist_ok=True)
-        with atomic_path(output / RECIPE) as path:
-            path.write_text(cli.parser.dump(cli.config), encoding="utf-8")
-
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), ExitStack() as stack:
         for hint in _HINTS:
             warnings.filterwarnings("ignore", f".*{hint}")
+        trainer.callbacks.append(best)
+        # What the run begins with is a candidate too.
+        for weights in (
+            weights_so_far(output, resumed) if resumed else [module.network.state_dict()]
+        ):
+            module.network.load_state_dict(weights)
+            trainer.validate(module, cli.datamodule, verbose=False)
+        first_loss = best.loss
+        if trainer.is_global_zero:
+            stack.enter_context(locked_folder(output))
+            if resumed is None:
+                check_vacant(output)  # again: another process may have come and gone
+
+        every = cli.config.checkpoint_every
+        last = ModelCheckpoint(
+            output, "last", every_n_train_steps=every, enable_version_counter=False
+        )
+        trainer.callbacks += [LearningRateMonitor("step"), Provenance(output, cli, resumed), last]
+        board = TensorBoardLogger(output, "tensorboard", version="", default_hp_metric=False)
+        trainer.loggers = [board, *trainer.loggers]
+        checkpoint = output / CHECKPOINT
         trainer.fit(
             module, cli.datamodule, ckpt_path=checkpoint if resume else None, weights_only=True
         )
@@ -101,59 +98,8 @@ def train(
         trainer.validate(module, cli.datamodule, verbose=False)
         best.restore(module.network)
         (scores,) = trainer.validate(module, cli.datamodule, verbose=False)
-    if not trainer.is_global_zero:
-        return None
-    module.network.save(output / WEIGHTS)
-    return Result(
-        output / WEIGHTS, scores["val/share_at_0"], scores["val/share_at_K"], module.skipped_steps
-    )
-
-
-def _configure(recipe: str, overrides: Sequence[str]) -> _Cli:
-    defaults: dict[str, Any] = {
-        "max_steps": 1000,
-        "devices": 1,
-        "use_distributed_sampler": False,  # every rank scores the whole validation set
-        "val_check_interval": 100,
-        "check_val_every_n_epoch": None,
-        "log_every_n_steps": 10,
-        "num_sanity_val_steps": 0,
-        "gradient_clip_val": 0.1,
-        "enable_model_summary": False,
-        # `train` adds these two itself, so that a saved recipe names no folder.
-        "logger": False,
-        "enable_checkpointing": False,
-    }
-    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "LightningCLI's args parameter")
-        clean = Path(folder) / RECIPE
-        clean.write_text(read_recipe(recipe), encoding="utf-8")
-        try:
-            cli = _Cli(
-                WarmStartTraining,
-                ChannelData,
-                args=[f"--config={clean}", *overrides],
-                run=False,
-                save_config_callback=None,
-                seed_everything_default=0,
-                trainer_defaults=defaults,
-                auto_configure_optimizers=False,
-                parser_kwargs={"exit_on_error": False},
-            )
-        except (ArgumentError, MisconfigurationException) as error:
-            raise ValueError(f"in the recipe {recipe} or its overrides: {error}") from None
-    return cli
-
-
-def _check_checkpoint(path: Path) -> None:
-    try:
-        version = torch.load(existing_file(path), "cpu", weights_only=True)[VERSION_KEY]
-    except FileNotFoundError:
-        raise ValueError(f"there is no {path} to resume; leave out --resume") from None
-    except Exception:  # torch raises many kinds for a damaged file
-        raise ValueError(f"{path} is damaged or is not an irs_torch checkpoint") from None
-    if version > CHECKPOINT_VERSION:
-        raise ValueError(
-            f"{path} has format version {version}, newer than this release's "
-            f"{CHECKPOINT_VERSION}; upgrade irs_torch"
-        )
+        if not trainer.is_global_zero:
+            return None
+        module.network.save(output / WEIGHTS)
+    shares = scores["val/share_at_0"], scores["val/share_at_K"]
+    return Result(output / WEIGHTS, *shares, module.skipped_steps, best.loss < first_loss)

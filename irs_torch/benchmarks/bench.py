@@ -11,13 +11,12 @@ from typing import Any, NamedTuple
 import torch
 
 from ..problem import Problem
-from ..runs.batch import PROVEN_GAP
 from ..runs.timing import timed
 from ..scenario import Scenario
 from ..solution import Solution
-from ..solvers.backends import METHODS
-from ..solvers.bound import upper_bound
+from ..solvers.bound import PROVEN_GAP, upper_bound
 from ..solvers.graphed import GraphedSolver
+from ..solvers.methods import METHODS
 from ..solvers.quantise import round_phases
 from ..solvers.solve import solve
 from ..solvers.unrolled import UnrolledSolver
@@ -224,7 +223,7 @@ class Bench:
         return [
             each
             for each in (present if self.backend == "auto" else [self.backend])
-            if each in METHODS[method]
+            if each in METHODS[method].backends
         ]
 
     def _draw(self, scenario: Scenario, most: int | None = None) -> Problem:

@@ -8,7 +8,8 @@ from typer import Option
 
 from ..benchmarks.bench import DEFAULT_SECTIONS, SECTIONS, Bench, Measurement, machine
 from ..checks import check_choice, check_device, check_integer, check_number
-from ..solvers.backends import resolve_backend
+from ..scenario import Scenario
+from ..solvers.methods import PAPER, resolve_backend
 from .console import progress_bar, say, show_table
 from .groups import Device, comma_list
 
@@ -31,7 +32,7 @@ def bench(
 ) -> None:
     """Measure the speed and memory targets. On a GPU, first check its answers against the CPU's."""
     target = check_device(device)
-    resolve_backend("alternating", backend, target)
+    resolve_backend(PAPER, backend, Scenario().sample(0, device=target))
     job = Bench(
         check_integer("--count", count, 1), target, backend, check_number("--seconds", seconds, 0)
     )

@@ -10,11 +10,13 @@ from ..checks import check_device
 from ..io.inspection import describe
 from ..io.sources import Source
 from ..problem import POWERS
-from ..runs.batch import PROVEN_GAP, Summary, solve_source, write_channels
+from ..runs.batch import Summary, solve_source, write_channels
 from ..runs.chunked import Execution
 from ..runs.ranks import torchrun_ranks
 from ..runs.sanity import sanity_report
 from ..solution import Status
+from ..solvers.bound import PROVEN_GAP
+from ..solvers.methods import BEST, PAPER
 from ..units import watts_to_dbw
 from .console import duration, note, number, progress_bar, say, show_table
 from .groups import ChannelOptions, ChunkSize, Device, DrawOptions, Method, Resume, SolverFlags
@@ -54,7 +56,7 @@ def solve(
     output: Annotated[
         Path | None, Option("--output", "-o", help="The result file: .npz, .mat, .h5 or .csv.")
     ] = None,
-    method: Method = "alternating",
+    method: Method = PAPER,
     certify: Annotated[
         bool, Option("--certify", help="Also prove how far each rate can be from the optimum.")
     ] = False,
@@ -102,9 +104,7 @@ def report_channels(source: Source) -> None:
 def note_exhausted(count: int, method: str) -> None:
     if count:
         better = (
-            ""
-            if method == "quasi-newton"
-            else "use --method quasi-newton, which is faster and ends higher, or "
+            "" if method == BEST else f"use --method {BEST}, which is faster and ends higher, or "
         )
         say(
             f"Note: {method} ran out of iterations on {count:,} channels, so their rates may be "

@@ -13,6 +13,7 @@ from ..io.sources import DrawnSource, FileSource, Source
 from ..problem import Problem
 from ..runs.options import SolverOptions
 from ..scenario import Scenario
+from ..solvers.methods import METHODS
 from ..units import parse_power
 from .fields import SCENARIO_FIELDS, parse_value, split_assignment
 
@@ -43,11 +44,7 @@ Device = Annotated[str, _run("Where to compute: cpu, cuda or cuda:N.")]
 Backend = Annotated[str, _run("auto (numba on the CPU, else torch), torch, numba or triton.")]
 Methods = Annotated[str, _solver("Methods, separated by commas.")]
 Method = Annotated[
-    str,
-    _solver(
-        "alternating (the paper), quasi-newton (faster and better), classical, element-wise, "
-        "random, no-irs or grid."
-    ),
+    str, _solver("; ".join(f"{name}: {row.summary}" for name, row in METHODS.items()) + ".")
 ]
 ChunkSize = Annotated[int | None, _run("Channels at a time. By default, sized to the memory.")]
 Resume = Annotated[bool, _run("Go on with an interrupted run into the same output.", "--resume")]
@@ -127,17 +124,15 @@ class ChannelOptions(DrawOptions):
     ] = None
     links: Links = None
 
-    def source(self, default_count: int, **powers: float) -> Source:
-        """`powers` stand in for options that the command sets by itself."""
+    def source(self, default_count: int, **varied: float) -> Source:
+        """`varied` holds a first value for a power that the command sweeps."""
         if not self.files:
             if self.links:
                 raise ValueError("--link maps a file's variables, but no file is given")
             return self.drawn(default_count)
         for name in self.scenario_fields():
             raise ValueError(f"{name} describes drawn channels, but files are given; leave it out")
-        source = FileSource(
-            self.files, self.links or (), powers | self.powers(), self.torch_dtype()
-        )
+        source = FileSource(self.files, self.links or (), self.powers(), self.torch_dtype(), varied)
         if (
             self.count is not None
             and check_integer("--count", self.count, 1, source.count) < source.count
@@ -159,7 +154,7 @@ class SolverFlags:
         str | None,
         _solver(
             "The start: ones, spectral, random, learned or a .safetensors file. "
-            "By default spectral for quasi-newton, else ones."
+            "By default the method's own."
         ),
     ] = None
     tol: Annotated[float, _solver("Stop once an iteration gains at most tol * min(1, |rate|).")] = (
@@ -167,7 +162,7 @@ class SolverFlags:
     )
     max_iterations: Annotated[int, _solver("The most phase updates per channel.")] = 1000
     starts: Annotated[int, _solver("Keep the best of this many starts.")] = 1
-    phase_bits: Annotated[int | None, _solver("Restrict the phases to 2^bits levels.")] = None
+    phase_bits: Annotated[int | None, _solver("Restrict the phases to 2^bits values.")] = None
     grid_points: Annotated[int | None, _solver("Phases per element for the grid method.")] = None
     backend: Backend = "auto"
 

@@ -12,6 +12,7 @@ from typer import Option
 from ..checks import check_device
 from ..files import check_output
 from ..init.network import WarmStartNet
+from ..solvers.methods import BEST
 from .channels import report_channels
 from .console import duration, number, progress_bar, say, show_table
 from .groups import Backend, ChannelOptions, Device, Links, Noise, NoiseEve, Power, comma_list
@@ -88,6 +89,8 @@ def train(
             f"Held-out share of the exact rate: {result.share_at_start:.2%} from the network "
             f"alone, {result.share_after_layers:.2%} after the layers"
         )
+        if not result.improved:
+            say("No step improved on the weights that the run began with, so those are exported")
         say(f"Steps skipped for a non-finite loss or gradient: {result.skipped_steps}")
         say(f"Wrote {result.weights}; see the curves with: tensorboard --logdir {output}")
 
@@ -132,7 +135,7 @@ def evaluate(
         for name, pairs in (
             *((name, zip(depths, points, strict=True)) for name, points in found.starts.items()),
             (f"exact ({found.backend})", [("-", found.exact)]),
-            ("quasi-newton", [("-", found.quasi_newton)]),
+            (BEST, [("-", found.quasi_newton)]),
         )
         for depth, point in pairs
     ]

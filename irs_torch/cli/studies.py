@@ -7,9 +7,9 @@ from typer import Option
 
 from ..checks import check_device, check_integer
 from ..problem import POWERS
-from ..runs.batch import PROVEN_GAP
 from ..runs.chunked import Execution
 from ..runs.ranks import torchrun_ranks
+from ..solvers.bound import PROVEN_GAP
 from ..studies import compare as comparing
 from .channels import note_exhausted, report_channels
 from .console import duration, note, number, progress_bar, say, show_table
@@ -160,6 +160,9 @@ def sweep(
         f"\nMean rates in bit/s/Hz over {int(curves[0].draws.min()):,} valid channels, "
         "with standard errors."
     )
+    if field == "noise_bob":
+        own = source.settings.get("own_noise_eve", fixed.get("noise_eve") is not None)
+        say("Eve's noise " + ("stays her own." if own else "follows Bob's; --noise-eve fixes it."))
     say(f"Wrote {output}, {output.with_suffix('.png')} and {output.with_suffix('.pdf')}")
     for curve in curves:
         note_exhausted(int(curve.exhausted.max()), curve.method)

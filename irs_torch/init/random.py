@@ -9,7 +9,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..problem import Problem
+from ..memory import check_batch_fits
+from ..problem import Problem, can_read
 
 _WORD = 2**32 - 1
 
@@ -17,6 +18,8 @@ _WORD = 2**32 - 1
 def random_phases(problem: Problem, seed: int, first: int = 0, draw: int = 0) -> Tensor:
     """Phases ``(..., L)``. `first` numbers the first sample, and `draw` picks another set."""
     batch = problem.batch_shape
+    if can_read(problem.power):
+        check_batch_fits(batch, 32 * problem.elements, problem.device)
     samples = torch.arange(first, first + math.prod(batch), device=problem.device)
     state = _scramble(samples.reshape(*batch, 1) & _WORD)
     for key in (seed & _WORD, seed >> 32, draw):

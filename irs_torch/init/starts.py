@@ -7,9 +7,10 @@ from torch import Tensor
 
 from ..layers.channels import ScaledChannels, scale
 from ..layers.linalg import unit
+from ..memory import check_batch_fits
 from ..outcome import Start
 from ..problem import Array, Problem, as_tensor, can_read, flat_chunks, mask_invalid
-from ..rate import as_vector
+from ..rate import as_vector, warn_of_angles
 from .network import WarmStartNet
 from .random import random_phases
 from .spectral import spectral_phases
@@ -43,7 +44,9 @@ def resolve_start(
             return random_phases(problem, seed, first)
         return problem.h_ai.new_ones(problem.elements)
     phases = init(problem) if callable(init) else init
-    return as_vector(name, phases, problem.elements, problem).to(problem.dtype)
+    phases = as_vector(name, phases, problem.elements, problem)
+    warn_of_angles(name, phases)
+    return phases.to(problem.dtype)
 
 
 def prepare(problem: Problem, start: Start) -> tuple[Problem, Tensor, ScaledChannels, Tensor]:
@@ -71,6 +74,7 @@ def batched_start(problem: Problem, init: Init, seed: int, first: int) -> tuple[
         _check_unit(start)
     power, _ = torch.broadcast_tensors(problem.power.expand(problem.batch_shape), start[..., 0])
     widened = Problem._assemble((*problem.tensors[:5], power, *problem.tensors[6:]))
+    check_batch_fits(power.shape, problem.elements * start.itemsize, start.device)
     phases = unit(start.detach()).expand(*power.shape, problem.elements)
     return widened, phases.reshape(power.numel(), problem.elements)
 

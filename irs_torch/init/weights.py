@@ -1,5 +1,6 @@
 """The weights file: safetensors, with the architecture and a format version as metadata."""
 
+import hashlib
 import json
 import os
 from pathlib import Path
@@ -18,6 +19,15 @@ def pretrained_path() -> Path:
     return bundled_folder("checkpoints") / "warm_start.safetensors"
 
 
+def weights_digest(state: dict[str, Tensor]) -> str:
+    """Names the numbers, whichever file they came from."""
+    return hashlib.sha256(save(_on_host(state))).hexdigest()
+
+
+def _on_host(state: dict[str, Tensor]) -> dict[str, Tensor]:
+    return {name: tensor.detach().cpu().contiguous() for name, tensor in state.items()}
+
+
 def write_weights(
     path: str | os.PathLike[str], state: dict[str, Tensor], architecture: dict[str, int]
 ) -> None:
@@ -26,9 +36,8 @@ def write_weights(
         "format_version": str(FORMAT_VERSION),
         "architecture": json.dumps(architecture),
     }
-    tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in state.items()}
     with atomic_path(path) as temporary:
-        temporary.write_bytes(save(tensors, metadata))
+        temporary.write_bytes(save(_on_host(state), metadata))
 
 
 def read_weights(path: str | os.PathLike[str]) -> tuple[dict[str, Tensor], dict[str, int]]:

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..files import PathLike
+from ..memory import check_memory
 from .catalogue import Catalogue
-from .limits import check_memory
 from .variable import NUMBERS, Variable
 
 _ENTRIES_READ = 2**22

@@ -1,9 +1,9 @@
 """Which variable is which link, and along which axes. It never guesses."""
 
 import itertools
-import warnings
 from collections.abc import Iterable, Sequence
 
+from ..checks import warn
 from ..problem import DIRECT_LINKS, LINK_AXES, LINKS
 from .catalogue import CHANNELS_FORMAT, Catalogue
 from .limits import check_size
@@ -153,8 +153,7 @@ def _allow_absence(
             raise ValueError(
                 f"there is no variable {name}, but {each} could be it; {link_fix(name)}"
             )
-    warnings.warn(
+    warn(
         f"there is no variable {name} in {catalogue}, so that link is taken as blocked; "
-        f"--link {name}=none confirms it",
-        stacklevel=2,
+        f"--link {name}=none confirms it"
     )

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import scipy.io
 
-from .limits import check_memory
+from ..memory import check_memory
 from .variable import NUMBERS, TEXT, Variable, content_of, is_single
 
 _HEADER_BYTES, _COMPRESSED = 128, 15

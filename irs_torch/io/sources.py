@@ -11,15 +11,15 @@ from torch import Tensor
 
 from ..checks import check_device, check_dtype, check_integer
 from ..files import PathLike
-from ..problem import DIRECT_LINKS, LINK_AXES, LINKS, POWERS, Array, Problem, as_tensor, flat_slice
+from ..memory import check_memory
+from ..problem import DIRECT_LINKS, LINK_AXES, LINKS, POWERS, Problem, as_tensor, flat_slice
 from ..scenario import Scenario
-from ..units import parse_power
 from .catalogue import CHANNELS_FORMAT, Catalogue
 from .layout import link_fix, resolve_links
-from .limits import check_memory, check_size
+from .limits import check_size
+from .powers import Watts, read_powers
 from .variable import Variable
 
-Watts = float | str | Array | None
 _STREAMING_FIX = "save it as HDF5 or MATLAB v7.3, which `irs-torch solve` reads in chunks"
 
 
@@ -76,7 +76,9 @@ class FileSource(Source):
         links: Iterable[str],
         powers: Mapping[str, Watts],
         dtype: torch.dtype | None = None,
+        varied: Mapping[str, float] | None = None,
     ) -> None:
+        """`varied` overrides a power like `powers`, but leaves Eve a noise that is her own."""
         catalogue, links = Catalogue(paths), list(links)
         self.paths, self.drawn = catalogue.paths, set(catalogue.formats) == {CHANNELS_FORMAT}
         self._whole: Problem | None = None
@@ -92,14 +94,13 @@ class FileSource(Source):
                 check_memory(
                     str(each), math.prod(each.shape) * (8 if each.single else 16), _STREAMING_FIX
                 )
-        self._powers = _powers(catalogue, powers)
+        self._powers, own_noise_eve = read_powers(catalogue, powers, varied or {})
         shown = {
             name: each.item() if each.ndim == 0 else "per sample"
             for name, each in self._powers.items()
         }
         self.settings = {"files": [str(path) for path in self.paths], "links": links, **shown}
-        same_noise = torch.equal(self._powers["noise_eve"], self._powers["noise_bob"])
-        self.settings["own_noise_eve"] = powers.get("noise_eve") is not None or not same_noise
+        self.settings["own_noise_eve"] = own_noise_eve
 
         batched = any("B" in view.labels for view in self._views)
         self.batch_shape = (self.sizes.pop("B"),) if batched else ()
@@ -203,24 +204,3 @@ def _with_many_batch_axes(catalogue: Catalogue) -> dict[str, Variable]:
         for axis, size in zip(LINK_AXES[name], each.shape[-2:], strict=False):
             check_size(str(each), axis, size)
     return whole
-
-
-def _powers(catalogue: Catalogue, given: Mapping[str, Watts]) -> dict[str, Tensor]:
-    powers: dict[str, Tensor] = {}
-    for name in POWERS:
-        value, origin = given.get(name), name
-        if value is None and name == "noise_eve":
-            overridden = given.get("noise_bob") is not None
-            value = powers["noise_bob"] if overridden or not catalogue.find(name) else None
-        if value is None:
-            option = "--power 15dBW" if name == "power" else "--noise -90dBm"
-            variable = catalogue.numbers(name, f"give it, as in {option}")
-            check_memory(str(variable), 8 * math.prod(variable.shape), f"use {option}")
-            value, origin = variable.read(), str(variable)
-            if value.size == 1 or (variable.matlab and value.ndim == 2):
-                value = value.squeeze()
-        watts = as_tensor(name, parse_power(value, name) if isinstance(value, str) else value)
-        if watts.is_complex() or not (watts.isfinite() & (watts > 0)).all():
-            raise ValueError(f"{origin} must be positive and finite, in watts and not in dB")
-        powers[name] = watts.double()
-    return powers

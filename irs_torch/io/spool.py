@@ -11,16 +11,19 @@ from typing import Any
 
 import numpy as np
 
+from ..checks import warn
 from ..files import atomic_path
+from ..version import VERSION
 
 SPOOL_VERSION = 1
 _STATE = "state.json"
+_PLAIN_NAMES = {"weights_sha256": "the checksum of the --init weights"}
 _BLOCK_BYTES = 2**23
 _COMMIT_SECONDS = 1.0  # waiting for the disk after every chunk would slow the fastest solvers
 
 
 class Spool:
-    """A folder with one raw file per field, and a state that counts the finished samples."""
+    """One raw file per field, and a state that counts the finished samples, in a locked folder."""
 
     def __init__(self, folder: Path, identity: dict[str, Any], count: int, resume: bool) -> None:
         self.folder, self.count, self.done = folder, count, 0
@@ -46,10 +49,13 @@ class Spool:
                     f"{self.count:,} samples need {needed / 1e9:,.1f} GB in {self.folder.parent}, "
                     f"which has {free / 1e9:.1f} GB; lower --count or write elsewhere"
                 )
-            self.folder.mkdir(exist_ok=True)
         for name, array in arrays.items():
             with self._path(name).open("ab") as file:
-                file.truncate(self.done * self.row_bytes(name))  # a killed run's half-written chunk
+                if file.tell() < (kept := self.done * self.row_bytes(name)):
+                    raise ValueError(
+                        f"{self._path(name)} was cut short during the run; start again"
+                    )
+                file.truncate(kept)  # a killed run's half-written chunk
                 file.write(array.tobytes())
         self.done += len(next(iter(arrays.values())))
         if self.done == self.count or time.monotonic() > self._next_commit:
@@ -63,6 +69,7 @@ class Spool:
                 os.fsync(file.fileno())
         state = {
             "version": SPOOL_VERSION,
+            "irs_torch": VERSION,
             "identity": self.identity,
             "fields": self.fields,
             "done": self.done,
@@ -89,7 +96,9 @@ class Spool:
             yield start, [self.read(name, start, start + rows) for name in names]
 
     def remove(self) -> None:
-        shutil.rmtree(self.folder, ignore_errors=True)
+        """The state goes first, so that what a kill leaves is not taken for a run."""
+        for path in (self.folder / _STATE, *self.folder.glob("*.bin"), *self.folder.glob(".*.tmp")):
+            path.unlink(missing_ok=True)
 
     def _path(self, name: str) -> Path:
         return self.folder / f"{name}.bin"
@@ -110,13 +119,19 @@ class Spool:
             raise ValueError(
                 f"{self.folder} is damaged or from a newer release; delete it and start again"
             )
-        for key, value in self.identity.items():
-            before = saved.get(key)
+        if state.get("irs_torch") != VERSION:
+            warn(
+                f"{self.folder} was begun by another release, whose results may differ and which "
+                "may not have recorded every setting; to be sure, delete it and start again"
+            )
+            saved = self.identity | saved
+        for key in self.identity | saved:
+            value, before = self.identity.get(key), saved.get(key)
             if isinstance(value, dict) and isinstance(before, dict) and value != before:
                 key = next(name for name in value | before if value.get(name) != before.get(name))
                 value, before = value.get(key), before.get(key)
             if value != before:
                 raise ValueError(
-                    f"cannot resume: {key} was {before} and is now {value}; repeat the first "
-                    f"command, or delete {self.folder}"
+                    f"cannot resume: {_PLAIN_NAMES.get(key, key)} was {before} and is now {value}; "
+                    f"repeat the first command, or delete {self.folder}"
                 )

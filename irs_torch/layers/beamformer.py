@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..problem import Problem
-from ..rate import energy, rate_of_snrs
+from ..rate import energy, rate_of_snrs, warn_of_angles
 from ..tuning import VANISHING_BEAM
 from .channels import ScaledChannels
 from .linalg import apply, identity_like, inner, nonzero, norm, normalise, unit
@@ -32,6 +32,7 @@ class BeamformerLayer(nn.Module):
     """
 
     def forward(self, problem: Problem | ScaledChannels, theta: Tensor) -> Beam:
+        warn_of_angles("theta", theta)
         return best_beam(ScaledChannels.of(problem).effective(theta), theta.dtype)
 
 

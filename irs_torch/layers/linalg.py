@@ -44,12 +44,3 @@ def apply(matrix: Tensor, vector: Tensor) -> Tensor:
 
 def identity_like(matrix: Tensor) -> Tensor:
     return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
-
-
-def variation(tensor: Tensor) -> Tensor:
-    """Zero, with the derivative of `tensor`: how implicit derivatives are attached."""
-    return tensor - tensor.detach()
-
-
-def wants_gradient(*tensors: Tensor) -> bool:
-    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from ..problem import can_read
-from .linalg import apply, identity_like, inner, nonzero, variation
+from .implicit import variation
+from .linalg import apply, identity_like, inner, nonzero
 from .spectrum import high_power, probe_like, trace
 from .subproblem import Subproblem
 

@@ -6,10 +6,12 @@ import torch
 from torch import Tensor, nn
 
 from ..problem import Problem, can_read
+from ..rate import warn_of_angles
 from ..tuning import INERTIA, LARGE_GAIN, ROOT_TOLERANCE
 from .beamformer import Beam
 from .channels import ScaledChannels
-from .linalg import apply, variation, wants_gradient
+from .implicit import variation, wants_gradient
+from .linalg import apply
 from .majoriser import Majoriser
 from .subproblem import Subproblem, phase_subproblem, receiver_powers
 
@@ -28,6 +30,7 @@ class PhaseLayer(nn.Module):
     """
 
     def forward(self, problem: Problem | ScaledChannels, theta: Tensor, beam: Beam) -> Tensor:
+        warn_of_angles("theta", theta)
         subproblem = phase_subproblem(ScaledChannels.of(problem), beam)
         path = _Path(subproblem, theta)
         with torch.no_grad():

@@ -8,18 +8,8 @@ import torch
 from torch import Tensor
 
 from ..problem import can_read
-from .linalg import (
-    TINY,
-    apply,
-    identity_like,
-    inner,
-    nonzero,
-    norm,
-    normalise,
-    unit,
-    variation,
-    wants_gradient,
-)
+from .implicit import variation, wants_gradient
+from .linalg import TINY, apply, identity_like, inner, nonzero, norm, normalise, unit
 
 # A unit-trace matrix survives the 64th power in double precision up to size 60,000.
 _POWER_PER_ROUND = 64

@@ -1,6 +1,5 @@
 """Solving or writing out every channel of a source."""
 
-import dataclasses
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -14,13 +13,11 @@ from ..io.spool import Spool
 from ..io.writers import ARRAY_SUFFIXES, write_arrays
 from ..problem import FIELDS
 from ..solution import Status, tensors_of
-from ..solvers.backends import resolve_backend
-from ..solvers.bound import upper_bound
+from ..solvers.bound import PROVEN_GAP, upper_bound
+from ..solvers.methods import resolve_backend
 from .chunked import Execution, Statistics, file_stamps, spooled
 from .options import SolverOptions
 from .timing import timed
-
-PROVEN_GAP = 1e-3
 
 
 class Summary(NamedTuple):
@@ -43,7 +40,8 @@ def solve_source(
 ) -> Summary | None:
     """Solve every sample and write `output`. Ranks other than the first return None."""
     device = execution.device
-    backend = resolve_backend(options.method, options.backend, device)
+    empty = source.read(0, 0).to(device)
+    backend = resolve_backend(options.method, options.backend, empty)
     if output is None and options.history:
         raise ValueError("--history is written to the result file, so it needs --output")
     if output is not None:
@@ -51,7 +49,7 @@ def solve_source(
         execution.ranks.first(lambda: check_output(output, (*ARRAY_SUFFIXES, ".csv"), inputs))
     settings = {
         **source.settings,
-        **dataclasses.asdict(options),
+        **options.settings,
         "backend": backend,
         "dtype": source.dtype_name,
         "certify": certify,
@@ -65,9 +63,7 @@ def solve_source(
         seconds += taken
         tensors = tensors_of(solution)
         if certify:
-            tensors["upper_bound"] = upper_bound(
-                problem.without_surface() if options.method == "no-irs" else problem
-            )
+            tensors["upper_bound"] = upper_bound(problem)
         # Scalars first, which is the order of a table's columns.
         names = sorted(
             (name for name, each in tensors.items() if output or each.ndim == 1),
@@ -76,7 +72,7 @@ def solve_source(
         return {name: tensors[name].numpy(force=True) for name in names}
 
     chunk_size = execution.chunk_for(source, options.slow)
-    options.solve(source.read(0, 0).to(device))  # checks the options and compiles, off the clock
+    options.solve(empty)  # checks the options and compiles, off the clock
     with spooled(
         work, source.count, chunk_size, output, settings | file_stamps(source), execution
     ) as spool:

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 from ..checks import check_integer
+from ..files import locked_folder
 from ..io.sources import Source
 from ..io.spool import Spool
 from ..solvers.chunking import samples_that_fit
@@ -73,7 +74,7 @@ def spooled(
 ) -> Iterator[Spool | None]:
     """Run `work` on every sample. The first rank gets the spool, and the others None.
 
-    The spool lies beside `output`, and is removed only once the block has ended well.
+    The spool lies beside `output`, is locked, and is removed only once the block has ended well.
     """
     ranks = execution.ranks
     if execution.resume and output is None:
@@ -85,6 +86,7 @@ def spooled(
             nonlocal spool
             target = output or Path(stack.enter_context(tempfile.TemporaryDirectory())) / "run"
             folder = target.with_name(target.name + ".partial")
+            stack.enter_context(locked_folder(folder))
             spool = Spool(folder, identity, count, execution.resume)
             return spool.done, max(1, min(chunk_size, -(-count // ranks.size)))
 

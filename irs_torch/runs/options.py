@@ -1,22 +1,24 @@
 """The options of `solve` as plain data, which a result file can record."""
 
 import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from ..init.network import WarmStartNet
 from ..init.starts import INIT_NAMES
+from ..init.weights import weights_digest
 from ..problem import Problem
 from ..solution import Solution
-from ..solvers.backends import METHODS
-from ..solvers.solve import solve, unused_options
+from ..solvers.methods import PAPER, method_named
+from ..solvers.request import DEFAULTS
+from ..solvers.solve import solve
 
 
 @dataclass(frozen=True)
 class SolverOptions:
     """As for `solve`, except that `init` is a name or the path of a weights file."""
 
-    method: str = "alternating"
+    method: str = PAPER
     init: str | None = None
     tol: float = 1e-4
     max_iterations: int = 1000
@@ -26,36 +28,52 @@ class SolverOptions:
     phase_bits: int | None = None
     grid_points: int | None = None
     seed: int = 0
+    # Read once, so that a run keeps one network even if the file changes under it.
+    network: WarmStartNet | None = field(default=None, repr=False)
 
-    @property
-    def slow(self) -> bool:
-        return self.method in ("classical", "grid")
-
-    def solve(self, problem: Problem, first: int = 0) -> Solution:
-        options: dict[str, Any] = dataclasses.asdict(self)
-        if self.init is not None and self.init.endswith(".safetensors"):
-            options["init"] = WarmStartNet.load(self.init).to(problem.device)
+    def __post_init__(self) -> None:
+        network = None
+        if self.init == "learned":
+            network = self.network or WarmStartNet.pretrained()
+        elif self.init is not None and self.init.endswith(".safetensors"):
+            network = self.network or WarmStartNet.load(self.init)
         elif self.init not in (None, *INIT_NAMES):
             raise ValueError(
                 f"init must be one of {', '.join(INIT_NAMES)} or a .safetensors file, "
                 f"got {self.init!r}"
             )
+        object.__setattr__(self, "network", network)
+
+    @property
+    def slow(self) -> bool:
+        return method_named(self.method).slow
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """All that shapes a result."""
+        weights = self.network and weights_digest(self.network.state_dict())
+        return self._keywords() | ({"weights_sha256": weights} if weights else {})
+
+    def solve(self, problem: Problem, first: int = 0) -> Solution:
+        options = self._keywords()
+        if self.network is not None:
+            options["init"] = self.network.to(problem.device)
         return solve(problem, **options, first=first)
 
     def for_methods(self, methods: list[str]) -> list["SolverOptions"]:
-        """Each method with the options that it takes. One that none takes stays, to be refused."""
-        defaults = dataclasses.asdict(SolverOptions())
-        unused = [
-            {
-                *unused_options(method),
-                *(() if self.backend in METHODS.get(method, ()) else ["backend"]),
-            }
-            for method in methods
+        """Each method with the options that it takes. One that none takes stays, to be flagged."""
+        defaults: dict[str, Any] = DEFAULTS | {"backend": "auto"}
+        taken = [
+            {*row.options, *["backend"] * (self.backend in row.backends)}
+            | ({"max_iterations"} if self.history else set())
+            for row in map(method_named, methods)
         ]
-        refused = set.intersection(*unused) if unused else set()
         return [
             dataclasses.replace(
-                self, method=method, **{name: defaults[name] for name in names - refused}
+                self, method=method, **{name: defaults[name] for name in set().union(*taken) - own}
             )
-            for method, names in zip(methods, unused, strict=True)
+            for method, own in zip(methods, taken, strict=True)
         ]
+
+    def _keywords(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "network"}

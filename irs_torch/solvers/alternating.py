@@ -5,7 +5,13 @@ from torch import Tensor
 from ..layers.beamformer import BeamformerLayer
 from ..layers.channels import ScaledChannels
 from ..layers.phase import PhaseLayer
-from .loop import Iterate
+from ..outcome import Outcome, Start, StopRule
+from ..problem import Problem
+from .loop import Iterate, iterate_until_stopped
+
+
+def run(problem: Problem, start: Start, rule: StopRule) -> Outcome:
+    return iterate_until_stopped(Alternating(), problem, start, rule)
 
 
 class Alternating:

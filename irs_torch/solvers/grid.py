@@ -1,6 +1,7 @@
 """Exhaustive search over a uniform grid of phases, each with its best beamformer."""
 
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -8,6 +9,7 @@ from torch import Tensor
 from ..layers.beamformer import best_beam
 from ..layers.channels import ScaledChannels
 from ..problem import Problem
+from .request import Request
 
 MAX_CANDIDATES = 2**22
 _DEFAULT_CANDIDATES = 2**16
@@ -18,7 +20,7 @@ def grid_phasors(steps: Tensor, points: int) -> Tensor:
     return torch.exp((1j * math.tau / points) * steps.double().remainder(points))
 
 
-def grid_size(elements: int, points: int | None) -> int:
+def _grid_size(elements: int, points: int | None) -> int:
     """The points per element: as asked, or from 8 to 256, as many as stay cheap."""
     if points is None:
         points = max(8, min(256, int(_DEFAULT_CANDIDATES ** (1 / elements) + 1e-9)))
@@ -30,8 +32,9 @@ def grid_size(elements: int, points: int | None) -> int:
     return points
 
 
-def best_on_grid(problem: Problem, points: int) -> Tensor:
-    """The best phases of a flat batch."""
+def best_on_grid(problem: Problem, request: Request) -> Iterator[Tensor]:
+    """The one best set of phases for each sample of a flat batch."""
+    points = _grid_size(problem.elements, request.points)
     channels = ScaledChannels.of(problem)
     rows, antennas = channels.direct.shape[-2:]
     # What each element adds to H per unit phasor, (B, L, (1 + M) N).
@@ -49,4 +52,4 @@ def best_on_grid(problem: Problem, points: int) -> Tensor:
         effective = reflected.unflatten(-1, (rows, antennas)) + channels.direct[:, None]
         top, index = best_beam(effective, problem.dtype).objective.max(-1)
         winner, best = numbers[index].where(top > best, winner), top.fmax(best)
-    return grid_phasors(winner[:, None] // places, points).to(problem.dtype)
+    yield grid_phasors(winner[:, None] // places, points).to(problem.dtype)

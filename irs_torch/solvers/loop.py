@@ -23,7 +23,7 @@ class Iterate(NamedTuple):
     memory: Any = None  # whatever else a method carries: tensors with the batch first
 
 
-class Method(Protocol):
+class Iteration(Protocol):
     patience: int  # small gains in a row that count as convergence
 
     def begin(self, channels: ScaledChannels, theta: Tensor) -> Iterate: ...
@@ -41,10 +41,12 @@ class _Record(NamedTuple):
     running: Tensor
 
 
-def run_method(method: Method, problem: Problem, start: Start, rule: StopRule) -> Outcome:
+def iterate_until_stopped(
+    iteration: Iteration, problem: Problem, start: Start, rule: StopRule
+) -> Outcome:
     """Iterate a flat batch until each sample has stopped on its own."""
     masked, valid, channels, theta = prepare(problem, start)
-    iterate = method.begin(channels, theta)
+    iterate = iteration.begin(channels, theta)
     small_gains = torch.zeros_like(valid, dtype=torch.int64)
     record = _Record(iterate.theta, iterate.beam.direction, small_gains, valid)
     final = _Record(*(field.clone() for field in record))
@@ -67,14 +69,14 @@ def run_method(method: Method, problem: Problem, start: Start, rule: StopRule) -
                 channels, iterate, record, live, small_gains = _take(working, remaining)
             if history is not None:
                 history[live, step] = iterate.beam.objective.to(history.dtype)
-            iterate, progress = method.advance(channels, iterate)
+            iterate, progress = iteration.advance(channels, iterate)
             threshold = rule.tol * iterate.beam.objective.abs().clamp_max(1)
             small_gains = (small_gains + 1).masked_fill(progress > threshold, 0)
             record = _Record(
                 iterate.theta.where(record.running[:, None], record.theta),
                 iterate.beam.direction.where(record.running[:, None], record.direction),
                 record.iterations + record.running,
-                record.running & (small_gains < method.patience),
+                record.running & (small_gains < iteration.patience),
             )
     return Outcome.of(
         masked, valid, final.theta, final.direction, final.iterations, ~final.running, history

@@ -14,7 +14,7 @@ from ..problem import Problem
 from ..solution import Solution, Status, better_of
 from .alternating import Alternating
 from .grid import grid_phasors
-from .loop import Iterate, run_method
+from .loop import Iterate, iterate_until_stopped
 
 _BIASES = (0.0, 0.25, -0.25)  # of the rounding, in grid steps; each is refined and the best kept
 _MOVES = (0, 1, -1, 2, -2, 3, -3, 4)  # in grid steps; these reach every point of up to 3 bits
@@ -35,7 +35,10 @@ def quantise(problem: Problem, continuous: Solution, points: int, tol: float) ->
     rule = StopRule(tol, _MAX_SWEEPS, history=False)
     refined = reduce(
         better_of,
-        (run_method(_OnGrid(points), problem, start, rule).solution() for start in starts),
+        (
+            iterate_until_stopped(_OnGrid(points), problem, start, rule).solution()
+            for start in starts
+        ),
     )
     return dataclasses.replace(
         continuous, theta=refined.theta, w=refined.w, rate=refined.rate, objective=refined.objective

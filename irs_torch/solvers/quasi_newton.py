@@ -10,9 +10,15 @@ from ..layers.channels import ScaledChannels
 from ..layers.curvature import Curvature, diagonal_curvature, local_gradient, turn, with_eve
 from ..layers.linalg import inner
 from ..layers.subproblem import phase_subproblem
+from ..outcome import Outcome, Start, StopRule
+from ..problem import Problem
 from ..tuning import MAX_TURN, PATIENCE
 from .lbfgs import Lbfgs, choose
-from .loop import Iterate
+from .loop import Iterate, iterate_until_stopped
+
+
+def run(problem: Problem, start: Start, rule: StopRule) -> Outcome:
+    return iterate_until_stopped(QuasiNewton(), problem, start, rule)
 
 
 class _Point(NamedTuple):

@@ -13,6 +13,7 @@ from ..layers.phase import PhaseLayer
 from ..outcome import Outcome
 from ..problem import Array, Problem, as_tensor, check_problem
 from ..random_numbers import resolve_seed
+from ..rate import warn_of_angles
 from ..solution import Solution
 
 
@@ -48,6 +49,7 @@ class UnrolledSolver(nn.Module):
             self.init = WarmStartNet.pretrained()
         elif isinstance(init, Array) and not isinstance(init, nn.Parameter):
             # As real pairs, since `.to(dtype)` would drop the imaginary part of a complex buffer.
+            warn_of_angles("init", as_tensor("init", init))
             phases = as_tensor("init", init) * (1 + 0j)
             self.register_buffer("phases", torch.view_as_real(phases))
             self.init = None

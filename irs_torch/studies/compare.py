@@ -7,14 +7,13 @@ from typing import NamedTuple
 import torch
 
 from ..checks import check_choice, check_integer
-from ..problem import Problem, flat_chunks
-from ..runs.batch import PROVEN_GAP
+from ..problem import Problem, flat_chunks, mask_invalid
 from ..runs.chunked import Progress, no_progress
 from ..runs.options import SolverOptions
 from ..runs.timing import timed
-from ..solution import Status, join
-from ..solvers.backends import METHODS, resolve_backend
-from ..solvers.bound import upper_bound
+from ..solution import Solution, Status, join
+from ..solvers.bound import PROVEN_GAP, upper_bound
+from ..solvers.methods import METHODS, REFERENCE, resolve_backend
 
 DEFAULT_METHODS = tuple(method for method in METHODS if method != "grid")
 
@@ -55,49 +54,57 @@ def compare(
     subset = min(check_integer("--subset", subset, 1), len(problem))
     methods = sorted(
         dict.fromkeys(check_choice("--methods", each, METHODS) for each in methods),
-        key="classical".__ne__,
+        key=REFERENCE.__ne__,
     )
     runs = []
     for each in options.for_methods(methods):
-        backend = resolve_backend(each.method, each.backend, problem.device)
+        backend = resolve_backend(each.method, each.backend, problem)
         runs.append((each, backend))
-        if each.backend == "auto" and backend == "numba":
+        if each.backend == "auto" and backend in ("numba", "triton"):
             runs.append((dataclasses.replace(each, backend="torch"), "torch"))
     for each, _ in runs:  # checks every option before the slow part, and compiles
-        dataclasses.replace(each, max_iterations=min(1, each.max_iterations)).solve(problem[:1])
+        each.solve(problem[: 0 if each.slow else 1])
 
-    total = subset * ("classical" in methods) + len(runs) + certify
-    rows, done, reference = [], 0, None
-    bound = upper_bound(problem) if certify else None
-    for each, backend in runs:
-        samples = problem[:subset] if each.method == "classical" else problem
+    total, done = len(runs) + (subset - 1) * (REFERENCE in methods), 0
+    results: list[tuple[Solution, float]] = []
+    for each, _ in runs:
+        samples = problem[:subset] if each.method == REFERENCE else problem
         parts, seconds = [], 0.0
-        for first, chunk in flat_chunks(samples, 1 if each.method == "classical" else len(samples)):
+        for first, chunk in flat_chunks(samples, 1 if each.method == REFERENCE else len(samples)):
             part, taken = timed(partial(each.solve, chunk, first), problem.device)
             parts.append(part)
             seconds, done = seconds + taken, done + 1
-            progress(done, total)
-        solution = join(parts, samples.batch_shape)
-        rate, valid = solution.rate.double(), solution.status != int(Status.INVALID_INPUT)
-        reference = rate if each.method == "classical" else reference
-        gap = None if bound is None else (bound[: len(rate)] - rate)[valid]
+            progress(done, total + certify)
+        results.append((join(parts, samples.batch_shape), seconds / len(samples)))
+    bound = upper_bound(problem) if certify else None
+
+    # A sample that any method could not solve is left out of every row.
+    valid = mask_invalid(problem)[1].expand(len(problem)).clone()
+    for solution, _ in results:
+        valid[: len(solution.rate)] &= solution.rate.isfinite()
+    rows, reference = [], None
+    for (each, backend), (solution, seconds) in zip(runs, results, strict=True):
+        kept = valid[: len(solution.rate)]
+        rate = solution.rate.double().where(kept, torch.nan)
+        reference = rate if each.method == REFERENCE else reference
+        gap = None if bound is None else (bound[: len(rate)] - rate)[kept]
         rows.append(
             Row(
                 method=each.method,
                 backend=backend,
-                channels=len(samples),
+                channels=len(rate),
                 rate=float(rate.nanmean()),
                 subset_rate=float(rate[:subset].nanmean()),
                 largest_difference=_largest(rate[:subset], reference),
-                iterations=float(solution.iterations[valid].double().mean()),
-                exhausted=int((solution.status == int(Status.MAX_ITERATIONS)).sum()),
-                seconds_per_channel=seconds / len(samples),
+                iterations=float(solution.iterations[kept].double().mean()),
+                exhausted=int((solution.status[kept] == int(Status.MAX_ITERATIONS)).sum()),
+                seconds_per_channel=seconds,
                 gap=None if gap is None else float(gap.mean()),
                 proven_share=None if gap is None else float((gap <= PROVEN_GAP).double().mean()),
             )
         )
-        invalid = int((~valid).sum())
-    return Comparison(rows, subset, invalid, None if bound is None else float(bound.nanmean()))
+    mean_bound = None if bound is None else float(bound[valid].mean())
+    return Comparison(rows, subset, int((~valid).sum()), mean_bound)
 
 
 def _largest(rate: torch.Tensor, reference: torch.Tensor | None) -> float | None:

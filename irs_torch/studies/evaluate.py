@@ -12,8 +12,8 @@ from ..init.network import WarmStartNet
 from ..problem import Problem, flat_chunks
 from ..runs.chunked import Progress, no_progress
 from ..runs.timing import timed
-from ..solvers.backends import resolve_backend
 from ..solvers.chunking import chunk_size
+from ..solvers.methods import BEST, METHODS, PAPER, resolve_backend
 from ..solvers.solve import solve
 from ..solvers.unrolled import UnrolledSolver
 from .plots import draw, new_axes, save_figure
@@ -40,7 +40,7 @@ def evaluate(
     progress: Progress = no_progress,
 ) -> Evaluation:
     """On a flat batch. `backend` is the exact algorithm's."""
-    backend = resolve_backend("alternating", backend, problem.device)
+    backend = resolve_backend(PAPER, backend, problem)
     inits = {"ones": "ones", "spectral": "spectral", "learned": network.to(problem.device)}
     models = [UnrolledSolver(depth, init) for init in inits.values() for depth in depths]  # type: ignore[arg-type]
 
@@ -51,8 +51,8 @@ def evaluate(
         return solve(batch, method, backend=backend).rate
 
     runs = [
-        partial(converged, "alternating", backend),
-        partial(converged, "quasi-newton", "auto" if backend == "triton" else backend),
+        partial(converged, PAPER, backend),
+        partial(converged, BEST, "auto" if backend == "triton" else backend),
         *(partial(unrolled, model) for model in models),
     ]
     points = []
@@ -79,7 +79,7 @@ def plot_evaluation(evaluation: Evaluation, stem: Path) -> list[Path]:
     )
     for style, label, point in (
         (3, f"Exact algorithm ({evaluation.backend})", evaluation.exact),
-        (7, "Quasi-Newton", evaluation.quasi_newton),
+        (7, METHODS[BEST].label, evaluation.quasi_newton),
     ):
         draw(by_time, [1e6 * point.seconds_per_channel], [point.rate], label, style, dashes="none")
     by_depth.set_xscale("symlog", linthresh=1, linscale=0.4)

@@ -12,28 +12,11 @@ from ..runs.chunked import Execution, Progress, no_progress
 from ..runs.options import SolverOptions
 from ..scenario import Scenario
 from ..solvers.bound import upper_bound
+from ..solvers.methods import METHODS, PAPER
 from .plots import draw, new_axes, save_figure
 from .sweep import Curve, sweep, write_curves
 
-POSITIONS = [
-    10.0,
-    15.0,
-    20.0,
-    25.0,
-    30.0,
-    35.0,
-    40.0,
-    42.0,
-    44.0,
-    46.0,
-    48.0,
-    50.0,
-    52.0,
-    55.0,
-    60.0,
-    65.0,
-    70.0,
-]
+POSITIONS = [float(x) for x in (*range(10, 40, 5), *range(40, 54, 2), *range(55, 75, 5))]
 ELEMENTS = [8, 16, 32, 48, 64, 96, 128]
 SMALL_ELEMENTS, GRID_POINTS = [1, 2, 3, 4], 12
 NEAR, FAR = 50.0, 20.0
@@ -74,11 +57,8 @@ class Figures:
         return self._with_and_without("rate_vs_elements", "elements", [*ELEMENTS], "bob_x", labels)
 
     def against_grid(self) -> list[Path]:
-        labels = {
-            "alternating": "Alternating (the paper)",
-            "grid": f"Grid search, {GRID_POINTS} phases an element",
-            "no-irs": "No IRS",
-        }
+        labels = {name: METHODS[name].label for name in (PAPER, "grid", "no-irs")}
+        labels["grid"] += f", {GRID_POINTS} phases an element"
         curves = self._sweep(Scenario(), "elements", [*SMALL_ELEMENTS], list(labels), GRID_POINTS)
         axes = new_axes("elements")
         for style, curve in enumerate(curves):
@@ -90,13 +70,7 @@ class Figures:
         source = DrawnSource(Scenario(), self.count, self.seed)
         source.check_fits(self.count, "lower --count")
         problem = source.read(0, self.count).to(self.device)
-        labels = {
-            "alternating": "Alternating (the paper)",
-            "quasi-newton": "Quasi-Newton",
-            "element-wise": "Element-wise",
-            "random": "Random phases",
-            "no-irs": "No IRS",
-        }
+        labels = {name: row.label for name, row in METHODS.items() if not row.slow}
         options = SolverOptions(
             backend=self.backend, seed=self.seed, history=True, max_iterations=_ITERATIONS
         )
@@ -126,7 +100,7 @@ class Figures:
         axes, rows = new_axes(field), []
         for style, (setting, label) in enumerate(labels.items()):
             scenario = Scenario(**{other: setting})  # type: ignore[arg-type]
-            for curve in self._sweep(scenario, field, values, ["alternating", "no-irs"]):
+            for curve in self._sweep(scenario, field, values, [PAPER, "no-irs"]):
                 kind, dashes = ("no IRS", "--") if curve.method == "no-irs" else ("IRS", "-")
                 draw(axes, values, curve.mean, f"{label}, {kind}", style, dashes=dashes)
                 rows.append(({other: setting}, curve))

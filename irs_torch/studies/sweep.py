@@ -21,8 +21,8 @@ from ..rate import secrecy_rate
 from ..runs.chunked import Execution, Statistics, file_stamps, spooled
 from ..runs.options import SolverOptions
 from ..solution import Status
-from ..solvers.backends import METHODS
 from ..solvers.bound import upper_bound
+from ..solvers.methods import METHODS, method_named
 from .plots import along, draw, new_axes, save_figure
 
 BOUND = "upper-bound"
@@ -56,7 +56,16 @@ def sweep(
         check_choice("--methods", each, [*METHODS, BOUND]) for each in dict.fromkeys(methods)
     ]
     names = [each for each in methods if each != BOUND]
-    solvers = dict(zip(names, options.for_methods(names), strict=True))
+    # The solvers at each value. A method that has no use for phase_bits does not get it.
+    bits = [int(each) if field == "phase_bits" else options.phase_bits for each in values]
+    solvers = [
+        dict(
+            zip(
+                names, dataclasses.replace(options, phase_bits=each).for_methods(names), strict=True
+            )
+        )
+        for each in bits
+    ]
     if output is not None:
         inputs = source.settings.get("files", ())
         execution.ranks.first(lambda: check_output(output, (".csv",), inputs))
@@ -64,28 +73,27 @@ def sweep(
 
     def work(start: int, stop: int) -> dict[str, np.ndarray]:
         rates, exhausted = [], []
-        for value, (_, read) in zip(values, points, strict=True):
+        for value, (_, read), by_name in zip(values, points, solvers, strict=True):
             truth = read(start, stop).to(execution.device)
             error = value if field == "nmse" else nmse
             seen = estimate_channels(truth, error, options.seed, first=start) if error else truth
             for method in methods:
-                solver = solvers.get(method)
-                if solver and field == "phase_bits":
-                    solver = dataclasses.replace(solver, phase_bits=int(value))
-                rate, ran_out = _score(solver, truth, seen, start)
+                rate, ran_out = _score(by_name.get(method), truth, seen, start)
                 rates.append(rate)
                 exhausted.append(ran_out)
+        table = torch.stack(rates, 1)
+        valid = table.isfinite().all(1, keepdim=True)  # every mean is over the same samples
         return {
-            name: torch.stack(columns, 1).numpy(force=True)
-            for name, columns in (("rate", rates), ("exhausted", exhausted))
+            "rate": table.where(valid, torch.nan).numpy(force=True),
+            "exhausted": (torch.stack(exhausted, 1) & valid).numpy(force=True),
         }
 
-    slow = any(each.slow for each in solvers.values())
+    slow = any(each.slow for each in solvers[0].values())
     chunk_size = min(execution.chunk_for(varied, slow) for varied, _ in points)
     work(0, 0)  # checks every option before the long part
     settings: dict[str, Any] = {
         **source.settings,
-        **dataclasses.asdict(options),
+        **options.settings,
         **{
             "method": methods,
             "field": field,
@@ -176,6 +184,6 @@ def _score(
     solution = solver.solve(seen, first)
     rate = solution.rate
     if seen is not truth:
-        scored = truth.without_surface() if solver.method == "no-irs" else truth
+        scored = truth if method_named(solver.method).uses_surface else truth.without_surface()
         rate = secrecy_rate(scored, solution.w, solution.theta)
     return rate, solution.status == int(Status.MAX_ITERATIONS)

@@ -1,4 +1,3 @@
-import csv
 import json
 import os
 import re
@@ -124,43 +123,6 @@ def test_inspect():
     output = run("inspect in.npz")
     assert re.search(r"gain +\(2, 3\) +complex128 +-20\.0", output)
     assert "pickled objects" in output
-
-
-def test_compare():
-    output = run("compare --count 12 -L 6 --subset 3 --dtype complex128")
-    rows = {tuple(line.split()[:2]): line.split()[2:] for line in output.splitlines()}
-    rate = irs.solve(irs.Scenario(elements=6).sample(12, 0, torch.complex128)).rate
-    for backend in ("numba", "torch"):
-        mean, subset, difference, *_ = rows["alternating", backend]
-        assert (mean, subset) == (f"{rate.mean():.4f}", rows["classical", "numpy"][1])
-        assert float(difference) < 1e-6
-    assert "first 3 of 12" in output
-
-
-def test_a_sweep_designs_on_estimates_and_scores_on_the_truth(folder):
-    run(
-        "sweep --vary bob_x=46:50:4 --nmse -10dB --count 30 "
-        "--methods quasi-newton,no-irs,upper-bound --starts 2"
-    )
-    with open("sweep.csv") as file:
-        rows = {(row["bob_x"], row["method"]): row for row in csv.DictReader(file)}
-    truth = irs.Scenario(bob_x=46).sample(30, seed=0)
-    design = irs.solve(irs.estimate_channels(truth, 0.1, seed=0), "quasi-newton", starts=2)
-    rates, row = irs.secrecy_rate(truth, design.w, design.theta), rows["46.0", "quasi-newton"]
-    assert float(row["mean_rate"]) == pytest.approx(rates.mean().item())
-    assert float(row["standard_error"]) == pytest.approx(rates.std().item() / 30**0.5, rel=1e-5)
-    assert float(rows["46.0", "upper-bound"]["mean_rate"]) > rates.mean() + 0.2
-    assert len(rows) == 6
-    assert (folder / "sweep.pdf").exists()
-
-
-def test_evaluate(folder):
-    output = run("evaluate --count 20 --layers 0,2 -o plot.png")
-    problem = irs.Scenario().sample(20, seed=0)
-    assert re.search(
-        rf"spectral +2 +{irs.UnrolledSolver(2, 'spectral')(problem).rate.mean():.4f}", output
-    )
-    assert (folder / "plot.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_bench_reports_every_section():

@@ -7,7 +7,7 @@ import scipy.io
 import torch
 
 import irs_torch as irs
-from irs_torch.io import limits
+from irs_torch import memory
 
 from ..support import arrays_of, gaussian, refused, run, save_v73
 
@@ -182,7 +182,7 @@ def test_sizes_are_refused_from_their_declaration(count, elements, message):
 
 def test_hdf5_larger_than_memory_streams_but_does_not_load(monkeypatch):
     save_h5("a.h5", ARRAYS)
-    monkeypatch.setattr(limits, "available_memory", lambda: 5000)
+    monkeypatch.setattr(memory, "available_memory", lambda _: 5000)
     with pytest.raises(ValueError, match="works in chunks"):
         irs.load_problem("a.h5", power=1, noise_bob=1)
     assert "lower --chunk-size" in refused(f"solve a.h5 {POWERS}")

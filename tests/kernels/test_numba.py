@@ -1,8 +1,15 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
 import pytest
 import torch
 from torch.utils.data import DataLoader
 
 import irs_torch as irs
+from irs_torch.kernels.cpu import driver
 
 from ..support import gaussian
 
@@ -29,3 +36,45 @@ def test_it_runs_in_forked_workers():
     expected = rates(1)
     loader = DataLoader([1], batch_size=None, num_workers=1, collate_fn=rates, timeout=60)
     assert torch.equal(next(iter(loader)), expected)
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_ctrl_c_stops_a_solve_that_would_take_hours(threads):
+    """Untimed: a kernel that cannot be stopped ends in the subprocess's timeout."""
+    code = f"""if True:
+        import signal, threading, torch, irs_torch as irs
+        torch.set_num_threads({threads})
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        problem = irs.Scenario(power=1e12, elements=512).sample(512, 0, torch.complex128)
+        irs.solve(problem, max_iterations=0)
+        threading.Timer(0.3, signal.raise_signal, [signal.SIGINT]).start()
+        try:
+            irs.solve(problem, tol=0, max_iterations=10**9)
+        except KeyboardInterrupt:
+            print("stopped")
+    """
+    assert subprocess.check_output([sys.executable, "-c", code], timeout=120).strip() == b"stopped"
+
+
+def test_each_kernel_has_its_own_cache_entry_and_a_swapped_one_is_compiled_again(tmp_path):
+    problem = irs.Scenario().sample(4, seed=0)
+    iterations = irs.solve(problem, "quasi-newton").iterations.tolist()
+    assert irs.solve(problem, init="spectral").iterations.tolist() != iterations
+    copy = tmp_path / "irs_torch"
+    shutil.copytree(Path(irs.__file__).parent, copy)
+    cache = (
+        copy / Path(driver.__file__).relative_to(Path(irs.__file__).parent).parent / "__pycache__"
+    )
+    papers, ours = (
+        sorted(cache.glob(f"*{method}_complex64*.nbc"), key=os.path.getmtime)
+        for method in ("alternating", "quasi_newton")
+    )
+    if not ours:
+        pytest.skip("Numba keeps its cache elsewhere")
+    for path in ours:
+        shutil.copy(papers[-1], path)
+    code = "import irs_torch as irs; problem = irs.Scenario().sample(4, seed=0); "
+    code += "print(irs.solve(problem, 'quasi-newton').iterations.tolist())"
+    output = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
+    assert output.strip() == str(iterations)
+    assert any(path.read_bytes() != papers[-1].read_bytes() for path in ours)

@@ -66,3 +66,43 @@ def test_checkpointing_stores_less_for_the_same_gradient():
     (plain, plain_size), (saving, saving_size) = run(False), run(True)
     torch.testing.assert_close(saving, plain)
     assert saving_size < plain_size / 3
+
+
+def objective_by_power(solver, eve_antennas=2):
+    problem = gaussian(eve_antennas=eve_antennas)
+    links, noises = problem.tensors[:5], problem.tensors[6:]
+    return lambda power: solver(irs.Problem._assemble((*links, power, *noises))).objective.sum()
+
+
+FIRST_ORDER = {
+    "solve": lambda problem: irs.solve(problem, "quasi-newton", tol=1e-12),
+    "layers": irs.UnrolledSolver(2),
+    "checkpointed": irs.UnrolledSolver(2, checkpointing=True),
+    "spectral": irs.UnrolledSolver(0, "spectral"),
+    "beam": lambda problem: irs.BeamformerLayer()(problem, phasors(5)),
+}
+
+
+@pytest.mark.parametrize("name", FIRST_ORDER)
+def test_a_second_derivative_raises_and_a_first_with_its_graph_does_not(name):
+    objective = objective_by_power(FIRST_ORDER[name])
+    power = torch.tensor(2.0, dtype=torch.float64, requires_grad=True)
+    (slope,) = torch.autograd.grad(objective(power), power, create_graph=True)
+    difference = (objective(power + 1e-4) - objective(power - 1e-4)) / 2e-4
+    torch.testing.assert_close(slope, difference, atol=1e-5, rtol=0)
+    with pytest.raises(RuntimeError, match="first derivatives"):
+        torch.autograd.grad(slope, power)
+
+
+@pytest.mark.parametrize("name", ["solve", "layers"])
+def test_forward_mode_raises(name):
+    power = torch.tensor(2.0, dtype=torch.float64)
+    with pytest.raises(RuntimeError, match="first derivatives"):
+        torch.func.jvp(objective_by_power(FIRST_ORDER[name]), (power,), (power,))
+
+
+def test_functional_gradients_equal_autograds():
+    objective = objective_by_power(irs.UnrolledSolver(2))
+    power = torch.tensor(2.0, dtype=torch.float64, requires_grad=True)
+    (expected,) = torch.autograd.grad(objective(power), power)
+    torch.testing.assert_close(torch.func.grad(objective)(power), expected)

@@ -1,11 +1,14 @@
 import dataclasses
+import subprocess
+import sys
+import warnings
 
 import pytest
 import torch
 
 import irs_torch as irs
 from irs_torch.solvers import chunking
-from irs_torch.solvers.backends import METHODS
+from irs_torch.solvers.methods import METHODS
 
 from ..support import gaussian, phasors, spoiled, with_gradients
 
@@ -36,6 +39,7 @@ def test_bad_options_are_named(options, message):
         irs.solve(gaussian(), **options)
 
 
+@pytest.mark.filterwarnings("ignore:.* has no effect")
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("phase_bits", [None, 2])
 def test_every_method_returns_a_consistent_solution(method, phase_bits):
@@ -53,6 +57,7 @@ def test_every_method_returns_a_consistent_solution(method, phase_bits):
     assert irs.solve(problem[:0], method, **options).theta.shape == (0, 2)
 
 
+@pytest.mark.filterwarnings("ignore:.* has no effect")
 @pytest.mark.parametrize(
     "options", [{"init": "random"}, {"method": "random"}, {"starts": 5}, {"backend": "torch"}]
 )
@@ -78,6 +83,7 @@ def test_one_channel_takes_many_starts():
     ("method", "backend"),
     [("quasi-newton", "numba"), ("quasi-newton", "torch"), ("no-irs", "auto")],
 )
+@pytest.mark.filterwarnings("ignore:.* has no effect")
 @pytest.mark.parametrize("sizes", [(3, 3, 1), (1, 2, 4)])
 def test_envelope_gradients_match_finite_differences(method, backend, sizes):
     def objective(*tensors):
@@ -93,3 +99,67 @@ def test_envelope_gradients_skip_a_bad_sample():
     irs.solve(problem).rate.nansum().backward()
     assert problem.power.grad > 0
     assert problem.h_ai.grad.abs().sum((1, 2)).sign().tolist() == [1, 0, 1]
+
+
+@pytest.mark.parametrize(
+    ("method", "option"),
+    [
+        ("no-irs", {"tol": 0.1}),
+        ("no-irs", {"phase_bits": 2}),
+        ("random", {"max_iterations": 3}),
+        ("grid", {"tol": 0.1}),
+    ],
+)
+def test_an_option_without_effect_warns_at_the_callers_line(method, option):
+    problem = gaussian(elements=1)
+    with pytest.warns(UserWarning, match=f"{next(iter(option))} has no effect") as caught:
+        found = irs.solve(problem, method, seed=0, **option)
+    assert caught[0].filename == __file__
+    with warnings.catch_warnings(action="error"):
+        plain = irs.solve(problem, method, seed=0, history=True, max_iterations=3)
+    assert torch.equal(found.rate, plain.rate)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("name", ["h_ai", "h_ib", "h_ie", "h_ab", "h_ae"])
+def test_validity_belongs_to_the_sample(method, name):
+    problem = spoiled(gaussian(elements=1, count=3), value=torch.inf, name=name)
+    found = irs.solve(problem, method, history=True, max_iterations=1)
+    assert found.rate.isnan().tolist() == [False, True, False]
+
+
+def test_no_irs_keeps_a_batch_that_only_the_first_hop_has():
+    problem = dataclasses.replace(gaussian()[0], h_ai=gaussian(count=3).h_ai)
+    assert irs.solve(problem, "no-irs").rate.shape == (3,)
+
+
+@pytest.mark.filterwarnings("ignore:.* is paired with all")
+@pytest.mark.parametrize(
+    "work",
+    [
+        irs.solve,
+        lambda problem: irs.solve(problem, init="random"),
+        lambda problem: irs.solve(problem[0], init=torch.ones(1).expand(10**6, 1, 5)),
+        lambda problem: irs.solve(problem[0, :9], history=True, max_iterations=10**13),
+        lambda problem: irs.secrecy_rate(problem, torch.ones(3), torch.ones(5)),
+        lambda problem: irs.estimate_channels(problem, 0.1),
+        irs.upper_bound,
+        irs.UnrolledSolver(1, "spectral"),
+        irs.UnrolledSolver(1, "random"),
+    ],
+)
+def test_a_result_that_cannot_fit_is_refused(work):
+    lone, many = gaussian()[0], 10**6
+    links = (each.expand(many, -1, -1) for each in lone.tensors[:5])
+    with pytest.raises(ValueError, match="GB of memory"):
+        work(irs.Problem(*links, torch.ones(many, 1), 1.0))
+
+
+def test_compile_breaks_its_graph_at_the_first_solve_of_a_process():
+    code = """if True:
+        import torch, irs_torch as irs
+        problem = irs.Scenario(elements=4).sample(3, seed=0)
+        twice = torch.compile(lambda problem: 2 * irs.solve(problem).rate, backend="eager")
+        assert torch.equal(twice(problem), 2 * irs.solve(problem).rate)
+    """
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -4,29 +4,16 @@ import subprocess
 import pytest
 import torch
 from irs_torch.train.data import ChannelData
-from irs_torch.train.module import WarmStartTraining, shortfall
+from irs_torch.train.module import shortfall
 from irs_torch.train.recipes import bundled_recipes
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import irs_torch as irs
 
 from ..support import COMMAND, FORMATS, LOOPBACK, free_port, refused, run
+from .conftest import RECIPE, die_at, weights
 
-RECIPE = """# Größe
-checkpoint_every: 2
-model: {blocks: 1, width: 4, layers: 1, learning_rate: 1e-3}
-data: {batch_size: 4, validation_batches: 1, scenarios: [{elements: 4, bob_x: [4e1, 50]}]}
-trainer: {max_steps: 6, val_check_interval: 3, log_every_n_steps: 1, accelerator: cpu}
-"""
-
-
-@pytest.fixture(autouse=True)
-def recipe(folder):
-    (folder / "tiny.yaml").write_text(RECIPE, encoding="utf-8")
-
-
-def weights(path):
-    return irs.WarmStartNet.load(f"{path}/warm_start.safetensors").state_dict()
+pytestmark = pytest.mark.usefixtures("recipe")
 
 
 def test_a_short_run_improves_the_held_out_rate_and_is_logged():
@@ -54,17 +41,9 @@ def test_a_short_run_improves_the_held_out_rate_and_is_logged():
     assert board.Tags()["images"] == ["val/convergence"]
 
 
-def test_a_killed_run_resumes_as_if_it_had_never_stopped(monkeypatch):
+def test_a_killed_run_resumes_as_if_it_had_never_stopped():
     run("train --recipe tiny.yaml -o whole")
-    step = WarmStartTraining.training_step
-
-    def dying(module, problem, index):
-        if module.global_step == 5:
-            raise OSError("killed")
-        return step(module, problem, index)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(WarmStartTraining, "training_step", dying)
+    with die_at(5):
         refused("train --recipe tiny.yaml -o run")
     assert "add --resume" in refused("train --recipe tiny.yaml -o run")
     run("train -o run --resume")
@@ -96,15 +75,6 @@ def test_the_loss_behaves_at_zero_and_skips_bad_samples():
     assert (loss.item(), objective.grad.tolist()) == (0.375, [-0.5, -0.125, 0])
 
 
-def test_a_channel_file_is_split():
-    run("generate -o in.mat --count 20 -L 4")
-    data = ChannelData(files=["in.mat"], held_out=0.25, batch_size=4)
-    seen = {each.item() for step in range(60) for each in data.batch(0, step).h_ab[:, 0, 0]}
-    held = {each.item() for batch in data.validation() for each in batch.h_ab[:, 0, 0]}
-    assert (len(seen), len(held), len(seen | held)) == (15, 5, 20)
-    assert "Held-out" in run("train --recipe tiny.yaml -o run --channels in.mat --power 1W")
-
-
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_recipes_as_windows_saves_them(encoding, folder):
     (folder / "tiny.yaml").write_bytes(RECIPE.replace("\n", "\r\n").encode(encoding))
@@ -120,7 +90,9 @@ def test_recipes_as_windows_saves_them(encoding, folder):
         ("[4e1, 50]", "[50, 40]", "bob_x must be [low, high]"),
         ("elements: 4", "power: 15", "needs one of the units"),
         ("checkpoint_every", "format_version", "format_version 2"),
+        ("checkpoint_every: 2", "format_version: one", "no whole number"),
         ("{blocks", "[blocks", "not valid YAML"),
+        ("accelerator: cpu", "precision: bf16-true", "must be 32-true or 64-true"),
     ],
 )
 def test_bad_recipes_are_named(old, new, message, folder):
@@ -160,3 +132,30 @@ def test_two_processes_draw_different_data_and_share_their_weights(folder):
     assert not torch.equal(first[0], second[0])
     torch.testing.assert_close(first[1], second[1], atol=0, rtol=0)
     assert weights("run")
+
+
+def test_a_quoted_format_version_and_double_precision_work(folder):
+    (folder / "tiny.yaml").write_text(RECIPE + 'format_version: "1"\n', encoding="utf-8")
+    run("train --recipe tiny.yaml -o run --trainer.precision=64-true")
+    assert {each.dtype for each in weights("run").values()} == {torch.float64}
+
+
+def test_the_logged_loss_and_shares_are_those_of_the_batch():
+    run(
+        "train --recipe tiny.yaml -o run --trainer.max_steps=1 --model.start_weight=0.25 --init-from pretrained"
+    )
+    problem = ChannelData([{"elements": 4, "bob_x": [40, 50]}], batch_size=4).batch(0, 0)
+    exact = irs.solve(problem).rate
+    start, end = (irs.solve(problem, init="learned", max_iterations=k).objective for k in (0, 1))
+    board = EventAccumulator("run/tensorboard").Reload()
+    logged = {
+        tag: board.Scalars(f"train/{tag}")[0].value for tag in ("loss", "share_at_0", "share_at_K")
+    }
+    assert logged == pytest.approx(
+        {
+            "loss": ((exact - 0.25 * start - 0.75 * end) / (1 + exact)).mean().item(),
+            "share_at_0": (start.clamp_min(0).sum() / exact.sum()).item(),
+            "share_at_K": (end.clamp_min(0).sum() / exact.sum()).item(),
+        },
+        abs=1e-6,
+    )

@@ -1,13 +1,8 @@
 """The compiled entry point: a thread's stop loop, which refills its slots as channels finish."""
 
-import hashlib
 import math
 from collections.abc import Callable
-from functools import cache
-from pathlib import Path
 from typing import Any
-
-from numba import njit
 
 from ... import tuning
 from ...solution import Status
@@ -16,31 +11,27 @@ from .phase import phase_step
 from .quasi_newton import ascend, make_ascent
 from .simd.lanes import absolute, smaller
 from .simd.masks import SLOTS, mask_of, where
-from .simd.tables import carve, claim, lane, set_lane, zero
+from .simd.tables import carve, claim, is_set, lane, set_lane, zero
 from .spectral import spectral_start
 from .transfer import load, load_start, report
-from .workspace import JIT_OPTIONS, Mask, Wide, inlined, make_workspace
+from .workspace import Mask, Wide, inlined, make_workspace
 
 GIVEN_START = -1
 _CONVERGED, _EXHAUSTED, _INVALID = (int(status) for status in Status)
 _OBJECTIVE, _MADE, _SMALL_GAINS = range(3)
 
 
-@cache
-def compiled_solver(quasi_newton: bool) -> Callable[..., Any]:
-    """One method's kernel. It compiles on first use for each dtype, and is then kept on disk."""
-    sources = [*sorted(Path(__file__).parent.rglob("*.py")), Path(tuning.__file__)]
-    # Numba notices edits to this file only, but it does key its cache on closed-over values.
-    revision = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).digest()[:7]
-    fingerprint = int.from_bytes(revision)
+def kernel_source(quasi_newton: bool, fingerprint: int) -> Callable[..., int]:
+    """One method's kernel, still to be compiled. It returns `fingerprint`."""
     patience = tuning.PATIENCE if quasi_newton else 1
 
     def solve_channels(
         h_ai: Any, h_ib: Any, h_ie: Any, h_ab: Any, h_ae: Any, powers: Any, start: Any,
         theta: Any, w: Any, objectives: Any, iterations: Any, status: Any, history: Any,
-        rank: int, tol: float, max_iterations: int, queue: Any, run: int, slots: int, address: int,
+        rank: int, tol: float, max_iterations: int, queue: Any, run: int, stop: Any,
+        slots: int, address: int,
     ) -> int:  # fmt: skip
-        """Solve runs of samples from the shared counter `queue` until none is left."""
+        """Solve runs of samples from the shared counter `queue` until none is left, or `stop`."""
         count, antennas = w.shape
         ws, address = make_workspace(address, w, slots, antennas, theta.shape[1], 1 + h_ie.shape[1])
         found, address = carve(address, zero(ws.direct), (max(rank, 0) + 1, antennas))
@@ -69,7 +60,7 @@ def compiled_solver(quasi_newton: bool) -> Callable[..., Any]:
                         fresh |= mask_of(1 << slot)
                         break
             busy |= fresh
-            if len(busy) == 0:
+            if len(busy) == 0 or is_set(stop):
                 return fingerprint
             if rank != GIVEN_START and len(fresh):
                 spectral_start(ws, fresh, found, rank)
@@ -111,10 +102,7 @@ def compiled_solver(quasi_newton: bool) -> Callable[..., Any]:
                 guess = 1.0 - lag * where(lag < last_lag, lag / last_lag, 1.0)
             tick += 1
 
-    try:
-        return njit(nogil=True, cache=True, **JIT_OPTIONS)(solve_channels)
-    except RuntimeError:  # nowhere to write the cache
-        return njit(nogil=True, **JIT_OPTIONS)(solve_channels)
+    return solve_channels
 
 
 @inlined

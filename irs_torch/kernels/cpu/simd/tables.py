@@ -197,3 +197,15 @@ def claim(typing: Any, counter: Any, count: Any) -> Any:
         return builder.atomic_rmw("add", data, values[1], "monotonic")
 
     return types.int64(counter, types.int64), lower
+
+
+@intrinsic
+def is_set(typing: Any, flag: Any) -> Any:
+    """Whether ``flag[0]`` is not zero. The load is atomic, or it would be hoisted out of loops."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(flag)(context, builder, values[0]).data
+        value = builder.load_atomic(data, "monotonic", 8)
+        return builder.icmp_unsigned("!=", value, value.type(0))
+
+    return types.boolean(flag), lower

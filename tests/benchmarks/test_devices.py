@@ -13,7 +13,7 @@ from irs_torch.benchmarks.audit import HOST_WAITS, DeviceAudit, DeviceFault, ope
 from irs_torch.layers import majoriser, phase, spectrum
 from irs_torch.solvers.chunking import samples_that_fit
 
-from .support import with_gradients
+from ..support import with_gradients
 
 MODELS = pytest.mark.parametrize(
     ("sizes", "init"),

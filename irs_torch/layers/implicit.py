@@ -1,0 +1,58 @@
+"""Attaching a first derivative to a value that was found without autograd."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+_FIRST_ORDER_ONLY = (
+    "irs_torch has first derivatives in reverse mode only; for a second derivative or a "
+    "forward-mode one, take finite differences of the gradient or use backward()"
+)
+
+
+def variation(tensor: Tensor) -> Tensor:
+    """Zero, with the first derivative of `tensor`. Asking for a second one raises."""
+    if torch.compiler.is_compiling():  # compiled graphs refuse a second derivative themselves
+        return tensor - tensor.detach()
+    return _Variation.apply(tensor)
+
+
+def wants_gradient(*tensors: Tensor) -> bool:
+    """Whether to attach derivatives. A forward-mode tangent would pass them by, so it raises."""
+    if not torch.compiler.is_compiling() and any(
+        forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors
+    ):
+        raise NotImplementedError(_FIRST_ORDER_ONLY)
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
+class _Zero(torch.autograd.Function):
+    """Zero, with no derivative that could be trusted."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(tensor: Tensor) -> Tensor:
+        return torch.zeros_like(tensor)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> Tensor:
+        raise NotImplementedError(_FIRST_ORDER_ONLY)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        raise NotImplementedError(_FIRST_ORDER_ONLY)
+
+
+class _Variation(_Zero):
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> Tensor:
+        # `create_graph=True` alone is harmless, so only differentiating its result may raise.
+        (gradient,) = gradients
+        return gradient + _Zero.apply(*ctx.saved_tensors) if torch.is_grad_enabled() else gradient

@@ -1,0 +1,48 @@
+"""Refusing work that cannot fit in memory, before it is begun."""
+
+import math
+import os
+import re
+from contextlib import suppress
+from pathlib import Path
+
+import torch
+
+# Reading, reordering and converting an array each make a copy.
+_COPIES = 3
+_SURELY_FITS = 2**26  # bytes; asking the system would slow a small solve
+
+
+def check_memory(
+    what: str, size: int, fix: str, copies: int = _COPIES, device: torch.device | None = None
+) -> None:
+    if copies * size > (free := available_memory(device)):
+        raise ValueError(
+            f"{what} needs about {copies * size / 1e9:,.1f} GB of memory, and {free / 1e9:.1f} GB "
+            f"is free; {fix}"
+        )
+
+
+def check_batch_fits(batch: torch.Size, sample_bytes: int, device: torch.device) -> None:
+    if (size := math.prod(batch) * sample_bytes) > _SURELY_FITS:
+        fix = "check that the batch axes broadcast as you meant, or work on a part at a time"
+        check_memory(f"the result for a batch of shape {tuple(batch)}", size, fix, 1, device)
+
+
+def available_memory(device: torch.device | None = None) -> float:
+    """Bytes: a GPU's, or the least of what the system and a container around us will give."""
+    if device is not None and device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    if device is not None and device.type != "cpu":
+        return math.inf
+    found = [math.inf]
+    with suppress(AttributeError, ValueError, OSError):
+        found.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for path, pattern, unit in (
+        ("/proc/meminfo", r"MemAvailable:\s*(\d+)", 1024),
+        ("/sys/fs/cgroup/memory.max", r"(\d+)", 1),
+    ):
+        with suppress(OSError):
+            found += [int(number) * unit for number in re.findall(pattern, Path(path).read_text())]
+    return min(found)

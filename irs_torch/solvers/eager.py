@@ -1,0 +1,23 @@
+"""Keeping `torch.compile` out of code that it cannot trace."""
+
+import functools
+import sys
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import torch
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def never_compiled(function: Callable[P, T]) -> Callable[P, T]:
+    """`torch.compiler.disable`, without its seconds of imports for those who never compile."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        if torch.compiler.is_compiling() or "torch._dynamo" in sys.modules:
+            return torch.compiler.disable(function)(*args, **kwargs)
+        return function(*args, **kwargs)
+
+    return call

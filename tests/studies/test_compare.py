@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+import torch
+
+import irs_torch as irs
+
+from ..support import arrays_of, run, spoiled, table_of, ticking
+
+pytestmark = pytest.mark.usefixtures("folder")
+
+
+def test_every_column(monkeypatch):
+    ticking(monkeypatch, 6.0)
+    output = run("compare --count 12 -L 6 --subset 3 --dtype complex128")
+    rows, problem = table_of(output, 2), irs.Scenario(elements=6).sample(12, 0, torch.complex128)
+    bound, classical = irs.upper_bound(problem), irs.solve(problem[:3], "classical").rate
+    for name in ("alternating numba", "alternating torch", "quasi-newton numba", "no-irs torch"):
+        found = irs.solve(problem, name.split()[0])
+        mean, subset, difference, iterations, *time, gap, proven = rows[name]
+        assert (mean, subset) == (f"{found.rate.mean():.4f}", f"{found.rate[:3].mean():.4f}")
+        largest = (found.rate[:3] - classical).abs().max()
+        assert float(difference) == pytest.approx(largest, rel=0.06, abs=1e-6)
+        assert (iterations, time) == (f"{found.iterations.double().mean():.1f}", ["500.0", "ms"])
+        assert gap == f"{(bound - found.rate).mean():.4f}"
+        assert proven == f"{(bound - found.rate <= 1e-3).double().mean():.0%}"
+    assert rows["classical numpy"][:2] == ["-", f"{classical.mean():.4f}"]
+    assert rows["classical numpy"][4:6] == ["6.0", "s"]
+    assert "first 3 of 12" in output
+    assert f"whose mean is {bound.mean():.4f}" in output
+
+
+@pytest.mark.parametrize("methods", ["alternating,no-irs", "classical"])
+def test_every_row_leaves_out_the_same_samples(methods):
+    problem = irs.Scenario(elements=4).sample(5, seed=0)
+    np.savez("in.npz", **arrays_of(spoiled(problem, 4, name="h_ai")))
+    output = run(
+        f"compare in.npz --power 15dBW --noise -45dBm --subset 1 --no-certify --methods {methods}"
+    )
+    assert "1 invalid" in output
+    if "no-irs" in methods:
+        expected = irs.solve(problem[:4], "no-irs").rate.mean()
+        assert table_of(output)["no-irs"][1] == f"{expected:.4f}"

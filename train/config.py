@@ -1,0 +1,109 @@
+"""From a recipe and its overrides to a trainer, a module and data, through LightningCLI."""
+
+import tempfile
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from jsonargparse import ArgumentError
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.plugins import DoublePrecision
+
+import irs_torch as irs
+from irs_torch.checks import check_integer, warn
+
+from .data import ChannelData
+from .module import WarmStartTraining
+from .recipes import RECIPE_VERSION, read_recipe
+
+_TRAINER_DEFAULTS: dict[str, Any] = {
+    "max_steps": 1000,
+    "devices": 1,
+    "use_distributed_sampler": False,  # every rank scores the whole validation set
+    "val_check_interval": 100,
+    "check_val_every_n_epoch": None,
+    "log_every_n_steps": 10,
+    "num_sanity_val_steps": 0,
+    "gradient_clip_val": 0.1,
+    "enable_model_summary": False,
+    # `train` adds these two itself, so that a saved recipe names no folder.
+    "logger": False,
+    "enable_checkpointing": False,
+}
+
+
+class Configuration(LightningCLI):
+    """`start` is the network that the recipe's `init_from` names, unless the run is resumed."""
+
+    def __init__(self, recipe: Path, overrides: Sequence[str], resume: bool) -> None:
+        self.overrides, self.resume = overrides, resume
+        self.start: irs.WarmStartNet | None = None
+        super().__init__(
+            WarmStartTraining,
+            ChannelData,
+            args=[f"--config={recipe}", *overrides],
+            run=False,
+            save_config_callback=None,
+            seed_everything_default=0,
+            trainer_defaults=_TRAINER_DEFAULTS,
+            auto_configure_optimizers=False,
+            parser_kwargs={"exit_on_error": False},
+        )
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_argument("--format_version", type=int, default=RECIPE_VERSION)
+        parser.add_argument("--checkpoint_every", type=int, default=100)
+        parser.add_argument("--init_from", type=str | None, default=None)
+
+    def before_instantiate_classes(self) -> None:
+        check_integer("checkpoint_every", self.config.checkpoint_every, 1)
+        _check_precision(self.config.trainer.precision)
+        if self.config.init_from is not None and not self.resume:
+            self.start = load_start(self.config.init_from)
+            for key, size in (("blocks", len(self.start.blocks)), ("width", self.start.width)):
+                given = any(each.startswith(f"--model.{key}") for each in self.overrides)
+                if given and self.config.model[key] != size:
+                    raise ValueError(f"{self.config.init_from} fixes model.{key}; leave it out")
+                self.config.model[key] = size
+
+    def after_instantiate_classes(self) -> None:
+        if self.trainer.precision == "64-true":
+            self.trainer.strategy.precision_plugin = _DoubleProblems()
+        if self.start is not None:
+            self.model.network.load_state_dict(self.start.state_dict())
+
+
+class _DoubleProblems(DoublePrecision):
+    def convert_input(self, data: Any) -> Any:
+        """Lightning's own converts real tensors only, and cannot look inside a problem."""
+        return data.to(torch.complex128) if isinstance(data, irs.Problem) else data
+
+
+def configure(recipe: str, overrides: Sequence[str], resume: bool) -> Configuration:
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "LightningCLI's args parameter")
+        clean = Path(folder) / "recipe.yaml"
+        clean.write_text(read_recipe(recipe), encoding="utf-8")
+        try:
+            return Configuration(clean, overrides, resume)
+        except (ArgumentError, MisconfigurationException) as error:
+            raise ValueError(f"in the recipe {recipe} or its overrides: {error}") from None
+
+
+def load_start(init_from: str) -> irs.WarmStartNet:
+    pretrained = init_from == "pretrained"
+    return irs.WarmStartNet.pretrained() if pretrained else irs.WarmStartNet.load(init_from)
+
+
+def _check_precision(precision: object) -> None:
+    name = str(precision or 32)
+    if name in ("16", "bf16", "16-mixed", "bf16-mixed"):
+        warn(f"trainer.precision={name} has no effect: the layers switch autocast off")
+    elif name not in ("32", "32-true", "64", "64-true"):
+        raise ValueError(
+            f"trainer.precision must be 32-true or 64-true, got {name}; half precision is too "
+            "coarse to hold Eve in a null"
+        )
