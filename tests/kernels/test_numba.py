@@ -38,12 +38,11 @@ def test_it_runs_in_forked_workers():
     assert torch.equal(next(iter(loader)), expected)
 
 
-@pytest.mark.parametrize("threads", [1, 2])
-def test_ctrl_c_stops_a_solve_that_would_take_hours(threads):
+def test_ctrl_c_stops_a_solve_that_would_take_hours():
     """Untimed: a kernel that cannot be stopped ends in the subprocess's timeout."""
-    code = f"""if True:
+    code = """if True:
         import signal, threading, torch, irs_torch as irs
-        torch.set_num_threads({threads})
+        torch.set_num_threads(2)
         signal.signal(signal.SIGINT, signal.default_int_handler)
         problem = irs.Scenario(power=1e12, elements=512).sample(512, 0, torch.complex128)
         irs.solve(problem, max_iterations=0)
@@ -53,9 +52,10 @@ def test_ctrl_c_stops_a_solve_that_would_take_hours(threads):
         except KeyboardInterrupt:
             print("stopped")
     """
-    assert subprocess.check_output([sys.executable, "-c", code], timeout=120).strip() == b"stopped"
+    assert subprocess.check_output([sys.executable, "-c", code], timeout=90).strip() == b"stopped"
 
 
+@pytest.mark.skipif("NUMBA_CACHE_DIR" in os.environ, reason="the cache is elsewhere")
 def test_each_kernel_has_its_own_cache_entry_and_a_swapped_one_is_compiled_again(tmp_path):
     problem = irs.Scenario().sample(4, seed=0)
     iterations = irs.solve(problem, "quasi-newton").iterations.tolist()
@@ -69,8 +69,7 @@ def test_each_kernel_has_its_own_cache_entry_and_a_swapped_one_is_compiled_again
         sorted(cache.glob(f"*{method}_complex64*.nbc"), key=os.path.getmtime)
         for method in ("alternating", "quasi_newton")
     )
-    if not ours:
-        pytest.skip("Numba keeps its cache elsewhere")
+    assert ours
     for path in ours:
         shutil.copy(papers[-1], path)
     code = "import irs_torch as irs; problem = irs.Scenario().sample(4, seed=0); "

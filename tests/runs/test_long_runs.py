@@ -120,7 +120,7 @@ def test_certify_is_against_the_bound_of_the_whole_problem(method, folder):
     proven = (gap <= 1e-3).double().mean()
     assert proven != 0.5
     assert f"Proven      {proven:.1%} " in output
-    assert float(table_of(output, 2)["Mean gap"][0]) == pytest.approx(gap.mean(), abs=2e-5)
+    assert float(table_of(output, 2)["Mean gap"][0]) == pytest.approx(gap.mean().item(), abs=2e-5)
     torch.testing.assert_close(irs.load_result("out.npz").upper_bound, bound)
 
 
@@ -142,7 +142,7 @@ def test_a_run_keeps_to_one_network(line, folder, monkeypatch):
     monkeypatch.setattr(Spool, "append", lambda *a: (append(*a), second.save("net.safetensors")))
     expected = irs.solve(irs.Scenario(elements=4).sample(8, 0), init=first, max_iterations=0)
     found = re.search(r"(?:Mean rate +|\n *50 +)([\d.]+)", run(f"{line} --resume"))[1]
-    assert float(found) == pytest.approx(expected.rate.mean(), abs=1e-4)
+    assert float(found) == pytest.approx(expected.rate.mean().item(), abs=1e-4)
 
 
 @pytest.mark.parametrize(

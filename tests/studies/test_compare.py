@@ -18,7 +18,7 @@ def test_every_column(monkeypatch):
         found = irs.solve(problem, name.split()[0])
         mean, subset, difference, iterations, *time, gap, proven = rows[name]
         assert (mean, subset) == (f"{found.rate.mean():.4f}", f"{found.rate[:3].mean():.4f}")
-        largest = (found.rate[:3] - classical).abs().max()
+        largest = (found.rate[:3] - classical).abs().max().item()
         assert float(difference) == pytest.approx(largest, rel=0.06, abs=1e-6)
         assert (iterations, time) == (f"{found.iterations.double().mean():.1f}", ["500.0", "ms"])
         assert gap == f"{(bound - found.rate).mean():.4f}"

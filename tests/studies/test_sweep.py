@@ -70,8 +70,8 @@ def test_phase_bits_reach_the_methods_that_use_them():
 
 
 def test_running_out_of_iterations_is_counted():
-    _, rows = sweep(f"{DRAW} --vary bob_x=50 --max-iterations 25")
-    expected = (irs.solve(TRUTH, max_iterations=25).status == irs.Status.MAX_ITERATIONS).sum()
+    _, rows = sweep(f"{DRAW} --vary bob_x=50 --max-iterations 8")
+    expected = (irs.solve(TRUTH, max_iterations=8).status == irs.Status.MAX_ITERATIONS).sum()
     assert 0 < int(rows["alternating"][0]["out_of_iterations"]) == expected < 12
 
 

@@ -142,7 +142,8 @@ def test_a_quoted_format_version_and_double_precision_work(folder):
 
 def test_the_logged_loss_and_shares_are_those_of_the_batch():
     run(
-        "train --recipe tiny.yaml -o run --trainer.max_steps=1 --model.start_weight=0.25 --init-from pretrained"
+        "train --recipe tiny.yaml -o run --trainer.max_steps=1 --model.start_weight=0.25 "
+        "--init-from pretrained"
     )
     problem = ChannelData([{"elements": 4, "bob_x": [40, 50]}], batch_size=4).batch(0, 0)
     exact = irs.solve(problem).rate
