@@ -106,6 +106,8 @@ def test_each_sample_of_a_chunked_run_is_its_own(suffix, folder, monkeypatch):
     problem = irs.Problem(**arrays, **powers)[:10]
     expected, found = irs.solve(problem, init="random", seed=4), irs.load_result(f"out.{suffix}")[0]
     torch.testing.assert_close(vars(found), vars(expected))
+    if suffix == "csv":
+        assert np.loadtxt("out.csv", delimiter=",", skiprows=1, usecols=0).tolist() == [*range(10)]
     rate = expected.rate.double()
     assert f"{rate.mean():.5f} bit/s/Hz (standard error {rate.std() / 10**0.5:.2g})" in output
     assert f"Iterations  {round(expected.iterations.double().mean().item(), 1):g} " in output

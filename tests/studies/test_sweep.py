@@ -35,13 +35,10 @@ def assert_rows(rows, rates):
 
 
 def test_a_scenario_field(folder):
-    output, rows = sweep(
-        f"{DRAW} --vary bob_x=46:50:4 --methods random,no-irs,upper-bound --starts 2"
-    )
+    output, rows = sweep(f"{DRAW} --vary bob_x=46:50:4 --methods random,no-irs --starts 2")
     truths = [dataclasses.replace(SCENARIO, bob_x=x).sample(12, seed=0) for x in (46, 50)]
     assert_rows(rows["random"], [irs.solve(t, "random", seed=0, starts=2).rate for t in truths])
     assert_rows(rows["no-irs"], [irs.solve(each.without_surface()).rate for each in truths])
-    assert_rows(rows["upper-bound"], map(irs.upper_bound, truths))
     mean, error = (float(rows["no-irs"][1][key]) for key in ("mean_rate", "standard_error"))
     assert table_of(output)["50"][3:6] == [f"{mean:.4f}", "±", f"{error:.4f}"]
     assert (folder / "sweep.pdf").exists()
@@ -52,7 +49,8 @@ def test_a_scenario_field(folder):
     [("--vary nmse=0,-10dB,1", (0, 0.1, 1)), ("--vary bob_x=50 --nmse 0.3", [0.3])],
 )
 def test_designs_are_made_on_estimates_and_scored_on_the_truth(line, errors):
-    _, rows = sweep(f"{DRAW} {line} --methods quasi-newton,no-irs")
+    _, rows = sweep(f"{DRAW} {line} --methods quasi-newton,no-irs,upper-bound")
+    assert_rows(rows["upper-bound"], [irs.upper_bound(TRUTH)] * len(errors))
     bare = dataclasses.replace(TRUTH, h_ai=torch.zeros(6, 4))
     for method, truth in (("quasi-newton", TRUTH), ("no-irs", bare)):
         designs = [irs.solve(irs.estimate_channels(TRUTH, e, seed=0), method) for e in errors]
@@ -114,3 +112,16 @@ def test_every_method_averages_the_same_samples():
     for method in ("alternating", "no-irs"):
         assert_rows(rows[method], [irs.solve(TRUTH[1:], method).rate])
     assert "over 11 valid channels" in output
+
+
+def test_the_plot_shows_the_table(monkeypatch):
+    drawn = []
+    monkeypatch.setattr("irs_torch.studies.sweep.save_figure", lambda axes, _: drawn.append(axes))
+    _, rows = sweep(f"{DRAW} --vary power=20dBW,0dBW")
+    for line, method in zip(*drawn[0].get_legend_handles_labels(), strict=True):
+        expected = [
+            [0, float(rows[method][1]["mean_rate"])],
+            [20, float(rows[method][0]["mean_rate"])],
+        ]
+        np.testing.assert_allclose(line.get_xydata(), expected)
+    assert drawn[0].get_xlabel() == "Transmit power (dBW)"
