@@ -65,4 +65,11 @@ def check_device(device: str | torch.device) -> torch.device:
             raise ValueError(f"device is '{device}', but CUDA is not available here; use 'cpu'")
         if (parsed.index or 0) >= (count := torch.cuda.device_count()):
             raise ValueError(f"device is '{device}', but the last GPU is 'cuda:{count - 1}'")
+    elif parsed.type == "mps":
+        raise ValueError("device 'mps' has no float64, which the W step needs; use 'cpu' or 'cuda'")
+    elif parsed.type not in ("cpu", "meta"):
+        try:
+            torch.empty(0, dtype=torch.float64, device=parsed)
+        except Exception:  # each absent backend raises its own kind
+            raise ValueError(f"device '{device}' is not available here; use 'cpu'") from None
     return parsed

@@ -170,6 +170,8 @@ _pytree.register_pytree_node(
 def check_problem(problem: object) -> None:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be an irs_torch.Problem, got {type(problem).__name__}")
+    if problem.device.type == "mps":
+        check_device(problem.device)
 
 
 def as_tensor(name: str, value: object) -> Tensor:

@@ -19,3 +19,6 @@ PATIENCE = 3  # small gains in a row that count as convergence; one alone may be
 MAX_TURN = 2.0  # cap on any element's step
 CURVATURE_FLOOR = 0.05  # as a share of the gradient's mean modulus
 BACKOFF = 0.3  # shrinks the step after a rejection
+
+# The largest sizes that the Triton kernels take.
+TRITON_LIMITS = {"antennas": 16, "eve_antennas": 8, "elements": 1024}

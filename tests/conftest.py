@@ -1,3 +1,4 @@
+import importlib.util
 import os
 from pathlib import Path
 
@@ -5,15 +6,14 @@ import pytest
 import torch
 from hypothesis import settings
 
-# Triton reads this when it is first imported.
-if not torch.cuda.is_available():
-    os.environ.setdefault("TRITON_INTERPRET", "1")
 # The tests run side by side, and their tensors are small.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 torch.set_num_threads(1)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+collect_ignore = [] if importlib.util.find_spec("triton") else ["ptxsim"]
 
 
 def pytest_runtest_setup(item):

@@ -163,3 +163,19 @@ def ticking(monkeypatch, seconds):
     """Make every timed piece of work take `seconds`."""
     clock = types.SimpleNamespace(perf_counter=itertools.count(0, seconds).__next__)
     monkeypatch.setattr("irs_torch.runs.timing.time", clock)
+
+
+def joined(problems):
+    return irs.Problem(*map(torch.cat, zip(*(each[:].tensors for each in problems), strict=True)))
+
+
+def on_triton(problem, method="alternating", **options):
+    """On the GPU, or else as compiled for one, under the emulator that raises at any race."""
+    if not torch.cuda.is_available():
+        from .ptxsim import emulate
+
+        with emulate():
+            return irs.solve(problem, method, backend="triton", **options)
+    moved = {key: each.cuda() if torch.is_tensor(each) else each for key, each in options.items()}
+    found = irs.solve(problem.to("cuda"), method, backend="triton", **moved)
+    return irs.Solution(*(None if each is None else each.cpu() for each in vars(found).values()))

@@ -8,12 +8,13 @@ from typing import Any
 
 import torch
 from jsonargparse import ArgumentError
+from lightning import Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.plugins import DoublePrecision
 
 import irs_torch as irs
-from irs_torch.checks import check_integer, warn
+from irs_torch.checks import check_device, check_integer, warn
 
 from .data import ChannelData
 from .module import WarmStartTraining
@@ -68,6 +69,15 @@ class Configuration(LightningCLI):
                 if given and self.config.model[key] != size:
                     raise ValueError(f"{self.config.init_from} fixes model.{key}; leave it out")
                 self.config.model[key] = size
+
+    def instantiate_trainer(self, **kwargs: Any) -> Trainer:
+        """Lightning would pick Apple's MPS. The recipe goes on saying "auto"."""
+        accelerator = self.config.trainer.accelerator
+        if accelerator == "auto":
+            kwargs["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
+        elif accelerator in ("gpu", "mps"):
+            kwargs["accelerator"] = check_device("cuda" if accelerator == "gpu" else "mps").type
+        return super().instantiate_trainer(**kwargs)
 
     def after_instantiate_classes(self) -> None:
         if self.trainer.precision == "64-true":

@@ -12,11 +12,13 @@ from torch import Tensor
 
 import irs_torch as irs
 from irs_torch.checks import check_integer, check_number
+from irs_torch.solvers.methods import PAPER, resolve_backend
 
 CHECKPOINT_VERSION = 1
 VERSION_KEY = "irs_torch_format_version"
 _LAYERS_IN_FIGURE = 10
 _WARM_UP_SHARE = 0.03
+_FILLS_A_GPU = 512
 
 
 def shortfall(objective: Tensor, exact_rate: Tensor) -> Tensor:
@@ -27,6 +29,21 @@ def shortfall(objective: Tensor, exact_rate: Tensor) -> Tensor:
     valid = exact_rate.isfinite()
     exact = exact_rate.where(valid, 0)
     return ((exact - objective.where(valid, 0)) / (1 + exact)).sum() / valid.sum()
+
+
+def exact_rates(problem: irs.Problem) -> Tensor:
+    """The paper's converged rates, always from a fused kernel.
+
+    A small batch cannot fill a GPU, and Triton would compile for each of a recipe's many shapes,
+    so it goes to the CPU's kernel.
+    """
+    problem = problem.detach()
+    if (
+        problem.batch_shape.numel() >= _FILLS_A_GPU
+        and resolve_backend(PAPER, "auto", problem) == "triton"
+    ):
+        return irs.solve(problem, backend="triton").rate
+    return irs.solve(problem.to("cpu"), backend="numba").rate.to(problem.device)
 
 
 class WarmStartTraining(lightning.LightningModule):
@@ -61,7 +78,7 @@ class WarmStartTraining(lightning.LightningModule):
         self._totals: list[Tensor] = []
 
     def training_step(self, problem: irs.Problem, index: int) -> Tensor:
-        exact = irs.solve(problem).rate
+        exact = exact_rates(problem)
         history = self.solver(problem, self.network(problem), history=True).history
         start, end = history[..., 0], history[..., -1]
         loss = shortfall(end.lerp(start, self.start_weight), exact)
@@ -83,7 +100,7 @@ class WarmStartTraining(lightning.LightningModule):
 
     def validation_step(self, problem: irs.Problem, index: int) -> None:
         if index not in self._exact_rates:
-            self._exact_rates[index] = irs.solve(problem).rate
+            self._exact_rates[index] = exact_rates(problem)
         exact = self._exact_rates[index]
         solver = irs.UnrolledSolver(max(self.solver.layers, _LAYERS_IN_FIGURE), self.network)
         history = solver(problem, history=True).history

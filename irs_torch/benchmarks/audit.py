@@ -21,15 +21,22 @@ class DeviceFault(RuntimeError):
     pass
 
 
-class DeviceAudit(TorchDispatchMode):
-    """Counts operations that launch work, and refuses host waits and CPU tensors.
-
-    Run the code under it on the "meta" device, which stands in for a GPU.
-    """
+class LaunchCount(TorchDispatchMode):
+    """Counts the tensor operations that would launch work on a GPU."""
 
     def __init__(self) -> None:
         super().__init__()
         self.launches: Counter[str] = Counter()
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = func.overloadpacket.__name__
+        if not func.is_view and name not in ("_unsafe_view", "new_empty"):
+            self.launches[name] += 1
+        return func(*args, **(kwargs or {}))
+
+
+class DeviceAudit(LaunchCount):
+    """Also refuses host waits and CPU tensors. Use it on the "meta" device, in place of a GPU."""
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = func.overloadpacket.__name__
@@ -40,14 +47,12 @@ class DeviceAudit(TorchDispatchMode):
         # A CPU scalar is passed by value, and costs nothing.
         if any(each.device.type == "cpu" and each.ndim for each in operands):
             raise DeviceFault(f"{name} is given a CPU tensor")
-        result = func(*args, **(kwargs or {}))
+        result = super().__torch_dispatch__(func, types, args, kwargs)
         if any(
             isinstance(each, torch.Tensor) and each.device.type == "cpu" and each.numel()
             for each in tree_leaves(result)
         ):
             raise DeviceFault(f"{name} makes a CPU tensor")
-        if not func.is_view and name != "_unsafe_view":
-            self.launches[name] += 1
         return result
 
 

@@ -4,9 +4,9 @@ import importlib.util
 import os
 import platform
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 
@@ -16,15 +16,27 @@ from ..scenario import Scenario
 from ..solution import Solution
 from ..solvers.bound import PROVEN_GAP, upper_bound
 from ..solvers.graphed import GraphedSolver
-from ..solvers.methods import METHODS
+from ..solvers.methods import BEST, METHODS, PAPER, REFERENCE
 from ..solvers.quantise import round_phases
 from ..solvers.solve import solve
+from ..solvers.triton_choice import has_triton
 from ..solvers.unrolled import UnrolledSolver
 from . import footprint
 from .audit import operations_per_layer
-from .device_check import TOLERANCE, device_differences, has_triton
+from .device_check import BOUND, GRAPH, NETWORK, TOLERANCE, device_verdicts
+from .instructions import instruction_counts
+from .measurement import Measurement, guarded
 
-SECTIONS = ("speed", "scaling", "operations", "bound", "memory", "quality", "stream")
+SECTIONS = (
+    "speed",
+    "scaling",
+    "operations",
+    "bound",
+    "memory",
+    "quality",
+    "stream",
+    "instructions",
+)
 DEFAULT_SECTIONS = SECTIONS[:5]
 CASES = {
     "default": Scenario(),
@@ -42,21 +54,6 @@ _SPEED_UPS = {
     ("quasi-newton", "numba"): 1000,
 }
 _PEER_CHANNELS, _CLASSICAL_CHANNELS, _SCALING_ITERATIONS = 256, 4, 30
-
-
-class Measurement(NamedTuple):
-    name: str
-    value: float
-    unit: str
-    at_least: float | None = None
-    at_most: float | None = None
-
-    @property
-    def met(self) -> bool | None:
-        """None where there is no target. NaN meets none."""
-        if self.at_least is not None:
-            return self.value >= self.at_least
-        return None if self.at_most is None else self.value <= self.at_most
 
 
 def machine(device: torch.device) -> dict[str, Any]:
@@ -77,10 +74,18 @@ class Bench:
     device: torch.device
     backend: str = "auto"  # every one that runs on the device
     seconds: float = 2.0  # spent on repeating each timing
+    failed: set[str] = field(default_factory=set)  # paths that are wrong, and so are not timed
+
+    def run(self, section: str) -> Iterator[Measurement]:
+        return guarded(section, getattr(self, section)())
 
     def check(self) -> Iterator[Measurement]:
-        for name, difference in device_differences(self.device):
-            yield Measurement(f"{name}: difference from the CPU", difference, "", at_most=TOLERANCE)
+        for path, eve_antennas, difference, error in device_verdicts(self.device, self.backend):
+            name = f"{path}, M={eve_antennas}: difference from the CPU"
+            found = Measurement(name, difference, "bit", at_most=TOLERANCE, error=error)
+            if not found.met:
+                self.failed.add(path)
+            yield found
 
     def speed(self) -> Iterator[Measurement]:
         problem, peer, peer_rate = self._draw(Scenario()), None, 0.0
@@ -92,40 +97,49 @@ class Bench:
             peer, peer_rate = seconds / shared, sum(rates) / shared
             yield Measurement(f"pymanopt, on {shared} channels", 1 / peer, "channels/s")
         few = problem[:_CLASSICAL_CHANNELS]
-        _, seconds = timed(partial(solve, few, "classical"), self.device)
+        _, seconds = timed(partial(solve, few, REFERENCE), self.device)
         yield Measurement(f"classical, on {len(few)} channels", len(few) / seconds, "channels/s")
-        for method in ("alternating", "quasi-newton", "element-wise"):
+
+        def solver(method: str, backend: str) -> Iterator[Measurement]:
+            name = f"{method}, {backend}"
+            solution, seconds = self._time(partial(solve, problem, method, backend=backend))
+            yield Measurement(name, self.count / seconds, "channels/s")
+            if peer is not None:
+                target = _SPEED_UPS.get((method, backend)) if self.device.type == "cpu" else None
+                ratio = peer * self.count / seconds
+                yield Measurement(f"{name}: speed over pymanopt's", ratio, "x", target)
+                excess = float(solution.rate[:shared].mean()) - peer_rate
+                least = -0.001 if method == BEST else None
+                yield Measurement(f"{name}: mean rate minus pymanopt's", excess, "bit", least)
+
+        def fixed(
+            name: str, build: Callable[[], Callable[[Problem], Any]]
+        ) -> Iterator[Measurement]:
+            yield Measurement(
+                name, self.count / self._time(partial(build(), problem))[1], "channels/s"
+            )
+
+        for method in (name for name, row in METHODS.items() if "tol" in row.options):
             for backend in self._backends(method):
-                name = f"{method}, {backend}"
-                solution, seconds = self._time(partial(solve, problem, method, backend=backend))
-                yield Measurement(name, self.count / seconds, "channels/s")
-                if peer is not None:
-                    target = (
-                        _SPEED_UPS.get((method, backend)) if self.device.type == "cpu" else None
-                    )
-                    yield Measurement(
-                        f"{name}: speed over pymanopt's", peer * self.count / seconds, "x", target
-                    )
-                    excess = float(solution.rate[:shared].mean()) - peer_rate
-                    target_rate = -0.001 if method == "quasi-newton" else None
-                    yield Measurement(
-                        f"{name}: mean rate minus pymanopt's", excess, "bit", target_rate
-                    )
-        model = UnrolledSolver(0, "learned").to(self.device)
-        runs: dict[str, Callable[[Problem], Solution]] = {
-            "network alone": model,
+                yield from guarded(f"{method}, {backend}", solver(method, backend))
+        if self.backend not in ("auto", "torch") or NETWORK in self.failed:
+            return
+        models = {
+            "network alone": UnrolledSolver(0, "learned"),
             "10 unrolled layers": UnrolledSolver(10),
-            "random": partial(solve, method="random", seed=0),
-            "no-irs": partial(solve, method="no-irs"),
         }
-        if self.device.type == "cuda":
-            runs["network alone, CUDA graph"] = GraphedSolver(model, problem)
-            runs["10 unrolled layers, CUDA graph"] = GraphedSolver(UnrolledSolver(10), problem)
-        for name, run in runs.items():
-            yield Measurement(name, self.count / self._time(partial(run, problem))[1], "channels/s")
+        for name, model in models.items():
+            yield from guarded(name, fixed(name, partial(model.to, self.device)))
+            if self.device.type == "cuda" and GRAPH not in self.failed:
+                name += f", {GRAPH}"
+                yield from guarded(name, fixed(name, partial(GraphedSolver, model, problem)))
+        for method in ("random", "no-irs"):
+            yield from guarded(
+                method, fixed(method, partial(partial, solve, method=method, seed=0))
+            )
 
     def scaling(self) -> Iterator[Measurement]:
-        for backend in self._backends("alternating"):
+        def ratios(backend: str) -> Iterator[Measurement]:
             base = self._iteration_seconds(Scenario(), backend)
             yield Measurement(f"{backend}: one iteration of one channel", 1e6 * base, "µs")
             for name, scenario, limit in (
@@ -134,6 +148,9 @@ class Bench:
             ):
                 ratio = self._iteration_seconds(scenario, backend) / base
                 yield Measurement(f"{backend}: an iteration at {name}", ratio, "x", at_most=limit)
+
+        for backend in self._backends(PAPER):
+            yield from guarded(backend, ratios(backend))
 
     def operations(self) -> Iterator[Measurement]:
         for eve_antennas in (1, 4):
@@ -144,8 +161,10 @@ class Bench:
                 )
 
     def bound(self) -> Iterator[Measurement]:
+        if BOUND in self.failed:
+            return
         problem = self._draw(Scenario(), 1000)
-        rate = solve(problem, "quasi-newton", starts=16).rate
+        rate = self._solve(problem, BEST, starts=16).rate
         bound, seconds = timed(partial(upper_bound, problem), self.device)
         gap = bound - rate
         yield Measurement(f"upper bound of {len(problem)} channels", seconds, "s", at_most=10)
@@ -158,7 +177,7 @@ class Bench:
 
     def memory(self) -> Iterator[Measurement]:
         count = round(100_000 * min(1, self.count / 4096))
-        for backend in self._backends("alternating"):
+        for backend in self._backends(PAPER):
             name = f"{backend}: solve on {count:,} channels, beyond its input"
             if self.device.type == "cuda":
                 problem = Scenario().sample(count, seed=0, device=self.device)
@@ -176,11 +195,11 @@ class Bench:
     def quality(self) -> Iterator[Measurement]:
         for case, scenario in CASES.items():
             problem, hard = self._draw(scenario, 1024), case.startswith("M=4, 35")
-            best, paper = _mean(solve(problem, "quasi-newton", starts=16)), _mean(solve(problem))
+            best, paper = _mean(self._solve(problem, BEST, starts=16)), _mean(self._solve(problem))
             yield Measurement(f"{case}: best of 16 starts", best, "bit")
             yield Measurement(f"{case}: alternating, below it", best - paper, "bit")
             for starts, limit in ((1, 0.03 if hard else 0.005), (4, 0.01 if hard else 0.002)):
-                short = best - _mean(solve(problem, "quasi-newton", starts=starts))
+                short = best - _mean(self._solve(problem, BEST, starts=starts))
                 yield Measurement(
                     f"{case}: quasi-newton, starts={starts}, below it", short, "bit", at_most=limit
                 )
@@ -190,7 +209,7 @@ class Bench:
                 ("learned", 5, None),
                 ("spectral", 5, None),
             ):
-                rate = _mean(solve(problem, init=init, max_iterations=layers, tol=0))
+                rate = _mean(self._solve(problem, init=init, max_iterations=layers, tol=0))
                 yield Measurement(
                     f"{case}: {init}, {layers} layers, over alternating",
                     100 * rate / paper,
@@ -198,8 +217,10 @@ class Bench:
                     least,
                 )
         problem = self._draw(Scenario(), 1024)
-        rounded = solve(problem, init=round_phases(solve(problem).theta, 4), max_iterations=0)
-        gain = _mean(solve(problem, phase_bits=2)) - _mean(rounded)
+        rounded = self._solve(
+            problem, init=round_phases(self._solve(problem).theta, 4), max_iterations=0
+        )
+        gain = _mean(self._solve(problem, phase_bits=2)) - _mean(rounded)
         yield Measurement("two-bit phases, over plain rounding", gain, "bit", 0.025)
 
     def stream(self) -> Iterator[Measurement]:
@@ -214,6 +235,17 @@ class Bench:
                 f"{name}: share of the in-memory speed", 100 * found["share_of_speed"], "%", 70
             )
 
+    def instructions(self) -> Iterator[Measurement]:
+        if self.backend in ("auto", "triton"):
+            yield from instruction_counts(self.count)
+
+    def _solve(self, problem: Problem, method: str = PAPER, **options: Any) -> Solution:
+        """On the chosen backend, or else on the fastest that has not failed."""
+        backends = sorted(self._backends(method), key="torch".__eq__)
+        if not backends:
+            raise ValueError(f"no backend of {method} has passed its check")
+        return solve(problem, method, backend=backends[0], **options)
+
     def _backends(self, method: str) -> list[str]:
         present = (
             ["numba", "torch"]
@@ -223,7 +255,7 @@ class Bench:
         return [
             each
             for each in (present if self.backend == "auto" else [self.backend])
-            if each in METHODS[method].backends
+            if each in METHODS[method].backends and f"{method}, {each}" not in self.failed
         ]
 
     def _draw(self, scenario: Scenario, most: int | None = None) -> Problem:

@@ -1,17 +1,19 @@
 """`bench`."""
 
 import json
+import math
 import sys
 from typing import Annotated
 
 from typer import Option
 
-from ..benchmarks.bench import DEFAULT_SECTIONS, SECTIONS, Bench, Measurement, machine
-from ..checks import check_choice, check_device, check_integer, check_number
+from ..benchmarks.bench import DEFAULT_SECTIONS, SECTIONS, Bench, machine
+from ..benchmarks.measurement import Measurement
+from ..checks import check_choice, check_integer, check_number
 from ..scenario import Scenario
 from ..solvers.methods import PAPER, resolve_backend
 from .console import progress_bar, say, show_table
-from .groups import Device, comma_list
+from .groups import Device, comma_list, device_named
 
 
 def bench(
@@ -31,7 +33,7 @@ def bench(
     ] = "auto",
 ) -> None:
     """Measure the speed and memory targets. On a GPU, first check its answers against the CPU's."""
-    target = check_device(device)
+    target = device_named(device)
     resolve_backend(PAPER, backend, Scenario().sample(0, device=target))
     job = Bench(
         check_integer("--count", count, 1), target, backend, check_number("--seconds", seconds, 0)
@@ -42,13 +44,11 @@ def bench(
         else [check_choice("--sections", each, SECTIONS) for each in comma_list(sections)]
     )
     results: dict[str, list[Measurement]] = {}
-    if target.type != "cpu":
-        results["check"] = list(job.check())
-    wrong = [measurement.name for measurement in results.get("check", ()) if not measurement.met]
+    names = ["check"] * (target.type != "cpu") + names
     with progress_bar("Measuring") as progress:
-        for done, name in enumerate([] if wrong else names):
+        for done, name in enumerate(names):
             progress(done, len(names))
-            results[name] = list(getattr(job, name)())
+            results[name] = list(job.run(name))
 
     measurements = [
         (section, measurement) for section, found in results.items() for measurement in found
@@ -56,6 +56,7 @@ def bench(
     if as_json:
         entries = [
             {"section": section, **each._asdict(), "met": each.met}
+            | ({"value": None} if math.isnan(each.value) else {})
             for section, each in measurements
         ]
         sys.stdout.write(
@@ -72,10 +73,13 @@ def bench(
             (_row(*pair) for pair in measurements),
             labels=2,
         )
-    if wrong:
-        raise ValueError(
-            f"nothing was timed, since {device} disagrees with the CPU: {'; '.join(wrong)}"
-        )
+    failures = [
+        each.name + (f" ({each.error})" if each.error else "")
+        for section, each in measurements
+        if each.error or (section == "check" and not each.met)
+    ]
+    if failures:
+        raise ValueError("these failed, and were not timed:\n  " + "\n  ".join(failures))
 
 
 def _row(section: str, measurement: Measurement) -> tuple[str, ...]:
@@ -86,7 +90,7 @@ def _row(section: str, measurement: Measurement) -> tuple[str, ...]:
     )
     target = (
         ""
-        if measurement.met is None
+        if measurement.at_least is measurement.at_most is None
         else f"<= {measurement.at_most:g}"
         if measurement.at_least is None
         else f">= {measurement.at_least:g}"
@@ -94,7 +98,7 @@ def _row(section: str, measurement: Measurement) -> tuple[str, ...]:
     return (
         section,
         measurement.name,
-        f"{value} {measurement.unit}",
+        "failed" if measurement.error else f"{value} {measurement.unit}",
         target,
         {None: "", True: "yes", False: "NO"}[measurement.met],
     )

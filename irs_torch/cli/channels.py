@@ -6,7 +6,6 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from ..checks import check_device
 from ..io.inspection import describe
 from ..io.sources import Source
 from ..problem import POWERS
@@ -19,7 +18,16 @@ from ..solvers.bound import PROVEN_GAP
 from ..solvers.methods import BEST, PAPER
 from ..units import watts_to_dbw
 from .console import duration, note, number, progress_bar, say, show_table
-from .groups import ChannelOptions, ChunkSize, Device, DrawOptions, Method, Resume, SolverFlags
+from .groups import (
+    ChannelOptions,
+    ChunkSize,
+    Device,
+    DrawOptions,
+    Method,
+    Resume,
+    SolverFlags,
+    device_named,
+)
 
 
 def generate(
@@ -68,7 +76,7 @@ def solve(
     resume: Resume = False,
 ) -> None:
     """Maximise the secrecy rate of every channel in some files, or of --count fresh draws."""
-    target = check_device(device)
+    target = device_named(device)
     if not channels.files and channels.count is None:
         raise ValueError("give channel files, or --count to draw channels of the paper's scenario")
     options = solver.options(method=method, history=history, seed=channels.seed)

@@ -41,7 +41,7 @@ Noise = Annotated[str | None, _channel("Noise power with a unit, such as -90dBm,
 NoiseEve = Annotated[str | None, _channel("Eve's noise power, if it differs from Bob's.")]
 Seed = Annotated[int, _channel("Seed of the draws, random phases and estimation errors.")]
 Device = Annotated[str, _run("Where to compute: cpu, cuda or cuda:N.")]
-Backend = Annotated[str, _run("auto (numba on the CPU, else torch), torch, numba or triton.")]
+Backend = Annotated[str, _run("auto (numba on the CPU, triton on CUDA), torch, numba or triton.")]
 Methods = Annotated[str, _solver("Methods, separated by commas.")]
 Method = Annotated[
     str, _solver("; ".join(f"{name}: {row.summary}" for name, row in METHODS.items()) + ".")
@@ -142,7 +142,7 @@ class ChannelOptions(DrawOptions):
 
     def in_memory(self, default_count: int, device: str) -> tuple[Source, Problem]:
         """The source, and all of it as a flat batch."""
-        target, source = check_device(device), self.source(default_count)
+        target, source = device_named(device), self.source(default_count)
         require_samples(source)
         source.check_fits(source.count, "take fewer with --count")
         return source, source.read(0, source.count).to(target)
@@ -177,3 +177,9 @@ def require_samples(source: Source) -> None:
 
 def comma_list(text: str) -> list[str]:
     return [entry.strip() for entry in text.split(",")]
+
+
+def device_named(text: str) -> torch.device:
+    if (device := check_device(text)).type == "meta":
+        raise ValueError("device 'meta' holds no numbers; use 'cpu' or 'cuda'")
+    return device

@@ -9,13 +9,22 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from ..checks import check_device
 from ..files import check_output
 from ..init.network import WarmStartNet
 from ..solvers.methods import BEST
 from .channels import report_channels
 from .console import duration, number, progress_bar, say, show_table
-from .groups import Backend, ChannelOptions, Device, Links, Noise, NoiseEve, Power, comma_list
+from .groups import (
+    Backend,
+    ChannelOptions,
+    Device,
+    Links,
+    Noise,
+    NoiseEve,
+    Power,
+    comma_list,
+    device_named,
+)
 
 
 def train(
@@ -47,7 +56,7 @@ def train(
     device: Annotated[
         str | None,
         Option(
-            help="cpu, cuda or cuda:N. By default, as the recipe says, or a GPU if there is one."
+            help="cpu, cuda or cuda:N. By default, as the recipe says, or CUDA if there is one."
         ),
     ] = None,
 ) -> None:
@@ -64,7 +73,7 @@ def train(
     }
     settings["data.files"] = files and [str(path) for path in files]
     if device is not None:
-        target = check_device(device)
+        target = device_named(device)
         settings["trainer.accelerator"] = target.type
         settings["trainer.devices"] = (
             None if target.index is None or target.type == "cpu" else [target.index]

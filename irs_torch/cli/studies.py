@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
-from ..checks import check_device, check_integer
+from ..checks import check_integer
 from ..problem import POWERS
 from ..runs.chunked import Execution
 from ..runs.ranks import torchrun_ranks
@@ -24,6 +24,7 @@ from .groups import (
     Seed,
     SolverFlags,
     comma_list,
+    device_named,
     require_samples,
 )
 
@@ -122,7 +123,7 @@ def sweep(
     """Vary one field over several methods on the same channels (1000 draws by default)."""
     from ..studies.sweep import sweep as run_sweep
 
-    target = check_device(device)
+    target = device_named(device)
     field, text = split_assignment("--vary", vary, SWEEP_FIELDS)
     values = parse_values(field, text)
     fixed = (
@@ -180,7 +181,7 @@ def figures(
     """Draw the paper's figures, its comparison with grid search, and a convergence plot."""
     from ..studies.figures import Figures
 
-    job = Figures(output, check_integer("--count", count, 1), seed, backend, check_device(device))
+    job = Figures(output, check_integer("--count", count, 1), seed, backend, device_named(device))
     with progress_bar("Drawing figures") as progress:
         paths = job.make_all(progress)
     for path in paths:

@@ -1,19 +1,22 @@
 """Replaying a fixed-shape model as one CUDA graph."""
 
+from collections.abc import Callable
+
 import torch
 from torch import nn
 
-from ..problem import FIELDS, Problem, check_problem
+from ..problem import Problem, check_problem
 from ..solution import Solution, tensors_of
 
 _WARM_UP_RUNS = 3
 
 
 class GraphedSolver:
-    """Captures ``model(example)`` once, and replays it for problems of the same shapes.
+    """Captures ``model(example)`` once, and replays it for other problems.
 
-    For inference only. The graph reads the model's parameters where they lie, so changes made
-    in place are seen, and the model must not be moved.
+    They need the example's N, L, M, dtype and device, and at most as many samples; a smaller
+    batch is padded. For inference only. The graph reads the model's parameters where they lie,
+    so changes made in place are seen, and the model must not be moved.
 
     Args:
         model: an `UnrolledSolver`, or any module from a problem to a solution that never waits
@@ -23,40 +26,58 @@ class GraphedSolver:
 
     def __init__(self, model: nn.Module, example: Problem) -> None:
         check_problem(example)
-        if example.device.type != "cuda":
-            raise ValueError(
-                f"example is on {example.device}, but a CUDA graph needs a CUDA device; "
-                "move it with .to('cuda'), or call the model directly"
-            )
         self._model = model  # keeps the memory that the graph reads alive
-        self._input = Problem._assemble(tensor.detach().clone() for tensor in example.tensors)
-        self._graph = torch.cuda.CUDAGraph()
-        with torch.no_grad(), torch.cuda.device(example.device):
-            # Libraries set up their handles on first use, which must not happen during capture.
-            side = torch.cuda.Stream()
-            side.wait_stream(torch.cuda.current_stream())
-            with torch.cuda.stream(side):
-                for _ in range(_WARM_UP_RUNS):
-                    model(self._input)
-            torch.cuda.current_stream().wait_stream(side)
-            with torch.cuda.graph(self._graph, stream=side):
-                self._output = model(self._input)
+        # Every sample gets its own copy of every field, since a later problem may not share it.
+        self._input = example.detach()._map(
+            lambda tensor, _: tensor.clone(memory_format=torch.contiguous_format)
+        )
+        self._replay, self._output = _capture(model, self._input)
 
     def __call__(self, problem: Problem) -> Solution:
         """A solution of its own, which later calls leave alone."""
         check_problem(problem)
-        pairs = list(zip(self._input.tensors, problem.tensors, strict=True))
-        for name, pair in zip(FIELDS, pairs, strict=True):
-            captured, given = ((tuple(each.shape), each.dtype, each.device) for each in pair)
-            if given != captured:
-                raise ValueError(
-                    f"{name} is {given}, but the graph was captured for {captured}; "
-                    "pad the batch, or capture another graph"
-                )
-        with torch.no_grad():
-            for static, fresh in pairs:
-                static.copy_(fresh)
-            self._graph.replay()
-            return Solution(
-                **{name: each.clone() for name, each in tensors_of(self._output).items()}
+        batch, captured = problem.batch_shape, self._input.batch_shape
+        # A model that widens the batch has no sample that belongs to the padding alone.
+        paddable = self._output.rate.shape == captured and batch.numel() <= captured.numel()
+        if _kind(problem) != _kind(self._input) or not (batch == captured or paddable):
+            raise ValueError(
+                f"problem is {problem}, but the graph was captured for {self._input}; split the "
+                "batch, or capture another graph"
             )
+        count = batch.numel()
+        with torch.no_grad():
+            for static, fresh in zip(self._input.tensors, problem.tensors, strict=True):
+                tail = static.shape[len(captured) :]
+                static.view(-1, *tail)[:count].view(batch + tail).copy_(fresh)
+            self._replay()
+            fields = tensors_of(self._output)
+            if batch != captured:
+                for name, tensor in fields.items():
+                    tail = tensor.shape[len(captured) :]
+                    fields[name] = tensor.reshape(-1, *tail)[:count].reshape(batch + tail)
+            return Solution(**{name: tensor.clone() for name, tensor in fields.items()})
+
+
+def _kind(problem: Problem) -> tuple[object, ...]:
+    return problem.antennas, problem.elements, problem.eve_antennas, problem.dtype, problem.device
+
+
+def _capture(model: nn.Module, example: Problem) -> tuple[Callable[[], None], Solution]:
+    """A function that runs the model on `example`'s memory again, and where its answer goes."""
+    if example.device.type != "cuda":
+        raise ValueError(
+            f"example is on {example.device}, but a CUDA graph needs a CUDA device; "
+            "move it with .to('cuda'), or call the model directly"
+        )
+    graph = torch.cuda.CUDAGraph()
+    with torch.no_grad(), torch.cuda.device(example.device):
+        # Libraries set up their handles on first use, which must not happen during capture.
+        side = torch.cuda.Stream()
+        side.wait_stream(torch.cuda.current_stream())
+        with torch.cuda.stream(side):
+            for _ in range(_WARM_UP_RUNS):
+                model(example)
+        torch.cuda.current_stream().wait_stream(side)
+        with torch.cuda.graph(graph, stream=side):
+            output = model(example)
+    return graph.replay, output

@@ -11,6 +11,7 @@ from ..outcome import Outcome, Runner, Start, StopRule
 from ..problem import Problem
 from . import alternating, classical_batch, element_wise, grid, one_shot, quasi_newton
 from .request import Request
+from .triton_choice import is_usable
 
 BACKENDS = ("auto", "torch", "numba", "triton")
 _ITERATIVE = ("init", "tol", "max_iterations", "starts", "phase_bits")
@@ -20,7 +21,7 @@ _ITERATIVE = ("init", "tol", "max_iterations", "starts", "phase_bits")
 class Method:
     label: str  # in plots
     summary: str  # in the command's help
-    backends: Mapping[str, Runner]
+    backends: Mapping[str, Runner]  # "auto" takes Triton where it can, else the first that runs
     options: tuple[str, ...] = _ITERATIVE  # those of `solve` that have an effect
     # The default `init`; or, for a method that takes none, its candidate phases for a flat batch.
     start: str | Callable[[Problem, Request], Iterator[Tensor]] = "ones"
@@ -44,7 +45,7 @@ METHODS = {
         backends={
             "numba": _fused("cpu.launch:run_alternating"),
             "torch": alternating.run,
-            "triton": _fused("gpu.launch:run_triton"),
+            "triton": _fused("gpu.launch:run_alternating"),
         },
     ),
     "classical": Method(
@@ -56,7 +57,11 @@ METHODS = {
     "quasi-newton": Method(
         label="Quasi-Newton",
         summary="faster and better",
-        backends={"numba": _fused("cpu.launch:run_quasi_newton"), "torch": quasi_newton.run},
+        backends={
+            "numba": _fused("cpu.launch:run_quasi_newton"),
+            "torch": quasi_newton.run,
+            "triton": _fused("gpu.launch:run_quasi_newton"),
+        },
         start="spectral",
     ),
     "element-wise": Method(
@@ -99,6 +104,8 @@ def resolve_backend(method: str, backend: str, problem: Problem) -> str:
     """The backend that will solve `problem`."""
     offered, on_cpu = method_named(method).backends, problem.device.type == "cpu"
     if check_choice("backend", backend, BACKENDS) == "auto":
+        if "triton" in offered and is_usable(offered["triton"], offered["torch"], problem):
+            return "triton"
         return next(each for each in offered if on_cpu or each != "numba")
     allowed = [each for each in ("auto", *offered) if each in BACKENDS]
     check_choice(f"backend for method {method!r}", backend, allowed)

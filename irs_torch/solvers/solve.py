@@ -51,7 +51,8 @@ def solve(
         tol: a sample stops when an iteration gains at most ``tol * min(1, |objective|)``;
             quasi-Newton waits for three such iterations in a row.
         max_iterations: the most Θ updates.
-        backend: "torch", "numba", "triton", or "auto": Numba on the CPU, else torch.
+        backend: "torch", "numba", "triton", or "auto": Numba on the CPU, Triton on CUDA where
+            it fits and has passed its check, and else torch.
         history: also return the objective after 0 to `max_iterations` iterations.
         starts: keep the best of this many starts. `init` is the first.
         phase_bits: return phases on the grid of ``2 ** phase_bits`` points.

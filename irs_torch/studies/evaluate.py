@@ -52,7 +52,7 @@ def evaluate(
 
     runs = [
         partial(converged, PAPER, backend),
-        partial(converged, BEST, "auto" if backend == "triton" else backend),
+        partial(converged, BEST, backend),
         *(partial(unrolled, model) for model in models),
     ]
     points = []

@@ -10,8 +10,12 @@ import torch
 import irs_torch as irs
 from irs_torch.benchmarks import device_check
 from irs_torch.benchmarks.audit import HOST_WAITS, DeviceAudit, DeviceFault, operations_per_layer
+from irs_torch.benchmarks.bench import Bench
+from irs_torch.init.starts import batched_start
 from irs_torch.layers import majoriser, phase, spectrum
+from irs_torch.solution import tensors_of
 from irs_torch.solvers.chunking import samples_that_fit
+from irs_torch.solvers.methods import METHODS
 
 from ..support import with_gradients
 
@@ -103,16 +107,66 @@ def test_a_graph_needs_cuda():
         irs.GraphedSolver(irs.UnrolledSolver(), irs.Scenario().sample(1))
 
 
-@pytest.mark.skipif(torch.cuda.is_available(), reason="runs the kernel under the interpreter")
-def test_the_device_check_passes_and_can_fail(monkeypatch):
-    def failures():
-        found = device_check.device_differences(torch.device("cpu"), count=2, depth=1)
-        return [name for name, difference in found if not difference <= device_check.TOLERANCE]
+def test_the_device_check_judges_every_sample_and_outlives_a_failure(monkeypatch):
+    def verdicts():
+        bench = Bench(2, torch.device("cpu"), "torch", seconds=0)
+        return {each.name: each for each in bench.run("check") if not each.met}, bench
 
-    assert failures() == []
-    turned = phase.PhaseLayer.forward
-    monkeypatch.setattr(phase.PhaseLayer, "forward", lambda *inputs: turned(*inputs).conj().clone())
-    assert {"alternating, M=1", "alternating, M=4"} <= set(failures())
+    monkeypatch.setattr(phase, "_TRIALS_ON_CPU", phase._TRIALS_ELSEWHERE)
+    monkeypatch.setattr(device_check, "upper_bound", lambda problem: problem.power)
+    assert verdicts()[0] == {}
+    run = METHODS["quasi-newton"].backends["torch"]
+
+    def one_wrong(*arguments):
+        outcome = run(*arguments)
+        outcome.objective[-1] += 0.01
+        return outcome
+
+    monkeypatch.setitem(METHODS["quasi-newton"].backends, "torch", one_wrong)
+    monkeypatch.setitem(
+        METHODS["alternating"].backends, "torch", mock.Mock(side_effect=KeyError("x"))
+    )
+    failures, bench = verdicts()
+    assert bench.failed == {"alternating, torch", "quasi-newton, torch"}
+    assert failures["alternating, torch, M=4: difference from the CPU"].error == "KeyError: 'x'"
+    timed = {each.name: each.value for each in bench.run("speed")}
+    assert timed["element-wise, torch"] > 0
+    assert not any("triton" in name or name in bench.failed for name in timed)
+
+
+@pytest.fixture
+def eager_graphs(monkeypatch):
+    """A replay that, like a graph's, reads and writes the memory of its capture."""
+
+    def capture(model, example):
+        output = model(example)
+
+        def replay():
+            for name, tensor in tensors_of(model(example)).items():
+                getattr(output, name).copy_(tensor)
+
+        return replay, output
+
+    monkeypatch.setattr("irs_torch.solvers.graphed._capture", capture)
+
+
+@pytest.mark.usefixtures("eager_graphs")
+def test_a_graph_takes_any_problem_of_its_sizes_and_pads_a_smaller_batch():
+    scenario, model = irs.Scenario(elements=4), irs.UnrolledSolver(1)
+    graph, larger = irs.GraphedSolver(model, scenario.sample(6, seed=0)), scenario.sample(9, seed=1)
+    swept = dataclasses.replace(larger[:3], h_ai=larger.h_ai[0], power=torch.tensor([[1.0], [9.0]]))
+    problems = larger[:6], larger[6:], swept, larger[8], larger[:0]
+    for found, problem in zip([graph(each) for each in problems], problems, strict=True):
+        torch.testing.assert_close(vars(found), vars(model(problem)))
+    for unfit in (larger, larger[:2].to(torch.complex128), irs.Scenario().sample(6)):
+        with pytest.raises(ValueError, match="captured for"):
+            graph(unfit)
+
+
+def test_angles_as_a_start_are_flagged_off_the_cpu():
+    problem = irs.Scenario().sample(2, 0, device="meta")
+    with pytest.warns(UserWarning, match=r"init is real.*torch\.exp"):
+        batched_start(problem, torch.ones(2, 32, device="meta"), 0, 0)
 
 
 @contextlib.contextmanager
@@ -137,8 +191,8 @@ def test_a_gpu_never_waits(sizes, init):
 
 @pytest.mark.cuda
 def test_a_gpu_gives_the_cpus_answers():
-    for name, difference in device_check.device_differences(torch.device("cuda")):
-        assert difference <= device_check.TOLERANCE, name
+    for verdict in device_check.device_verdicts(torch.device("cuda")):
+        assert verdict.difference <= device_check.TOLERANCE, verdict
 
 
 @pytest.mark.cuda
@@ -152,5 +206,4 @@ def test_a_graph_replays_new_problems():
     torch.testing.assert_close(
         [each.rate for each in found], [model(first).rate, model(second).rate]
     )
-    with pytest.raises(ValueError, match="captured for"):
-        graph(first[:3])
+    torch.testing.assert_close(graph(first[:3]).rate, model(first[:3]).rate)

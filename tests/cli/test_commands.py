@@ -107,6 +107,15 @@ def test_asking_for_an_absent_gpu(line):
     )
 
 
+@pytest.mark.parametrize("line", ["solve --count 1", "bench", "train"])
+@pytest.mark.parametrize(
+    ("device", "message"), [("mps", "no float64"), ("xpu", "not available"), ("meta", "no numbers")]
+)
+def test_other_devices_are_refused_in_one_line(line, device, message):
+    (complaint,) = refused(f"{line} --device {device}").splitlines()
+    assert message in complaint
+
+
 def test_a_first_run_says_that_it_compiles_and_a_second_does_not(folder):
     environment = os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")}
     first, second = (

@@ -1,23 +1,136 @@
-import json
+"""The compiled kernels, under `ptxsim`. `solvers/test_backends.py` has the shared suite."""
+
+import dataclasses
 import os
 import subprocess
 import sys
+from unittest import mock
 
 import pytest
 import torch
 
 import irs_torch as irs
+from irs_torch.benchmarks import instructions
+from irs_torch.benchmarks.audit import LaunchCount
+
+from ..support import (
+    awkward_problems,
+    gaussian,
+    joined,
+    on_triton,
+    phasors,
+    plain_objective,
+    spoiled,
+)
 
 pytest.importorskip("triton")
+METHODS = ["alternating", "quasi-newton"]
 
-COMPILED = {key: value for key, value in os.environ.items() if key != "TRITON_INTERPRET"}
+
+def follows_the_layers(problem, steps=3, tolerance=2e-4, **options):
+    options |= {"max_iterations": steps, "tol": 0, "history": True}
+    found = on_triton(problem, "quasi-newton", **options)
+    expected = irs.solve(problem.to(torch.complex128), "quasi-newton", backend="torch", **options)
+    torch.testing.assert_close(
+        found.history.double(), expected.history, atol=tolerance, rtol=0, equal_nan=True
+    )
+    achieved = plain_objective(problem, found.w, found.theta).clamp_min(0)
+    torch.testing.assert_close(found.rate.double(), achieved, atol=1e-5, rtol=0, equal_nan=True)
+    return found
 
 
-def test_it_compiles_without_spills_at_the_papers_sizes():
-    command = [sys.executable, "-m", "irs_torch.kernels.gpu.resources"]
-    lines = subprocess.check_output(command, env=COMPILED, text=True).splitlines()
-    spills = {(row["sm"], row["L"], row["M"]): row["spill_bytes"] for row in map(json.loads, lines)}
-    assert [spills[sm, 32, m] for sm in (80, 90) for m in (1, 4)] == [0] * 4
+@pytest.mark.parametrize("eve_antennas", [1, 4])
+def test_two_iterations_are_the_classical_loops_on_every_sample(eve_antennas):
+    problem = irs.Scenario(eve_antennas=eve_antennas).sample(11, seed=0)
+    expected = irs.solve(problem.to(torch.complex128), "classical", max_iterations=2, tol=0)
+    found = on_triton(problem, max_iterations=2, tol=0)
+    torch.testing.assert_close(found.objective.double(), expected.objective, atol=2e-5, rtol=0)
+
+
+@pytest.mark.parametrize("sizes", [(4, 1, 1), (4, 9, 4), (3, 37, 2), (1, 6, 1), (16, 20, 8)])
+def test_quasi_newton_takes_the_layers_steps(sizes):
+    problem = gaussian(*sizes, count=2 if sizes[0] == 16 else 3, power=0.1).to(torch.complex64)
+    assert follows_the_layers(spoiled(problem), steps=2).status[1] == irs.Status.INVALID_INPUT
+
+
+@pytest.mark.parametrize("eve_antennas", [1, 4])
+def test_quasi_newton_on_awkward_problems(eve_antennas):
+    cases = awkward_problems(eve_antennas, count=1)
+    problem = joined([each for name, each in cases.items() if name not in ("L=1", "N=1")])
+    found = on_triton(problem, "quasi-newton", max_iterations=2, history=True)
+    start = irs.solve(problem, "quasi-newton", backend="torch", max_iterations=0).objective
+    torch.testing.assert_close(found.history[:, 0], start, atol=1e-3, rtol=0)
+    assert found.history.diff().min() > -1e-4
+    achieved = plain_objective(problem, found.w, found.theta).clamp_min(0)
+    torch.testing.assert_close(found.rate.double(), achieved, atol=1e-5, rtol=0)
+
+
+def test_quasi_newton_from_further_starts_and_given_phases():
+    problem = gaussian(antennas=4, count=4, power=0.1).to(torch.complex64)
+    for starts in (2, 4):
+        follows_the_layers(
+            problem, steps=1, starts=starts, init=phasors(4, 5) if starts == 2 else None
+        )
+
+
+@pytest.mark.parametrize("eve_antennas", [1, 4])
+def test_quasi_newton_ends_where_the_layers_do(eve_antennas):
+    problem = irs.Scenario(elements=16, eve_antennas=eve_antennas).sample(4, seed=0)
+    found, expected = (
+        on_triton(problem, "quasi-newton"),
+        irs.solve(problem, "quasi-newton", backend="torch"),
+    )
+    torch.testing.assert_close(found.rate, expected.rate, atol=2e-4, rtol=0)
+    assert (found.iterations - expected.iterations).abs().max() <= 1
+    assert found.iterations.max() > 7  # the ring of steps has wrapped round
+    assert not found.status.any()
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_shared_and_strided_inputs_give_the_bits_of_a_plain_batch(method):
+    base = gaussian(antennas=4, count=10).to(torch.complex64)[::2]
+    shared = dataclasses.replace(
+        base, h_ai=base.h_ai[0], h_ib=base.h_ib.conj(), power=torch.arange(1.0, 6)
+    )
+    plain = irs.Problem(*(each.resolve_conj().contiguous() for each in shared[3:].tensors))
+    found, expected = (on_triton(each, method, max_iterations=1) for each in (shared, plain))
+    assert torch.equal(found.theta[3:], expected.theta)
+    assert torch.equal(found.rate[3:], expected.rate)
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="counts under the emulator")
+@pytest.mark.parametrize("method", METHODS)
+def test_a_solve_is_one_launch_and_a_few_tensor_operations(method):
+    from ..ptxsim import emulate
+
+    problem, counts = gaussian(antennas=4).to(torch.complex64), []
+    for iterations in (0, 4):
+        # The emulator's own tensor operations must not count.
+        with emulate(), LaunchCount() as count, mock.patch("tests.ptxsim.driver.launch") as launch:
+            irs.solve(problem, method, backend="triton", max_iterations=iterations)
+        counts.append((launch.call_count, count.launches.total()))
+    assert counts[0] == counts[1]
+    assert counts[0][0] == 1
+    assert counts[0][1] < 30
+
+
+@pytest.mark.parametrize(("eve_antennas", "most", "most_double"), [(1, 1100, 70), (4, 3500, 300)])
+def test_the_instruction_count_does_not_creep_up(eve_antennas, most, most_double):
+    problem = irs.Scenario(eve_antennas=eve_antennas).sample(4, seed=0)
+    counts = instructions.per_early_iteration(problem, "alternating")
+    assert 0 < sum(counts.values()) <= most
+    assert 0 < counts["fp64"] <= most_double
+
+
+@pytest.mark.parametrize(
+    ("capability", "quasi_newton", "eve_antennas"),
+    [(75, True, 4), (89, False, 4), (90, True, 1), (80, False, 1)],
+)
+def test_it_compiles_without_spills_at_the_papers_sizes(capability, quasi_newton, eve_antennas):
+    from irs_torch.kernels.gpu.resources import compiled, resources
+
+    kernel = compiled(capability, quasi_newton, irs.Scenario(eve_antennas=eve_antennas))
+    assert resources(kernel)["spill_bytes"] == 0
 
 
 @pytest.mark.parametrize(
@@ -34,7 +147,16 @@ def test_what_it_does_not_cover_names_the_torch_backend(sizes, dtype):
         irs.solve(irs.Scenario(**sizes).sample(1, 0, dtype), backend="triton")
 
 
-def test_the_cpu_needs_the_interpreter(monkeypatch):
-    monkeypatch.delenv("TRITON_INTERPRET", raising=False)
+def test_the_cpu_needs_an_emulator_or_the_interpreter():
     with pytest.raises(ValueError, match="needs a CUDA device"):
         irs.solve(irs.Scenario().sample(1), backend="triton")
+    code = """if True:
+        import torch, irs_torch as irs
+        problem = irs.Scenario(antennas=2, elements=3, eve_antennas=2).sample(2, seed=0)
+        for method in ("alternating", "quasi-newton"):
+            found = (irs.solve(problem, method, backend=b, max_iterations=1) for b in ("triton", "torch"))
+            torch.testing.assert_close(*(each.objective for each in found), atol=1e-4, rtol=0)
+    """
+    subprocess.run(
+        [sys.executable, "-c", code], env=os.environ | {"TRITON_INTERPRET": "1"}, check=True
+    )

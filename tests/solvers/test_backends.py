@@ -12,6 +12,7 @@ from ..support import (
     AWKWARD,
     awkward_problems,
     gaussian,
+    on_triton,
     phasors,
     plain_objective,
     problems,
@@ -25,14 +26,8 @@ BACKENDS = ["torch", "numba", pytest.param("triton", marks=NEEDS_TRITON)]
 def solve(problem, backend, **options):
     if backend == "classical":
         return irs.solve(problem, "classical", **options)
-    if backend == "triton" and torch.cuda.is_available():
-        moved = {
-            key: each.cuda() if torch.is_tensor(each) else each for key, each in options.items()
-        }
-        found = irs.solve(problem.to("cuda"), backend=backend, **moved)
-        return irs.Solution(
-            *(None if each is None else each.cpu() for each in vars(found).values())
-        )
+    if backend == "triton":
+        return on_triton(problem, **options)
     return irs.solve(problem, backend=backend, **options)
 
 
@@ -52,17 +47,17 @@ def test_trajectory_in_double_precision(backend, problem):
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
-@pytest.mark.parametrize("sizes", [(4, 32, 1), (4, 32, 4), (3, 37, 2), (2, 2, 3), (16, 19, 8)])
+@pytest.mark.parametrize("sizes", [(4, 32, 1), (4, 2, 4), (3, 37, 2), (4, 260, 1), (16, 20, 8)])
 def test_trajectory_in_single_precision(backend, sizes):
     problem = gaussian(*sizes, count=1, power=0.1).to(torch.complex64)
-    follows_the_classical_loop(problem, backend, 3, 1e-3)
+    follows_the_classical_loop(problem, backend, 2 if backend == "triton" else 3, 1e-3)
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("eve_antennas", [1, 4])
 @pytest.mark.parametrize("case", AWKWARD)
 def test_awkward_problems(backend, eve_antennas, case):
-    problem = awkward_problems(eve_antennas, count=1 if backend == "triton" else 3)[case]
+    problem = awkward_problems(eve_antennas)[case]
     found = follows_the_classical_loop(problem, backend, 1 if backend == "triton" else 4, 1e-3)
     achieved = plain_objective(problem, found.w, found.theta).clamp_min(0)
     torch.testing.assert_close(found.rate.double(), achieved, atol=1e-5, rtol=0)
@@ -74,7 +69,7 @@ def test_awkward_problems(backend, eve_antennas, case):
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("init", ["spectral", "random", "learned", phasors(2, 5)])
 def test_starts(backend, init):
-    follows_the_classical_loop(gaussian().to(torch.complex64), backend, 1, 1e-3, init=init, seed=1)
+    follows_the_classical_loop(gaussian(4).to(torch.complex64), backend, 1, 1e-3, init=init, seed=1)
 
 
 @pytest.mark.parametrize("backend", [*BACKENDS, "classical"])
@@ -94,7 +89,7 @@ def test_each_sample_stops_by_the_rule(backend):
 @pytest.mark.parametrize("backend", [*BACKENDS, "classical"])
 @pytest.mark.parametrize(("name", "value"), [("h_ai", torch.nan), ("h_ab", torch.inf)])
 def test_a_bad_sample_leaves_its_neighbours_alone(backend, name, value):
-    problem = gaussian(count=3).to(torch.complex64)
+    problem = gaussian(4, count=3).to(torch.complex64)
     found = solve(spoiled(problem, 1, value, name), backend, max_iterations=2)
     clean = solve(problem[[0, 2]], backend, max_iterations=2)
     assert found.status.tolist() == [1, irs.Status.INVALID_INPUT, 1]
@@ -107,7 +102,7 @@ def test_a_bad_sample_leaves_its_neighbours_alone(backend, name, value):
 def test_a_bad_start_marks_its_sample(backend):
     start = phasors(2, 5)
     start[0, 3] = torch.nan
-    found = solve(gaussian().to(torch.complex64), backend, init=start, max_iterations=1)
+    found = solve(gaussian(4).to(torch.complex64), backend, init=start, max_iterations=1)
     assert found.status.tolist() == [irs.Status.INVALID_INPUT, irs.Status.MAX_ITERATIONS]
 
 

@@ -19,7 +19,7 @@ from ..support import gaussian, phasors, spoiled, with_gradients
         ({"method": "newton"}, "method must be one of 'alternating'.*'newton'"),
         ({"backend": "jax"}, "backend must be one of"),
         ({"method": "classical", "backend": "torch"}, "backend for method 'classical'"),
-        ({"method": "quasi-newton", "backend": "triton"}, "'numba', 'torch'"),
+        ({"method": "element-wise", "backend": "triton"}, "'auto', 'torch'"),
         ({"init": "zeros"}, "init must be one of"),
         ({"init": torch.rand(5) * 0.5}, "unit phasors"),
         ({"init": phasors(4)}, r"init has shape \(4,\), but \(2, 5\) fits"),

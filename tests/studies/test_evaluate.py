@@ -18,4 +18,6 @@ def test_each_row_is_its_start_at_its_depth(weights, folder):
             mean, share = rows[f"{name} {depth}"][:2]
             assert float(mean) == pytest.approx(rate, abs=2e-4)
             assert float(share[:-1]) == pytest.approx(100 * rate / exact, abs=0.02)
+    assert rows["exact (numba)"][1] == f"{exact:.4f}"
+    assert rows["quasi-newton -"][0] == f"{irs.solve(problem, 'quasi-newton').rate.mean():.4f}"
     assert (folder / "plot.png").read_bytes().startswith(b"\x89PNG")

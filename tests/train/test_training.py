@@ -3,9 +3,11 @@ import subprocess
 
 import pytest
 import torch
+from irs_torch.train.config import configure
 from irs_torch.train.data import ChannelData
 from irs_torch.train.module import shortfall
 from irs_torch.train.recipes import bundled_recipes
+from lightning.pytorch.accelerators import MPSAccelerator
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import irs_torch as irs
@@ -141,13 +143,10 @@ def test_a_quoted_format_version_and_double_precision_work(folder):
 
 
 def test_the_logged_loss_and_shares_are_those_of_the_batch():
-    run(
-        "train --recipe tiny.yaml -o run --trainer.max_steps=1 --model.start_weight=0.25 "
-        "--init-from pretrained"
-    )
+    run("train --recipe tiny.yaml -o run --trainer.max_steps=1 --model.start_weight=0.25")
     problem = ChannelData([{"elements": 4, "bob_x": [40, 50]}], batch_size=4).batch(0, 0)
     exact = irs.solve(problem).rate
-    start, end = (irs.solve(problem, init="learned", max_iterations=k).objective for k in (0, 1))
+    start, end = (irs.solve(problem, init="spectral", max_iterations=k).objective for k in (0, 1))
     board = EventAccumulator("run/tensorboard").Reload()
     logged = {
         tag: board.Scalars(f"train/{tag}")[0].value for tag in ("loss", "share_at_0", "share_at_K")
@@ -160,3 +159,10 @@ def test_the_logged_loss_and_shares_are_those_of_the_batch():
         },
         abs=1e-6,
     )
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without a GPU")
+def test_apple_silicon_trains_on_its_cpu(monkeypatch):
+    monkeypatch.setattr(MPSAccelerator, "is_available", staticmethod(lambda: True))
+    assert configure("quick", [], resume=False).trainer.strategy.root_device.type == "cpu"
+    assert "no float64" in refused("train --trainer.accelerator=mps")

@@ -1,23 +1,17 @@
-"""Complex tiles as (real, imaginary) pairs, and the small matrix algebra of `layers.spectrum`."""
+"""Complex numbers as (real, imaginary) pairs, and tuples of them.
+
+Multiply-adds are fused here by hand. Left to the compiler, the first addition of a sum across
+lanes would fuse too, and lanes that must take one decision would hold sums one ulp apart.
+"""
 
 from typing import TypeAlias
 
 import triton
 import triton.language as tl
 
-Tile: TypeAlias = tl.tensor
-Pair: TypeAlias = tl.tuple  # a complex tile
-
-
-@triton.jit
-def load(pointer: Tile, index: Tile, mask: Tile) -> Pair:
-    return tl.load(pointer + 2 * index, mask, 0.0), tl.load(pointer + 2 * index + 1, mask, 0.0)
-
-
-@triton.jit
-def store(pointer: Tile, index: Tile, z: Pair, mask: Tile) -> None:
-    tl.store(pointer + 2 * index, z[0], mask)
-    tl.store(pointer + 2 * index + 1, z[1], mask)
+Real: TypeAlias = tl.tensor  # a value per lane
+Pair: TypeAlias = tl.tuple  # a complex one
+Many: TypeAlias = tl.tuple  # a fixed number of either, in registers
 
 
 @triton.jit
@@ -32,12 +26,38 @@ def subtract(a: Pair, b: Pair) -> Pair:
 
 @triton.jit
 def multiply(a: Pair, b: Pair) -> Pair:
-    return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
+    return tl.fma(a[0], b[0], -a[1] * b[1]), tl.fma(a[0], b[1], a[1] * b[0])
 
 
 @triton.jit
-def scale(z: Pair, factor: Tile) -> Pair:
+def add_product(z: Pair, a: Pair, b: Pair) -> Pair:
+    """``z + a b``."""
+    return tl.fma(a[0], b[0], tl.fma(-a[1], b[1], z[0])), tl.fma(
+        a[0], b[1], tl.fma(a[1], b[0], z[1])
+    )
+
+
+@triton.jit
+def add_overlap(z: Pair, a: Pair, b: Pair) -> Pair:
+    """``z + conj(a) b``."""
+    return tl.fma(a[0], b[0], tl.fma(a[1], b[1], z[0])), tl.fma(
+        a[0], b[1], tl.fma(-a[1], b[0], z[1])
+    )
+
+
+@triton.jit
+def add_scaled(z: Pair, a: Pair, factor: Real) -> Pair:
+    return tl.fma(a[0], factor, z[0]), tl.fma(a[1], factor, z[1])
+
+
+@triton.jit
+def scale(z: Pair, factor: Real) -> Pair:
     return z[0] * factor, z[1] * factor
+
+
+@triton.jit
+def negate(z: Pair) -> Pair:
+    return -z[0], -z[1]
 
 
 @triton.jit
@@ -46,97 +66,66 @@ def conj(z: Pair) -> Pair:
 
 
 @triton.jit
-def abs2(z: Pair) -> Tile:
-    return z[0] * z[0] + z[1] * z[1]
+def real_overlap(a: Pair, b: Pair) -> Real:
+    return tl.fma(a[0], b[0], a[1] * b[1])
 
 
 @triton.jit
-def cast(z: Pair, dtype: tl.constexpr) -> Pair:
-    return z[0].to(dtype), z[1].to(dtype)
+def abs2(z: Pair) -> Real:
+    return real_overlap(z, z)
 
 
 @triton.jit
-def total(z: Pair, axis: tl.constexpr) -> Pair:
-    return tl.sum(z[0], axis), tl.sum(z[1], axis)
+def unit(z: Pair) -> Pair:
+    """In single precision; zero stays zero."""
+    return scale(z, tl.rsqrt(abs2(z) + 1e-37))
 
 
 @triton.jit
-def as_row(z: Pair) -> Pair:
-    return z[0][None, :], z[1][None, :]
+def phase_of(z: Pair) -> Pair:
+    """In double precision; 1 at zero."""
+    usable, shrink = abs2(z) > 1e-290, tl.rsqrt(abs2(z) + 1e-305)
+    return tl.where(usable, z[0] * shrink, 1.0), tl.where(usable, z[1] * shrink, 0.0)
 
 
 @triton.jit
-def as_column(z: Pair) -> Pair:
-    return z[0][:, None], z[1][:, None]
+def widen(z: Pair) -> Pair:
+    return z[0].to(tl.float64), z[1].to(tl.float64)
 
 
 @triton.jit
-def adjoint(matrix: Pair) -> Pair:
-    return tl.trans(matrix[0]), -tl.trans(matrix[1])
+def narrow(z: Pair) -> Pair:
+    return z[0].to(tl.float32), z[1].to(tl.float32)
 
 
 @triton.jit
-def row_of(matrix: Pair, row: Tile) -> Pair:
-    return total(scale(matrix, (tl.arange(0, matrix[0].shape[0]) == row)[:, None]), 0)
+def choose(condition: Real, a: Pair, b: Pair) -> Pair:
+    return tl.where(condition, a[0], b[0]), tl.where(condition, a[1], b[1])
 
 
 @triton.jit
-def normalise(vector: Pair) -> Pair:
-    return scale(vector, 1 / tl.sqrt(tl.sum(abs2(vector)) + 1e-300))
+def only(condition: Real, z: Pair) -> Pair:
+    """Zero where the condition fails, even for NaN."""
+    return tl.where(condition, z[0], 0.0), tl.where(condition, z[1], 0.0)
 
 
 @triton.jit
-def apply(matrix: Pair, vector: Pair) -> Pair:
-    return total(multiply(matrix, as_row(vector)), 1)
+def zero(dtype: tl.constexpr) -> Pair:
+    return tl.zeros((32,), dtype), tl.zeros((32,), dtype)
 
 
 @triton.jit
-def times_adjoint(a: Pair, b: Pair) -> Pair:
-    """``A Bᴴ``. Not `tl.dot`, which needs large tiles and rounds to TF32."""
-    return total(
-        multiply((a[0][:, None, :], a[1][:, None, :]), (b[0][None, :, :], -b[1][None, :, :])), 2
-    )
+def repeated(value: Pair, count: tl.constexpr) -> Many:
+    many = ()
+    for _ in tl.static_range(count):
+        many += (value,)
+    return many
 
 
 @triton.jit
-def diagonal_mask(size: tl.constexpr) -> Tile:
-    return tl.arange(0, size)[:, None] == tl.arange(0, size)[None, :]
-
-
-@triton.jit
-def trace(matrix: Pair) -> Tile:
-    return tl.sum(matrix[0] * diagonal_mask(matrix[0].shape[0]))
-
-
-@triton.jit
-def cholesky(matrix: Pair, size: tl.constexpr, noise: tl.constexpr) -> tuple[Pair, Pair]:
-    """``Cᴴ`` and ``C⁻¹``, where ``matrix = C Cᴴ``. A pivot below the `noise` share is dropped."""
-    index = tl.arange(0, matrix[0].shape[0])
-    diagonal = diagonal_mask(matrix[0].shape[0])
-    floors = noise * tl.sum(matrix[0] * diagonal, 0)
-    blank = tl.zeros_like(matrix[0])
-    upper, inverse = (blank, blank), (blank + diagonal, blank)
-    for j in range(size):
-        row, here = row_of(matrix, j), index == j
-        pivot = tl.sum(row[0] * here)
-        usable = pivot > tl.sum(floors * here)
-        shrink = tl.where(usable, 1 / tl.sqrt(tl.where(usable, pivot, 1.0)), 0.0)
-        row = scale(row, shrink * (index >= j))
-        column = as_column(conj(row))
-        matrix = subtract(matrix, multiply(column, as_row(row)))
-        upper = add(upper, scale(as_row(row), here[:, None]))
-        solved = as_row(scale(row_of(inverse, j), shrink))
-        inverse = subtract(inverse, multiply(column, solved))
-        inverse = add(scale(inverse, (index != j)[:, None]), scale(solved, here[:, None]))
-    return upper, inverse
-
-
-@triton.jit
-def top_projector(matrix: Pair, squarings: tl.constexpr, tolerance: tl.constexpr) -> Pair:
-    """Square a semidefinite matrix of unit trace until only its top eigenvector is left."""
-    remaining = tl.full((), squarings, tl.int32)
-    while remaining > 0:
-        purity = tl.sum(abs2(matrix))
-        matrix = scale(times_adjoint(matrix, matrix), 1 / (purity + 1e-30))
-        remaining = tl.where(1 - purity < tolerance, 0, remaining - 1)
-    return matrix
+def push(many: Many, value: Pair) -> Many:
+    """Drop the first and append. Registers have no run-time index, so loops shift them instead."""
+    shifted = ()
+    for k in tl.static_range(1, len(many)):
+        shifted += (many[k],)
+    return shifted + (value,)

@@ -1,81 +1,89 @@
-"""Run the Triton kernel on a flat batch."""
+"""Run a Triton kernel on a flat batch."""
 
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
+from functools import partial
+from typing import Any
 
 import torch
+from torch import Tensor
 
-from ...init.starts import prepare
 from ...outcome import Outcome, Start, StopRule
 from ...problem import Problem
+from ...solvers.triton_choice import misfit
+from .layout import WARP, Layout, layout_for
 
-LIMITS = {"antennas": 16, "eve_antennas": 8, "elements": 1024}
+# `algebra` says why the compiler must not fuse. Unasked, ptxas spills to stay at 128 registers.
+COMPILER_OPTIONS = {"num_warps": 1, "enable_fp_fusion": False, "maxnreg": 255}
+_GIVEN_START = -1
+_MOST_ITERATIONS = 2**31 - 2  # a larger integer would compile another kernel
 
 
-def run_triton(problem: Problem, start: Start, rule: StopRule) -> Outcome:
-    _check_supported(problem)
+def _run(problem: Problem, start: Start, rule: StopRule, *, quasi_newton: bool) -> Outcome:
+    if complaint := misfit(problem):
+        raise ValueError(f"backend 'triton' {complaint}; use backend 'torch'")
+    _check_device(problem.device)
     from .kernel import solve_kernel
 
-    masked, valid, channels, theta = prepare(problem, start)
-    count = len(problem)
-    theta = theta.clone(memory_format=torch.contiguous_format)
-    direction = channels.direct.new_empty(count, problem.antennas)
-    iterations, converged = (torch.empty_like(valid, dtype=torch.int32) for _ in range(2))
-    history = masked.power.new_empty(count, rule.max_iterations + 1 if rule.history else 1)
-    arrays = (
-        *(channels.incoming.mT, channels.outgoing, channels.direct, channels.gain),
-        *(theta, torch.empty_like(theta), direction, iterations, converged, history),
-    )
-    dense = (each.contiguous() for each in arrays)
-    if count:
+    grid, arguments, outcome = prepare_launch(problem, start, rule, quasi_newton)
+    if len(problem):
         with torch.cuda.device(problem.device) if problem.device.type == "cuda" else nullcontext():
-            solve_kernel[(count,)](
-                *(torch.view_as_real(each) if each.is_complex() else each for each in dense),
-                rule.tol,
-                rule.max_iterations,
-                HISTORY=rule.history,
-                **launch_options(problem.antennas, problem.elements, problem.eve_antennas),
-            )
-    return Outcome.of(
-        masked, valid, theta, direction, iterations.long(), converged.bool(),
-        history if rule.history else None,
-    )  # fmt: skip
+            solve_kernel[grid](*arguments, **COMPILER_OPTIONS)
+    return outcome
 
 
-def launch_options(antennas: int, elements: int, eve_antennas: int) -> dict[str, int]:
-    rows = 1 + eve_antennas
-    antenna_tile, row_tile = (max(2, 1 << (size - 1).bit_length()) for size in (antennas, rows))
-    # The widest product is of two such tiles over a block of elements; keep it in registers.
-    widest = max(antenna_tile, row_tile)
-    return {
-        "N": antennas,
-        "L": elements,
-        "ROWS": rows,
-        "N_TILE": antenna_tile,
-        "L_TILE": 32 if widest <= 4 else 16,
-        "ROW_TILE": row_tile,
-        "enable_fp_fusion": True,
-        "num_warps": max(1, widest * widest // 32),
-    }
+run_alternating = partial(_run, quasi_newton=False)
+run_quasi_newton = partial(_run, quasi_newton=True)
 
 
-def _check_supported(problem: Problem) -> None:
-    if problem.dtype != torch.complex64:
-        raise ValueError(
-            f"backend 'triton' takes complex64, got {problem.dtype}; use backend 'torch'"
-        )
-    for name, limit in LIMITS.items():
-        if (size := getattr(problem, name)) > limit:
-            raise ValueError(
-                f"backend 'triton' takes {name} up to {limit}, got {size}; use backend 'torch'"
-            )
+def prepare_launch(
+    problem: Problem, start: Start, rule: StopRule, quasi_newton: bool
+) -> tuple[tuple[int], list[Any], Outcome]:
+    """The grid, the kernel's arguments, and the outcome that it will fill in."""
+    from triton.language import constexpr
+
+    count, elements, antennas = len(problem), problem.elements, problem.antennas
+    layout = layout_for(antennas, elements, problem.eve_antennas, quasi_newton)
+    warps, blocks = -(-count * layout.lanes // WARP), -(-elements // layout.lanes)
+    inputs = *problem.tensors, start if isinstance(start, Tensor) else problem.h_ib
+    shared = sum(1 << bit for bit, each in enumerate(inputs) if each.stride(0) == 0)
+    columns, real = rule.max_iterations + 1 if rule.history else 0, problem.power
+    outputs = (
+        problem.h_ai.new_empty(count, elements),
+        problem.h_ai.new_empty(count, antennas),
+        real.new_empty(count),
+        real.new_empty(count, dtype=torch.int64),
+        real.new_empty(count, dtype=torch.int64),
+        real.new_empty(count, max(columns, 1)),
+    )
+    arguments = [
+        *(_as_reals(each[:1] if each.stride(0) == 0 else each) for each in inputs),
+        *map(_as_reals, outputs),
+        real.new_empty(warps * blocks * layout.stride),
+        *(shared, count, elements, _GIVEN_START if isinstance(start, Tensor) else start),
+        *(float(rule.tol), min(rule.max_iterations, _MOST_ITERATIONS), columns),
+        Layout._make(map(constexpr, layout)),
+    ]
+    return (warps,), arguments, Outcome(*outputs[:-1], outputs[-1] if rule.history else None)
+
+
+def _as_reals(tensor: Tensor) -> Tensor:
+    dense = tensor.resolve_conj().resolve_neg().contiguous()
+    return torch.view_as_real(dense) if dense.is_complex() else dense
+
+
+def _check_device(device: torch.device) -> None:
     try:
         import triton
     except ImportError:
         raise ValueError(
             "backend 'triton' needs the triton package; install it, or use backend 'torch'"
         ) from None
-    if problem.device.type != "cuda" and not triton.knobs.runtime.interpret:
-        raise ValueError(
-            f"backend 'triton' needs a CUDA device, but the problem is on {problem.device}; use "
-            "backend 'torch' or 'numba', or set TRITON_INTERPRET=1 to emulate it slowly"
-        )
+    if device.type == "cuda" or triton.knobs.runtime.interpret:
+        return
+    with suppress(RuntimeError):  # Triton has no driver here
+        if triton.runtime.driver.active.get_active_torch_device().type == device.type:
+            return  # an emulator's
+    raise ValueError(
+        f"backend 'triton' needs a CUDA device, but the problem is on {device}; use "
+        "backend 'torch' or 'numba', or set TRITON_INTERPRET=1 to emulate it slowly"
+    )

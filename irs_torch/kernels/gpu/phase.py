@@ -1,147 +1,160 @@
-"""The Θ step of `layers.phase`. t is the paper's μ over the current ``f_E / f_B``."""
+"""The Θ step. t is the paper's μ over the current ``f_E / f_B``."""
 
 import triton
 import triton.language as tl
 
 from ...tuning import INERTIA, LARGE_GAIN, ROOT_TOLERANCE
 from .algebra import (
-    Pair,
-    Tile,
+    Many,
+    Real,
     abs2,
-    add,
-    apply,
-    as_column,
-    cast,
-    cholesky,
-    conj,
-    diagonal_mask,
-    load,
-    multiply,
-    row_of,
+    add_scaled,
+    narrow,
+    repeated,
     scale,
-    store,
     subtract,
-    times_adjoint,
-    top_projector,
-    total,
-    trace,
+    unit,
+    zero,
 )
-from .channels import Channel, Sizes, element_block, element_paths
+from .beamformer import Beam
+from .lanes import in_any_lane, lane, pair_from, total
+from .memory import read, write
+from .tridiagonal import top_eigenvalue, tridiagonalise
+from .workspace import (
+    Workspace,
+    add_gradient,
+    add_multiples,
+    by_receiver,
+    products,
+    read_all,
+    trace_paths,
+)
 
 _INERTIA, _TOLERANCE = tl.constexpr(INERTIA[0]), tl.constexpr(ROOT_TOLERANCE[0])
-_LARGE_GAIN, _MAX_TRIALS = tl.constexpr(LARGE_GAIN), tl.constexpr(12)
+# A trial costs a GPU little, so large steps get a closer root than on the CPU.
+_LARGE_GAIN, _MAX_TRIALS = tl.constexpr(4 * LARGE_GAIN), tl.constexpr(30)
 
 
 @triton.jit
-def phase_step(channel: Channel, trial: Tile, direction: Pair, signal: Pair, sizes: Sizes) -> None:
-    """Replace the channel's phases. `trial` points to room for L more."""
-    is_bob = tl.arange(0, sizes.row_tile) == 0
-    powers = abs2(signal)
-    floor = 1 / (1 + tl.where(is_bob, tl.sum(powers * is_bob), tl.sum(powers * ~is_bob)))
-    weight, signal = channel.gain * tl.sqrt(floor), scale(signal, tl.sqrt(floor))
-    direction = cast(direction, tl.float32)
+def phase_step(
+    ws: Workspace, beam: Beam, current: Real, trial: Real, guess: Real, running: Real,
+    S: tl.constexpr,
+) -> Real:  # fmt: skip
+    """Write ``theta(t)`` at the root of ``ratio(t) = t`` to row `trial`. Returns that root.
 
-    gram = _gram(channel, direction, sizes)
-    path_gain = weight * tl.sqrt(tl.sum(gram[0] * diagonal_mask(sizes.row_tile), 1).to(tl.float64))
-    extent = tl.sum(path_gain * path_gain) + 1e-200
-    size = extent + tl.sum(path_gain * tl.sqrt(abs2(signal)))
-    balance = weight / tl.sqrt(extent)
-    gram = cast(scale(gram, balance[:, None] * balance[None, :]), tl.float32)
-    majoriser = _majoriser(gram, sizes)
-    eigenvalue_scale = (extent / size).to(tl.float32)
-    weights = cast(scale(signal, weight / size * (path_gain > 0)), tl.float32)
-    weight, floor, signal = weight.to(tl.float32), floor.to(tl.float32), cast(signal, tl.float32)
-    # Bob's noise and Eve's, each counted once.
-    floor = floor * (tl.arange(0, sizes.row_tile) < 2)
+    The root moves slowly, so a `guess` from the last ones mostly does.
+    """
+    bob_energy, eve_energy = trace_paths(ws, narrow(beam.direction), S)
+    # Each receiver's power f is scaled to 1, after which single precision has the range.
+    bob_shrink, eve_shrink = tl.rsqrt(1 + beam.bob), tl.rsqrt(1 + beam.eve)
+    bob_weight = tl.where(bob_energy > 0, ws.bob_gain * bob_shrink, 0.0)
+    eve_weight = tl.where(eve_energy > 0, ws.eve_gain * eve_shrink, 0.0)
+    bob_floor, eve_floor = bob_shrink * bob_shrink, eve_shrink * eve_shrink
+    bob_gain = bob_weight * bob_weight * bob_energy.to(tl.float64)
+    eve_gain = eve_weight * eve_weight * eve_energy.to(tl.float64)
+    extent = bob_gain + eve_gain + 1e-280
+    # The gradient and λ are divided by a bound on their size, which keeps them near 1.
+    shrink = 1 / (extent + tl.sqrt(extent * tl.fma(beam.bob, bob_floor, beam.eve * eve_floor)))
+    weights = by_receiver(
+        beam.signal, bob_weight * bob_shrink * shrink, -eve_weight * eve_shrink * shrink
+    )
+    signal = by_receiver(beam.signal, bob_shrink, eve_shrink)
+    share, size = 1 / extent, (extent * shrink).to(tl.float32)
+    bob, eve = narrow((bob_gain * share, eve_gain * share))
+    weight, floor = narrow((bob_weight, eve_weight)), narrow((bob_floor, eve_floor))
+    diagonal, couplings = _reduce_majoriser(ws, bob_energy, eve_energy, eve, S)
 
-    t, low, high = tl.full((), 1, tl.float32), tl.zeros((), tl.float32), tl.full((), 1, tl.float32)
-    previous_t, previous_miss = t, low
-    attempt = tl.zeros((), tl.int32)
-    while attempt < _MAX_TRIALS:
-        eigenvalue = eigenvalue_scale * _eigenvalue(majoriser, t, sizes) + _INERTIA
-        signed = scale(weights, tl.where(is_bob, t, -1.0))
-        change = _try(channel, trial, direction, signed, eigenvalue, sizes)
-        heard = floor + abs2(add(signal, scale(change, weight)))
-        ratio = tl.sum(heard * ~is_bob) / tl.sum(heard * is_bob)
-        miss = ratio - t
+    # Each variable that the loop carries needs a start of its own, or Triton does not carry it.
+    low, previous_miss = zero(tl.float32)
+    t, previous_t, high, bound = guess + 0, guess * 1, low + 1, eve + 0
+    attempt = 0
+    while in_any_lane(running) & (attempt < _MAX_TRIALS):
+        eigenvalue = _eigenvalue(ws, diagonal, couplings, t * bob, eve, bound, running, S)
+        signed = _with_first(weights, scale(weights[0], t))
+        change = _try(ws, current, trial, size * eigenvalue + _INERTIA, signed, running, S)
+        heard = floor[1]
+        for row in tl.static_range(1, S.rows):
+            heard += abs2(add_scaled(signal[row], total(change[row], S), weight[1]))
+        ratio = heard / (floor[0] + abs2(add_scaled(signal[0], total(change[0], S), weight[0])))
+        miss, guess = ratio - t, tl.where(running, tl.minimum(ratio, 1.0), guess)
         low, high = tl.where(miss > 0, t, low), tl.where(miss > 0, high, t)
-        rise = miss - previous_miss
-        secant = t + miss * (previous_t - t) / tl.where(rise == 0, 1.0, rise)
-        proposal = tl.where((low < secant) & (secant < high), secant, 0.5 * (low + high))
-        proposal = tl.where(attempt == 0, ratio, proposal)
-        # The upper end never lowers the objective, so a search that runs out ends there.
-        proposal = tl.where(attempt == _MAX_TRIALS - 2, high, proposal)
+        # Where ψ jumps there is no root, and the search ends on the upper end of the bracket,
+        # which never lowers the objective.
+        closed = high - low <= 3e-7 * high
         gain = tl.minimum(1 - tl.minimum(t, ratio), _LARGE_GAIN)
-        settled = (tl.abs(miss) * gain <= t * _TOLERANCE) | (low >= high)
-        attempt = tl.where(settled, _MAX_TRIALS, attempt + 1)
-        previous_t, previous_miss, t = t, miss, proposal
-    _commit(channel, trial, sizes)
+        running &= ((tl.abs(miss) * gain > t * _TOLERANCE) | (ratio > 1)) & ((t < high) | ~closed)
+        secant = t + miss * (previous_t - t) / (miss - previous_miss)
+        proposal = tl.where((low < secant) & (secant < high), secant, 0.5 * (low + high))
+        proposal = tl.where(closed | (attempt == _MAX_TRIALS - 2), high, proposal)
+        proposal = tl.where(attempt == 0, guess, proposal)
+        bound = eigenvalue + tl.maximum(t - proposal, 0.0) * bob + 1e-6 * eve
+        previous_t, previous_miss, t, attempt = t, miss, proposal, attempt + 1
+    return guess
 
 
 @triton.jit
-def _gram(channel: Channel, direction: Pair, sizes: Sizes) -> Pair:
-    blank = tl.zeros((sizes.row_tile, sizes.row_tile), tl.float32)
-    gram = blank, blank
-    for start in range(0, sizes.elements, sizes.element_tile):
-        paths = element_paths(channel, direction, start, sizes)
-        gram = add(gram, times_adjoint(paths, paths))
-    return gram
+def _with_first(many: Many, first: Real) -> Many:
+    changed = (first,)
+    for k in tl.static_range(1, len(many)):
+        changed += (many[k],)
+    return changed
 
 
 @triton.jit
-def _majoriser(gram: Pair, sizes: Sizes) -> tuple[Tile, Tile, Pair]:
-    """Bob's and Eve's parts of the trace, and what else `_eigenvalue` needs of the Gram matrix."""
-    is_bob = tl.arange(0, sizes.row_tile) == 0
-    diagonal = tl.sum(gram[0] * diagonal_mask(sizes.row_tile), 0)
-    if sizes.rows == 2:
-        rest = total(scale(row_of(gram, 0), ~is_bob), 0)
+def _reduce_majoriser(
+    ws: Workspace, bob_energy: Real, eve_energy: Real, eve: Real, S: tl.constexpr
+) -> tuple[Many, Many]:
+    """A real tridiagonal matrix similar to Φ at t = 0, in which only the corner depends on t.
+
+    With the reduced Gram matrix ``C Cᵀ``, that is ``Cᵀ J C``, less Bob's part of the corner.
+    """
+    gram = products(ws, S.paths, 1 if S.rows == 2 else S.rows, None, S.paths, S.rows, True, S)
+    bob_unit, eve_unit = tl.rsqrt(bob_energy + 1e-37), tl.rsqrt(eve_energy + 1e-37)
+    units = tl.where(lane(S) == 0, bob_unit, eve_unit)
+    scaled = ()
+    for row in tl.static_range(len(gram)):
+        scaled += (scale(scale(gram[row], units), eve_unit if row else bob_unit),)
+    one = tl.full((32,), 1, tl.float32)
+    if S.rows == 2:
+        entries, links = (one, one), (scaled[0], pair_from(scaled[0], 1, S))
     else:
-        eve = scale(cholesky(gram, sizes.rows, 1e-6)[0], (~is_bob)[None, :])
-        rest = times_adjoint(eve, eve)
-    return tl.sum(diagonal * is_bob), tl.sum(diagonal * ~is_bob), rest
+        reduced = tridiagonalise(scaled, zero(tl.float32), S.rows, S)
+        entries, links = reduced.diagonal, reduced.links
+    pivot, diagonal, couplings = entries[0], (), (one,)
+    for k in tl.static_range(1, S.rows):
+        below = tl.maximum(entries[k], 0.0)
+        spill = tl.minimum(abs2(links[k]) / (pivot + 1e-30), below)
+        diagonal += ((spill + pivot if k > 1 else spill) * eve,)
+        pivot = below - spill
+        couplings += ((spill * eve) * (pivot * eve),)
+    return diagonal + (pivot * eve,), couplings
 
 
 @triton.jit
-def _eigenvalue(majoriser: tl.tuple, t: Tile, sizes: Sizes) -> Tile:
-    """``λ(t)``, as in `layers.majoriser`."""
-    bob, eve, rest = majoriser
-    if sizes.elements == 1:
-        eigenvalue = eve - t * bob
-    elif sizes.rows == 2:
-        half = 0.5 * (eve - t * bob)
-        eigenvalue = half + tl.sqrt(half * half + t * tl.maximum(bob * eve - abs2(rest), 0.0))
+def _eigenvalue(
+    ws: Workspace, diagonal: Many, couplings: Many, bob: Real, eve: Real, bound: Real, wanted: Real,
+    S: tl.constexpr,
+) -> Real:  # fmt: skip
+    """``λ(t)`` over the trace of the Gram matrix. `bob` is his share of that trace, times t."""
+    if S.rows == 2:
+        half = 0.5 * (eve - bob)
+        top = half + tl.sqrt(tl.fma(half, half, bob * diagonal[1]))
     else:
-        row = tl.arange(0, sizes.row_tile)
-        shift = diagonal_mask(sizes.row_tile) & ((row > 0) & (row < sizes.rows))[:, None]
-        shifted = rest[0] + t * bob * shift, rest[1]
-        projector = top_projector(scale(shifted, 1 / (trace(shifted) + 1e-30)), 14, 1e-3)
-        eigenvalue = tl.sum(shifted[0] * projector[0] + shifted[1] * projector[1]) - t * bob
-    return eigenvalue
+        top = top_eigenvalue(_with_first(diagonal, diagonal[0] - bob), couplings, bound, wanted)
+    return tl.where(ws.elements == 1, eve - bob, top)
 
 
 @triton.jit
 def _try(
-    channel: Channel, trial: Tile, direction: Pair, weights: Pair, eigenvalue: Tile, sizes: Sizes
-) -> Pair:
-    """Store ``theta(t)`` at `trial`, and return the change it makes to each row's signal."""
-    blank = tl.zeros((sizes.row_tile,), tl.float32)
-    change = blank, blank
-    for start in range(0, sizes.elements, sizes.element_tile):
-        paths = element_paths(channel, direction, start, sizes)
-        index, exists = element_block(start, sizes)
-        theta = load(channel.theta, index, exists)
-        target = add(scale(theta, eigenvalue), total(multiply(conj(paths), as_column(weights)), 0))
-        turned = scale(target, 1 / tl.sqrt_rn(abs2(target) + 1e-37))
-        store(trial, index, turned, exists)
-        change = add(change, apply(paths, subtract(turned, theta)))
+    ws: Workspace, current: Real, trial: Real, eigenvalue: Real, weights: Many, wanted: Real,
+    S: tl.constexpr,
+) -> Many:  # fmt: skip
+    """Write ``theta(t)``, and return this lane's part of the change in each row's signal."""
+    change = repeated(zero(tl.float32), S.rows)
+    for offset in range(0, ws.end, S.stride):
+        block = ws.scratch + offset
+        theta, paths = read(block, current), read_all(block, S.paths, S.rows)
+        turned = unit(add_gradient(scale(theta, eigenvalue), paths, weights))
+        write(block, trial, turned, wanted)
+        change = add_multiples(change, subtract(turned, theta), paths)
     return change
-
-
-@triton.jit
-def _commit(channel: Channel, trial: Tile, sizes: Sizes) -> None:
-    # A program's threads read phases that others wrote, so they must wait for one another.
-    tl.debug_barrier()
-    for start in range(0, sizes.elements, sizes.element_tile):
-        index, exists = element_block(start, sizes)
-        store(channel.theta, index, load(trial, index, exists), exists)
-    tl.debug_barrier()

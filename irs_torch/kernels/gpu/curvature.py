@@ -1,0 +1,151 @@
+"""The objective's slope and curvature model, as in `layers.curvature`.
+
+Where Eve's term is modelled, `inverse` is that of the Woodbury system, with column j in lane j.
+"""
+
+import triton
+import triton.language as tl
+
+from ...tuning import CURVATURE_FLOOR
+from .algebra import (
+    Many,
+    Real,
+    abs2,
+    add_product,
+    conj,
+    multiply,
+    narrow,
+    negate,
+    push,
+    real_overlap,
+    repeated,
+    scale,
+    zero,
+)
+from .beamformer import Beam
+from .lanes import lane, real_from, real_total, real_totals
+from .memory import read, read_real, write, write_real
+from .workspace import Workspace, add_gradient, by_receiver, read_all
+
+_FLOOR = tl.constexpr(CURVATURE_FLOOR)
+
+
+@triton.jit
+def measure(
+    ws: Workspace, beam: Beam, phases: Real, refit: Real, inverse: Many, bob: Real, eve: Real,
+    S: tl.constexpr,
+) -> Many:  # fmt: skip
+    """Write the slope at `phases`, whose paths are current, to `step`; refit the model there.
+
+    `bob` and `eve` are ``2 / f`` in the slope's unit. Returns the model's new `inverse`.
+    """
+    weights = by_receiver(beam.signal, bob * ws.bob_gain, -eve * ws.eve_gain)
+    strength = tl.zeros((32,), tl.float32)
+    for offset in range(0, ws.end, S.stride):
+        block = ws.scratch + offset
+        gradient = add_gradient(zero(tl.float32), read_all(block, S.paths, S.rows), weights)
+        write_real(block, S.step, multiply(gradient, conj(read(block, phases)))[1])
+        size = tl.sqrt(abs2(gradient))
+        write_real(block, S.work, size)
+        strength += size
+    floor = real_total(strength, S) * _FLOOR / ws.elements + 1e-12
+    for offset in range(0, ws.end, S.stride):
+        block = ws.scratch + offset
+        write_real(block, S.inverse_diagonal, 1 / (read_real(block, S.work) + floor), refit)
+    if S.rank:
+        weight = (ws.eve_gain * tl.sqrt(eve)).to(tl.float32)
+        for offset in range(0, ws.end, S.stride):
+            block = ws.scratch + offset
+            turn = scale(read(block, phases), weight)
+            for m in tl.static_range(S.rows - 1):
+                write(
+                    block, S.stiff + 2 * m, multiply(read(block, S.paths + 2 + 2 * m), turn), refit
+                )
+        fitted, kept = _invert(_woodbury_system(ws, beam, S), S), ()
+        for row in tl.static_range(S.rank):
+            kept += (tl.where(refit, fitted[row], inverse[row]),)
+        inverse = kept
+    return inverse
+
+
+@triton.jit
+def _woodbury_system(ws: Workspace, beam: Beam, S: tl.constexpr) -> Many:
+    """``I + E (I - w wᴴ) Eᴴ`` as a real matrix, plus the preconditioned stiff rows' Gram matrix."""
+    slack = ()
+    for row in tl.static_range(1, S.rows):
+        rest = narrow(
+            add_product(beam.effective[row], negate(beam.signal[row]), conj(beam.direction))
+        )
+        slack += (conj(rest), (rest[1], rest[0]))
+    system, waiting = repeated(tl.zeros((32,), tl.float64), S.rank), slack
+    for i in range(S.rank):
+        sums = _overlaps(waiting[0], slack)
+        for offset in range(0, ws.end, S.stride):
+            block = ws.scratch + offset
+            factor = read_real(block, S.stiff + i) * read_real(block, S.inverse_diagonal)
+            sums = _add_stiff(sums, block, factor, S)
+        entry = real_totals(sums, S).to(tl.float64)
+        # The margin outweighs the rounding of the sum.
+        system = push(system, tl.where(lane(S) == i, (entry + 1) * (1 + 1e-6), entry))
+        waiting = push(waiting, waiting[0])
+    return system
+
+
+@triton.jit
+def _overlaps(left: Many, rights: Many) -> Many:
+    found = ()
+    for j in tl.static_range(len(rights)):
+        found += (real_overlap(left, rights[j]),)
+    return found
+
+
+@triton.jit
+def _add_stiff(sums: Many, block: Real, factor: Real, S: tl.constexpr) -> Many:
+    added = ()
+    for j in tl.static_range(S.rank):
+        added += (tl.fma(factor, read_real(block, S.stiff + j), sums[j]),)
+    return added
+
+
+@triton.jit
+def _invert(system: Many, S: tl.constexpr) -> Many:
+    """Gauss-Jordan elimination. The pivot row moves to the end, so the rows end in order."""
+    for k in range(S.rank):
+        system = _eliminate(system, k, S)
+    return system
+
+
+@triton.jit
+def _eliminate(system: Many, k: Real, S: tl.constexpr) -> Many:
+    # The system is at least the identity, so no true pivot is below 1.
+    pivot = tl.maximum(real_from(system[0], k, S), 1.0)
+    first, rest = tl.where(lane(S) == k, 1.0, system[0]) / pivot, ()
+    for i in tl.static_range(1, S.rank):
+        kept = tl.where(lane(S) == k, 0.0, system[i])
+        rest += (tl.fma(-real_from(system[i], k, S), first, kept),)
+    return rest + (first,)
+
+
+@triton.jit
+def precondition(ws: Workspace, inverse: Many, S: tl.constexpr) -> None:
+    """Write the model's inverse times `work` to `step`."""
+    sums = repeated(tl.zeros((32,), tl.float32), S.rank)
+    for offset in range(0, ws.end, S.stride):
+        block = ws.scratch + offset
+        plain = read_real(block, S.work) * read_real(block, S.inverse_diagonal)
+        write_real(block, S.step, plain)
+        if S.rank:
+            sums = _add_stiff(sums, block, plain, S)
+    if S.rank:
+        dots, solved, weights = real_totals(sums, S), tl.zeros((32,), tl.float64), ()
+        for i in tl.static_range(S.rank):
+            solved = tl.fma(inverse[i], real_from(dots, i, S).to(tl.float64), solved)
+        for i in tl.static_range(S.rank):
+            weights += (real_from(solved.to(tl.float32), i, S),)
+        for offset in range(0, ws.end, S.stride):
+            block = ws.scratch + offset
+            removed = tl.zeros((32,), tl.float32)
+            for i in tl.static_range(S.rank):
+                removed = tl.fma(read_real(block, S.stiff + i), weights[i], removed)
+            removed *= read_real(block, S.inverse_diagonal)
+            write_real(block, S.step, read_real(block, S.step) - removed)

@@ -1,0 +1,144 @@
+"""L-BFGS on the phases, as in `solvers.quasi_newton`."""
+
+import math
+from typing import NamedTuple
+
+import triton
+import triton.language as tl
+
+from ...tuning import BACKOFF, MAX_TURN, MEMORY
+from .algebra import Many, Real, multiply, narrow, repeated, unit
+from .beamformer import Beam
+from .curvature import measure, precondition
+from .lanes import lane, largest, real_from, real_total
+from .memory import read, read_real, write, write_real
+from .workspace import Workspace, trace_paths
+
+_BACKOFF, _MAX_TURN, _MEMORY = tl.constexpr(BACKOFF), tl.constexpr(MAX_TURN), tl.constexpr(MEMORY)
+_BITS_PER_NAT = tl.constexpr(1 / math.log(2))
+
+
+class Ascent(NamedTuple):
+    """What the steps carry in registers. The rings of steps and changes are in scratch memory."""
+
+    unit: Real  # of the slope
+    scale: Real
+    step_size: Real
+    inverses: Real  # lane k: the reciprocal of the product of step and change k, or 0
+    model: Many  # the `inverse` of `curvature`
+    promised: Real  # the gain in bits that the last step promised
+
+
+@triton.jit
+def fresh_ascent(S: tl.constexpr) -> Ascent:
+    one, wide = tl.full((32,), 1, tl.float32), tl.full((32,), 1, tl.float64)
+    return Ascent(wide, one, one, one * 0, repeated(wide, S.rank if S.rank else 1), one)
+
+
+@triton.jit
+def ascend(
+    ws: Workspace, state: Ascent, beam: Beam, scored: Real, current: Real, trial: Real,
+    accepted: Real, made: Real, S: tl.constexpr,
+) -> Ascent:  # fmt: skip
+    """Learn from the phases just `scored`, and write the next `trial` from the `current` ones."""
+    bob_energy, eve_energy = trace_paths(ws, narrow(beam.direction), S)
+    bob, eve = 1 / (1 + beam.bob), 1 / (1 + beam.eve)
+    slope_unit, scale, step_size, inverses = (
+        state.unit,
+        state.scale,
+        state.step_size,
+        state.inverses,
+    )
+    if made == 0:
+        # Slopes are measured in the size of the first gradient, capped at 1, lest they underflow.
+        size = _gradient_size(ws.bob_gain, bob_energy, bob) + _gradient_size(
+            ws.eve_gain, eve_energy, eve
+        )
+        slope_unit = tl.where(size > 1e-30, tl.minimum(size, 1.0), 1e-30)
+    twice = 2 / slope_unit
+    model = measure(ws, beam, scored, accepted, state.model, bob * twice, eve * twice, S)
+
+    place = made % _MEMORY
+    for offset in range(0, ws.end, S.stride):
+        block = ws.scratch + offset
+        slope = read_real(block, S.step)
+        if made > 0:
+            change = read_real(block, S.slope) - slope
+            write_real(block, S.changes + place, change)
+            write_real(block, S.work, change)
+        write_real(block, S.slope, slope, accepted)
+    if made > 0:
+        curvature = _dot(ws, S.steps + place, S.work, S)
+        concave = curvature > 1e-30
+        inverses = tl.where(lane(S) == place, tl.where(concave, 1 / curvature, 0.0), inverses)
+        precondition(ws, model, S)
+        fitted = curvature / _dot(ws, S.work, S.step, S)
+        scale = tl.where(concave, tl.minimum(tl.maximum(fitted, 1e-4), 1e2), scale)
+        step_size = tl.where(accepted, tl.minimum(step_size / _BACKOFF, 1.0), step_size * _BACKOFF)
+
+    _propose(ws, model, scale, inverses, made, S)
+    rise = _take_step(ws, current, trial, S.steps + (made + 1) % _MEMORY, step_size, S)
+    promised = tl.abs(rise) * slope_unit.to(tl.float32) * _BITS_PER_NAT
+    return Ascent(slope_unit, scale, step_size, inverses, model, promised)
+
+
+@triton.jit
+def _gradient_size(gain: Real, energy: Real, floor: Real) -> Real:
+    path_gain = gain * tl.sqrt(energy.to(tl.float64) * floor)
+    return path_gain * (path_gain + tl.sqrt(1 - floor))
+
+
+@triton.jit
+def _propose(
+    ws: Workspace, model: Many, scale: Real, inverses: Real, made: Real, S: tl.constexpr
+) -> None:
+    """Write `step` by the two-loop recursion."""
+    for offset in range(0, ws.end, S.stride):
+        write_real(ws.scratch + offset, S.work, read_real(ws.scratch + offset, S.slope))
+    known, shares = tl.minimum(made, _MEMORY), tl.zeros((32,), tl.float32)
+    for age in range(known):
+        place = (made - age) % _MEMORY
+        share = real_from(inverses, place, S) * _dot(ws, S.steps + place, S.work, S)
+        shares = tl.where(lane(S) == place, share, shares)
+        _add_row(ws, S.work, S.changes + place, -share, S)
+    precondition(ws, model, S)
+    for offset in range(0, ws.end, S.stride):
+        write_real(ws.scratch + offset, S.step, read_real(ws.scratch + offset, S.step) * scale)
+    for later in range(known):
+        place = (made - known + 1 + later) % _MEMORY
+        excess = real_from(inverses, place, S) * _dot(ws, S.changes + place, S.step, S)
+        _add_row(ws, S.step, S.steps + place, real_from(shares, place, S) - excess, S)
+
+
+@triton.jit
+def _take_step(
+    ws: Workspace, current: Real, trial: Real, record: Real, step_size: Real, S: tl.constexpr
+) -> Real:
+    """Shorten `step`, keep it in row `record` and turn by it. Returns step times slope."""
+    longest, rise = tl.zeros((32,), tl.float32), tl.zeros((32,), tl.float32)
+    for offset in range(0, ws.end, S.stride):
+        longest = tl.maximum(longest, tl.abs(read_real(ws.scratch + offset, S.step)))
+    length = step_size * _MAX_TURN / tl.maximum(largest(longest, S), _MAX_TURN)
+    for offset in range(0, ws.end, S.stride):
+        block = ws.scratch + offset
+        step = read_real(block, S.step) * length
+        write_real(block, record, step)
+        write(block, trial, unit(multiply(read(block, current), (1 - 0.25 * step * step, step))))
+        rise = tl.fma(step, read_real(block, S.slope), rise)
+    return real_total(rise, S)
+
+
+@triton.jit
+def _dot(ws: Workspace, left: Real, right: Real, S: tl.constexpr) -> Real:
+    partial = tl.zeros((32,), tl.float32)
+    for offset in range(0, ws.end, S.stride):
+        block = ws.scratch + offset
+        partial = tl.fma(read_real(block, left), read_real(block, right), partial)
+    return real_total(partial, S)
+
+
+@triton.jit
+def _add_row(ws: Workspace, target: Real, row: Real, factor: Real, S: tl.constexpr) -> None:
+    for offset in range(0, ws.end, S.stride):
+        block = ws.scratch + offset
+        write_real(block, target, tl.fma(read_real(block, row), factor, read_real(block, target)))

@@ -1,0 +1,75 @@
+"""What "auto" does on a GPU. The CPU stands in for one, under the emulator."""
+
+import re
+import warnings
+from unittest import mock
+
+import pytest
+import torch
+from irs_torch.train import module
+
+import irs_torch as irs
+from irs_torch.solvers import triton_choice
+from irs_torch.solvers.methods import METHODS, resolve_backend
+
+ptxsim = pytest.importorskip("tests.ptxsim")
+PROBLEM = irs.Scenario(elements=3).sample(2, seed=0)
+
+
+@pytest.fixture(autouse=True)
+def stand_in(monkeypatch):
+    monkeypatch.setattr(triton_choice, "DEVICE_TYPE", "cpu")
+    for row in (METHODS["alternating"], METHODS["quasi-newton"]):
+        monkeypatch.setitem(row.backends, "numba", row.backends["torch"])
+    for memory in (triton_choice._is_proven, triton_choice._reasons_given):
+        memory.cache_clear()
+
+
+@pytest.mark.parametrize("method", ["alternating", "quasi-newton"])
+def test_a_kernel_is_checked_once_and_then_used(method):
+    with ptxsim.emulate() as report, warnings.catch_warnings(action="error", category=UserWarning):
+        first = irs.solve(PROBLEM, method, max_iterations=1)
+        assert report.launches == 3
+        irs.solve(PROBLEM[:1], method, max_iterations=0)
+        assert report.launches == 4
+        irs.solve(PROBLEM.to(torch.complex128), method, max_iterations=0)
+        irs.solve(irs.Scenario(antennas=17).sample(1, seed=0), method, max_iterations=0)
+        assert report.launches == 4
+    expected = irs.solve(PROBLEM, method, backend="torch", max_iterations=1)
+    torch.testing.assert_close(first.rate, expected.rate, atol=1e-4, rtol=0)
+
+
+def falls_back_with_one_warning(reason):
+    with pytest.warns(UserWarning, match=reason) as caught:
+        found = [irs.solve(each, max_iterations=2) for each in (PROBLEM, PROBLEM, PROBLEM[:1])]
+    assert len([each for each in caught if each.category is UserWarning]) == 1
+    assert torch.equal(found[0].rate, irs.solve(PROBLEM, backend="torch", max_iterations=2).rate)
+
+
+def test_a_miscompiled_kernel_is_not_used():
+    with ptxsim.emulate(rewrite=lambda ptx: re.sub(r"\bsqrt\.\w+(\.ftz)?\.f32", "abs.f32", ptx)):
+        falls_back_with_one_warning("disagrees with the layers")
+
+
+def test_a_kernel_that_cannot_compile_is_not_used():
+    failure = RuntimeError("ptxas is missing")
+    with ptxsim.emulate(), mock.patch("triton.runtime.jit.JITFunction.run", side_effect=failure):
+        falls_back_with_one_warning("cannot compile.*ptxas is missing")
+
+
+def test_without_triton_one_warning_serves_every_shape(monkeypatch):
+    monkeypatch.setattr(triton_choice, "has_triton", lambda: False)
+    falls_back_with_one_warning("Triton is not installed")
+    with warnings.catch_warnings(action="error"):
+        assert resolve_backend("quasi-newton", "auto", irs.Scenario().sample(1)) != "triton"
+
+
+@pytest.mark.parametrize(
+    ("count", "usable", "backend"),
+    [(8, True, "numba"), (600, True, "triton"), (600, False, "numba")],
+)
+def test_training_takes_its_reference_from_a_fused_kernel(count, usable, backend, monkeypatch):
+    monkeypatch.setattr(triton_choice, "_is_proven", lambda *_: usable)
+    with mock.patch("irs_torch.solve") as solve:
+        module.exact_rates(irs.Scenario(elements=2).sample(count, seed=0))
+    assert solve.call_args.kwargs == {"backend": backend}
