@@ -6,6 +6,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+import irs_torch as irs
+
 # The tests run side by side, and their tensors are small.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 torch.set_num_threads(1)
@@ -19,6 +21,16 @@ collect_ignore = [] if importlib.util.find_spec("triton") else ["ptxsim"]
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and not torch.cuda.is_available():
         pytest.skip("needs a GPU")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def kernels():
+    """Side by side, each worker compiles one method's CPU kernels, and then finds the other's."""
+    method = {"gw0": "alternating", "gw1": "quasi-newton"}.get(
+        os.environ.get("PYTEST_XDIST_WORKER")
+    )
+    for dtype in (torch.complex64, torch.complex128) if method else ():
+        irs.solve(irs.Scenario().sample(1, 0, dtype), method)
 
 
 @pytest.fixture

@@ -22,7 +22,8 @@ from .measurement import describe
 Path = Callable[[Problem], Tensor]
 TOLERANCE = 1e-3
 NETWORK, GRADIENT, GRAPH, BOUND = "network and layers", "gradient", "CUDA graph", "upper bound"
-# A deeper trajectory may pass near a saddle, which amplifies rounding.
+# A deeper trajectory may pass near a saddle, which amplifies rounding. And from all ones, a few
+# first steps need more trials than the layers make off the CPU, so the paths start elsewhere.
 _DEPTH = 3
 
 
@@ -51,7 +52,9 @@ def device_verdicts(
 
 def _paths(device: torch.device, backend: str) -> dict[str, tuple[Path, Path]]:
     def objectives(problem: Problem, method: str, backend: str = "auto") -> Tensor:
-        found = solve(problem, method, backend=backend, max_iterations=_DEPTH, tol=0)
+        found = solve(
+            problem, method, backend=backend, init="spectral", max_iterations=_DEPTH, tol=0
+        )
         return torch.stack([found.objective, found.rate])
 
     def unrolled(problem: Problem, init: str = "learned") -> Tensor:
@@ -59,7 +62,7 @@ def _paths(device: torch.device, backend: str) -> dict[str, tuple[Path, Path]]:
 
     def gradient(problem: Problem) -> Tensor:
         link = problem.h_ib.clone().requires_grad_()
-        rate = unrolled(dataclasses.replace(problem, h_ib=link), "ones")
+        rate = unrolled(dataclasses.replace(problem, h_ib=link), "spectral")
         # Times the link's size, so that it is in bits too.
         return torch.autograd.grad(rate.sum(), link)[0] * link.abs().mean()
 

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from ..checks import check_integer
 from ..layers.beamformer import best_beam
 from ..layers.channels import ScaledChannels
-from ..layers.curvature import diagonal_curvature, local_gradient, turn, with_eve
+from ..layers.curvature import diagonal_curvature, eve_stiffness, local_gradient, stiffened, turn
 from ..layers.subproblem import phase_subproblem
 from ..problem import Problem, check_problem
 from .spectral import spectral_phases
@@ -114,7 +114,9 @@ def _observe(
     local = local_gradient(subproblem, theta, unit)
     diagonal = diagonal_curvature(local)
     plain = diagonal.solve(local.imag)
-    newton = with_eve(diagonal, subproblem, theta, effective, beam, unit).solve(local.imag)
+    newton = stiffened(
+        diagonal.inverse_diagonal, *eve_stiffness(subproblem, theta, effective, beam, unit)
+    ).solve(local.imag)
     moves = torch.stack([newton, plain, step, previous], -1)
 
     bob, eve = subproblem.bob * theta.conj(), subproblem.eve * theta.conj()

@@ -48,34 +48,30 @@ def diagonal_curvature(local: Tensor) -> Curvature:
     return Curvature(inverse_diagonal, inverse_diagonal[..., None, :][..., :0, :])
 
 
-def with_eve(
-    model: Curvature,
-    subproblem: Subproblem,
-    theta: Tensor,
-    effective: Tensor,
-    beam: Beam,
-    unit: Tensor,
-) -> Curvature:
-    """Add the stiffness of Eve's signal, less what a new beamformer can absorb.
+def eve_stiffness(
+    subproblem: Subproblem, theta: Tensor, effective: Tensor, beam: Beam, unit: Tensor
+) -> tuple[Tensor, Tensor]:
+    """How each phase moves Eve's signal, ``(..., 2 M, L)``, and what a new beamformer can absorb.
 
-    A change δ in what Eve hears costs ``δᴴ C⁻¹ δ / f_E``, with ``C = I + E (I - w wᴴ) Eᴴ``.
+    A change δ in what Eve hears costs ``δᴴ C⁻¹ δ / f_E``, with ``C = I + E (I - w wᴴ) Eᴴ``. Both
+    results are real: the real parts come first, and then the imaginary ones.
     """
     eve, heard = effective[..., 1:, :], beam.signal[..., 1:, None]
     slack = eve @ eve.mH - heard * heard.mH
     weight = subproblem.weight[..., 1:] * (2 / unit).sqrt()
     moved = subproblem.paths[..., 1:, :] * theta[..., None, :] * weight[..., None]
     columns = [torch.cat([slack.real, slack.imag], -2), torch.cat([-slack.imag, slack.real], -2)]
-    return stiffened(
-        model.inverse_diagonal, torch.cat([moved.real, moved.imag], -2), torch.cat(columns, -1)
-    )
+    return torch.cat([moved.real, moved.imag], -2), torch.cat(columns, -1)
 
 
 def stiffened(inverse_diagonal: Tensor, stiff: Tensor, slack: Tensor | float = 0.0) -> Curvature:
     """The model ``diag(1 / inverse_diagonal) + stiffᵀ (I + slack)⁻¹ stiff``."""
     preconditioned = stiff * inverse_diagonal[..., None, :]
-    system = preconditioned @ stiff.mT + slack
-    # The margin outweighs rounding, so that the factorisation cannot fail.
-    factor = torch.linalg.cholesky_ex(system + identity_like(system) * (1 + 1e-12 * system)).L
-    return Curvature(
-        inverse_diagonal, torch.linalg.solve_triangular(factor, preconditioned, upper=False)
-    )
+    factor = woodbury_factor(preconditioned @ stiff.mT + slack)
+    correction = torch.linalg.solve_triangular(factor, preconditioned, upper=False)
+    return Curvature(inverse_diagonal, correction)
+
+
+def woodbury_factor(system: Tensor) -> Tensor:
+    """The Cholesky factor of ``I + system``. A margin outweighs rounding, so it cannot fail."""
+    return torch.linalg.cholesky_ex(system + identity_like(system) * (1 + 1e-12 * system)).L

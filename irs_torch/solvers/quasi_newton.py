@@ -7,7 +7,14 @@ from torch import Tensor
 
 from ..layers.beamformer import Beam, best_beam
 from ..layers.channels import ScaledChannels
-from ..layers.curvature import Curvature, diagonal_curvature, local_gradient, turn, with_eve
+from ..layers.curvature import (
+    Curvature,
+    diagonal_curvature,
+    eve_stiffness,
+    local_gradient,
+    stiffened,
+    turn,
+)
 from ..layers.linalg import inner
 from ..layers.subproblem import phase_subproblem
 from ..outcome import Outcome, Start, StopRule
@@ -60,5 +67,7 @@ def _evaluate(channels: ScaledChannels, theta: Tensor, unit: Tensor | None) -> _
     curvature = diagonal_curvature(local)
     rows, antennas = effective.shape[-2:]
     if rows > antennas:  # the beam alone cannot null Eve, so her term is stiff
-        curvature = with_eve(curvature, subproblem, theta, effective, beam, unit)
+        curvature = stiffened(
+            curvature.inverse_diagonal, *eve_stiffness(subproblem, theta, effective, beam, unit)
+        )
     return _Point(theta, beam, local.imag, curvature, unit)

@@ -6,6 +6,8 @@ from functools import cache
 import torch
 
 from ..checks import warn
+from ..init.spectral import spectral_phases
+from ..layers.channels import ScaledChannels
 from ..outcome import Runner, StopRule
 from ..problem import Problem
 from ..scenario import Scenario
@@ -52,8 +54,11 @@ def _is_proven(
     scenario = Scenario(antennas=antennas, elements=elements, eve_antennas=eve_antennas)
     problem = scenario.sample(_CHANNELS, seed=0)[:]
 
+    # Not all ones: from there ψ may have several roots, and two sound searches may part ways.
+    given = spectral_phases(ScaledChannels.of(problem))
+
     def objectives(run: Runner, problem: Problem) -> torch.Tensor:
-        starts = problem.h_ai.new_ones(_CHANNELS, elements), 0
+        starts = given.to(problem.h_ai), 0
         solutions = [run(problem, start, _RULE).solution() for start in starts]
         return torch.stack([each.history for each in solutions]).cpu()  # type: ignore[misc]
 

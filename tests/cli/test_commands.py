@@ -136,7 +136,8 @@ def test_inspect():
 
 def test_bench_reports_every_section():
     pytest.importorskip("pymanopt")
-    report = json.loads(run("bench --json --count 2 --sections all --backend numba --seconds 0"))
+    output = run("bench --json --count 2 --sections all --backend numba --seconds 0")
+    report = json.loads(output[output.index("{") :])
     figures = {each["name"]: each["value"] for each in report["figures"]}
     assert abs(figures["quasi-newton, numba: mean rate minus pymanopt's"]) < 0.02
     assert len({each["section"] for each in report["figures"]}) == 7

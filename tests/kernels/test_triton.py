@@ -44,7 +44,7 @@ def test_two_iterations_are_the_classical_loops_on_every_sample(eve_antennas):
     problem = irs.Scenario(eve_antennas=eve_antennas).sample(11, seed=0)
     expected = irs.solve(problem.to(torch.complex128), "classical", max_iterations=2, tol=0)
     found = on_triton(problem, max_iterations=2, tol=0)
-    torch.testing.assert_close(found.objective.double(), expected.objective, atol=2e-5, rtol=0)
+    torch.testing.assert_close(found.objective.double(), expected.objective, atol=1e-5, rtol=0)
 
 
 @pytest.mark.parametrize("sizes", [(4, 1, 1), (4, 9, 4), (3, 37, 2), (1, 6, 1), (16, 20, 8)])
@@ -154,8 +154,9 @@ def test_the_cpu_needs_an_emulator_or_the_interpreter():
         import torch, irs_torch as irs
         problem = irs.Scenario(antennas=2, elements=3, eve_antennas=2).sample(2, seed=0)
         for method in ("alternating", "quasi-newton"):
-            found = (irs.solve(problem, method, backend=b, max_iterations=1) for b in ("triton", "torch"))
-            torch.testing.assert_close(*(each.objective for each in found), atol=1e-4, rtol=0)
+            found = irs.solve(problem, method, backend="triton", max_iterations=1).objective
+            expected = irs.solve(problem, method, backend="torch", max_iterations=1).objective
+            torch.testing.assert_close(found, expected, atol=1e-4, rtol=0)
     """
     subprocess.run(
         [sys.executable, "-c", code], env=os.environ | {"TRITON_INTERPRET": "1"}, check=True

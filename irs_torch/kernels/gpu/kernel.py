@@ -58,7 +58,8 @@ def solve_kernel(
     patience: tl.constexpr = _PATIENCE if S.quasi_newton else 1
     # The row of the phases to score. The current ones are in the other of the two.
     trial = tl.full((32,), S.phases, tl.int32)
-    running, made, done = valid, 0, tl.zeros((32,), tl.int32)
+    # `made` counts the warp's iterations, and `done` each channel's own.
+    running, made, done = valid, tl.zeros((), tl.int32), tl.full((32,), -1, tl.int32)
     small_gains, objective = tl.zeros((32,), tl.int32), tl.zeros((32,), tl.float64)
     bob, eve = zero(tl.float64)
     direction, heard = zero(tl.float64), zero(tl.float64)
@@ -75,7 +76,7 @@ def solve_kernel(
         gain = bits_between(after, before, difference, tl.float32)
         accepted, progress = running, gain
         if S.quasi_newton:
-            accepted = running & ((made == 0) | (difference > 0))
+            accepted = running & ((done < 0) | (difference > 0))
             # A rejected step is judged by what it promised, so it is not taken for convergence.
             progress = tl.where(accepted, gain, ascent.promised)
         bob, eve = choose(accepted, (beam.bob, beam.eve), (bob, eve))
@@ -84,12 +85,13 @@ def solve_kernel(
         trial = tl.where(accepted, _other(trial, S), trial)
         objective = tl.where(accepted, objective + gain, objective)
         rounded = objective.to(tl.float32)
-        store(history + sample * columns + made, rounded, speaker & running & (columns > 0))
+        if columns > 0:
+            store(history + sample * columns + made, rounded, speaker & running)
 
-        rising = (made == 0) | (progress > tol * tl.minimum(tl.abs(rounded), 1.0))
+        rising = (done < 0) | (progress > tol * tl.minimum(tl.abs(rounded), 1.0))
         small_gains = tl.where(running, tl.where(rising, 0, small_gains + 1), small_gains)
         done = tl.where(running, made, done)
-        running &= (made < max_iterations) & (small_gains < patience)
+        running &= (done < max_iterations) & (small_gains < patience)
         busy = in_any_lane(running)
         if busy:
             if S.quasi_newton:

@@ -39,7 +39,7 @@ def prepare_launch(
     problem: Problem, start: Start, rule: StopRule, quasi_newton: bool
 ) -> tuple[tuple[int], list[Any], Outcome]:
     """The grid, the kernel's arguments, and the outcome that it will fill in."""
-    from triton.language import constexpr
+    import triton
 
     count, elements, antennas = len(problem), problem.elements, problem.antennas
     layout = layout_for(antennas, elements, problem.eve_antennas, quasi_newton)
@@ -61,7 +61,9 @@ def prepare_launch(
         real.new_empty(warps * blocks * layout.stride),
         *(shared, count, elements, _GIVEN_START if isinstance(start, Tensor) else start),
         *(float(rule.tol), min(rule.max_iterations, _MOST_ITERATIONS), columns),
-        Layout._make(map(constexpr, layout)),
+        layout
+        if triton.knobs.runtime.interpret
+        else Layout._make(map(triton.language.constexpr, layout)),
     ]
     return (warps,), arguments, Outcome(*outputs[:-1], outputs[-1] if rule.history else None)
 

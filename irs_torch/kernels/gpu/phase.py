@@ -3,12 +3,13 @@
 import triton
 import triton.language as tl
 
-from ...tuning import INERTIA, LARGE_GAIN, ROOT_TOLERANCE
+from ...tuning import LARGE_GAIN, ROOT_TOLERANCE
 from .algebra import (
     Many,
     Real,
     abs2,
     add_scaled,
+    choose,
     narrow,
     repeated,
     scale,
@@ -30,9 +31,10 @@ from .workspace import (
     trace_paths,
 )
 
-_INERTIA, _TOLERANCE = tl.constexpr(INERTIA[0]), tl.constexpr(ROOT_TOLERANCE[0])
+_TOLERANCE = tl.constexpr(ROOT_TOLERANCE[0])
+_NO_GRADIENT = tl.constexpr(1e-14)  # a squared target that is only rounding noise
 # A trial costs a GPU little, so large steps get a closer root than on the CPU.
-_LARGE_GAIN, _MAX_TRIALS = tl.constexpr(4 * LARGE_GAIN), tl.constexpr(30)
+_LARGE_GAIN, _MAX_TRIALS = tl.constexpr(2 * LARGE_GAIN), tl.constexpr(30)
 
 
 @triton.jit
@@ -71,7 +73,7 @@ def phase_step(
     while in_any_lane(running) & (attempt < _MAX_TRIALS):
         eigenvalue = _eigenvalue(ws, diagonal, couplings, t * bob, eve, bound, running, S)
         signed = _with_first(weights, scale(weights[0], t))
-        change = _try(ws, current, trial, size * eigenvalue + _INERTIA, signed, running, S)
+        change = _try(ws, current, trial, size * eigenvalue, signed, running, S)
         heard = floor[1]
         for row in tl.static_range(1, S.rows):
             heard += abs2(add_scaled(signal[row], total(change[row], S), weight[1]))
@@ -85,7 +87,7 @@ def phase_step(
         running &= ((tl.abs(miss) * gain > t * _TOLERANCE) | (ratio > 1)) & ((t < high) | ~closed)
         secant = t + miss * (previous_t - t) / (miss - previous_miss)
         proposal = tl.where((low < secant) & (secant < high), secant, 0.5 * (low + high))
-        proposal = tl.where(closed | (attempt == _MAX_TRIALS - 2), high, proposal)
+        proposal = tl.where(attempt == _MAX_TRIALS - 2, high, tl.where(closed, high, proposal))
         proposal = tl.where(attempt == 0, guess, proposal)
         bound = eigenvalue + tl.maximum(t - proposal, 0.0) * bob + 1e-6 * eve
         previous_t, previous_miss, t, attempt = t, miss, proposal, attempt + 1
@@ -154,7 +156,9 @@ def _try(
     for offset in range(0, ws.end, S.stride):
         block = ws.scratch + offset
         theta, paths = read(block, current), read_all(block, S.paths, S.rows)
-        turned = unit(add_gradient(scale(theta, eigenvalue), paths, weights))
+        target = add_gradient(scale(theta, eigenvalue), paths, weights)
+        # Not the layers' inertia, whose bias reaches 1e-4 bit.
+        turned = choose(abs2(target) > _NO_GRADIENT, unit(target), theta)
         write(block, trial, turned, wanted)
         change = add_multiples(change, subtract(turned, theta), paths)
     return change
