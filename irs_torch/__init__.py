@@ -1,11 +1,13 @@
 """Secrecy rate maximisation with an intelligent reflecting surface, after Shen et al. (2019)."""
 
+from . import loading as _loading  # noqa: F401
 from .estimation import estimate_channels
 from .init.network import WarmStartNet
 from .io.results import load_result
 from .io.sources import load_problem
 from .layers.beamformer import BeamformerLayer
 from .layers.phase import PhaseLayer
+from .loss import shortfall
 from .problem import Problem
 from .rate import secrecy_rate
 from .scenario import Scenario
@@ -34,6 +36,7 @@ __all__ = [
     "load_problem",
     "load_result",
     "secrecy_rate",
+    "shortfall",
     "solve",
     "upper_bound",
     "watts_to_dbm",

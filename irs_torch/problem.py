@@ -125,6 +125,10 @@ class Problem:
     def detach(self) -> Problem:
         return self._assemble(tensor.detach() for tensor in self.tensors)
 
+    def pin_memory(self) -> Problem:
+        """For a `DataLoader` with ``pin_memory=True``."""
+        return self._assemble(tensor.contiguous().pin_memory() for tensor in self.tensors)
+
     def without_surface(self) -> Problem:
         """The same batch with the reflected paths blocked. Invalid samples stay invalid."""
         return self._assemble((self.h_ai.detach() * 0, *self.tensors[1:]))

@@ -22,3 +22,6 @@ BACKOFF = 0.3  # shrinks the step after a rejection
 
 # The largest sizes that the Triton kernels take.
 TRITON_LIMITS = {"antennas": 16, "eve_antennas": 8, "elements": 1024}
+
+# The networks. A gradient whose moduli sum to less than this is rounding noise.
+LEAST_GRADIENT = 1e-5

@@ -22,11 +22,11 @@ class BestWeights(lightning.Callback):
     def on_validation_end(self, trainer: lightning.Trainer, module: Any) -> None:
         loss = float(trainer.callback_metrics["val/loss"])
         if loss < self.loss and not trainer.sanity_checking:
-            self.loss, self.weights = loss, copy.deepcopy(module.network.state_dict())
+            self.loss, self.weights = loss, copy.deepcopy(module.state_dict())
 
-    def restore(self, network: nn.Module) -> None:
+    def restore(self, module: nn.Module) -> None:
         if self.weights is not None:
-            network.load_state_dict(self.weights)
+            module.load_state_dict(self.weights)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"loss": self.loss, "weights": self.weights}
+        return {"loss": self.loss, "state": self.weights}

@@ -15,6 +15,8 @@ from lightning.pytorch.plugins import DoublePrecision
 
 import irs_torch as irs
 from irs_torch.checks import check_device, check_integer, warn
+from irs_torch.init.network import network_from
+from irs_torch.init.weights import Weights, pretrained_path, read_weights
 
 from .data import ChannelData
 from .module import WarmStartTraining
@@ -37,11 +39,11 @@ _TRAINER_DEFAULTS: dict[str, Any] = {
 
 
 class Configuration(LightningCLI):
-    """`start` is the network that the recipe's `init_from` names, unless the run is resumed."""
+    """`start` holds the weights that the recipe's `init_from` names, unless the run is resumed."""
 
     def __init__(self, recipe: Path, overrides: Sequence[str], resume: bool) -> None:
         self.overrides, self.resume = overrides, resume
-        self.start: irs.WarmStartNet | None = None
+        self.start: Weights | None = None
         super().__init__(
             WarmStartTraining,
             ChannelData,
@@ -62,13 +64,32 @@ class Configuration(LightningCLI):
     def before_instantiate_classes(self) -> None:
         check_integer("checkpoint_every", self.config.checkpoint_every, 1)
         _check_precision(self.config.trainer.precision)
+        model = self.config.model
         if self.config.init_from is not None and not self.resume:
-            self.start = load_start(self.config.init_from)
-            for key, size in (("blocks", len(self.start.blocks)), ("width", self.start.width)):
-                given = any(each.startswith(f"--model.{key}") for each in self.overrides)
-                if given and self.config.model[key] != size:
+            self.start = read_start(self.config.init_from)
+            for key, value in self._fixed_by(self.start).items():
+                if self._is_overridden(key) and model[key] != value:
                     raise ValueError(f"{self.config.init_from} fixes model.{key}; leave it out")
-                self.config.model[key] = size
+                model[key] = value
+        unused = ["step_learning_rate"] * (not model.learn_steps)
+        unused += ["learning_rate"] * (model.init != "network")
+        unused += ["blocks", "width", "design"] * (
+            model.init != "network" or model.network is not None
+        )
+        for key in filter(self._is_overridden, unused):
+            warn(f"model.{key} has no effect on what this run trains")
+
+    def _is_overridden(self, key: str) -> bool:
+        return any(each.split("=")[0] == f"--model.{key}" for each in self.overrides)
+
+    def _fixed_by(self, start: Weights) -> dict[str, Any]:
+        """The keys of `model` that the weights to fine-tune decide."""
+        fixed = {"init": start.solver.get("init", "network")}
+        if start.steps:
+            fixed |= {"learn_steps": True, "layers": start.solver.get("layers")}
+        if fixed["init"] == "network" and self.config.model.network is None:
+            fixed |= network_from(start, self.config.init_from).architecture
+        return fixed
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         """Lightning would pick Apple's MPS. The recipe goes on saying "auto"."""
@@ -83,7 +104,15 @@ class Configuration(LightningCLI):
         if self.trainer.precision == "64-true":
             self.trainer.strategy.precision_plugin = _DoubleProblems()
         if self.start is not None:
-            self.model.network.load_state_dict(self.start.state_dict())
+            try:
+                if self.model.network is not None:
+                    self.model.network.load_state_dict(self.start.network)
+                if self.start.steps:
+                    self.model.solver.load_state_dict(self.start.steps)
+            except RuntimeError as error:
+                raise ValueError(
+                    f"{self.config.init_from} does not fit the model: {error}"
+                ) from None
 
 
 class _DoubleProblems(DoublePrecision):
@@ -103,9 +132,8 @@ def configure(recipe: str, overrides: Sequence[str], resume: bool) -> Configurat
             raise ValueError(f"in the recipe {recipe} or its overrides: {error}") from None
 
 
-def load_start(init_from: str) -> irs.WarmStartNet:
-    pretrained = init_from == "pretrained"
-    return irs.WarmStartNet.pretrained() if pretrained else irs.WarmStartNet.load(init_from)
+def read_start(init_from: str) -> Weights:
+    return read_weights(pretrained_path() if init_from == "pretrained" else init_from)
 
 
 def _check_precision(precision: object) -> None:

@@ -1,5 +1,6 @@
 """A run's folder: what it holds, and what may be done to it."""
 
+import inspect
 from pathlib import Path
 from typing import Any
 
@@ -9,14 +10,15 @@ import yaml
 
 from irs_torch.checks import warn
 from irs_torch.files import atomic_path, existing_file
-from irs_torch.init.weights import weights_digest
+from irs_torch.init.weights import Weights, weights_digest
 
 from .best import BestWeights
-from .config import Configuration, load_start
-from .module import CHECKPOINT_VERSION, VERSION_KEY
+from .config import Configuration, read_start
+from .module import CHECKPOINT_VERSION, VERSION_KEY, WarmStartTraining
 from .recipes import read_recipe
 
 CHECKPOINT, RECIPE, WEIGHTS = "last.ckpt", "recipe.yaml", "warm_start.safetensors"
+_ARCHITECTURE = ("blocks", "width", "design", "network", "init", "learn_steps")
 _RECIPE_KEY, _START_KEY = "irs_torch_recipe", "init_from_sha256"
 
 
@@ -27,7 +29,7 @@ class Provenance(lightning.Callback):
         self.path, self.recipe = output / RECIPE, cli.parser.dump(cli.config)
         self.start = (resumed or {}).get(_START_KEY)
         if cli.start is not None:
-            self.start = weights_digest(cli.start.state_dict())
+            self.start = _digest(cli.start)
 
     def on_save_checkpoint(
         self, trainer: lightning.Trainer, _: Any, checkpoint: dict[str, Any]
@@ -72,18 +74,27 @@ def check_resumable(
     """Refuse every change that the rest of the run could not honour."""
     before = _recipe_of(output, checkpoint)
     now = yaml.safe_load(cli.parser.dump(cli.config))
+    defaults = {
+        name: each.default for name, each in inspect.signature(WarmStartTraining).parameters.items()
+    }
     changed = [
         f"{section}.{key}"
         for section in ("model", "data")
         for key in before.get(section, {}) | now[section]
-        if section in before and before[section].get(key) != now[section].get(key)
+        if section in before
+        and before[section].get(key, defaults.get(key)) != now[section].get(key)
     ]
     fresh = "to start afresh from its weights, use --init-from and another --output"
-    for key in ("blocks", "width"):
-        if (size := checkpoint["hyper_parameters"][key]) != now["model"][key]:
+    was = (
+        defaults
+        | checkpoint["hyper_parameters"]
+        | {"network": before.get("model", {}).get("network")}
+    )
+    for key in [*_ARCHITECTURE, *["layers"] * was["learn_steps"]]:
+        if was[key] != now["model"].get(key):
             raise ValueError(
-                f"cannot resume: model.{key} was {size} and is now {now['model'][key]}; leave it "
-                "out, or choose another --output"
+                f"cannot resume: model.{key} was {was[key]} and is now {now['model'].get(key)}; "
+                "leave it out, or choose another --output"
             )
     made, steps = checkpoint["global_step"], cli.trainer.max_steps
     if steps < made or (changed and steps == made):
@@ -93,7 +104,7 @@ def check_resumable(
         raise ValueError(
             f"the run has made {made} steps, so {what}; raise --trainer.max_steps, or {fresh}"
         )
-    start = None if init_from is None else weights_digest(load_start(init_from).state_dict())
+    start = None if init_from is None else _digest(read_start(init_from))
     if start is not None and _START_KEY not in checkpoint:
         warn("--init-from has no effect on a resumed run")
         cli.config.init_from = None
@@ -113,8 +124,14 @@ def check_resumable(
 
 def weights_so_far(output: Path, checkpoint: dict[str, Any]) -> list[dict[str, Any]]:
     """A checkpoint's best weights, and its last where those may be what the run exported."""
-    best = checkpoint["callbacks"].get(BestWeights.__qualname__, {}).get("weights")
-    last = {name.removeprefix("network."): each for name, each in checkpoint["state_dict"].items()}
+    stored, last = (
+        checkpoint["callbacks"].get(BestWeights.__qualname__, {}),
+        checkpoint["state_dict"],
+    )
+    # Release 1 kept the network's own state dict.
+    best = stored.get("state") or {
+        f"network.{k}": v for k, v in (stored.get("weights") or {}).items()
+    }
     return [last] if not best else [best, last] if (output / WEIGHTS).exists() else [best]
 
 
@@ -124,3 +141,7 @@ def _recipe_of(output: Path, checkpoint: dict[str, Any]) -> dict[str, Any]:
         return dict(yaml.safe_load(checkpoint[_RECIPE_KEY]))
     path = output / RECIPE
     return dict(yaml.safe_load(read_recipe(str(path)))) if path.exists() else {}
+
+
+def _digest(start: Weights) -> str:
+    return weights_digest({**start.network, **start.steps})

@@ -1,4 +1,4 @@
-"""The LightningModule: a network and K paper layers, trained against the exact algorithm."""
+"""The LightningModule: a network, the layers' steps or both, against the exact algorithm."""
 
 import math
 from typing import Any
@@ -8,11 +8,14 @@ import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
 from matplotlib.figure import Figure
-from torch import Tensor
+from torch import Tensor, nn
 
 import irs_torch as irs
-from irs_torch.checks import check_integer, check_number
-from irs_torch.solvers.methods import PAPER, resolve_backend
+from irs_torch import shortfall
+from irs_torch.checks import check_choice, check_integer, check_number
+from irs_torch.init.network import LIGHT, PER_ELEMENT
+from irs_torch.problem import mask_invalid
+from irs_torch.solvers.methods import BEST, PAPER, resolve_backend
 
 CHECKPOINT_VERSION = 1
 VERSION_KEY = "irs_torch_format_version"
@@ -21,40 +24,35 @@ _WARM_UP_SHARE = 0.03
 _FILLS_A_GPU = 512
 
 
-def shortfall(objective: Tensor, exact_rate: Tensor) -> Tensor:
-    """The mean of ``(exact - objective) / (1 + exact)`` over the valid samples.
-
-    It is relative at high rates and absolute near zero, where a ratio would blow up.
-    """
-    valid = exact_rate.isfinite()
-    exact = exact_rate.where(valid, 0)
-    return ((exact - objective.where(valid, 0)) / (1 + exact)).sum() / valid.sum()
-
-
-def exact_rates(problem: irs.Problem) -> Tensor:
-    """The paper's converged rates, always from a fused kernel.
+def exact_rates(problem: irs.Problem, method: str = PAPER) -> Tensor:
+    """Converged rates, always from a fused kernel.
 
     A small batch cannot fill a GPU, and Triton would compile for each of a recipe's many shapes,
     so it goes to the CPU's kernel.
     """
     problem = problem.detach()
-    if (
-        problem.batch_shape.numel() >= _FILLS_A_GPU
-        and resolve_backend(PAPER, "auto", problem) == "triton"
-    ):
-        return irs.solve(problem, backend="triton").rate
-    return irs.solve(problem.to("cpu"), backend="numba").rate.to(problem.device)
+    large = problem.batch_shape.numel() >= _FILLS_A_GPU
+    if large and resolve_backend(method, "auto", problem) == "triton":
+        return irs.solve(problem, method, backend="triton").rate
+    return irs.solve(problem.to("cpu"), method, backend="numba").rate.to(problem.device)
 
 
 class WarmStartTraining(lightning.LightningModule):
-    """Trains a `WarmStartNet` through unrolled layers.
+    """Trains a start, the steps of the layers after it, or both.
 
     Args:
-        blocks: the network's depth.
-        width: the network's hidden size.
-        layers: K, the paper layers after the network.
+        blocks: the depth of a `WarmStartNet`.
+        width: its hidden size.
+        layers: K, the paper layers after the start.
         start_weight: the loss's share that is taken before any layer; the rest is after K.
-        learning_rate: the peak, after a linear warm-up and before a cosine decay.
+        learning_rate: the network's peak, after a linear warm-up and before a cosine decay.
+        design: that of the `WarmStartNet`, "light" or "per-element".
+        network: your own module from a problem to phasors, in place of a `WarmStartNet`.
+        init: "network", or "ones" or "spectral" to train the steps alone.
+        learn_steps: also train each layer's stride and momentum.
+        step_learning_rate: their peak.
+        knee: that of `shortfall`. It weighs a sample by how much is left, so the loss is then
+            against the better of the paper's converged rate and quasi-Newton's.
     """
 
     def __init__(
@@ -64,32 +62,64 @@ class WarmStartTraining(lightning.LightningModule):
         layers: int = 2,
         start_weight: float = 0.5,
         learning_rate: float = 3e-3,
+        design: str = PER_ELEMENT,
+        network: nn.Module | None = None,
+        init: str = "network",
+        learn_steps: bool = False,
+        step_learning_rate: float = 0.08,
+        knee: float | None = None,
     ) -> None:
         super().__init__()
-        self.save_hyperparameters(logger=False)
+        self.save_hyperparameters(ignore="network", logger=False)
+        self.hparams.pop("network", None)
         if not 0 <= start_weight <= 1:
             raise ValueError(f"model.start_weight must be from 0 to 1, got {start_weight}")
         self.start_weight = start_weight
-        self.learning_rate = check_number("model.learning_rate", learning_rate, positive=True)
-        self.network = irs.WarmStartNet(blocks, width)
-        self.solver = irs.UnrolledSolver(check_integer("model.layers", layers))
+        self.knee = None if knee is None else check_number("model.knee", knee, positive=True)
+        self.init = check_choice("model.init", init, ("network", "ones", "spectral"))
+        if init != "network" and (network is not None or not learn_steps):
+            raise ValueError(
+                f"model.init is {init!r}, so only the steps can be trained; set model.learn_steps, "
+                "and leave out model.network"
+            )
+        if network is None and init == "network":
+            network = irs.WarmStartNet(blocks, width, design=design)
+        self.network = network
+        self.solver = irs.UnrolledSolver(
+            check_integer("model.layers", layers),
+            None if init == "network" else init,
+            seed=0,
+            learn_steps=learn_steps,
+        )
+        rates = {"learning_rate": learning_rate, "step_learning_rate": step_learning_rate}
+        self._groups = [
+            (part, check_number(f"model.{name}", rate, positive=True))
+            for part, (name, rate) in zip((network, self.solver), rates.items(), strict=True)
+            if part is not None and _trainable(part)
+        ]
+        if not self._groups:
+            raise ValueError("model.network has no parameter to train; set model.learn_steps")
         self.skipped_steps = 0
-        self._exact_rates: dict[int, Tensor] = {}
+        self._references: dict[int, Tensor] = {}
         self._totals: list[Tensor] = []
 
+    def trained(self, layers: int | None = None) -> irs.UnrolledSolver:
+        """The whole model, sharing this one's network. Layers beyond K are the paper's."""
+        start = self.init if self.network is None else self.network
+        return self.solver._resized(self.solver.layers if layers is None else layers, start)
+
     def training_step(self, problem: irs.Problem, index: int) -> Tensor:
-        exact = exact_rates(problem)
-        history = self.solver(problem, self.network(problem), history=True).history
-        start, end = history[..., 0], history[..., -1]
-        loss = shortfall(end.lerp(start, self.start_weight), exact)
+        exact, target = self._reference(problem).unbind(-1)
+        history = self.solver(problem, self._start(problem), history=True).history
+        loss = self._loss(history, target)
         self.log("train/loss", loss, prog_bar=True, batch_size=len(problem))
         self._log_shares("train", history.detach().clamp_min(0).nansum(0) / exact.nansum())
         # The second term is zero for a finite loss. For any other it plants a NaN gradient,
         # which reaches every rank, so that all of them skip the step together.
-        return loss + next(self.network.parameters()).sum() * (0 * loss.detach())
+        return loss + _trainable(self)[0].real.sum() * (0 * loss.detach())
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        gradients = [p.grad for p in self.network.parameters() if p.grad is not None]
+        gradients = [p.grad for p in self.parameters() if p.grad is not None]
         norm = torch.nn.utils.get_total_norm(gradients)
         if norm.isfinite():
             self.log("train/gradient_norm", norm)
@@ -99,25 +129,43 @@ class WarmStartTraining(lightning.LightningModule):
         self.log("train/skipped_steps", float(self.skipped_steps))
 
     def validation_step(self, problem: irs.Problem, index: int) -> None:
-        if index not in self._exact_rates:
-            self._exact_rates[index] = exact_rates(problem)
-        exact = self._exact_rates[index]
-        solver = irs.UnrolledSolver(max(self.solver.layers, _LAYERS_IN_FIGURE), self.network)
-        history = solver(problem, history=True).history
-        self._totals.append(torch.cat([exact[:, None], history], 1))
+        if index not in self._references:
+            self._references[index] = self._reference(problem)
+        solver = self.trained(max(self.solver.layers, _LAYERS_IN_FIGURE))
+        history = solver(problem, self._start(problem), history=True).history
+        self._totals.append(torch.cat([self._references[index], history], 1))
 
     def on_validation_epoch_end(self) -> None:
         totals, self._totals = torch.cat(self._totals), []
-        exact, history = totals[:, 0], totals[:, 1:]
-        blend = history[:, self.solver.layers].lerp(history[:, 0], self.start_weight)
-        self.log("val/loss", shortfall(blend, exact), prog_bar=True, sync_dist=True)
+        exact, target, history = totals[:, 0], totals[:, 1], totals[:, 2:]
+        self.log("val/loss", self._loss(history, target), prog_bar=True, sync_dist=True)
         shares = history.clamp_min(0).nansum(0) / exact.nansum()
         self._log_shares("val", shares)
         if isinstance(self.logger, TensorBoardLogger) and not self.trainer.sanity_checking:
             figure = Figure(figsize=(5, 3.5), layout="constrained")
-            axes = figure.add_subplot(xlabel="Paper layers", ylabel="Share of the exact rate (%)")
+            axes = figure.add_subplot(xlabel="Layers", ylabel="Share of the exact rate (%)")
             axes.plot(100 * shares.cpu().numpy(), marker="o")
             self.logger.experiment.add_figure("val/convergence", figure, self.global_step)
+
+    def _start(self, problem: irs.Problem) -> Tensor | None:
+        if self.network is None:
+            return None
+        masked, _ = mask_invalid(problem)  # or one NaN would spoil a user's network's gradient
+        if type(self.network) is irs.WarmStartNet and self.network.design == LIGHT:
+            return self.network(masked, stabilised=True)
+        return self.network(masked)
+
+    def _reference(self, problem: irs.Problem) -> Tensor:
+        """The paper's rate, which the shares are of, and the rate that the loss is against."""
+        exact = exact_rates(problem)
+        target = exact if self.knee is None else exact.maximum(exact_rates(problem, BEST))
+        return torch.stack([exact, target], -1)
+
+    def _loss(self, history: Tensor, target: Tensor) -> Tensor:
+        blend = history[:, self.solver.layers].lerp(history[:, 0], self.start_weight)
+        return (
+            shortfall(blend, target) if self.knee is None else shortfall(blend, target, self.knee)
+        )
 
     def _log_shares(self, stage: str, shares: Tensor) -> None:
         for name, layers in (("0", 0), ("K", self.solver.layers)):
@@ -132,7 +180,9 @@ class WarmStartTraining(lightning.LightningModule):
             warm_up = min(1, (step + 1) / (_WARM_UP_SHARE * steps))
             return warm_up * (1 + math.cos(math.pi * min(step / steps, 1))) / 2
 
-        optimizer = torch.optim.Adam(self.network.parameters(), self.learning_rate, foreach=True)
+        optimizer = torch.optim.Adam(
+            [{"params": _trainable(part), "lr": rate} for part, rate in self._groups], foreach=True
+        )
         scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
         return {
             "optimizer": optimizer,
@@ -143,12 +193,15 @@ class WarmStartTraining(lightning.LightningModule):
         """A checkpoint restores the old learning rate, and a resumed run may have a new one."""
         for config in self.trainer.lr_scheduler_configs:
             scheduler: Any = config.scheduler
-            scheduler.base_lrs = [self.learning_rate] * len(scheduler.base_lrs)
-            for group, factor in zip(
-                scheduler.optimizer.param_groups, scheduler.lr_lambdas, strict=True
+            scheduler.base_lrs = [rate for _, rate in self._groups]
+            for rate, group, factor in zip(
+                scheduler.base_lrs,
+                scheduler.optimizer.param_groups,
+                scheduler.lr_lambdas,
+                strict=True,
             ):
-                group["initial_lr"] = self.learning_rate
-                group["lr"] = self.learning_rate * factor(scheduler.last_epoch)
+                group["initial_lr"] = rate
+                group["lr"] = rate * factor(scheduler.last_epoch)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[VERSION_KEY] = CHECKPOINT_VERSION
@@ -156,3 +209,7 @@ class WarmStartTraining(lightning.LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.skipped_steps = checkpoint["skipped_steps"]
+
+
+def _trainable(module: nn.Module) -> list[nn.Parameter]:
+    return [each for each in module.parameters() if each.requires_grad]

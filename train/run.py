@@ -72,10 +72,8 @@ def train(
             warnings.filterwarnings("ignore", f".*{hint}")
         trainer.callbacks.append(best)
         # What the run begins with is a candidate too.
-        for weights in (
-            weights_so_far(output, resumed) if resumed else [module.network.state_dict()]
-        ):
-            module.network.load_state_dict(weights)
+        for weights in weights_so_far(output, resumed) if resumed else [module.state_dict()]:
+            module.load_state_dict(weights)
             trainer.validate(module, cli.datamodule, verbose=False)
         first_loss = best.loss
         if trainer.is_global_zero:
@@ -96,10 +94,10 @@ def train(
         )
         trainer.save_checkpoint(checkpoint, weights_only=False)
         trainer.validate(module, cli.datamodule, verbose=False)
-        best.restore(module.network)
+        best.restore(module)
         (scores,) = trainer.validate(module, cli.datamodule, verbose=False)
         if not trainer.is_global_zero:
             return None
-        module.network.save(output / WEIGHTS)
+        module.trained().save(output / WEIGHTS)
     shares = scores["val/share_at_0"], scores["val/share_at_K"]
     return Result(output / WEIGHTS, *shares, module.skipped_steps, best.loss < first_loss)

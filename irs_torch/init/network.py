@@ -2,79 +2,94 @@
 
 from __future__ import annotations
 
-import os
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ..checks import check_integer
-from ..layers.beamformer import best_beam
+from ..checks import check_choice, check_integer, warn
+from ..files import PathLike
 from ..layers.channels import ScaledChannels
-from ..layers.curvature import diagonal_curvature, eve_stiffness, local_gradient, stiffened, turn
-from ..layers.subproblem import phase_subproblem
 from ..problem import Problem, check_problem
+from . import light, per_element
 from .spectral import spectral_phases
-from .weights import pretrained_path, read_weights, write_weights
+from .weights import Weights, pretrained_path, read_weights, write_weights
 
-_ELEMENT_FEATURES, _SAMPLE_FEATURES, _MOVES = 11, 6, 4
+LIGHT, PER_ELEMENT = "light", "per-element"
+_Block = per_element.ElementBlock  # the name under which release 1 pickled it
+# Each design's block, and the parameter whose rows give the width.
+_DESIGNS: dict[str, tuple[type[nn.Module], str]] = {
+    PER_ELEMENT: (_Block, "encode.weight"),
+    LIGHT: (light.LightBlock, "hidden.weight"),
+}
 
 
 class WarmStartNet(nn.Module):
     """Maps a problem to starting phases ``(..., L)``, with one set of weights for all N, L and M.
 
-    Each block finds the best beamformer, describes every element by quantities that no
-    reordering, rescaling or rotation of the problem changes, and turns it by a learned mix of
-    four moves. An untrained network returns the spectral start.
+    It begins at the spectral start. Each block finds the best beamformer, describes the point by
+    quantities that no reordering, rescaling or rotation of the problem changes, and turns the
+    phases by a learned mix of Gauss-Newton steps and momentum.
 
     Args:
         blocks: the fixed depth.
         width: the size of each block's hidden layers.
+        design: "light", the shipped network's, runs a perceptron once per channel, and `solve`
+            fuses it on the CPU. "per-element" runs one on every element, at several times the cost.
     """
 
-    def __init__(self, blocks: int = 6, width: int = 32) -> None:
+    def __init__(self, blocks: int = 6, width: int = 32, *, design: str = PER_ELEMENT) -> None:
         super().__init__()
         self.width = check_integer("width", width, 1, 4096)
         count = check_integer("blocks", blocks, 1, 256)
-        self.blocks = nn.ModuleList(_Block(self.width) for _ in range(count))
+        block, _ = _DESIGNS[check_choice("design", design, _DESIGNS)]
+        self.blocks = nn.ModuleList(block(self.width) for _ in range(count))
 
-    def forward(self, problem: Problem) -> Tensor:
-        check_problem(problem)
-        weight = next(self.parameters())
-        if weight.device != problem.device:
-            raise ValueError(
-                f"the network is on {weight.device} but the problem is on {problem.device}; "
-                "move one with .to()"
-            )
+    @property
+    def design(self) -> str:
+        return LIGHT if isinstance(self.blocks[0], light.LightBlock) else PER_ELEMENT
+
+    @property
+    def architecture(self) -> dict[str, Any]:
+        """The constructor's arguments."""
+        return {"blocks": len(self.blocks), "width": self.width, "design": self.design}
+
+    def forward(self, problem: Problem, *, stabilised: bool = False) -> Tensor:
+        """`stabilised` gives the same phases, with a gradient that is not the true one but trains
+        the light design far better: it skips the features, and no sample may dominate it.
+        """
+        self.check_fits(problem)
+        if stabilised and self.design != LIGHT:
+            raise ValueError(f"stabilised needs the design {LIGHT!r}; leave it out")
         with _without_autocast(problem.device):
             channels = ScaledChannels.of(problem)
             theta = spectral_phases(channels)
-            step = previous = torch.zeros_like(theta.real)
-            for block in self.blocks:
-                elements, sample, moves, movable = _observe(channels, theta, step, previous)
-                mix = block(elements.to(weight.dtype), sample.to(weight.dtype))
-                step = (mix.to(moves.dtype) * moves).sum(-1).where(movable, 0)
-                previous = moves[..., 0].where(movable, 0)
-                theta = turn(theta, step)
-        return theta
+            if self.design == LIGHT:
+                return light.refine(self.blocks, channels, theta, stabilised)
+            return per_element.refine(self.blocks, channels, theta)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def check_fits(self, problem: Problem) -> None:
+        check_problem(problem)
+        if (device := next(self.parameters()).device) != problem.device:
+            raise ValueError(
+                f"the network is on {device} but the problem is on {problem.device}; "
+                "move one with .to()"
+            )
+
+    def save(self, path: PathLike) -> None:
         """Write the weights as safetensors, with the architecture and a format version."""
-        write_weights(path, self.state_dict(), {"blocks": len(self.blocks), "width": self.width})
+        write_weights(path, weights_of(self))
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> WarmStartNet:
+    def load(cls, path: PathLike) -> WarmStartNet:
         """Read what `save` wrote, onto the CPU."""
-        state, architecture = read_weights(path)
-        try:
-            with torch.device("meta"):  # no memory for a false size, and no draw from torch's seed
-                network = cls(**architecture)
-            network.load_state_dict(state, assign=True)
-        except (RuntimeError, TypeError, ValueError):
-            raise ValueError(
-                f"{path} is damaged: its tensors do not fit its architecture {architecture}"
-            ) from None
+        weights = read_weights(path)
+        network = network_from(weights, path, cls)
+        if weights.steps:
+            warn(
+                f"{path} also holds trained steps, which only UnrolledSolver.load and evaluate use"
+            )
         return network
 
     @classmethod
@@ -82,66 +97,56 @@ class WarmStartNet(nn.Module):
         """The shipped network."""
         return cls.load(pretrained_path())
 
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Take on the design of the weights, since the shipped one may change between releases."""
+        for design, (_, name) in _DESIGNS.items():
+            if (
+                design != self.design
+                and (first := state.get(f"{prefix}blocks.0.{name}")) is not None
+            ):
+                count = sum(
+                    key.startswith(f"{prefix}blocks.") and key.endswith(name) for key in state
+                )
+                like = next(self.parameters())
+                with torch.random.fork_rng([]):
+                    self.blocks = WarmStartNet(count, len(first), design=design).blocks.to(like)
+                self.blocks.requires_grad_(like.requires_grad)
+                self.width = len(first)
+                warn(
+                    f"the weights are of the design {design!r}, so the network has new parameters; "
+                    "make any optimiser after loading them"
+                )
+        super()._load_from_state_dict(state, prefix, *rest)
 
-class _Block(nn.Module):
-    """A perceptron shared by the elements, which see one another through their mean."""
 
-    def __init__(self, width: int) -> None:
-        super().__init__()
-        self.encode = nn.Linear(_ELEMENT_FEATURES, width)
-        self.context = nn.Sequential(
-            nn.Linear(width + _SAMPLE_FEATURES, width), nn.SiLU(), nn.Linear(width, width)
+def weights_of(network: nn.Module) -> Weights:
+    """A module of any other class is recorded by its name alone, which is never imported."""
+    if isinstance(network, WarmStartNet):
+        return Weights(network.state_dict(), network.architecture)
+    return Weights(network.state_dict(), {"module": type(network).__qualname__})
+
+
+def network_from(
+    weights: Weights, path: PathLike, kind: type[WarmStartNet] = WarmStartNet
+) -> WarmStartNet:
+    if "module" in weights.architecture:
+        raise ValueError(
+            f"{path} holds the weights of your own {weights.architecture['module']}; build one and "
+            "pass it to UnrolledSolver.load as init"
         )
-        self.combine = nn.Linear(width, width, bias=False)
-        self.decode = nn.Linear(width, _MOVES)
-        nn.init.zeros_(self.decode.weight)
-        nn.init.zeros_(self.decode.bias)
-
-    def forward(self, elements: Tensor, sample: Tensor) -> Tensor:
-        hidden = nn.functional.silu(self.encode(elements))
-        context = self.context(torch.cat([hidden.mean(-2), sample], -1))
-        return self.decode(nn.functional.silu(self.combine(hidden) + context[..., None, :]))
-
-
-def _observe(
-    channels: ScaledChannels, theta: Tensor, step: Tensor, previous: Tensor
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Features per element and per sample, the moves ``(..., L, 4)``, and whether to move."""
-    effective = channels.effective(theta)
-    beam = best_beam(effective, theta.dtype)
-    subproblem = phase_subproblem(channels, beam)
-    unit = subproblem.scale.clamp_max(1)
-    local = local_gradient(subproblem, theta, unit)
-    diagonal = diagonal_curvature(local)
-    plain = diagonal.solve(local.imag)
-    newton = stiffened(
-        diagonal.inverse_diagonal, *eve_stiffness(subproblem, theta, effective, beam, unit)
-    ).solve(local.imag)
-    moves = torch.stack([newton, plain, step, previous], -1)
-
-    bob, eve = subproblem.bob * theta.conj(), subproblem.eve * theta.conj()
-    size = (bob.abs() + eve.abs()).mean(-1, keepdim=True) + 1e-15
-    bob, eve = bob / size, eve / size
-    facing = local.real * diagonal.inverse_diagonal
-    stiffness = (diagonal.inverse_diagonal.mean(-1, keepdim=True) / diagonal.inverse_diagonal).log()
-    described = [bob.real, bob.imag, eve.real, eve.imag, facing, stiffness, newton * previous]
-    elements = torch.cat([moves, torch.stack(described, -1)], -1).asinh()
-
-    # |a|² / f for Bob and for Eve: how far the surface can move each of them.
-    path_gain = subproblem.weight.square() * (subproblem.paths * subproblem.paths.conj()).real.sum(
-        -1
-    )
-    strength = size * subproblem.scale * theta.shape[-1]
-    summary = [
-        subproblem.floor,
-        path_gain[..., :1],
-        path_gain[..., 1:].sum(-1, keepdim=True),
-        strength,
-    ]
-    summary.append(newton.square().mean(-1, keepdim=True))
-    # A gradient that is only rounding noise would be scaled up to a step, with exploding gradients.
-    movable = subproblem.illuminated & (local.abs().sum(-1, keepdim=True) > 1e-5)
-    return elements, (torch.cat(summary, -1) + 1e-8).log() / 5, moves, movable
+    if not weights.architecture and weights.steps:
+        raise ValueError(f"{path} holds trained steps and no network; use UnrolledSolver.load")
+    try:
+        with torch.device("meta"):  # no memory for a false size, and no draw from torch's seed
+            network = kind(**weights.architecture)
+        if network.state_dict().keys() != weights.network.keys():
+            raise ValueError
+        network.load_state_dict(weights.network, assign=True)
+    except (RuntimeError, TypeError, ValueError):
+        raise ValueError(
+            f"{path} is damaged: its tensors do not fit its architecture {weights.architecture}"
+        ) from None
+    return network
 
 
 def _without_autocast(device: torch.device) -> AbstractContextManager[Any]:

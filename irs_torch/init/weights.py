@@ -1,46 +1,64 @@
-"""The weights file: safetensors, with the architecture and a format version as metadata."""
+"""The weights file: safetensors, with the architecture and a format version as metadata.
+
+Version 2 adds the design, modules of other classes, and the layers' trained steps.
+"""
 
 import hashlib
 import json
-import os
+from collections.abc import Mapping
 from pathlib import Path
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor
 
-from ..files import atomic_path, bundled_folder, existing_file
+from ..files import PathLike, atomic_path, bundled_folder, existing_file
 
 FORMAT = "irs_torch.WarmStartNet"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_STEPS = "irs_torch.steps."  # before the names of their tensors
+
+
+class Weights(NamedTuple):
+    network: Mapping[str, Tensor]  # its state dict; empty if there is none
+    architecture: Mapping[str, Any]
+    steps: Mapping[str, Tensor] = MappingProxyType({})
+    solver: Mapping[str, Any] = MappingProxyType({})  # the layers, and the name of any other start
 
 
 def pretrained_path() -> Path:
     return bundled_folder("checkpoints") / "warm_start.safetensors"
 
 
-def weights_digest(state: dict[str, Tensor]) -> str:
+def weights_digest(state: Mapping[str, Tensor]) -> str:
     """Names the numbers, whichever file they came from."""
     return hashlib.sha256(save(_on_host(state))).hexdigest()
 
 
-def _on_host(state: dict[str, Tensor]) -> dict[str, Tensor]:
-    return {name: tensor.detach().cpu().contiguous() for name, tensor in state.items()}
+def _on_host(state: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    # Copies, since safetensors refuses tied parameters.
+    return {name: tensor.detach().cpu().contiguous().clone() for name, tensor in state.items()}
 
 
-def write_weights(
-    path: str | os.PathLike[str], state: dict[str, Tensor], architecture: dict[str, int]
-) -> None:
+def write_weights(path: PathLike, weights: Weights) -> None:
+    architecture, version = dict(weights.architecture), FORMAT_VERSION
+    if architecture.get("design") == "per-element" and not weights.steps:
+        del architecture["design"]  # so that release 1 can read it too
+        version = 1
     metadata = {
         "format": FORMAT,
-        "format_version": str(FORMAT_VERSION),
+        "format_version": str(version),
         "architecture": json.dumps(architecture),
+        "solver": json.dumps(dict(weights.solver)),
     }
+    steps = {_STEPS + name: tensor for name, tensor in weights.steps.items()}
     with atomic_path(path) as temporary:
-        temporary.write_bytes(save(_on_host(state), metadata))
+        temporary.write_bytes(save(_on_host({**weights.network, **steps}), metadata))
 
 
-def read_weights(path: str | os.PathLike[str]) -> tuple[dict[str, Tensor], dict[str, int]]:
+def read_weights(path: PathLike) -> Weights:
     try:
         with safe_open(existing_file(path), framework="pt") as file:
             metadata = file.metadata() or {}
@@ -54,9 +72,12 @@ def read_weights(path: str | os.PathLike[str]) -> tuple[dict[str, Tensor], dict[
     except SafetensorError as error:
         raise ValueError(f"{path} is damaged or is not a safetensors file ({error})") from None
     try:
-        version, architecture = int(metadata["format_version"]), metadata.get("architecture", "")
-        sizes = json.loads(architecture) if version <= FORMAT_VERSION else {}
-    except (KeyError, ValueError):
+        version = int(metadata["format_version"])
+        texts = (metadata.get("architecture", ""), metadata.get("solver", "{}"))
+        architecture, solver = (
+            dict(json.loads(text)) if version <= FORMAT_VERSION else {} for text in texts
+        )
+    except (KeyError, TypeError, ValueError):
         raise ValueError(f"{path} is damaged: its metadata cannot be read") from None
     if version > FORMAT_VERSION:
         raise ValueError(
@@ -64,6 +85,9 @@ def read_weights(path: str | os.PathLike[str]) -> tuple[dict[str, Tensor], dict[
             "upgrade irs_torch"
         )
     for name, tensor in state.items():
-        if not (tensor.is_floating_point() and tensor.isfinite().all()):
+        foreign = "module" in architecture and not name.startswith(_STEPS)
+        if not (foreign or (tensor.is_floating_point() and tensor.isfinite().all())):
             raise ValueError(f"{path} is damaged: {name} does not hold finite real numbers")
-    return state, sizes
+    steps = {name: state.pop(name) for name in list(state) if name.startswith(_STEPS)}
+    steps = {name.removeprefix(_STEPS): tensor for name, tensor in steps.items()}
+    return Weights(state, architecture, steps, solver)

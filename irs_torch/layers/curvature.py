@@ -14,7 +14,7 @@ from .subproblem import Subproblem
 class Curvature(NamedTuple):
     """The inverse of "a diagonal plus Eve's low-rank term", by the Woodbury identity."""
 
-    inverse_diagonal: Tensor  # the inverse of the diagonal, (..., L)
+    inverse_diagonal: Tensor  # (..., L)
     correction: Tensor  # (..., 2 M, L), or (..., 0, L) without Eve's term
 
     def solve(self, slope: Tensor) -> Tensor:
@@ -40,8 +40,8 @@ def local_gradient(subproblem: Subproblem, theta: Tensor, unit: Tensor) -> Tenso
     )
 
 
-def diagonal_curvature(local: Tensor) -> Curvature:
-    strength = local.abs()
+def diagonal_curvature(strength: Tensor) -> Curvature:
+    """From the moduli of `local_gradient`."""
     inverse_diagonal = (
         strength + (CURVATURE_FLOOR * strength.mean(-1, keepdim=True) + 1e-12)
     ).reciprocal()
@@ -67,11 +67,23 @@ def eve_stiffness(
 def stiffened(inverse_diagonal: Tensor, stiff: Tensor, slack: Tensor | float = 0.0) -> Curvature:
     """The model ``diag(1 / inverse_diagonal) + stiffᵀ (I + slack)⁻¹ stiff``."""
     preconditioned = stiff * inverse_diagonal[..., None, :]
-    factor = woodbury_factor(preconditioned @ stiff.mT + slack)
+    factor = torch.linalg.cholesky_ex(_plus_identity(preconditioned @ stiff.mT + slack)).L
     correction = torch.linalg.solve_triangular(factor, preconditioned, upper=False)
     return Curvature(inverse_diagonal, correction)
 
 
-def woodbury_factor(system: Tensor) -> Tensor:
-    """The Cholesky factor of ``I + system``. A margin outweighs rounding, so it cannot fail."""
-    return torch.linalg.cholesky_ex(system + identity_like(system) * (1 + 1e-12 * system)).L
+def woodbury_inverse(system: Tensor) -> Tensor:
+    """``(I + system)⁻¹``. For one antenna at Eve the closed form saves most of the time."""
+    system = _plus_identity(system)
+    identity = identity_like(system)
+    if system.shape[-1] == 2:
+        first, cross, _, last = system.flatten(-2)[..., None, None].unbind(-3)
+        return ((first + last) * identity - system) / (first * last - cross.square())
+    factor = torch.linalg.cholesky_ex(system).L
+    whiten = torch.linalg.solve_triangular(factor, identity, upper=False)
+    return whiten.mT @ whiten
+
+
+def _plus_identity(system: Tensor) -> Tensor:
+    """With a margin that outweighs rounding, so that a factorisation cannot fail."""
+    return system + identity_like(system) * (1 + 1e-12 * system)

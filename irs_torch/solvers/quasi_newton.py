@@ -64,7 +64,7 @@ def _evaluate(channels: ScaledChannels, theta: Tensor, unit: Tensor | None) -> _
     subproblem = phase_subproblem(channels, beam)
     unit = subproblem.scale.clamp_max(1) if unit is None else unit
     local = local_gradient(subproblem, theta, unit)
-    curvature = diagonal_curvature(local)
+    curvature = diagonal_curvature(local.abs())
     rows, antennas = effective.shape[-2:]
     if rows > antennas:  # the beam alone cannot null Eve, so her term is stiff
         curvature = stiffened(

@@ -1,20 +1,27 @@
 """The paper's algorithm at a fixed depth, as a differentiable module."""
 
+from __future__ import annotations
+
 import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from ..checks import check_integer
-from ..init.network import WarmStartNet
+from ..files import PathLike
+from ..init.network import WarmStartNet, network_from, weights_of
 from ..init.starts import Init, check_init, prepare, resolve_start
+from ..init.weights import Weights, read_weights, write_weights
 from ..layers.beamformer import Beam, BeamformerLayer
 from ..layers.channels import ScaledChannels
+from ..layers.linalg import unit
 from ..layers.phase import PhaseLayer
 from ..outcome import Outcome
 from ..problem import Array, Problem, as_tensor, check_problem
 from ..random_numbers import resolve_seed
 from ..rate import warn_of_angles
 from ..solution import Solution
+
+_STEPS = ("log_stride", "momentum")
 
 
 class UnrolledSolver(nn.Module):
@@ -29,7 +36,12 @@ class UnrolledSolver(nn.Module):
             a module that maps a problem to them, which is then trained with this one.
         checkpointing: recompute each layer in the backward pass instead of storing its insides.
         seed: for ``init="random"``.
+        learn_steps: give layer k the parameters ``log_stride[k]`` = a and ``momentum[k]`` = b. With
+            the paper's update θ̂, it gives ``unit(θ + exp(a) (θ̂ - θ) + b (θ - last θ))``. They start
+            at zero, which is the paper's algorithm; once trained, a layer may lower the objective.
     """
+
+    learn_steps = False  # for models that release 1 pickled
 
     def __init__(
         self,
@@ -38,11 +50,21 @@ class UnrolledSolver(nn.Module):
         *,
         checkpointing: bool = False,
         seed: int | None = None,
+        learn_steps: bool = False,
     ) -> None:
         super().__init__()
         self.layers = check_integer("layers", layers)
         self.checkpointing, self.seed = checkpointing, resolve_seed(seed)
         self.beamformer, self.phase = BeamformerLayer(), PhaseLayer()
+        if not isinstance(learn_steps, bool) or (learn_steps and not self.layers):
+            raise ValueError(
+                f"learn_steps must be True or False, and needs layers; got {learn_steps!r}"
+            )
+        self.learn_steps = learn_steps
+        if learn_steps:
+            self.log_stride, self.momentum = (
+                nn.Parameter(torch.zeros(self.layers)) for _ in range(2)
+            )
         init = check_init(init)
         self.init: Init
         if isinstance(init, str) and init == "learned":
@@ -71,19 +93,18 @@ class UnrolledSolver(nn.Module):
         masked, valid, channels, phases = prepare(problem, start)
 
         beam = self.beamformer(channels, phases)
-        objectives = [beam.objective]
-        for _ in range(self.layers):
+        objectives, last = [beam.objective], phases
+        for layer in range(self.layers):
+            inputs, last = (layer, channels, phases, last, beam), phases
             if self.checkpointing and torch.is_grad_enabled():
                 phases, beam = checkpoint(
                     self._iterate,
-                    channels,
-                    phases,
-                    beam,
+                    *inputs,
                     use_reentrant=False,
                     preserve_rng_state=False,
                 )
             else:
-                phases, beam = self._iterate(channels, phases, beam)
+                phases, beam = self._iterate(*inputs)
             objectives.append(beam.objective)
 
         iterations = torch.full_like(valid, self.layers, dtype=torch.int64)
@@ -92,9 +113,66 @@ class UnrolledSolver(nn.Module):
             masked, valid, phases, beam.direction, iterations, torch.zeros_like(valid), trace
         ).solution()
 
-    def _iterate(self, channels: ScaledChannels, theta: Tensor, beam: Beam) -> tuple[Tensor, Beam]:
-        theta = self.phase(channels, theta, beam)
-        return theta, self.beamformer(channels, theta)
+    def _iterate(
+        self, layer: int, channels: ScaledChannels, theta: Tensor, last: Tensor, beam: Beam
+    ) -> tuple[Tensor, Beam]:
+        update = self.phase(channels, theta, beam)
+        if self.learn_steps:
+            further = self.log_stride[layer].expm1() * (update - theta)
+            update = unit(update + further + self.momentum[layer] * (theta - last))
+        return update, self.beamformer(channels, update)
+
+    def _resized(self, layers: int, init: Init) -> UnrolledSolver:
+        """With another depth and start, and a copy of the steps. Further layers are the paper's."""
+        model = UnrolledSolver(
+            layers, init, seed=self.seed, learn_steps=self.learn_steps and layers > 0
+        )
+        for name in _STEPS if model.learn_steps else ():
+            steps = nn.functional.pad(getattr(self, name).detach(), (0, layers - self.layers))
+            setattr(model, name, nn.Parameter(steps))
+        return model
+
+    def save(self, path: PathLike) -> None:
+        """Write the depth, any trained steps, and the start or its weights, as safetensors."""
+        solver: dict[str, object] = {"layers": self.layers}
+        if isinstance(self.init, nn.Module):
+            weights = weights_of(self.init)
+        elif isinstance(self.init, str):
+            weights, solver = Weights({}, {}), solver | {"init": self.init, "seed": self.seed}
+        else:
+            raise ValueError("save takes a named start or a module; for any other use state_dict")
+        steps = {name: getattr(self, name) for name in _STEPS if self.learn_steps}
+        write_weights(path, weights._replace(steps=steps, solver=solver))
+
+    @classmethod
+    def load(cls, path: PathLike, init: nn.Module | None = None) -> UnrolledSolver:
+        """Read what `save` or `irs-torch train` wrote, onto the CPU.
+
+        Args:
+            path: the file. One that holds a network alone gives a solver of no layers.
+            init: if the network is your own, a module of its class, which takes the weights.
+        """
+        weights = read_weights(path)
+        start = weights.solver.get("init") if init is None else init
+        if init is not None:
+            try:
+                init.load_state_dict(weights.network)
+            except RuntimeError as error:
+                raise ValueError(f"init does not fit the weights in {path}: {error}") from None
+        elif start is None:
+            start = network_from(weights, path)
+        try:
+            layers, seed = weights.solver.get("layers", 0), weights.solver.get("seed")
+            if any(each.shape != (layers,) for each in weights.steps.values()):
+                raise ValueError
+            model = cls(layers, start, seed=seed, learn_steps=bool(weights.steps))
+            for name in _STEPS if weights.steps else ():
+                setattr(model, name, nn.Parameter(weights.steps[name]))
+        except (KeyError, ValueError):
+            raise ValueError(
+                f"{path} is damaged: its steps do not fit {dict(weights.solver)}"
+            ) from None
+        return model
 
     def extra_repr(self) -> str:
-        return f"layers={self.layers}"
+        return f"layers={self.layers}" + ", learn_steps=True" * self.learn_steps

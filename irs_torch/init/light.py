@@ -1,0 +1,146 @@
+"""The light design: a perceptron runs once per channel, and weighs a few moves for all elements.
+
+With the slope g, the diagonal preconditioner d and the Gauss-Newton step n, the moves are n,
+``d g - n``, the last two steps and the last n. The CPU kernel repeats this file.
+"""
+
+import torch
+from torch import Tensor, nn
+
+from ..layers.channels import ScaledChannels
+from ..layers.curvature import turn, woodbury_inverse
+from ..layers.linalg import apply, inner
+from ..rate import energy
+from .point import Point
+
+MOVES, RATIOS, SIZES, MEMORIES = 5, 9, 8, 4
+INPUTS = RATIOS + SIZES + MEMORIES
+# The outputs: three weights a move, one for turning all elements alike, three for the correction
+# that keeps Eve in her null, and what the next block is told.
+COMMON, CORRECTION, MEMORY = 3 * MOVES, 3 * MOVES + 1, 3 * MOVES + 4
+OUTPUTS = MEMORY + MEMORIES
+_FIRST_STRIDE = 0.8
+_MOST_GRADIENT = 2.0  # of a sample, over the batch's mean
+
+
+class LightBlock(nn.Module):
+    """Untrained, it takes 0.8 Gauss-Newton steps. It needs no function but the square root."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.hidden, self.output = nn.Linear(INPUTS, width), nn.Linear(width, OUTPUTS)
+        nn.init.zeros_(self.output.weight)
+        with torch.no_grad():
+            self.output.bias.zero_()
+            self.output.bias[0] = self.output.bias[CORRECTION] = _FIRST_STRIDE
+            self.output.bias[CORRECTION + 1], self.output.bias[CORRECTION + 2] = (
+                0.5,
+                _FIRST_STRIDE**2,
+            )
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        hidden = self.hidden(inputs)
+        return self.output((hidden + (hidden.square() + 1).sqrt() - 1) / 2)
+
+
+def refine(
+    blocks: nn.ModuleList, channels: ScaledChannels, theta: Tensor, stabilised: bool
+) -> Tensor:
+    real, dtype = theta.real.dtype, next(blocks.parameters()).dtype
+    step = older = previous = torch.zeros_like(theta.real)
+    blank = torch.zeros_like(step[..., :1], dtype=torch.float64)
+    decrement, promised, memory = blank, blank, blank.expand(*blank.shape[:-1], MEMORIES)
+    rows, antennas = channels.direct.shape[-2:]
+    for block in blocks:
+        point = Point.at(channels, theta)
+        slope, diagonal = point.local.imag, point.diagonal.inverse_diagonal
+        woodbury = _Woodbury(point)
+        plain = slope * diagonal
+        newton = plain - woodbury.pushed_back(apply(point.stiff, plain.double()))
+        moves = torch.stack([newton, plain - newton, step, previous, older], -2)
+        # 0 where an element is aligned with its gradient, and 2 where it opposes it.
+        away = 1 - point.local.real * diagonal
+        common = slope.sum(-1, keepdim=True) / point.size.clamp_min(1e-30)
+
+        with torch.set_grad_enabled(torch.is_grad_enabled() and not stabilised):
+            features, decrement = _describe(point, moves, away, common, decrement, promised)
+        outputs = block(torch.cat([features, memory], -1).to(dtype)).to(real)
+        memory = outputs[..., MEMORY:] * (1 + outputs[..., MEMORY:].square()).rsqrt()
+
+        plain_mix, away_mix, weak_mix = (
+            outputs[..., :COMMON].unflatten(-1, (3, MOVES)) @ moves
+        ).unbind(-2)
+        weak = diagonal * (point.size * (0.2 / theta.shape[-1])) - 0.3
+        mix = torch.addcmul(torch.addcmul(plain_mix, away_mix, away), weak_mix, weak)
+        mix = torch.addcmul(mix, outputs[..., COMMON:CORRECTION], common)
+        if rows > antennas:  # the beam alone cannot null Eve
+            mix = mix - woodbury.pushed_back(
+                _leak(point, mix, newton, outputs[..., CORRECTION:MEMORY])
+            )
+        older, step, previous = step, mix.where(point.movable, 0), newton.where(point.movable, 0)
+        promised = inner(step, slope) * point.unit
+        if stabilised and step.requires_grad:
+            step.register_hook(_clip_samples)
+        theta = turn(theta, step)
+    return theta
+
+
+class _Woodbury:
+    def __init__(self, point: Point) -> None:
+        self.preconditioned = point.stiff * point.diagonal.inverse_diagonal[..., None, :]
+        self.inverse = woodbury_inverse(self.preconditioned @ point.stiff.mT + point.slack)
+        self.real = point.size.dtype
+
+    def pushed_back(self, change: Tensor) -> Tensor:
+        """The cheapest step that, with a new beam, undoes a `change` in Eve's signal."""
+        multipliers = (self.inverse * change[..., None, :]).sum(-1)
+        return apply(self.preconditioned.mT, multipliers).to(self.real)
+
+
+def _leak(point: Point, step: Tensor, newton: Tensor, weights: Tensor) -> Tensor:
+    """What a step changes in Eve's signal, to every order, beyond what Gauss-Newton wants."""
+    first, second, wanted = weights.split(1, -1)
+    sine = step / (1 + step.square() / 4)
+    parts = torch.stack([first * sine - wanted * newton, second * sine * step], -2)
+    along, across = (parts.double() @ point.stiff.mT).unbind(-2)
+    real, imag = across.chunk(2, -1)
+    return along + torch.cat([-imag, real], -1)
+
+
+def _describe(
+    point: Point,
+    moves: Tensor,
+    away: Tensor,
+    common: Tensor,
+    last_decrement: Tensor,
+    promised: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """Features that no reordering, rescaling or rotation changes, and the Newton decrement.
+
+    `promised` is the last step times the last slope. All products are in nats.
+    """
+    subproblem, step = point.subproblem, moves[..., 2, :]
+    products = apply(moves[..., :4, :], point.local.imag) * point.unit
+    decrement, stiff_part, along_step, along_previous = products.split(1, -1)
+    size = point.size * point.unit
+    bent = inner(step, step / point.diagonal.inverse_diagonal) * point.unit
+    pairs = (
+        (along_step, promised), (along_step, decrement),
+        (along_previous, last_decrement), (along_previous, decrement),
+        (decrement, last_decrement), (decrement, decrement + stiff_part), (decrement, promised),
+        (promised, bent), (common.square() * size, decrement),
+    )  # fmt: skip
+    top, bottom = (torch.cat(side, -1) for side in zip(*pairs, strict=True))
+    ratios = top * (top.square() + bottom.square() + (1e-14 * size.square() + 1e-200)).rsqrt()
+    # How far the surface can move Bob's signal and Eve's.
+    path_gain = subproblem.weight.square() * energy(subproblem.paths)
+    sizes = [subproblem.floor, path_gain[..., :1], path_gain[..., 1:].sum(-1, keepdim=True), size]
+    sizes += [decrement / (size + 1e-100), bent / (size + 1e-100), away.mean(-1, keepdim=True)]
+    # A 16th root does for a logarithm.
+    roots = (torch.cat(sizes, -1).abs() + 1e-8) ** (1 / 16)
+    return torch.cat([2 * ratios, 5 * roots - 4], -1), decrement
+
+
+def _clip_samples(gradient: Tensor) -> Tensor:
+    norms = torch.linalg.vector_norm(gradient, dim=-1, keepdim=True)
+    return gradient * (_MOST_GRADIENT * norms.mean() / (norms + 1e-30)).clamp_max(1)
