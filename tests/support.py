@@ -179,3 +179,9 @@ def on_triton(problem, method="alternating", **options):
     moved = {key: each.cuda() if torch.is_tensor(each) else each for key, each in options.items()}
     found = irs.solve(problem.to("cuda"), method, backend="triton", **moved)
     return irs.Solution(*(None if each is None else each.cpu() for each in vars(found).values()))
+
+
+def release_1_network():
+    model = irs.UnrolledSolver(init=irs.WarmStartNet())
+    model.load_state_dict(torch.load(FORMATS / "state_dict_v1.pt", weights_only=True))
+    return model.init

@@ -67,6 +67,7 @@ def test_a_saved_model_gives_its_old_answer(name, objects):
     torch.testing.assert_close(found, objects["objectives"][name], atol=1e-5, rtol=0)
 
 
+@pytest.mark.filterwarnings("ignore:the weights are of the design")
 def test_a_state_dict_gives_its_old_answer(objects):
     model = irs.UnrolledSolver(2, "learned")
     for parameter in model.parameters():

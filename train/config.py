@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from jsonargparse import ArgumentError
+import yaml
+from jsonargparse import ArgumentError, ArgumentParser
 from lightning import Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
@@ -130,6 +131,19 @@ def configure(recipe: str, overrides: Sequence[str], resume: bool) -> Configurat
             return Configuration(clean, overrides, resume)
         except (ArgumentError, MisconfigurationException) as error:
             raise ValueError(f"in the recipe {recipe} or its overrides: {error}") from None
+
+
+def own_network(recipe: str) -> torch.nn.Module:
+    """The module that a recipe names as `model.network`, untrained."""
+    parser = ArgumentParser(exit_on_error=False)
+    parser.add_argument("--network", type=torch.nn.Module, required=True)
+    try:
+        named = yaml.safe_load(read_recipe(recipe))["model"]["network"]
+        return parser.instantiate_classes(parser.parse_object({"network": named})).network
+    except (ArgumentError, KeyError, TypeError) as error:
+        raise ValueError(
+            f"the recipe {recipe} must name a module as model.network: {error}"
+        ) from None
 
 
 def read_start(init_from: str) -> Weights:

@@ -25,6 +25,7 @@ from . import footprint
 from .audit import operations_per_layer
 from .device_check import BOUND, GRAPH, NETWORK, TOLERANCE, device_verdicts
 from .instructions import instruction_counts
+from .learning import network_figures, step_figures
 from .measurement import Measurement, guarded
 
 SECTIONS = (
@@ -222,6 +223,10 @@ class Bench:
         )
         gain = _mean(self._solve(problem, phase_bits=2)) - _mean(rounded)
         yield Measurement("two-bit phases, over plain rounding", gain, "bit", 0.025)
+
+    def learning(self) -> Iterator[Measurement]:
+        yield from network_figures(self._solve, self.count, self.device, self.seconds)
+        yield from step_figures(self._solve, self.count, self.device)
 
     def stream(self) -> Iterator[Measurement]:
         count = round(1_000_000 * min(1, self.count / 4096))

@@ -10,8 +10,8 @@ import typer
 from typer import Option
 
 from ..files import check_output
-from ..init.network import WarmStartNet
-from ..solvers.methods import BEST
+from ..solvers.methods import BEST, PAPER
+from ..solvers.unrolled import UnrolledSolver
 from .channels import report_channels
 from .console import duration, number, progress_bar, say, show_table
 from .groups import (
@@ -34,7 +34,7 @@ def train(
         Option(
             "--recipe",
             "--config",
-            help="quick (the default), shipped, or a YAML file. A resumed run keeps its own.",
+            help="quick (the default), shipped, steps, or a YAML file. A resumed run keeps its own.",
         ),
     ] = None,
     output: Annotated[Path, Option("--output", "-o", help="The run's folder.")] = Path(
@@ -60,7 +60,7 @@ def train(
         ),
     ] = None,
 ) -> None:
-    """Train a warm-start network with Lightning.
+    """Train a warm-start network, the layers' steps or both, with Lightning.
 
     Any recipe key can follow as an option, such as --trainer.max_steps=500 or --model.layers=3.
     Add --print_config to see them all.
@@ -95,7 +95,7 @@ def train(
     )
     if result is not None:
         say(
-            f"Held-out share of the exact rate: {result.share_at_start:.2%} from the network "
+            f"Held-out share of the exact rate: {result.share_at_start:.2%} from the start "
             f"alone, {result.share_after_layers:.2%} after the layers"
         )
         if not result.improved:
@@ -107,7 +107,11 @@ def train(
 def evaluate(
     channels: ChannelOptions,
     weights: Annotated[
-        Path | None, Option(help="A weights file. By default, the shipped network.")
+        Path | None,
+        Option(help="A network, trained steps or both. By default, the shipped network."),
+    ] = None,
+    recipe: Annotated[
+        str | None, Option(help="If --weights is of your own network: the recipe that names it.")
     ] = None,
     layers: Annotated[
         str, Option(help="The depths to try, separated by commas.")
@@ -118,7 +122,7 @@ def evaluate(
     device: Device = "cpu",
     backend: Backend = "auto",
 ) -> None:
-    """Compare the three starts with the exact algorithm, on 1000 draws or files."""
+    """Compare starts and trained steps with the exact algorithm, on 1000 draws or files."""
     from ..studies.evaluate import evaluate as run_evaluation
     from ..studies.evaluate import plot_evaluation
 
@@ -126,28 +130,43 @@ def evaluate(
         raise ValueError(f"--layers must be whole numbers such as 0,1,5, got {layers!r}")
     depths = sorted(set(map(int, comma_list(layers))))
     check_output(output, (".png", ".pdf"))
-    network = WarmStartNet.pretrained() if weights is None else WarmStartNet.load(weights)
+    own = None
+    if recipe is not None:
+        from irs_torch.train.config import own_network
+
+        if weights is None:
+            raise ValueError("--recipe names the class of the network in --weights; give those too")
+        own = own_network(recipe)
+    model = UnrolledSolver(0, "learned") if weights is None else UnrolledSolver.load(weights, own)
     source, problem = channels.in_memory(1000, device)
     report_channels(source)
     with progress_bar("Evaluating") as progress:
-        found = run_evaluation(problem, network, depths, backend, progress)
+        found = run_evaluation(problem, model, depths, backend, progress)
 
-    exact = found.exact.rate
+    exact = found.converged[PAPER].rate
+    points = [
+        (name, str(depth), point)
+        for name, curve in found.curves.items()
+        for depth, point in curve.items()
+    ]
+    points += [
+        (f"exact ({found.backend})", "-", found.converged[PAPER]),
+        (BEST, "-", found.converged[BEST]),
+    ]
     rows = [
         (
             name,
-            str(depth),
+            depth,
             f"{point.rate:.4f}",
             number(point.rate / exact if exact else None, ".2%"),
+            f"{point.shortfall:.4f}",
             duration(point.seconds_per_channel),
         )
-        for name, pairs in (
-            *((name, zip(depths, points, strict=True)) for name, points in found.starts.items()),
-            (f"exact ({found.backend})", [("-", found.exact)]),
-            (BEST, [("-", found.quasi_newton)]),
-        )
-        for depth, point in pairs
+        for name, depth, point in points
     ]
     say("")
-    show_table(("Start", "Layers", "Mean rate", "Share of exact", "Time per channel"), rows)
-    say("\nWrote " + " and ".join(map(str, plot_evaluation(found, output.with_suffix("")))))
+    show_table(
+        ("Start", "Layers", "Mean rate", "Share of exact", "Shortfall", "Time per channel"), rows
+    )
+    say("\nThe shortfall is from the best rate that any run, or 16 quasi-Newton starts, found.")
+    say("Wrote " + " and ".join(map(str, plot_evaluation(found, output.with_suffix("")))))

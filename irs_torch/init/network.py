@@ -131,8 +131,8 @@ def network_from(
 ) -> WarmStartNet:
     if "module" in weights.architecture:
         raise ValueError(
-            f"{path} holds the weights of your own {weights.architecture['module']}; build one and "
-            "pass it to UnrolledSolver.load as init"
+            f"{path} holds the weights of your own {weights.architecture['module']}; pass one to "
+            "UnrolledSolver.load as init, or give evaluate its --recipe"
         )
     if not weights.architecture and weights.steps:
         raise ValueError(f"{path} holds trained steps and no network; use UnrolledSolver.load")

@@ -1,9 +1,10 @@
 """From the `init` option to starting phases."""
 
 from collections.abc import Callable, Iterator
+from functools import cache, partial
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..layers.channels import ScaledChannels, scale
 from ..layers.linalg import unit
@@ -11,15 +12,17 @@ from ..memory import check_batch_fits
 from ..outcome import Start
 from ..problem import Array, Problem, as_tensor, can_read, flat_chunks, mask_invalid
 from ..rate import as_vector, warn_of_angles
+from .light import LightBlock
 from .network import WarmStartNet
 from .random import random_phases
 from .spectral import spectral_phases
 
 Init = str | Array | Callable[[Problem], Tensor] | None
+FusedNetwork = Callable[[WarmStartNet, Problem], Tensor]
 
 INIT_NAMES = ("ones", "spectral", "random", "learned")
 _UNIT_TOLERANCE = 1e-3
-_NETWORK_ELEMENTS_AT_ONCE = {"cpu": 2**15, "other": 2**20}
+_NETWORK_ELEMENTS_AT_ONCE = {"cpu": 2**16, "other": 2**20}
 
 
 def check_init(init: Init) -> Init:
@@ -59,14 +62,22 @@ def prepare(problem: Problem, start: Start) -> tuple[Problem, Tensor, ScaledChan
     return masked, valid, scale(masked), unit(start.where(valid[..., None], 1))
 
 
-def batched_start(problem: Problem, init: Init, seed: int, first: int) -> tuple[Problem, Start]:
+def batched_start(
+    problem: Problem, init: Init, seed: int, first: int, fused: FusedNetwork | None = None
+) -> tuple[Problem, Start]:
     """For `solve`: the problem widened to the start's batch, and the start with one batch axis."""
     if isinstance(init, str) and init == "learned":
-        init = WarmStartNet.pretrained().to(problem.device)
+        init = _shipped_network(problem.device)
     if isinstance(init, WarmStartNet):
+        init.check_fits(problem)
+        run: Callable[[Problem], Tensor] = init
         budget = _NETWORK_ELEMENTS_AT_ONCE["cpu" if problem.device.type == "cpu" else "other"]
-        chunks = flat_chunks(problem, max(1, budget // problem.elements))
-        return problem, torch.cat([init(chunk) for _, chunk in chunks])
+        if fused is not None and _is_plain_and_light(init):
+            run, budget = partial(fused, init), _NETWORK_ELEMENTS_AT_ONCE["other"]
+        parts = [
+            run(chunk) for _, chunk in flat_chunks(problem, max(1, budget // problem.elements))
+        ]
+        return problem, torch.cat(parts) if len(parts) > 1 else parts[0]
     start = resolve_start(problem, init, seed, first)
     if not isinstance(start, Tensor):
         return problem, start
@@ -86,6 +97,21 @@ def further_starts(problem: Problem, taken: Start, count: int, seed: int) -> Ite
     lone = Problem._assemble(tensor.new_empty(tensor.shape[1:]) for tensor in problem.tensors)
     for draw in range(1, 1 + count - len(ranks)):
         yield random_phases(lone, seed, draw=draw).expand(len(problem), -1)
+
+
+@cache
+def _shipped_network(device: torch.device) -> WarmStartNet:
+    """Read once. No caller ever sees it, so none can change it."""
+    return WarmStartNet.pretrained().to(device)
+
+
+def _is_plain_and_light(network: WarmStartNet) -> bool:
+    """A kernel reads the weights alone, and would pass over a subclass, an adapter or a hook."""
+    plain = WarmStartNet, nn.ModuleList, LightBlock, nn.Linear
+    return all(
+        type(part) in plain and not (part._forward_hooks or part._forward_pre_hooks)
+        for part in network.modules()
+    ) and next(network.parameters()).dtype in (torch.float32, torch.float64)
 
 
 def _check_unit(phases: Tensor) -> None:

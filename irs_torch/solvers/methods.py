@@ -3,11 +3,12 @@
 import pkgutil
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
 from ..checks import check_choice
-from ..outcome import Outcome, Runner, Start, StopRule
+from ..outcome import Runner
 from ..problem import Problem
 from . import alternating, classical_batch, element_wise, grid, one_shot, quasi_newton
 from .request import Request
@@ -29,15 +30,13 @@ class Method:
     slow: bool = False  # studies give it few channels at a time
 
 
-def _fused(name: str) -> Runner:
+def _fused(name: str) -> Callable[..., Any]:
     """A kernel, by name, so that Numba and Triton load only when they are used."""
-
-    def run(problem: Problem, start: Start, rule: StopRule) -> Outcome:
-        return pkgutil.resolve_name(f"irs_torch.kernels.{name}")(problem, start, rule)
-
-    return run
+    return lambda *arguments: pkgutil.resolve_name(f"irs_torch.kernels.{name}")(*arguments)
 
 
+# The backends that also run a light network as the start.
+FUSED_NETWORKS = {"numba": _fused("cpu.launch:run_network")}
 METHODS = {
     "alternating": Method(
         label="Alternating (the paper)",

@@ -15,7 +15,7 @@ from ..solution import Solution, better_of, join
 from .chunking import chunk_size
 from .eager import never_compiled
 from .envelope import with_envelope
-from .methods import method_named, resolve_backend
+from .methods import FUSED_NETWORKS, method_named, resolve_backend
 from .quantise import quantise
 from .request import Request
 
@@ -82,7 +82,9 @@ def solve(
 
     run, chunks = row.backends[backend], []
     with torch.no_grad():
-        fixed, start = batched_start(problem.detach(), init, request.seed, request.first)
+        fixed, start = batched_start(
+            problem.detach(), init, request.seed, request.first, FUSED_NETWORKS.get(backend)
+        )
         _check_fits(fixed, request)
         for offset, chunk in flat_chunks(fixed, chunk_size(fixed)):
             runs = (run(chunk, each, request.rule) for each in starts_for(chunk, offset, start))

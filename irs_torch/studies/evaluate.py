@@ -1,90 +1,133 @@
-"""Starts and depths of the unrolled solver against the exact algorithm."""
+"""Starts, depths and trained steps against the exact algorithm, and against quasi-Newton."""
 
+import itertools
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from matplotlib.figure import Figure
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..init.network import WarmStartNet
+from ..layers.linalg import unit
 from ..problem import Problem, flat_chunks
 from ..runs.chunked import Progress, no_progress
-from ..runs.timing import timed
+from ..runs.timing import timed_in_turn
 from ..solvers.chunking import chunk_size
 from ..solvers.methods import BEST, METHODS, PAPER, resolve_backend
 from ..solvers.solve import solve
 from ..solvers.unrolled import UnrolledSolver
 from .plots import draw, new_axes, save_figure
 
+STEPS = "steps"
+_LABELS = {
+    "ones": "All ones, paper layers",
+    "spectral": "Spectral start, paper layers",
+    "learned": "Network, paper layers",
+    STEPS: "Trained steps (torch)",
+    BEST: f"{METHODS[BEST].label} iterations",
+}
+_STARTS_FOR_THE_BEST = 16
+_LEAST_SHORTFALL = 1e-5  # what a log axis shows in place of zero
+
 
 class Point(NamedTuple):
     rate: float
+    shortfall: float  # below the best that any run here found for each sample
     seconds_per_channel: float
 
 
 class Evaluation(NamedTuple):
-    depths: list[int]
-    starts: dict[str, list[Point]]  # a point per depth, with the start's own time included
-    exact: Point
-    quasi_newton: Point
+    curves: dict[str, dict[int, Point]]  # by depth, with the start's own time included
+    converged: dict[str, Point]  # by method
     backend: str
 
 
 def evaluate(
     problem: Problem,
-    network: WarmStartNet,
+    model: UnrolledSolver,
     depths: list[int],
     backend: str = "auto",
     progress: Progress = no_progress,
 ) -> Evaluation:
-    """On a flat batch. `backend` is the exact algorithm's."""
-    backend = resolve_backend(PAPER, backend, problem)
-    inits = {"ones": "ones", "spectral": "spectral", "learned": network.to(problem.device)}
-    models = [UnrolledSolver(depth, init) for init in inits.values() for depth in depths]  # type: ignore[arg-type]
+    """On a flat batch. All runs on `backend`, except `model`'s trained steps, which need torch."""
+    backend, model = resolve_backend(PAPER, backend, problem), model.to(problem.device).eval()
 
-    def unrolled(model: UnrolledSolver, batch: Problem) -> Tensor:
-        return torch.cat([model(chunk).rate for _, chunk in flat_chunks(batch, chunk_size(batch))])
+    def solved(method: str, **options: Any) -> Tensor:
+        return solve(problem, method, backend=backend, **options).rate
 
-    def converged(method: str, backend: str, batch: Problem) -> Tensor:
-        return solve(batch, method, backend=backend).rate
+    def unrolled(layers: UnrolledSolver) -> Tensor:
+        return torch.cat(
+            [layers(part).rate for _, part in flat_chunks(problem, chunk_size(problem))]
+        )
 
-    runs = [
-        partial(converged, PAPER, backend),
-        partial(converged, BEST, backend),
-        *(partial(unrolled, model) for model in models),
-    ]
-    points = []
+    starts: dict[str, Any] = {"ones": "ones", "spectral": "spectral"}
+    if isinstance(model.init, nn.Module):
+        ours = isinstance(model.init, WarmStartNet)
+        starts["learned"] = model.init if ours else partial(_unit_phases, model.init)
+    runs: dict[tuple[str, int | None], Callable[[], Tensor]] = {
+        (name, depth): partial(solved, PAPER, init=init, max_iterations=depth, tol=0)
+        for (name, init), depth in itertools.product(starts.items(), depths)
+    }
+    if model.learn_steps:
+        for depth in sorted({model.layers, *(each for each in depths if each < model.layers)}):
+            runs[STEPS, depth] = partial(unrolled, model._resized(depth, model.init))
+    runs |= {(BEST, depth): partial(solved, BEST, max_iterations=depth, tol=0) for depth in depths}
+    runs |= {(method, None): partial(solved, method) for method in (PAPER, BEST)}
+
     with torch.no_grad():
-        for run in runs:
-            run(problem[:1])  # off the clock: compiling and first-use costs
-            rate, seconds = timed(partial(run, problem), problem.device, repeats=2)
-            points.append(Point(float(rate.double().nanmean()), seconds / len(problem)))
-            progress(len(points), len(runs))
-    starts = {name: points[2 + k * len(depths) :][: len(depths)] for k, name in enumerate(inits)}
-    return Evaluation(depths, starts, points[0], points[1], backend)
+        best = solved(BEST, starts=_STARTS_FOR_THE_BEST)
+        results, seconds = timed_in_turn(list(runs.values()), problem.device, progress)
+    rates = torch.stack([best, *results]).double()
+    rates = rates[:, rates.isfinite().all(0)]  # every mean is over the same samples
+    means, ceiling = rates[1:].mean(1).tolist(), float(rates.amax(0).mean())
+
+    times = dict(zip(runs, seconds, strict=True))
+    found = Evaluation({}, {}, backend)
+    for (name, depth), rate in zip(runs, means, strict=True):
+        if depth is None:
+            found.converged[name] = Point(rate, ceiling - rate, times[name, None] / len(problem))
+            continue
+        # A deeper run does all of this one's work, so its time also bounds this one's.
+        least = min(
+            t for (other, k), t in times.items() if other == name and k is not None and k >= depth
+        )
+        found.curves.setdefault(name, {})[depth] = Point(rate, ceiling - rate, least / len(problem))
+    return found
+
+
+def _unit_phases(network: nn.Module, problem: Problem) -> Tensor:
+    """Training scales a network's output to unit modulus, where `solve` would refuse it."""
+    return unit(network(problem))
 
 
 def plot_evaluation(evaluation: Evaluation, stem: Path) -> list[Path]:
-    figure = Figure(figsize=(9, 3.7), layout="constrained")
-    by_depth = new_axes("Paper layers", figure=figure, place=121)
-    by_time = new_axes("Wall time per channel, start included (µs)", figure=figure, place=122)
-    for style, (name, points) in enumerate(evaluation.starts.items()):
-        rates, label = [point.rate for point in points], f"{name.capitalize()} start"
-        draw(by_depth, evaluation.depths, rates, label, style)
-        draw(by_time, [1e6 * point.seconds_per_channel for point in points], rates, label, style)
-    by_depth.axhline(
-        evaluation.exact.rate, color="0.7", linewidth=3, zorder=1, label="Exact algorithm"
+    figure = Figure(figsize=(9, 4.4), layout="constrained")
+    below = "Mean shortfall from the best known rate (bit/s/Hz)"
+    by_depth = new_axes("Layers or iterations", below, figure, 121)
+    by_time = new_axes(
+        f"Time per channel on {evaluation.backend}, start included (µs)", "", figure, 122
     )
-    for style, label, point in (
-        (3, f"Exact algorithm ({evaluation.backend})", evaluation.exact),
-        (7, METHODS[BEST].label, evaluation.quasi_newton),
-    ):
-        draw(by_time, [1e6 * point.seconds_per_channel], [point.rate], label, style, dashes="none")
+    by_time.sharey(by_depth)
+    for name, points in evaluation.curves.items():
+        shortfalls = [max(point.shortfall, _LEAST_SHORTFALL) for point in points.values()]
+        times = [1e6 * point.seconds_per_channel for point in points.values()]
+        for axes, x in ((by_depth, list(points)), (by_time, times)):
+            draw(axes, x, shortfalls, _LABELS[name], list(_LABELS).index(name))
+    for style, (method, point) in enumerate(evaluation.converged.items(), 6):
+        shortfall, label = (
+            max(point.shortfall, _LEAST_SHORTFALL),
+            f"{METHODS[method].label}, converged",
+        )
+        draw(by_time, [1e6 * point.seconds_per_channel], [shortfall], label, style, dashes="none")
+        by_time.lines[-1].set(markersize=10, markeredgewidth=1.6)
+        by_depth.axhline(shortfall, color=by_time.lines[-1].get_color(), linewidth=0.8, zorder=1)
+    depths = sorted({depth for points in evaluation.curves.values() for depth in points})
     by_depth.set_xscale("symlog", linthresh=1, linscale=0.4)
-    by_depth.set_xticks(evaluation.depths, map(str, evaluation.depths))
-    by_depth.set_xlim(-0.2, 1.2 * max(*evaluation.depths, 1))
-    by_depth.legend(fontsize=8.5, handlelength=3, framealpha=1)
+    by_depth.set_xticks(depths, map(str, depths))
+    by_depth.set_xlim(-0.2, 1.2 * max(*depths, 1))
+    by_depth.set_yscale("log")
     by_time.set_xscale("log")
-    return save_figure(by_time, stem)
+    return save_figure(by_time, stem, columns=3, place="outside lower center")

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -70,7 +71,7 @@ def draw(
     marked: Sequence[int] | None = None,
 ) -> None:
     """A line in style number `style`, with markers at every point or at the `marked` ones."""
-    order = np.argsort(x)
+    order = np.argsort(x, kind="stable")
     x, y, colour = np.asarray(x)[order], np.asarray(y)[order], _COLOURS[style % len(_COLOURS)]
     axes.plot(
         x, y, label=label, color=colour, linewidth=1.2, markersize=5, markerfacecolor="none",
@@ -83,13 +84,15 @@ def draw(
 
 def save_figure(axes: Axes, stem: Path, columns: int = 1, place: str = "best") -> list[Path]:
     """Add the legend, and write ``stem.png`` and ``stem.pdf``."""
-    axes.legend(fontsize=8.5, ncols=columns, handlelength=3, loc=place, framealpha=1)  # type: ignore[call-overload]
+    figure = axes.get_figure(root=True)
+    assert figure is not None
+    owner: Any = figure if place.startswith("outside") else axes
+    entries = axes.get_legend_handles_labels()
+    owner.legend(*entries, fontsize=8.5, ncols=columns, handlelength=3, loc=place, framealpha=1)
     paths = [stem.with_name(f"{stem.name}.{kind}") for kind in ("png", "pdf")]
     # Journals refuse the Type 3 fonts that Matplotlib embeds by default.
     with matplotlib.rc_context({"pdf.fonttype": 42}):
         for path in paths:
             with atomic_path(path) as temporary:
-                figure = axes.get_figure(root=True)
-                assert figure is not None
                 figure.savefig(temporary, format=path.suffix[1:], dpi=200)
     return paths

@@ -140,4 +140,4 @@ def test_bench_reports_every_section():
     report = json.loads(output[output.index("{") :])
     figures = {each["name"]: each["value"] for each in report["figures"]}
     assert abs(figures["quasi-newton, numba: mean rate minus pymanopt's"]) < 0.02
-    assert len({each["section"] for each in report["figures"]}) == 7
+    assert len({each["section"] for each in report["figures"]}) == 8

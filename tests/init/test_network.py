@@ -5,15 +5,17 @@ import safetensors.torch
 import torch
 
 import irs_torch as irs
-from irs_torch.benchmarks.bench import CASES
+from irs_torch.benchmarks import learning
 from irs_torch.init.weights import pretrained_path
 
-from ..support import phasors
+from ..support import FORMATS, phasors, release_1_network
 
 
-@pytest.fixture
-def network():
-    return irs.WarmStartNet.pretrained().double()
+@pytest.fixture(params=["light", "per-element"])
+def network(request):
+    return (
+        irs.WarmStartNet.pretrained() if request.param == "light" else release_1_network()
+    ).double()
 
 
 @pytest.fixture
@@ -53,21 +55,54 @@ def test_a_phase_moved_into_a_hop_comes_out_of_theta(network, problem):
     torch.testing.assert_close(network(turned) * turn, network(problem))
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_the_shipped_network_meets_its_targets(case):
-    problem = CASES[case].sample(96, seed=123)
-    with torch.no_grad():
-        learned, spectral = (
-            irs.UnrolledSolver(5, init)(problem, history=True).history.clamp_min(0).mean(0)
-            for init in ("learned", "spectral")
-        )
-    least = 0.97 if "M=4, 35" in case else 0.99 if "M=4" in case else 0.995
-    assert learned[0] > least * irs.solve(problem).rate.mean()
-    assert learned[5] > spectral[5]
+def test_rotating_the_antennas_of_alice_or_eve_does_not_matter(network, problem):
+    alice, eve = (torch.linalg.qr(phasors(size, size))[0] for size in (4, 3))
+    h_ai, h_ib, h_ie, h_ab, h_ae, *powers = problem.tensors
+    rotated = irs.Problem(h_ai @ alice, h_ib, eve @ h_ie, h_ab @ alice, eve @ h_ae @ alice, *powers)
+    torch.testing.assert_close(network(rotated), network(problem))
 
 
-def test_weights_survive_a_round_trip(problem, folder):
-    state, network = torch.get_rng_state(), irs.WarmStartNet.pretrained()
+@pytest.mark.parametrize("case", learning.CASES)
+def test_the_shipped_network_is_near_the_best_of_many_starts(case):
+    scenario, _, most = learning.CASES[case]
+    problem = scenario.sample(256, seed=123)
+    alone = irs.solve(problem, init="learned", max_iterations=0).rate
+    assert (
+        irs.solve(problem, "quasi-newton", starts=4, max_iterations=200).rate - alone
+    ).mean() < 1.2 * most
+
+
+def test_the_networks_own_parameters_have_true_gradients(problem):
+    network = irs.WarmStartNet.pretrained().double()
+    name, value = next(network.named_parameters())
+
+    def phases(value):
+        return torch.func.functional_call(network, {name: value}, (problem[:2],))
+
+    assert torch.autograd.gradcheck(phases, (value,), fast_mode=True, atol=1e-6, rtol=1e-4)
+    assert torch.equal(network(problem, stabilised=True), network(problem))
+
+
+@pytest.mark.parametrize("design", ["light", "per-element"])
+def test_a_state_dict_of_either_design_loads_into_the_other(design, problem):
+    source = irs.WarmStartNet.pretrained() if design == "light" else release_1_network()
+    target = irs.WarmStartNet() if design == "light" else irs.WarmStartNet.pretrained()
+    with pytest.warns(UserWarning, match="make any optimiser after"):
+        target.load_state_dict(source.state_dict())
+    assert target.architecture == source.architecture
+    assert torch.equal(target(problem), source(problem))
+
+
+def test_a_version_2_file_gives_its_old_answer():
+    model = irs.UnrolledSolver.load(FORMATS / "weights_v2.safetensors")
+    found = model(irs.Scenario(elements=5, eve_antennas=4).sample(3, 0, torch.complex128)).objective
+    assert found.tolist() == pytest.approx([1.136566, 0.842962, 2.251278], abs=1e-5)
+    with pytest.warns(UserWarning, match="also holds trained steps"):
+        assert irs.WarmStartNet.load(FORMATS / "weights_v2.safetensors").design == "light"
+
+
+def test_weights_survive_a_round_trip(network, problem, folder):
+    state = torch.get_rng_state()
     network.save("copy.safetensors")
     assert torch.equal(irs.WarmStartNet.load("copy.safetensors")(problem), network(problem))
     assert torch.equal(state, torch.get_rng_state())
@@ -78,7 +113,7 @@ def test_weights_survive_a_round_trip(problem, folder):
     ("change", "message"),
     [
         ({"format": "pt"}, "another model"),
-        ({"format_version": "2"}, "newer"),
+        ({"format_version": "3"}, "newer"),
         ({"architecture": "{"}, "damaged"),
         ({"architecture": '{"blocks": 2, "width": 32}'}, "damaged"),
     ],

@@ -3,6 +3,7 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -11,7 +12,7 @@ from torch.utils.data import DataLoader
 import irs_torch as irs
 from irs_torch.kernels.cpu import driver
 
-from ..support import gaussian
+from ..support import awkward_problems, gaussian, spoiled
 
 
 @pytest.mark.parametrize("method", ["alternating", "quasi-newton"])
@@ -77,3 +78,56 @@ def test_each_kernel_has_its_own_cache_entry_and_a_swapped_one_is_compiled_again
     output = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
     assert output.strip() == str(iterations)
     assert any(path.read_bytes() != papers[-1].read_bytes() for path in ours)
+
+
+def fused_and_module(problem, network):
+    return (
+        irs.solve(problem, init=network, backend=backend, max_iterations=0)
+        for backend in ("numba", "torch")
+    )
+
+
+@pytest.mark.parametrize(
+    "sizes", [(4, 32, 1), (4, 37, 4), (3, 5, 2), (1, 70, 1), (4, 1, 1), (12, 40, 9)]
+)
+def test_the_fused_network_gives_the_modules_phases_for_any_weights(sizes):
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        network = irs.WarmStartNet(3, 7, design="light")
+        for parameter in network.parameters():
+            parameter.detach().add_(0.03 * torch.randn_like(parameter))
+    problem = spoiled(gaussian(*sizes, count=11, power=0.1)).to(torch.complex64)
+    with mock.patch.object(irs.WarmStartNet, "forward", side_effect=AssertionError):
+        irs.solve(problem, "quasi-newton", init=network)
+    fused, module = fused_and_module(problem, network)
+    torch.testing.assert_close(fused.theta, module.theta, atol=2e-4, rtol=0)
+    assert fused.status[1] == irs.Status.INVALID_INPUT
+    assert torch.equal(next(fused_and_module(problem[9:], network)).theta, fused.theta[9:])
+
+
+@pytest.mark.parametrize("eve_antennas", [1, 4])
+def test_the_fused_network_on_awkward_problems(eve_antennas):
+    for case, problem in awkward_problems(eve_antennas).items():
+        fused, module = fused_and_module(problem, "learned")
+        assert fused.rate.isfinite().all(), case
+        # With M = N and six elements, 75 dBW asks for a null deeper than single precision holds.
+        if (case, eve_antennas) != ("75 dBW", 4):
+            torch.testing.assert_close(
+                fused.objective, module.objective, atol=1e-3, rtol=0, msg=case
+            )
+
+
+def test_a_hooked_or_changed_network_is_not_passed_over():
+    network, problem = irs.WarmStartNet.pretrained(), irs.Scenario().sample(3, seed=0)
+    before = next(fused_and_module(problem, network)).theta
+    network.blocks[-1].output.bias.detach()[0] += 1
+    assert not torch.allclose(next(fused_and_module(problem, network)).theta, before)
+    network.register_forward_hook(lambda module, inputs, theta: torch.ones_like(theta))
+    assert (next(fused_and_module(problem, network)).theta == 1).all()
+
+
+def test_the_shipped_weights_are_read_once(monkeypatch):
+    problem = irs.Scenario().sample(3, seed=0)
+    expected = irs.solve(problem, init="learned").rate
+    monkeypatch.setattr("irs_torch.init.network.read_weights", pytest.fail)
+    assert torch.equal(irs.solve(problem, init="learned").rate, expected)

@@ -1,4 +1,5 @@
 import copy
+import math
 
 import pytest
 import torch
@@ -18,7 +19,9 @@ def problem():
 def test_it_runs_exactly_its_layers_of_the_papers_algorithm(init, layers):
     problem = gaussian(eve_antennas=2)
     found = irs.UnrolledSolver(layers, init, seed=7)(problem, history=True)
-    expected = irs.solve(problem, init=init, seed=7, tol=0, max_iterations=layers, history=True)
+    backend = "torch" if isinstance(init, str) and init == "learned" else "auto"
+    options = {"seed": 7, "tol": 0, "max_iterations": layers, "history": True, "backend": backend}
+    expected = irs.solve(problem, init=init, **options)
     torch.testing.assert_close(vars(found), vars(expected))
 
 
@@ -28,7 +31,9 @@ def test_an_empty_batch_has_gradients():
     assert not any(each.grad.any() for each in model.parameters())
 
 
-@pytest.mark.parametrize(("eve_antennas", "init"), [(1, "ones"), (2, irs.WarmStartNet(1, 4))])
+@pytest.mark.parametrize(
+    ("eve_antennas", "init"), [(1, "ones"), (2, irs.WarmStartNet(1, 4, design="light"))]
+)
 def test_compile_and_export_give_the_eager_answer(eve_antennas, init):
     model = irs.UnrolledSolver(1, init)
     example, problem = (irs.Scenario(eve_antennas=eve_antennas).sample(3, seed) for seed in (0, 1))
@@ -61,7 +66,8 @@ def test_modes_change_nothing(mode, problem):
 
 
 @pytest.mark.parametrize(
-    ("init", "blank"), [("learned", irs.WarmStartNet()), (phasors(8), torch.ones(8).cdouble())]
+    ("init", "blank"),
+    [("learned", irs.WarmStartNet(8, design="light")), (phasors(8), torch.ones(8).cdouble())],
 )
 def test_state_dict_deepcopy_and_double(init, blank, problem):
     model, restored = irs.UnrolledSolver(1, init), irs.UnrolledSolver(1, blank)
@@ -71,3 +77,43 @@ def test_state_dict_deepcopy_and_double(init, blank, problem):
     for twin in (restored, copy.deepcopy(model).double(), copy.deepcopy(model).to(torch.float32)):
         torch.testing.assert_close(twin(problem).rate, expected)
     assert model.double()(problem.to(torch.complex128)).rate.dtype == torch.float64
+
+
+@pytest.mark.parametrize("checkpointing", [False, True])
+def test_trainable_steps_are_a_stride_and_a_momentum_on_the_papers_update(checkpointing):
+    problem, strides, momenta = gaussian(eve_antennas=2), [0.5, -0.3, 1.0], [0.9, 0.4, -0.2]
+    model = irs.UnrolledSolver(3, learn_steps=True, checkpointing=checkpointing).double()
+    torch.testing.assert_close(
+        model(problem).theta, irs.solve(problem, "classical", max_iterations=3).theta
+    )
+    theta = last = torch.ones(2, 5).cdouble()
+    for stride, momentum in zip(strides, momenta, strict=True):
+        update = irs.solve(problem, "classical", init=theta, max_iterations=1).theta
+        theta, last = (
+            (theta + math.exp(stride) * (update - theta) + momentum * (theta - last)).sgn(),
+            theta,
+        )
+    state = {"log_stride": strides, "momentum": momenta}
+    model.load_state_dict(
+        {name: torch.tensor(each, dtype=torch.float64) for name, each in state.items()}
+    )
+    torch.testing.assert_close(model(problem).theta, theta)
+
+    model(problem).objective.sum().backward()
+    for parameter in model.parameters():
+        ends = []
+        for shift in (1e-5, -2e-5):
+            parameter.detach()[1] += shift
+            ends.append(model(problem).objective.sum().item())
+        parameter.detach()[1] += 1e-5
+        assert parameter.grad[1].item() == pytest.approx((ends[0] - ends[1]) / 2e-5, abs=1e-5)
+
+
+@pytest.mark.parametrize("init", ["ones", "random", "learned", irs.WarmStartNet(1, 2)])
+def test_a_model_is_saved_and_loaded_whole(init, problem, folder):
+    model = irs.UnrolledSolver(2, init, learn_steps=True)
+    torch.nn.init.constant_(model.momentum, 0.5)
+    model.save("model.safetensors")
+    assert torch.equal(
+        irs.UnrolledSolver.load("model.safetensors")(problem).theta, model(problem).theta
+    )

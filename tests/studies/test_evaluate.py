@@ -1,6 +1,12 @@
+import itertools
+import random
+import types
+
 import pytest
+import torch
 
 import irs_torch as irs
+from irs_torch.studies.evaluate import evaluate
 
 from ..support import FORMATS, run, table_of
 
@@ -20,4 +26,34 @@ def test_each_row_is_its_start_at_its_depth(weights, folder):
             assert float(share[:-1]) == pytest.approx(100 * rate / exact, abs=0.02)
     assert rows["exact (numba)"][1] == f"{exact:.4f}"
     assert rows["quasi-newton -"][0] == f"{irs.solve(problem, 'quasi-newton').rate.mean():.4f}"
+    cut = irs.solve(problem, "quasi-newton", max_iterations=2, tol=0).rate.mean()
+    best = irs.solve(problem, "quasi-newton", starts=16).rate.mean()
+    mean, _, shortfall = rows["quasi-newton 2"][:3]
+    assert (float(mean), float(shortfall)) == pytest.approx(
+        (cut.item(), (best - cut).item()), abs=2e-4
+    )
     assert (folder / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_trained_steps_get_a_curve_up_to_their_depth(folder):
+    model = irs.UnrolledSolver(3, learn_steps=True)
+    torch.nn.init.constant_(model.log_stride, 1)
+    model.save("steps.safetensors")
+    rows = table_of(run("evaluate --count 9 -L 8 --layers 1,5 --weights steps.safetensors"), 2)
+    history = (
+        model(irs.Scenario(elements=8).sample(9, seed=0), history=True).history.clamp_min(0).mean(0)
+    )
+    assert [rows[f"steps {k}"][0] for k in (1, 3)] == [f"{history[k]:.4f}" for k in (1, 3)]
+    assert not {"steps 5", "learned 1"} & set(rows)
+
+
+def test_on_a_noisy_clock_more_layers_never_look_quicker(monkeypatch):
+    noise = random.Random(0)
+    clock = itertools.accumulate(noise.random() for _ in itertools.count())
+    monkeypatch.setattr(
+        "irs_torch.runs.timing.time", types.SimpleNamespace(perf_counter=clock.__next__)
+    )
+    found = evaluate(irs.Scenario(elements=2).sample(2, 0), irs.UnrolledSolver(0), [1, 5, 10, 20])
+    for curve in found.curves.values():
+        times = [point.seconds_per_channel for point in curve.values()]
+        assert times == sorted(times)

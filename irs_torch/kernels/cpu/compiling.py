@@ -7,7 +7,7 @@ variant gets a name, and with it an index, of its own, and must return its finge
 import hashlib
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -15,25 +15,29 @@ from numba import njit
 from numba.core.registry import cpu_target
 
 from ... import tuning
-from .driver import kernel_source
+from ...init import light
+from . import driver, network
 from .workspace import JIT_OPTIONS
 
 Kernel = Callable[..., int]
+_SOURCES: dict[str, Callable[[int], Kernel]] = {
+    "alternating": partial(driver.kernel_source, False),
+    "quasi_newton": partial(driver.kernel_source, True),
+    "network": network.kernel_source,
+}
 
 
 @cache
-def compiled_kernel(
-    quasi_newton: bool, dtype: np.dtype, probe: Callable[[Kernel, np.dtype], int]
-) -> Kernel:
+def compiled_kernel(name: str, dtype: np.dtype, probe: Callable[[Kernel, np.dtype], int]) -> Kernel:
     """`probe` runs a kernel on no samples, and gives what it returned."""
     processor = hashlib.sha256(repr(cpu_target.target_context.codegen().magic_tuple()).encode())
-    method = "quasi_newton" if quasi_newton else "alternating"
-    variant = f"{method}_{dtype.name}_{processor.hexdigest()[:8]}"
+    variant = f"{name}_{dtype.name}_{processor.hexdigest()[:8]}"
     # Numba notices edits to one file only, but it does key its cache on closed-over values.
     sources = [*sorted(Path(__file__).parent.rglob("*.py")), Path(tuning.__file__)]
+    sources += [Path(light.__file__)] * (name == "network")
     digest = hashlib.sha256(variant.encode() + b"".join(path.read_bytes() for path in sources))
     fingerprint = int.from_bytes(digest.digest()[:7])
-    source = kernel_source(quasi_newton, fingerprint)
+    source = _SOURCES[name](fingerprint)
     source.__qualname__ = f"{source.__name__}_{variant}"
 
     def jit(cache: bool) -> Kernel:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from ...tuning import CURVATURE_FLOOR
 from .phase import gradient, set_gradient_weights
-from .simd.lanes import conj, imag_part, inverse_root, larger, real_part, root, squared
+from .simd.lanes import conj, imag_part, inverse_root, larger, real_part, root, smaller, squared
 from .simd.masks import where
 from .simd.sums import folded, totals
 from .simd.tables import carve, lane, zero
@@ -20,8 +20,7 @@ class Curvature(NamedTuple):
 
 
 @inlined
-def make_curvature(ws: Workspace, slots: int, address: int) -> tuple[Curvature, int]:
-    rank = 2 * (ws.rows - 1) if ws.rows > ws.antennas else 0
+def make_curvature(ws: Workspace, slots: int, rank: int, address: int) -> tuple[Curvature, int]:
     block = real_part(zero(ws.theta))
     inverse_diagonal, address = carve(address, block, (slots, ws.blocks))
     stiff, address = carve(address, block, (slots, rank, ws.blocks))
@@ -39,6 +38,16 @@ def dots(ws: Workspace, slots: Mask, table: Any, row: int, vector: Any) -> Wide:
             partial += table[slot, row, block] * vector[slot, block]
         ws.real_sums[0, slot] = folded(partial)
     return totals(ws.real_sums, 0)
+
+
+@inlined
+def gradient_unit(bob_gain: Wide, eve_gain: Wide, bob: Wide, eve: Wide) -> Wide:
+    """A bound on the gradient's size, capped at 1. Slopes are measured in it, lest they underflow.
+
+    The gains are ``|a|² / f``, and `bob` and `eve` are ``1 / f``.
+    """
+    size = bob_gain + eve_gain + root(bob_gain * (1.0 - bob)) + root(eve_gain * (1.0 - eve))
+    return where(size > 1e-30, smaller(size, 1.0), 1e-30)
 
 
 @inlined
@@ -65,11 +74,11 @@ def measure(
             stiffness = real_part(ws.paths[slot, 0, block]) + lane(ws.real_factors, 0, slot)
             model.inverse_diagonal[slot, block] = 1.0 / stiffness
     if model.rank:
-        _fit_eve(ws, model, refit, ws.gains[EVE] * root(eve))
+        fit_eve(ws, model, refit, ws.gains[EVE] * root(eve))
 
 
 @helper
-def _fit_eve(ws: Workspace, model: Curvature, slots: Mask, weight: Wide) -> None:
+def fit_eve(ws: Workspace, model: Curvature, slots: Mask, weight: Wide) -> None:
     ws.real_factors[0] = weight
     for slot in slots:
         for m in range(ws.rows - 1):
@@ -116,13 +125,21 @@ def precondition(ws: Workspace, model: Curvature, slots: Mask, vector: Any, resu
         for block in range(ws.blocks):
             result[slot, block] = vector[slot, block] * model.inverse_diagonal[slot, block]
     if model.rank:
-        _remove_stiff(ws, model, slots, result)
+        remove_stiff(ws, model, slots, result)
 
 
 @helper
-def _remove_stiff(ws: Workspace, model: Curvature, slots: Mask, result: Any) -> None:
+def remove_stiff(ws: Workspace, model: Curvature, slots: Mask, result: Any) -> None:
     for i in range(model.rank):
-        entry = dots(ws, slots, model.stiff, i, result)
+        model.weights[i] = dots(ws, slots, model.stiff, i, result)
+    push_back(ws, model, slots, result)
+
+
+@inlined
+def push_back(ws: Workspace, model: Curvature, slots: Mask, result: Any) -> None:
+    """Take from `result` the cheapest step that makes the change `weights` in Eve's signal."""
+    for i in range(model.rank):
+        entry = model.weights[i]
         for k in range(i):
             entry -= model.factor[i, k] * model.weights[k]
         model.weights[i] = entry * model.factor[i, i]

@@ -28,7 +28,7 @@ def kernel_source(quasi_newton: bool, fingerprint: int) -> Callable[..., int]:
     def solve_channels(
         h_ai: Any, h_ib: Any, h_ie: Any, h_ab: Any, h_ae: Any, powers: Any, start: Any,
         theta: Any, w: Any, objectives: Any, iterations: Any, status: Any, history: Any,
-        rank: int, tol: float, max_iterations: int, queue: Any, run: int, stop: Any,
+        rank: int, tol: float, max_iterations: int, run: int, queue: Any, stop: Any,
         slots: int, address: int,
     ) -> int:  # fmt: skip
         """Solve runs of samples from the shared counter `queue` until none is left, or `stop`."""

@@ -1,87 +1,94 @@
-"""Run the Numba kernel on a flat batch, threaded over its samples."""
+"""Run a Numba kernel on a flat batch."""
 
-from concurrent.futures import ThreadPoolExecutor, wait
 from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ...init.light import INPUTS
+from ...init.network import WarmStartNet
 from ...outcome import Outcome, Start, StopRule
 from ...problem import LINKS, Problem
 from .compiling import Kernel, compiled_kernel
 from .driver import GIVEN_START
-from .simd.masks import SLOTS
+from .perceptron import PADDED_OUTPUTS, packed
 from .simd.tables import BLOCK_BYTES
-from .workspace import scratch_bytes
+from .threads import run_threads, thread_count
 
-_CACHE_BYTES = 2**20  # large channels get fewer slots, so that a thread's still fit
 _LONGEST_RUN = 32  # samples that a thread claims at once
-# Python handles Ctrl-C only while the caller's thread is outside the kernel. That thread helps
-# with a job only if its multiply-adds, at worst, take well under a second.
-_BRIEF_JOB = 2**29
-_SIGNAL_SECONDS = 0.1  # on Windows a wait without a timeout is deaf to Ctrl-C
+_DTYPES: dict[torch.dtype, np.dtype] = {
+    torch.complex64: np.dtype(np.complex64),
+    torch.complex128: np.dtype(np.complex128),
+}
 
 
-def _run(problem: Problem, start: Start, rule: StopRule, *, quasi_newton: bool) -> Outcome:
-    dtype = np.dtype(np.complex64 if problem.dtype == torch.complex64 else np.complex128)
-    return _launch(compiled_kernel(quasi_newton, dtype, _probe), problem, start, rule)[0]
+def _run(problem: Problem, start: Start, rule: StopRule, *, name: str) -> Outcome:
+    kernel = compiled_kernel(name, _DTYPES[problem.dtype], _probe_solver)
+    return _solve(kernel, problem, start, rule)[0]
 
 
-run_alternating = partial(_run, quasi_newton=False)
-run_quasi_newton = partial(_run, quasi_newton=True)
+run_alternating = partial(_run, name="alternating")
+run_quasi_newton = partial(_run, name="quasi_newton")
 
 
-def _probe(kernel: Kernel, dtype: np.dtype) -> int:
-    link = np.zeros((0, 1, 1), dtype)
-    nothing = Problem(link, link, link, link, link, 1.0, 1.0)[:]
-    return _launch(kernel, nothing, 0, StopRule(0.0, 0, history=False))[1]
+def run_network(network: WarmStartNet, problem: Problem) -> Tensor:
+    """The phases of a light network. Its weights are taken in the problem's precision."""
+    dtype = _DTYPES[problem.dtype]
+    layers = packed(network.blocks, network.width, np.finfo(dtype).dtype)
+    return _start(compiled_kernel("network", dtype, _probe_network), problem, *layers)[0]
 
 
-def _launch(kernel: Kernel, problem: Problem, start: Start, rule: StopRule) -> tuple[Outcome, int]:
-    """The outcome, and the kernel's fingerprint."""
-    count, elements, antennas = len(problem), problem.elements, problem.antennas
-    links = [_contiguous(getattr(problem, name)) for name in LINKS]
-    powers = np.stack([each.numpy() for each in problem.tensors[len(LINKS) :]], -1, dtype=float)
-    complex_type, real_type = links[0].dtype, links[0].real.dtype
-    given = _contiguous(start)[:, None] if isinstance(start, Tensor) else links[0]
+def _solve(kernel: Kernel, problem: Problem, start: Start, rule: StopRule) -> tuple[Outcome, int]:
+    count, inputs = len(problem), _inputs(problem)
+    complex_type, real_type = inputs[0].dtype, inputs[0].real.dtype
+    given = _contiguous(start)[:, None] if isinstance(start, Tensor) else inputs[0]
     outputs = (
-        np.empty((count, elements), complex_type),
-        np.empty((count, antennas), complex_type),
+        np.empty((count, problem.elements), complex_type),
+        np.empty((count, problem.antennas), complex_type),
         np.empty(count, real_type),
         np.empty(count, np.int64),
         np.empty(count, np.int64),
         np.empty((count, rule.max_iterations + 1 if rule.history else 0), real_type),
     )
     rank = GIVEN_START if isinstance(start, Tensor) else start
-    arguments = *links, powers, given, *outputs, rank, rule.tol, rule.max_iterations
-
-    threads, rows = max(1, min(torch.get_num_threads(), count // 2)), 1 + problem.eve_antennas
-    per_slot, fixed = scratch_bytes(antennas, elements, rows, complex_type.itemsize)
-    slots = max(1, min(SLOTS, count // threads, _CACHE_BYTES // per_slot))
-    run = max(1, min(_LONGEST_RUN, count // (64 * threads)))
-    queue, stop = np.zeros(1, np.int64), np.zeros(1, np.int64)
-
-    def work() -> int:
-        scratch = np.zeros(slots * per_slot + fixed + BLOCK_BYTES, np.uint8)
-        address = -(-scratch.ctypes.data // BLOCK_BYTES) * BLOCK_BYTES
-        return kernel(*arguments, queue, run, stop, slots, address)
-
-    side = antennas + rows
-    worst_case = count * (rule.max_iterations + 3) * side * (rows * max(elements, 64) + side**2)
-    brief = worst_case < _BRIEF_JOB
-    # Plain threads, since Numba's own pool kills forked DataLoader workers.
-    with ThreadPoolExecutor(threads) as pool:
-        try:
-            others = [pool.submit(work) for _ in range(threads - brief)]
-            fingerprints = [work()] if brief else []
-            while wait(others, _SIGNAL_SECONDS).not_done:
-                pass
-        finally:
-            stop[0] = 1
-    fingerprints += [other.result() for other in others]
+    run = max(1, min(_LONGEST_RUN, count // (64 * thread_count(problem))))
+    job = partial(kernel, *inputs, given, *outputs, rank, rule.tol, rule.max_iterations, run)
+    fingerprint = run_threads(job, problem, rule.max_iterations)
     outcome = Outcome(*map(torch.from_numpy, outputs))
-    return outcome if rule.history else outcome._replace(history=None), fingerprints[0]
+    return outcome if rule.history else outcome._replace(history=None), fingerprint
+
+
+def _start(
+    kernel: Kernel, problem: Problem, hidden: np.ndarray, output: np.ndarray
+) -> tuple[Tensor, int]:
+    theta = np.empty((len(problem), problem.elements), _DTYPES[problem.dtype])
+    job, (blocks, width, _) = (
+        partial(kernel, *_inputs(problem), theta, hidden, output),
+        hidden.shape,
+    )
+    room = BLOCK_BYTES * (width + INPUTS + PADDED_OUTPUTS + 64) + 8 * problem.elements
+    return torch.from_numpy(theta), run_threads(job, problem, blocks * (2 + width // 16), room)
+
+
+def _probe_solver(kernel: Kernel, dtype: np.dtype) -> int:
+    return _solve(kernel, _nothing(dtype), 0, StopRule(0.0, 0, history=False))[1]
+
+
+def _probe_network(kernel: Kernel, dtype: np.dtype) -> int:
+    weights = np.zeros((1, 1, 1), np.finfo(dtype).dtype)
+    return _start(kernel, _nothing(dtype), weights, weights)[1]
+
+
+def _nothing(dtype: np.dtype) -> Problem:
+    link = np.zeros((0, 1, 1), dtype)
+    return Problem(link, link, link, link, link, 1.0, 1.0)[:]
+
+
+def _inputs(problem: Problem) -> list[np.ndarray]:
+    """The five links, and the three powers as one table."""
+    powers = np.stack([each.numpy() for each in problem.tensors[len(LINKS) :]], -1, dtype=float)
+    return [*(_contiguous(getattr(problem, name)) for name in LINKS), powers]
 
 
 def _contiguous(tensor: Tensor) -> np.ndarray:

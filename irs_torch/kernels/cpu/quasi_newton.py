@@ -4,13 +4,13 @@ import math
 from typing import Any, NamedTuple
 
 from ...tuning import BACKOFF, MAX_TURN, MEMORY
-from .curvature import Curvature, dots, make_curvature, measure, precondition
+from .curvature import Curvature, dots, gradient_unit, make_curvature, measure, precondition
 from .phase import path_energies, trace_paths
-from .simd.lanes import absolute, larger, real_part, root, smaller
+from .simd.lanes import absolute, larger, real_part, smaller
 from .simd.masks import where
 from .simd.sums import peak
 from .simd.tables import carve, lane, zero
-from .workspace import BOB, EVE, Mask, Wide, Workspace, helper, inlined, unit
+from .workspace import BOB, EVE, Mask, Wide, Workspace, helper, inlined, turned
 
 _UNIT, _SCALE, _STEP_SIZE = range(3)
 
@@ -29,7 +29,8 @@ class Ascent(NamedTuple):
 
 @helper
 def make_ascent(ws: Workspace, slots: int, address: int) -> Ascent:
-    model, address = make_curvature(ws, slots, address)
+    rank = 2 * (ws.rows - 1) if ws.rows > ws.antennas else 0
+    model, address = make_curvature(ws, slots, rank, address)
     block, wide = real_part(zero(ws.theta)), zero(ws.gains)
     slope, address = carve(address, block, (slots, ws.blocks))
     work, address = carve(address, block, (slots, ws.blocks))
@@ -70,20 +71,16 @@ def ascend(
             state.steps[slot, place, block] = state.step[slot, block] * length
     for slot in slots:
         for block in range(ws.blocks):
-            half_turn = state.steps[slot, place, block] * 0.5j + 1.0
-            ws.trial[slot, block] = unit(ws.theta[slot, block] * (half_turn * half_turn))
+            ws.trial[slot, block] = turned(ws.theta[slot, block], state.steps[slot, place, block])
     promised = dots(ws, slots, state.steps, place, state.slope)
     return absolute(promised) * state.scalars[_UNIT] * (1 / math.log(2))
 
 
 @inlined
 def _begin(ws: Workspace, state: Ascent, fresh: Mask, bob: Wide, eve: Wide) -> None:
-    """Slopes are measured in the size of the first gradient, capped at 1, lest they underflow."""
     bob_energy, eve_energy = path_energies(ws, fresh)
-    bob_gain = ws.gains[BOB] * root(bob_energy * bob)
-    eve_gain = ws.gains[EVE] * root(eve_energy * eve)
-    size = bob_gain * (bob_gain + root(1.0 - bob)) + eve_gain * (eve_gain + root(1.0 - eve))
-    size = where(size > 1e-30, smaller(size, 1.0), 1e-30)
+    bob_gain = ws.gains[BOB] * ws.gains[BOB] * bob_energy * bob
+    size = gradient_unit(bob_gain, ws.gains[EVE] * ws.gains[EVE] * eve_energy * eve, bob, eve)
     state.scalars[_UNIT] = where(fresh, size, state.scalars[_UNIT])
     for scalar in (_SCALE, _STEP_SIZE):
         state.scalars[scalar] = where(fresh, 1.0, state.scalars[scalar])

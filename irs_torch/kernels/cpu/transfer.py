@@ -79,6 +79,14 @@ def load_start(ws: Workspace, slot: int, start: Any, sample: int) -> bool:
     return math.isfinite(check)
 
 
+@inlined
+def store_phases(ws: Workspace, table: Any, slot: int, theta: Any) -> None:
+    for block in range(ws.blocks):
+        element = block * width(table)
+        for offset in range(min(width(table), ws.elements - element)):
+            theta[element + offset] = lane(table, (slot, block), offset)
+
+
 @helper
 def report(ws: Workspace, slot: int, beam: Any, power: float, theta: Any, w: Any) -> float:
     """Write `theta` and the full-power `w`, and return their signed rate in double precision.
@@ -90,10 +98,7 @@ def report(ws: Workspace, slot: int, beam: Any, power: float, theta: Any, w: Any
     turn = heard.conjugate() * (1 / size) if size > 1e-150 else 1 + 0j
     for antenna in range(ws.antennas):
         w[antenna] = lane(beam, antenna, slot) * (turn * math.sqrt(power))
-    for block in range(ws.blocks):
-        element = block * width(ws.theta)
-        for offset in range(min(width(ws.theta), ws.elements - element)):
-            theta[element + offset] = lane(ws.theta, (slot, block), offset)
+    store_phases(ws, ws.theta, slot, theta)
 
     bob = eve = 0.0
     for row in range(ws.rows):

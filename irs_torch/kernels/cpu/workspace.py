@@ -114,6 +114,13 @@ def unit(phasors: Any) -> Any:
 
 
 @inlined
+def turned(phasors: Any, step: Any) -> Any:
+    """By ``2 atan(step / 2)``."""
+    half_turn = step * 0.5j + 1.0
+    return unit(phasors * (half_turn * half_turn))
+
+
+@inlined
 def arriving(ws: Workspace, slot: int, block: int) -> Any:
     """A block of ``G w``, for the beam in `factors`."""
     field = ws.incoming[slot, 0, block] * lane(ws.factors, 0, slot)

@@ -1,0 +1,272 @@
+"""The light network, as in `init.light`. Its depth is fixed, so the slots move in lockstep."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from ...init.light import COMMON, CORRECTION, INPUTS, MEMORIES, MEMORY, MOVES, RATIOS, SIZES
+from ...tuning import CURVATURE_FLOOR, LEAST_GRADIENT
+from .beamformer import beam_step
+from .curvature import (
+    Curvature,
+    dots,
+    fit_eve,
+    gradient_unit,
+    make_curvature,
+    push_back,
+    remove_stiff,
+)
+from .perceptron import PADDED_OUTPUTS, perceive
+from .phase import gradient, path_energies, set_gradient_weights, trace_paths
+from .simd.lanes import absolute, conj, imag_part, inverse_root, real_part, root, smaller, squared
+from .simd.masks import SLOTS, mask_of
+from .simd.sums import folded, totals
+from .simd.tables import carve, claim, is_set, lane, set_lane, width, zero
+from .spectral import spectral_start
+from .transfer import load, store_phases
+from .workspace import BOB, EVE, Mask, Wide, Workspace, helper, inlined, make_workspace, turned
+
+_DECREMENT, _PROMISED = range(2)
+_SIZE, _TOTAL, _FACING, _BENT, _PLAIN, _ALONG_STEP, _ALONG_PREVIOUS = range(7)
+
+
+class _State(NamedTuple):
+    model: Curvature
+    # Along L, indexed [slot, block].
+    slope: Any
+    away: Any
+    newton: Any
+    mix: Any
+    step: Any
+    older: Any
+    previous: Any
+    present: Any  # [block]: 1 for an element, and 0 for padding
+    sums: Any
+    # Across the slots.
+    last: Any
+    inputs: Any
+    hidden: Any
+    outputs: Any
+
+
+def kernel_source(fingerprint: int) -> Callable[..., int]:
+    def start_channels(
+        h_ai: Any, h_ib: Any, h_ie: Any, h_ab: Any, h_ae: Any, powers: Any, theta: Any,
+        hidden: Any, output: Any, queue: Any, stop: Any, slots: int, address: int,
+    ) -> int:  # fmt: skip
+        """Write each sample's phases to `theta`, which is NaN for an invalid one."""
+        (count, elements), rows = theta.shape, 1 + h_ie.shape[1]
+        ws, address = make_workspace(address, theta, slots, h_ai.shape[2], elements, rows)
+        found, address = carve(address, zero(ws.direct), (1, ws.antennas))
+        state = _make_state(ws, slots, hidden.shape[1], address)
+        layers = (
+            carve(hidden.ctypes.data, hidden[0, 0, 0], hidden.shape)[0],
+            carve(output.ctypes.data, output[0, 0, 0], output.shape)[0],
+        )
+        while True:
+            first, busy = claim(queue, slots), mask_of(0)
+            if first >= count:
+                return fingerprint
+            for slot in range(min(slots, count - first)):
+                if load(ws, slot, (h_ai, h_ib, h_ie, h_ab, h_ae), powers, first + slot):
+                    busy |= mask_of(1 << slot)
+                else:
+                    theta[first + slot] = math.nan
+            spectral_start(ws, busy, found, 0)
+            _forget(ws, state, busy)
+            for depth in range(len(hidden)):
+                if is_set(stop):
+                    return fingerprint
+                _block(ws, state, busy, layers, depth, hidden.shape[1])
+            for slot in busy:
+                store_phases(ws, ws.trial, slot, theta[first + slot])
+
+    return start_channels
+
+
+@helper
+def _make_state(ws: Workspace, slots: int, hidden_size: int, address: int) -> _State:
+    model, address = make_curvature(ws, slots, 2 * (ws.rows - 1), address)
+    block, narrow, shape = real_part(zero(ws.theta)), zero(ws.real_factors), (slots, ws.blocks)
+    slope, address = carve(address, block, shape)
+    away, address = carve(address, block, shape)
+    newton, address = carve(address, block, shape)
+    mix, address = carve(address, block, shape)
+    step, address = carve(address, block, shape)
+    older, address = carve(address, block, shape)
+    previous, address = carve(address, block, shape)
+    present, address = carve(address, block, (ws.blocks,))
+    sums, address = carve(address, folded(block), (_ALONG_PREVIOUS + 1, SLOTS))
+    last, address = carve(address, zero(ws.gains), (2,))
+    inputs, address = carve(address, narrow, (INPUTS,))
+    outputs, address = carve(address, narrow, (PADDED_OUTPUTS,))
+    hidden, address = carve(address, narrow, (hidden_size,))
+    for element in range(ws.elements):
+        set_lane(present, element // width(present), element % width(present), 1.0)
+    return _State(
+        model, slope, away, newton, mix, step, older, previous, present, sums, last, inputs, hidden,
+        outputs,
+    )  # fmt: skip
+
+
+@inlined
+def _forget(ws: Workspace, state: _State, slots: Mask) -> None:
+    for slot in slots:
+        for block in range(ws.blocks):
+            state.step[slot, block] = state.older[slot, block] = state.previous[slot, block] = 0.0
+    state.last[_DECREMENT] = state.last[_PROMISED] = 0.0
+    for k in range(MEMORIES):
+        state.inputs[RATIOS + SIZES + k] = 0.0
+
+
+@helper
+def _block(ws: Workspace, state: _State, slots: Mask, layers: Any, depth: int, size: int) -> None:
+    bob_snr, eve_snr = beam_step(ws, slots)
+    trace_paths(ws, slots)
+    bob_energy, eve_energy = path_energies(ws, slots)
+    bob, eve = 1.0 / (1.0 + bob_snr), 1.0 / (1.0 + eve_snr)
+    bob_gain = ws.gains[BOB] * ws.gains[BOB] * bob_energy * bob
+    eve_gain = ws.gains[EVE] * ws.gains[EVE] * eve_energy * eve
+    unit = gradient_unit(bob_gain, eve_gain, bob, eve)
+    twice = 2.0 / unit
+    set_gradient_weights(ws, bob * twice * ws.gains[BOB], eve * twice * ws.gains[EVE])
+    strength = _measure(ws, state, slots)
+    fit_eve(ws, state.model, slots, ws.gains[EVE] * root(eve * twice))
+    remove_stiff(ws, state.model, slots, state.newton)
+
+    common = totals(state.sums, _TOTAL) * (1.0 / (strength + 1e-30))
+    _describe(ws, state, slots, unit, strength, common, (bob, eve, bob_gain, eve_gain))
+    perceive(layers, depth, size, state.inputs, state.hidden, state.outputs)
+    for k in range(MEMORIES):
+        told = state.outputs[MEMORY + k]
+        state.inputs[RATIOS + SIZES + k] = told * inverse_root(told * told + 1.0)
+    state.outputs[COMMON] *= common
+    _mix(ws, state, slots, strength * (0.2 / ws.elements))
+    if ws.rows > ws.antennas:
+        _keep_the_null(ws, state, slots)
+
+    movable = slots & (bob_energy + eve_energy > 1e-12) & (strength > LEAST_GRADIENT)
+    for slot in slots & ~movable:
+        for block in range(ws.blocks):
+            state.mix[slot, block] = state.newton[slot, block] = 0.0
+    for slot in slots:
+        promised = zero(state.slope)
+        for block in range(ws.blocks):
+            step = state.mix[slot, block] * state.present[block]
+            state.older[slot, block] = state.step[slot, block]
+            state.step[slot, block], state.previous[slot, block] = step, state.newton[slot, block]
+            ws.trial[slot, block] = turned(ws.trial[slot, block], step)
+            promised += step * state.slope[slot, block]
+        state.sums[0, slot] = folded(promised)
+    state.last[_PROMISED] = totals(state.sums, 0) * unit
+
+
+@inlined
+def _measure(ws: Workspace, state: _State, slots: Mask) -> Wide:
+    """Set the slope, the preconditioner, the plain step and `sums`. Returns the gradient's size."""
+    diagonal = state.model.inverse_diagonal
+    for slot in slots:
+        strength = total = along_step = along_previous = zero(diagonal)
+        for block in range(ws.blocks):
+            local = gradient(ws, slot, block) * conj(ws.trial[slot, block])
+            slope, size = imag_part(local), squared(local) * inverse_root(squared(local) + 1e-37)
+            state.slope[slot, block], state.away[slot, block] = slope, real_part(local)
+            diagonal[slot, block] = size
+            strength, total = strength + size, total + slope
+            along_step += slope * state.step[slot, block]
+            along_previous += slope * state.previous[slot, block]
+        state.sums[_SIZE, slot], state.sums[_TOTAL, slot] = folded(strength), folded(total)
+        state.sums[_ALONG_STEP, slot] = folded(along_step)
+        state.sums[_ALONG_PREVIOUS, slot] = folded(along_previous)
+    sizes = totals(state.sums, _SIZE)
+    ws.real_factors[0] = sizes * (CURVATURE_FLOOR / ws.elements) + 1e-12
+    for slot in slots:
+        facing = bent = plain = zero(diagonal)
+        for block in range(ws.blocks):
+            stiffness = diagonal[slot, block] + lane(ws.real_factors, 0, slot)
+            diagonal[slot, block] = inverse = 1.0 / stiffness
+            state.newton[slot, block] = state.slope[slot, block] * inverse
+            facing += state.away[slot, block] * inverse
+            state.away[slot, block] = 1.0 - state.away[slot, block] * inverse
+            bent += state.step[slot, block] * state.step[slot, block] * stiffness
+            plain += state.slope[slot, block] * state.newton[slot, block]
+        state.sums[_FACING, slot], state.sums[_BENT, slot] = folded(facing), folded(bent)
+        state.sums[_PLAIN, slot] = folded(plain)
+    return sizes
+
+
+@inlined
+def _describe(
+    ws: Workspace, state: _State, slots: Mask, unit: Wide, strength: Wide, common: Wide, gains: Any
+) -> None:
+    """Set the features. Products are divided by the gradient's size, to suit single precision."""
+    for slot in slots:
+        product = zero(state.slope)
+        for block in range(ws.blocks):
+            product += state.newton[slot, block] * state.slope[slot, block]
+        ws.real_sums[0, slot] = folded(product)
+    size, last, inputs = strength * unit, state.last, state.inputs
+    shrink = 1.0 / (
+        size + 1e-15 * (absolute(last[_PROMISED]) + absolute(last[_DECREMENT])) + 1e-100
+    )
+    last_decrement, promised = last[_DECREMENT] * shrink, last[_PROMISED] * shrink
+    last[_DECREMENT] = totals(ws.real_sums, 0) * unit
+    decrement, shrink = last[_DECREMENT] * shrink, unit * shrink
+    along_step, bent = totals(state.sums, _ALONG_STEP) * shrink, totals(state.sums, _BENT) * shrink
+    along_previous = totals(state.sums, _ALONG_PREVIOUS) * shrink
+    for k, (top, bottom) in enumerate((
+        (along_step, promised), (along_step, decrement),
+        (along_previous, last_decrement), (along_previous, decrement),
+        (decrement, last_decrement), (decrement, totals(state.sums, _PLAIN) * shrink),
+        (decrement, promised), (promised, bent), (common * common, decrement),
+    )):  # fmt: skip
+        inputs[k] = top * top + bottom * bottom + 1e-14
+        inputs[k] = inverse_root(inputs[k]) * (2.0 * top)
+    away = 1.0 - totals(state.sums, _FACING) * (1.0 / ws.elements)
+    for k, value in enumerate(gains + (size, decrement, bent, away), RATIOS):  # noqa: RUF005
+        inputs[k] = smaller(absolute(value), 1e30) + 1e-8
+        inputs[k] = inverse_root(inverse_root(inverse_root(inverse_root(inputs[k])))) * 5.0 - 4.0
+
+
+@inlined
+def _mix(ws: Workspace, state: _State, slots: Mask, weakness: Wide) -> None:
+    ws.real_factors[0] = weakness
+    for slot in slots:
+        for block in range(ws.blocks):
+            inverse, newton = state.model.inverse_diagonal[slot, block], state.newton[slot, block]
+            moves = (
+                newton, state.slope[slot, block] * inverse - newton, state.step[slot, block],
+                state.previous[slot, block], state.older[slot, block],
+            )  # fmt: skip
+            state.mix[slot, block] = (
+                _weighted(moves, state.outputs, 0, slot)
+                + _weighted(moves, state.outputs, MOVES, slot) * state.away[slot, block]
+                + _weighted(moves, state.outputs, 2 * MOVES, slot)
+                * (inverse * lane(ws.real_factors, 0, slot) - 0.3)
+                + lane(state.outputs, COMMON, slot)
+            )
+
+
+@inlined
+def _weighted(moves: Any, weights: Any, first: int, slot: int) -> Any:
+    mix = moves[0] * lane(weights, first, slot)
+    for k in range(1, MOVES):
+        mix += moves[k] * lane(weights, first + k, slot)
+    return mix
+
+
+@inlined
+def _keep_the_null(ws: Workspace, state: _State, slots: Mask) -> None:
+    """`away` and `older` have been used, and make room for the two parts of the leak."""
+    along, across, model = state.away, state.older, state.model
+    for slot in slots:
+        for block in range(ws.blocks):
+            step = state.mix[slot, block]
+            sine = step / (step * step * 0.25 + 1.0)
+            wanted = state.newton[slot, block] * lane(state.outputs, CORRECTION + 2, slot)
+            along[slot, block] = sine * lane(state.outputs, CORRECTION, slot) - wanted
+            across[slot, block] = sine * step * lane(state.outputs, CORRECTION + 1, slot)
+    for row in range(model.rank):
+        crossed = dots(ws, slots, model.stiff, row ^ 1, across) * (2 * (row % 2) - 1)
+        model.weights[row] = dots(ws, slots, model.stiff, row, along) + crossed
+    push_back(ws, model, slots, state.mix)

@@ -1,0 +1,67 @@
+"""`LightBlock`'s perceptron, across the slots, and the form in which it takes the weights."""
+
+from typing import Any
+
+import numpy as np
+from torch import nn
+
+from ...init.light import INPUTS, OUTPUTS
+from .simd.lanes import inverse_root
+from .simd.tables import zero
+from .workspace import inlined
+
+_TOGETHER = 4  # outputs that share each load of an input
+PADDED_OUTPUTS = -(-OUTPUTS // _TOGETHER) * _TOGETHER
+
+
+def packed(blocks: Any, width: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """Both layers of every block, as ``(blocks, outputs, inputs + 1)`` with the bias last."""
+    wide = -(-width // _TOGETHER) * _TOGETHER
+    hidden = np.zeros((len(blocks), wide, INPUTS + 1), dtype)
+    output = np.zeros((len(blocks), PADDED_OUTPUTS, wide + 1), dtype)
+
+    def fill(matrix: np.ndarray, layer: nn.Linear) -> None:
+        rows, columns = layer.weight.shape
+        matrix[:rows, :columns], matrix[:rows, -1] = (
+            layer.weight.numpy(force=True),
+            layer.bias.numpy(force=True),
+        )
+
+    for number, block in enumerate(blocks):
+        fill(hidden[number], block.hidden)
+        fill(output[number], block.output)
+    return hidden, output
+
+
+@inlined
+def perceive(layers: Any, depth: int, width: int, inputs: Any, hidden: Any, outputs: Any) -> None:
+    _affine(layers[0], depth, width, INPUTS, inputs, hidden)
+    for k in range(width):
+        energy = hidden[k] * hidden[k] + 1.0
+        hidden[k] = 0.5 * (hidden[k] + energy * inverse_root(energy) - 1.0)
+    _affine(layers[1], depth, PADDED_OUTPUTS, width, hidden, outputs)
+
+
+@inlined
+def _affine(weights: Any, depth: int, rows: int, columns: int, inputs: Any, outputs: Any) -> None:
+    for row in range(0, rows, _TOGETHER):
+        first, second = (
+            zero(inputs) + weights[depth, row, columns],
+            zero(inputs) + weights[depth, row + 1, columns],
+        )
+        third, fourth = (
+            zero(inputs) + weights[depth, row + 2, columns],
+            zero(inputs) + weights[depth, row + 3, columns],
+        )
+        for column in range(columns):
+            entry = inputs[column]
+            first += entry * weights[depth, row, column]
+            second += entry * weights[depth, row + 1, column]
+            third += entry * weights[depth, row + 2, column]
+            fourth += entry * weights[depth, row + 3, column]
+        outputs[row], outputs[row + 1], outputs[row + 2], outputs[row + 3] = (
+            first,
+            second,
+            third,
+            fourth,
+        )
