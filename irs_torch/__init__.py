@@ -3,8 +3,8 @@
 from . import loading as _loading  # noqa: F401
 from .estimation import estimate_channels
 from .init.network import WarmStartNet
+from .io.opening import load_problem
 from .io.results import load_result
-from .io.sources import load_problem
 from .layers.beamformer import BeamformerLayer
 from .layers.phase import PhaseLayer
 from .loss import shortfall

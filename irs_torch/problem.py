@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree
 
+from .cascades import factor_cascades, with_antenna_axes
 from .checks import check_device, check_dtype, warn
 from .memory import check_batch_fits
 
@@ -69,6 +70,31 @@ class Problem:
         for name, watts in zip(POWERS, powers, strict=True):
             object.__setattr__(self, name, _as_power(name, watts, self.h_ai))
         _check_batches(self)
+
+    @classmethod
+    def from_cascades(
+        cls,
+        cascade_bob: Array,
+        cascade_eve: Array,
+        h_ab: Array | None,
+        h_ae: Array | None,
+        power: float | Array,
+        noise_bob: float | Array,
+        noise_eve: float | Array | None = None,
+    ) -> Problem:
+        """From ``diag(h_ib) h_ai`` and ``diag(h_ie) h_ai``, all that an estimator can give.
+
+        Each is ``(..., L, N)``, or ``(..., M, L, N)`` for several antennas. They must share their
+        first hop, and are then factored exactly: the rates and phases are the true links', though
+        `h_ai` gets rows of unit norm. The other arguments are the constructor's.
+        """
+        given = {"cascade_bob": cascade_bob, "cascade_eve": cascade_eve, "h_ab": h_ab, "h_ae": h_ae}
+        bob, eve = (as_tensor(name, given[name]) for name in ("cascade_bob", "cascade_eve"))
+        h_ab, h_ae = (
+            None if given[name] is None else as_tensor(name, given[name]) for name in DIRECT_LINKS
+        )
+        hops = factor_cascades(*with_antenna_axes(bob, eve, h_ab, h_ae))
+        return cls(*hops, h_ab, h_ae, power, noise_bob, noise_eve)
 
     @classmethod
     def _assemble(cls, tensors: Iterable[Tensor]) -> Problem:

@@ -33,12 +33,21 @@ def kernels():
         irs.solve(irs.Scenario().sample(1, 0, dtype), method)
 
 
+def named_folder(variable):
+    folder = os.environ.get(variable)
+    if not folder or not Path(folder).is_dir():
+        pytest.skip(f"{variable} names no folder")
+    return Path(folder).resolve()
+
+
 @pytest.fixture
 def data():
-    folder = os.environ.get("IRS_TORCH_TEST_DATA")
-    if not folder or not Path(folder).is_dir():
-        pytest.skip("IRS_TORCH_TEST_DATA names no folder")
-    return Path(folder).resolve()
+    return named_folder("IRS_TORCH_TEST_DATA")
+
+
+@pytest.fixture
+def cases():
+    return named_folder("IRS_TORCH_TEST_CASES")
 
 
 @pytest.fixture

@@ -35,6 +35,7 @@ SECTIONS = (
     "bound",
     "memory",
     "quality",
+    "learning",
     "stream",
     "instructions",
 )

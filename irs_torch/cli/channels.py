@@ -42,7 +42,9 @@ def generate(
     say(f"Wrote {_sizes(source)} to {output}")
 
 
-def inspect(files: Annotated[list[Path], Argument(help="Files: .mat, .npz, .npy or .h5.")]) -> None:
+def inspect(
+    files: Annotated[list[Path], Argument(help="Files of any format that solve reads.")],
+) -> None:
     """List the variables of channel files, with their shapes and mean gains in dB."""
     rows = [
         (
@@ -102,7 +104,15 @@ def report_channels(source: Source) -> None:
         for watts in (powers[name] or powers["noise_bob"] for name in POWERS)
     )
     direct, reflected = (f"{snr:.1f} dB" if math.isfinite(snr) else "blocked" for snr in sanity[:2])
-    say(f"Channels    {_sizes(source)}")
+    say(
+        f"Channels    {_sizes(source)}"
+        + f", batch shape {source.batch_shape}" * (len(source.batch_shape) == 1)
+    )
+    if len(source.batch_shape) > 1:
+        say(
+            f"Batch       {source.batch_shape}. Each entry gets its own phases, even if an axis is "
+            "of subcarriers, which a real surface would serve with one set"
+        )
     say(f"Power       {power}; noise {bob}" + (f" at Bob and {eve} at Eve" if eve != bob else ""))
     say(f"SNR at Bob  direct path {direct}, reflected path {reflected} (medians)")
     for warning in sanity.warnings:
@@ -143,5 +153,15 @@ def _report(summary: Summary, count: int, method: str) -> None:
         note(
             f"Warning: {invalid:,} invalid channels hold NaN or infinity; they have NaN rates "
             "and are left out of the means"
+        )
+    if summary.without_path:
+        say(
+            f"Note: {summary.without_path:,} of {count:,} channels have no path to Bob, and "
+            "count as a rate of 0"
+        )
+    if stalled := summary.stalled:
+        say(
+            f"Note: {method} converged at {stalled.rate:.2f} on {stalled.channels} of the "
+            f"channels, where quasi-Newton reaches {stalled.better_rate:.2f}; use --method {BEST}"
         )
     note_exhausted(summary.statuses[Status.MAX_ITERATIONS], method)

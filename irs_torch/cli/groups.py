@@ -9,7 +9,8 @@ import torch
 from typer import Argument, Option
 
 from ..checks import check_choice, check_device, check_integer
-from ..io.sources import DrawnSource, FileSource, Source
+from ..io.opening import open_files
+from ..io.sources import DrawnSource, Source
 from ..problem import Problem
 from ..runs.options import SolverOptions
 from ..scenario import Scenario
@@ -32,7 +33,8 @@ Links = Annotated[
     list[str] | None,
     _channel(
         "NAME=VARIABLE[INDEX]:AXES[:conj] maps a variable to a link; AXES are letters from B, N, "
-        "L, M. NAME=none is a blocked link. Repeat for each link.",
+        "L, M, and C for real and imaginary parts. :imag=VARIABLE and :times=AMPLITUDE may follow. "
+        "NAME=none is a blocked link. Repeat for each link.",
         "--link",
     ),
 ]
@@ -117,7 +119,7 @@ class ChannelOptions(DrawOptions):
     files: Annotated[
         list[Path] | None,
         Argument(
-            help="Channel files: .mat, .npz, .npy or .h5. Without any, "
+            help="Channel files: .mat, .npz, .npy, .h5, .pt, .safetensors or .csv. Without any, "
             "the paper's scenario is drawn.",
             show_default=False,
         ),
@@ -132,7 +134,7 @@ class ChannelOptions(DrawOptions):
             return self.drawn(default_count)
         for name in self.scenario_fields():
             raise ValueError(f"{name} describes drawn channels, but files are given; leave it out")
-        source = FileSource(self.files, self.links or (), self.powers(), self.torch_dtype(), varied)
+        source = open_files(self.files, self.links or (), self.powers(), self.torch_dtype(), varied)
         if (
             self.count is not None
             and check_integer("--count", self.count, 1, source.count) < source.count

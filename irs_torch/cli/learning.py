@@ -34,7 +34,7 @@ def train(
         Option(
             "--recipe",
             "--config",
-            help="quick (the default), shipped, steps, or a YAML file. A resumed run keeps its own.",
+            help="quick (the default), shipped, steps or a YAML file. A resume keeps its own.",
         ),
     ] = None,
     output: Annotated[Path, Option("--output", "-o", help="The run's folder.")] = Path(

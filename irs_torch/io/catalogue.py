@@ -1,13 +1,15 @@
 """The variables of one or several files, looked up by name."""
 
-from collections.abc import Iterable
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from ..files import PathLike, existing_file
-from .hdf5_files import hdf5_variables
-from .matlab_files import matlab_variables
-from .numpy_files import npy_variables, npz_variables
-from .variable import NUMBERS, TEXT, FileError, Variable, reading
+from .formats import read_variables
+from .variable import NUMBERS, TEXT, FileError, Variable, complex_from, reading
 
 CHANNELS_FORMAT, RESULT_FORMAT, SWEEP_FORMAT = (
     "irs_torch.channels",
@@ -15,28 +17,34 @@ CHANNELS_FORMAT, RESULT_FORMAT, SWEEP_FORMAT = (
     "irs_torch.sweep",
 )
 FORMAT_VERSIONS = {CHANNELS_FORMAT: 1, RESULT_FORMAT: 1, SWEEP_FORMAT: 1}
-
-_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_SUFFIXES = {
-    "npy": (".npy",),
-    "npz": (".npz",),
-    "MATLAB": (".mat",),
-    "HDF5": (".h5", ".hdf5", ".mat"),
-}
+_REAL_SUFFIXES, _IMAGINARY_SUFFIXES = ("", "_re", "_real"), ("_im", "_imag")
 _NAMES_SHOWN = 12
 
 
+class AmbiguousName(ValueError):
+    def __init__(self, name: str, matches: list[Variable]) -> None:
+        self.paths = list(dict.fromkeys(each.path for each in matches))
+        stacking = ". Files of a draw each must hold the same variables" * (len(self.paths) > 1)
+        super().__init__(
+            f"{name} could be {' or '.join(map(str, matches[:3]))}; pick one with --link, by its "
+            f"exact name or as in {matches[0].path.stem}.{matches[0].name}{stacking}"
+        )
+
+
 class Catalogue:
-    def __init__(self, paths: Iterable[PathLike]) -> None:
-        self.paths = [existing_file(path) for path in paths]
-        if not self.paths:
+    def __init__(self, files: Mapping[Path, list[Variable]]) -> None:
+        self.files, self.paths = files, list(files)
+        self.variables = [each for found in files.values() for each in found]
+        self.formats = [
+            _own_format(path, {each.name: each for each in found}) for path, found in files.items()
+        ]
+
+    @staticmethod
+    def of(paths: Iterable[PathLike]) -> "Catalogue":
+        found = dict.fromkeys(existing_file(path) for path in paths)
+        if not found:
             raise ValueError("give at least one channel file")
-        self.variables: list[Variable] = []
-        self.formats: list[str | None] = []
-        for path in dict.fromkeys(self.paths):
-            found = _variables(path)
-            self.variables += found
-            self.formats.append(_own_format(path, {each.name: each for each in found}))
+        return Catalogue({path: read_variables(path) for path in found})
 
     def __str__(self) -> str:
         return ", ".join(map(str, self.paths))
@@ -44,25 +52,39 @@ class Catalogue:
     def find(self, name: str) -> Variable | None:
         """An exact name wins over one that differs in case. ``file.name`` picks among files."""
         name = name.strip("/").replace("/", ".")
+        spellings: list[Callable[[Variable], str]] = [
+            lambda each: each.name,
+            lambda each: f"{each.path.stem}.{each.name}",
+        ]
         for fold in (str, str.casefold):
-            matches = [each for each in self.variables if fold(each.name) == fold(name)] or [
-                each
-                for each in self.variables
-                if fold(f"{each.path.stem}.{each.name}") == fold(name)
-            ]
-            if len(matches) > 1:
-                raise ValueError(
-                    f"{name} could be {' or '.join(map(str, matches))}; pick one with --link, "
-                    f"by its exact name or as in {matches[0].path.stem}.{matches[0].name}"
-                )
-            if matches:
-                return matches[0]
+            for spelling in spellings:
+                matches = [each for each in self.variables if fold(spelling(each)) == fold(name)]
+                if len(matches) > 1:
+                    raise AmbiguousName(name, matches)
+                if matches:
+                    return matches[0]
+        if name.endswith(".value"):  # where Octave keeps each variable's data
+            found = self.find(name.replace(".value", ""))
+            return found if found and found.octave else None
         return None
 
-    def numbers(self, name: str, fix: str) -> Variable:
-        """The numeric variable `name`, or an error that ends with `fix`."""
-        variable = self.find(name)
+    def find_paired(self, name: str) -> Variable | None:
+        """`name`, joined with its imaginary part if a usual suffix marks one."""
+        real = next(filter(None, (self.find(name + each) for each in _REAL_SUFFIXES)), None)
+        imag = next(filter(None, (self.find(name + each) for each in _IMAGINARY_SUFFIXES)), None)
+        if real is None or imag is None or real.content != NUMBERS or real.is_complex:
+            return self.find(name)
+        return dataclasses.replace(paired(real, self.numbers(imag.name, "", imag)), name=name)
+
+    def numbers(self, name: str, fix: str, found: Variable | None = None) -> Variable:
+        """The numeric variable `name`, unless already `found`, or an error ending with `fix`."""
+        variable = found or self.find(name)
         if variable is None:
+            for each in self.variables:
+                if each.advice and (
+                    len(self.files[each.path]) == 1 or name.startswith(f"{each.name}.")
+                ):
+                    return self.numbers(each.name, fix, each)
             shown = [f"{each.name} {each.shape}" for each in self.variables[:_NAMES_SHOWN]]
             more = ", ..." if len(self.variables) > _NAMES_SHOWN else ""
             raise ValueError(
@@ -72,9 +94,28 @@ class Catalogue:
         if variable.content != NUMBERS:
             raise ValueError(
                 f"{variable.name} in {variable.path} holds {variable.content}, not numbers; "
-                "save it as a plain numeric array"
+                + (variable.advice or "save it as a plain numeric array")
             )
         return variable
+
+
+def paired(real: Variable, imag: Variable) -> Variable:
+    if real.shape != imag.shape or real.is_complex or imag.is_complex:
+        raise ValueError(
+            f"{real} and {imag} must be real and of one shape to be a link's two parts; map the "
+            "link with --link, and :imag=VARIABLE or :imag=none"
+        )
+    return dataclasses.replace(
+        real,
+        fetch=partial(_joined, real, imag),
+        dtype=np.result_type(real.dtype, imag.dtype, np.complex64),
+        streams=real.streams and imag.streams,
+        parts=(real, imag),
+    )
+
+
+def _joined(real: Variable, imag: Variable, index: tuple[slice, ...]) -> np.ndarray:
+    return complex_from(real.fetch(index), imag.fetch(index))
 
 
 def check_version(path: Path, kind: str, version: float) -> None:
@@ -83,33 +124,6 @@ def check_version(path: Path, kind: str, version: float) -> None:
             f"{path} has format version {version:g}, newer than this release's "
             f"{FORMAT_VERSIONS[kind]}; upgrade irs_torch"
         )
-
-
-def _variables(path: Path) -> list[Variable]:
-    with path.open("rb") as file:
-        head = file.read(1024)
-    if not head:
-        raise ValueError(f"{path} is empty; save or copy it again")
-    if head.startswith(b"\x93NUMPY"):
-        kind = "npy"
-    elif head.startswith(b"PK"):
-        kind = "npz"
-    elif _HDF5_SIGNATURE in (head[:8], head[512:520]) or head.startswith(b"MATLAB 7.3"):
-        kind = "HDF5"
-    elif head.startswith(b"MATLAB") or head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
-        kind = "MATLAB"
-    else:
-        raise ValueError(
-            f"{path} is not a MATLAB, NumPy or HDF5 file; save it with numpy.savez, or with "
-            "save('-v7', ...) in MATLAB or Octave"
-        )
-    suffix = path.suffix.lower()
-    if suffix not in _SUFFIXES[kind] and any(suffix in each for each in _SUFFIXES.values()):
-        raise ValueError(f"{path} holds {kind} data; rename it to end in {_SUFFIXES[kind][0]}")
-    with reading(path):
-        if kind == "HDF5":
-            return hdf5_variables(path, matlab=head.startswith(b"MATLAB"))
-        return {"npy": npy_variables, "npz": npz_variables, "MATLAB": matlab_variables}[kind](path)
 
 
 def _own_format(path: Path, variables: dict[str, Variable]) -> str | None:

@@ -22,9 +22,9 @@ class Entry(NamedTuple):
 
 
 def describe(paths: Iterable[PathLike]) -> Iterator[Entry]:
-    for variable in Catalogue(paths).variables:
+    for variable in Catalogue.of(paths).variables:
         if variable.content != NUMBERS or 0 in variable.shape:
-            yield Entry(variable, variable.content)
+            yield Entry(variable, variable.content, remark=variable.advice)
             continue
         if not variable.streams:
             try:
@@ -40,6 +40,7 @@ def describe(paths: Iterable[PathLike]) -> Iterator[Entry]:
         remarks = {
             f"value {array.flat[0]:.6g}": array.size == 1,
             f"{array.size - sizes.size} not finite": sizes.size < array.size,
+            "entries stacked": variable.stacked,
             "gain from a part": tuple(corner) != variable.shape,
         }
         with np.errstate(divide="ignore", over="ignore"):

@@ -1,151 +1,229 @@
-"""Which variable is which link, and along which axes. It never guesses."""
+"""Which variable is which link. This is the one place that maps them."""
 
-import itertools
-from collections.abc import Iterable, Sequence
+import dataclasses
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from typing import NamedTuple
 
-from ..checks import warn
-from ..problem import DIRECT_LINKS, LINK_AXES, LINKS
-from .catalogue import CHANNELS_FORMAT, Catalogue
+from ..problem import DIRECT_LINKS, LINKS
+from .axes import link_fix, only_reading, sizes_of
+from .catalogue import CHANNELS_FORMAT, AmbiguousName, Catalogue, paired
+from .containers import CELLS
+from .doubts import all_real, doubts
 from .limits import check_size
-from .link_syntax import LinkSpec, parse_link
+from .link_syntax import CASCADES, FILE_AXES, LinkSpec, link_names
 from .link_view import LinkView
 from .variable import NUMBERS, Variable
 
-_READINGS_SHOWN = 4
+
+class Layout(NamedTuple):
+    views: list[LinkView]  # of every link that is not blocked
+    sizes: dict[str, int]  # B, L, N and M
+    whole: dict[str, Variable]  # in their place, variables with several batch axes
+    prefix: str  # of the struct or group that holds the standard names
+    doubts: list[str]
 
 
-def link_fix(name: str) -> str:
-    blocked = f", or --link {name}=none if it is blocked" if name in DIRECT_LINKS else ""
-    return f"map it with --link {name}=VARIABLE:AXES{blocked}"
-
-
-def resolve_links(
-    catalogue: Catalogue, texts: Iterable[str]
-) -> tuple[list[LinkView], dict[str, int]]:
-    """A view of every link that is not blocked, and the sizes B, L, N and M."""
+def resolve_links(catalogue: Catalogue, given: Iterable[LinkSpec]) -> Layout:
     specs: dict[str, LinkSpec] = {}
-    for spec in map(parse_link, texts):
+    for spec in given:
         if specs.setdefault(spec.name, spec) is not spec:
             raise ValueError(f"the link {spec.name} is given twice; keep one")
-    mapped = [
-        LinkView.of(spec, catalogue.numbers(spec.variable, f"correct the link {spec.name}"))
-        for spec in specs.values()
-        if spec.variable is not None
-    ]
-    rest = [name for name in LINKS if name not in specs]
-    absent = [name for name in rest if name in DIRECT_LINKS and catalogue.find(name) is None]
+    prefix = _prefix(catalogue)
+
+    def find(name: str) -> Variable | None:
+        return catalogue.find_paired(name) or catalogue.find_paired(prefix + name)
+
+    cascaded = any(name in specs for name in CASCADES) or (
+        not any(name in specs or find(name) for name in LINKS[:3])
+        and any(find(name) for name in CASCADES)
+    )
+    names = link_names(cascaded)
+    for name in specs.keys() - names:
+        raise ValueError(
+            f"{name} is part of the cascades, which are given too; map one or the other"
+        )
+    found = {name: find(name) for name in names if name not in specs}
+    absent = [name for name in DIRECT_LINKS if name in found and found[name] is None]
     standard = {
-        name: catalogue.numbers(name, link_fix(name)) for name in rest if name not in absent
+        name: catalogue.numbers(prefix + name, link_fix(name), variable)
+        for name, variable in found.items()
+        if name not in absent
     }
-    views = _only_reading(mapped, standard, set(catalogue.formats) == {CHANNELS_FORMAT})
-    sizes = _sizes(views)
+    blocked = all(spec.variable is None and name in DIRECT_LINKS for name, spec in specs.items())
+    if blocked and any(_has_many_batch_axes(*pair) for pair in standard.items()):
+        return _whole(catalogue, standard, absent, prefix)
+
+    mapped = [spec for spec in specs.values() if spec.variable is not None]
+    notes = [
+        f"{spec.variable} is read with its axes in the order that Octave shows, the reverse of "
+        f"what is stored; name it {spec.variable.replace('.value', '')} to confirm that"
+        for spec in mapped
+        if spec.variable and _is_octave_value(catalogue, spec)
+    ]
+    own_format = set(catalogue.formats) == {CHANNELS_FORMAT}
+    try:
+        views = only_reading([_view(catalogue, spec) for spec in mapped], standard, own_format)
+    except AmbiguousName:
+        raise
+    except ValueError as error:
+        views, notes = _second_reading(catalogue, mapped, standard, error, bool(notes))
+    return _checked(catalogue, views, views[len(mapped) :], absent, prefix, notes)
+
+
+def _checked(
+    catalogue: Catalogue,
+    views: list[LinkView],
+    guessed: list[LinkView],
+    absent: list[str],
+    prefix: str,
+    notes: list[str],
+) -> Layout:
+    sizes = sizes_of(views)
     for view in views:
-        for axis in LINK_AXES[view.name]:
+        for axis in FILE_AXES[view.name]:
             check_size(f"{view.variable}, as {view.name},", axis, view.size(axis))
             if view.size(axis) == 0:
                 raise ValueError(f"{view.variable} is empty along {axis}; save it again")
-    for name in absent:
-        _allow_absence(catalogue, name, views, sizes)
-    return views, sizes
+    notes = [*notes, *(_absence(catalogue, name, views, sizes) for name in absent)]
+    return Layout(views, sizes, {}, prefix, notes + list(doubts(catalogue, views, guessed)))
 
 
-def _only_reading(
-    mapped: list[LinkView], standard: dict[str, Variable], own_format: bool
-) -> list[LinkView]:
-    options = [_options(name, variable) for name, variable in standard.items()]
-    readings = [[*mapped, *views] for views in itertools.product(*options)]
-    fitting = [views for views in readings if _fits(views)]
-    if not fitting:
-        _sizes(readings[0])  # raises, and says which sizes disagree
-    if fitting[0] == readings[0] and all(map(_is_native, fitting[0][len(mapped) :])):
-        # Problem's own layout fits. Only a rival that is as regular casts doubt on it.
-        rivals = [views for views in fitting[1:] if _is_regular(views[len(mapped) :])]
-        fitting = fitting[:1] if own_format else [fitting[0], *rivals]
-    distinct = {tuple(map(_meaning, views)): views for views in fitting}
-    if len(distinct) == 1:
-        return fitting[0]
-    likeliest = sorted(distinct.values(), key=lambda views: not _is_regular(views))
-    choices = [
-        " ".join(
-            f"--link {v.name}={v.variable.name}:{v.labels.replace('.', '')}"
-            for v in views[len(mapped) :]
+def _prefix(catalogue: Catalogue) -> str:
+    """Standard names may all lie in one struct or group."""
+    first_hops = ("h_ai", "h_ai_re", "h_ai_real", CASCADES[0])
+    homes = {
+        each.name[: each.name.rfind(".") + 1]
+        for each in catalogue.variables
+        if each.name.rpartition(".")[2].lower() in first_hops
+    }
+    return homes.pop() if len(homes) == 1 else ""
+
+
+def _view(catalogue: Catalogue, spec: LinkSpec, stored_order: bool = False) -> LinkView:
+    assert spec.variable is not None
+    name, fix = spec.variable, f"correct the link {spec.name}"
+    if (cells := catalogue.find(name)) and cells.content == CELLS and spec.index:
+        name, spec = _entry_of(cells, spec)
+    found = catalogue.find(name) if spec.imag or "C" in spec.axes else catalogue.find_paired(name)
+    variable = catalogue.numbers(name, fix, found)
+    if spec.imag and spec.imag.lower() != "none":
+        variable = paired(variable, catalogue.numbers(spec.imag, fix))
+    if stored_order and _is_octave_value(catalogue, spec):
+        fetch, shape = variable.fetch, variable.shape[::-1]
+        variable = dataclasses.replace(
+            variable, shape=shape, fetch=lambda index: fetch(index[::-1]).T, matlab=False
         )
-        for views in likeliest[:_READINGS_SHOWN]
-    ]
-    files = ", ".join(dict.fromkeys(str(each.path) for each in standard.values()))
-    raise ValueError(
-        f"the shapes in {files} allow {len(distinct)} readings; choose one, such as\n  "
-        + "\n  ".join(choices)
+    times = catalogue.numbers(spec.times, fix) if isinstance(spec.times, str) else spec.times
+    return LinkView.of(spec, variable, times)
+
+
+def _entry_of(cells: Variable, spec: LinkSpec) -> tuple[str, LinkSpec]:
+    """The entry that an index picks among unlike ones, as ``[0, 2]`` or as ``[2]``."""
+    for shape in (cells.shape, tuple(size for size in cells.shape if size != 1)):
+        pairs = list(zip(spec.index, shape, strict=False))
+        if len(pairs) == len(shape) and all(isinstance(k, int) and -n <= k < n for k, n in pairs):
+            numbers = "".join(f".{k % n}" for k, n in pairs if n != 1 and isinstance(k, int))
+            return f"{spec.variable}{numbers}", dataclasses.replace(
+                spec, index=spec.index[len(shape) :]
+            )
+    raise ValueError(f"for {spec.name}, the index must pick one entry of {cells}, counting from 0")
+
+
+def _is_octave_value(catalogue: Catalogue, spec: LinkSpec) -> bool:
+    name = spec.variable or ""
+    return name.endswith(".value") and any(
+        each.octave for each in filter(None, [catalogue.find(name)])
     )
 
 
-def _options(name: str, variable: Variable) -> list[LinkView]:
-    """The ways to read a variable with a standard name, Problem's own first."""
-    matrix = LINK_AXES[name].replace("1", "M")
-    row_optional = name != "h_ai"
-    layouts = [matrix, "B" + matrix, matrix + "B"]
-    layouts += [matrix[1], "B" + matrix[1], matrix[1] + "B"] if row_optional else []
-    views = [
-        LinkView.of(LinkSpec(name, variable.name, axes=axes), variable)
-        for axes in layouts
-        if len(axes) == len(variable.shape)
-        and (name[-1] != "b" or "M" not in axes or variable.shape[axes.index("M")] == 1)
+def _second_reading(
+    catalogue: Catalogue,
+    mapped: list[LinkSpec],
+    standard: dict[str, Variable],
+    error: ValueError,
+    octave: bool,
+) -> tuple[list[LinkView], list[str]]:
+    """Where the plain reading does not fit, one that does; or else `error`."""
+    with suppress(ValueError):
+        if octave:
+            views = only_reading([_view(catalogue, spec, True) for spec in mapped], standard, False)
+            return views, [
+                "the axes of Octave's .value fit only in their stored order, and are read so"
+            ]
+        if not mapped:
+            return _parts_last(standard)
+    raise error from None
+
+
+def _parts_last(standard: dict[str, Variable]) -> tuple[list[LinkView], list[str]]:
+    views = _with_parts_axis(standard, -1)
+    options = " ".join(view.option() for view in views)
+    return views, [
+        f"the last axis is read as the real and the imaginary part; {options} confirms it"
     ]
-    if not views:
-        raise ValueError(
-            f"{variable} does not fit {name}, which is (B, {', '.join(LINK_AXES[name])}); "
-            f"{link_fix(name)}"
+
+
+def _with_parts_axis(standard: dict[str, Variable], axis: int) -> list[LinkView]:
+    """The one reading in which `axis` of every variable is C. Raises if there is none."""
+    halves, places = {}, {}
+    for name, each in standard.items():
+        if (
+            not -len(each.shape) <= axis < len(each.shape)
+            or each.shape[axis] != 2
+            or each.is_complex
+        ):
+            raise ValueError(name)
+        places[name] = place = axis % len(each.shape)
+        halves[name] = dataclasses.replace(each, shape=each.shape[:place] + each.shape[place + 1 :])
+    return [
+        LinkView.of(
+            dataclasses.replace(
+                view.spec,
+                axes=f"{view.labels[: places[view.name]]}C{view.labels[places[view.name] :]}",
+            ),
+            standard[view.name],
         )
-    return views
-
-
-def _is_native(view: LinkView) -> bool:
-    return view.labels.removeprefix("B") == LINK_AXES[view.name].replace("1", "M")
-
-
-def _is_regular(views: Sequence[LinkView]) -> bool:
-    """Whether the batch is at the same end of every link that has one."""
-    batched = [view.labels for view in views if view.size("B") > 1]
-    return all(each[0] == "B" for each in batched) or all(each[-1] == "B" for each in batched)
-
-
-def _meaning(view: LinkView) -> str:
-    """Labels of axes of size 1 make no difference."""
-    return "".join(label for label in view.labels if view.size(label) != 1 and label != ".")
-
-
-def _fits(views: Sequence[LinkView]) -> bool:
-    try:
-        _sizes(views)
-    except ValueError:
-        return False
-    # Eve's rows can be samples only where Bob has as many; otherwise they are her antennas.
-    bob = max((view.size("B") for view in views if view.name[-1] != "e"), default=1)
-    eves = [
-        view for view in views if view.name[-1] == "e" and view.variable.name.lower() == view.name
+        for view in only_reading([], halves, False)
     ]
-    return all("M" in view.labels or view.size("B") in (1, bob) for view in eves)
 
 
-def _sizes(views: Sequence[LinkView]) -> dict[str, int]:
-    setters: dict[str, LinkView] = {}
-    for view in views:
-        for axis in LINK_AXES[view.name].replace("1", "") + "B" * (view.size("B") != 1):
-            first = setters.setdefault(axis, view)
-            if first.size(axis) != view.size(axis):
-                raise ValueError(
-                    f"sizes disagree: {axis} is {first.size(axis)} for {first.name} "
-                    f"({first.variable}) but {view.size(axis)} for {view.name} ({view.variable}); "
-                    "name the axes with --link NAME=VARIABLE:AXES"
-                )
-    return {axis: setters[axis].size(axis) if axis in setters else 1 for axis in "BLNM"}
+def _has_many_batch_axes(name: str, variable: Variable) -> bool:
+    axes = len(FILE_AXES[name]) - (name == CASCADES[0] and 1 not in variable.shape[-3:-2])
+    return len(variable.shape) > axes + 1
 
 
-def _allow_absence(
+def _whole(
+    catalogue: Catalogue, standard: dict[str, Variable], absent: list[str], prefix: str
+) -> Layout:
+    """Several batch axes must come first, as `Problem` takes them."""
+    rows = {name: each.shape[-2:-1] for name, each in standard.items() if FILE_AXES[name] == "1L"}
+    if any(each != (1,) for each in rows.values()):
+        with suppress(ValueError):
+            views, notes = _parts_last(standard)
+            return _checked(catalogue, views, [], absent, prefix, notes)
+    for name in absent:
+        catalogue.numbers(name, link_fix(name))
+    for name, each in standard.items():
+        for axis, size in zip(FILE_AXES[name][::-1], each.shape[:-3:-1], strict=False):
+            check_size(str(each), axis, size)
+    notes = []
+    if not any(each.is_complex for each in standard.values()):
+        notes = [all_real("--link h_ai=h_ai:BLN:imag=VARIABLE", next(_parts_options(standard), []))]
+    return Layout([], {}, standard, prefix, notes)
+
+
+def _parts_options(standard: dict[str, Variable]) -> Iterator[list[str]]:
+    for axis in (1, 0, -1):
+        with suppress(ValueError):
+            yield [view.option() for view in _with_parts_axis(standard, axis)]
+
+
+def _absence(
     catalogue: Catalogue, name: str, views: Sequence[LinkView], sizes: dict[str, int]
-) -> None:
+) -> str:
     """A direct link that is not there is blocked, unless a spare variable could well be it."""
-    used = [view.variable for view in views]
+    used = [part for view in views for part in view.sources]
     plausible = {1, sizes["B"], sizes["N"], sizes["M"]}
     for each in catalogue.variables:
         spare = each not in used and each.content == NUMBERS and set(each.shape) - {1}
@@ -153,7 +231,7 @@ def _allow_absence(
             raise ValueError(
                 f"there is no variable {name}, but {each} could be it; {link_fix(name)}"
             )
-    warn(
+    return (
         f"there is no variable {name} in {catalogue}, so that link is taken as blocked; "
         f"--link {name}=none confirms it"
     )

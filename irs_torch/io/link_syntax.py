@@ -1,16 +1,19 @@
-"""Parsing ``NAME=VARIABLE[INDEX]:AXES[:conj]``. Nothing is evaluated."""
+"""Parsing ``NAME=VARIABLE[INDEX]:AXES[:conj][:imag=VARIABLE][:times=AMPLITUDE]``, with no eval."""
 
+import cmath
 import re
 from dataclasses import dataclass
 from types import EllipsisType
 
 from ..checks import check_choice
-from ..problem import LINK_AXES
+from ..problem import DIRECT_LINKS, LINK_AXES, LINKS
 from ..units import plain_text
 
 Index = tuple[int | slice | EllipsisType, ...]
 
-_LINK = re.compile(r"([^\[\]:]+)(?:\[([^\[\]]*)\])?\s*:\s*([A-Za-z]*)\s*(:\s*conj)?", re.IGNORECASE)
+CASCADES = ("cascade_bob", "cascade_eve")
+FILE_AXES = LINK_AXES | dict(zip(CASCADES, ("1LN", "MLN"), strict=True))
+_LINK = re.compile(r"([^\[\]:]+)(?:\[([^\[\]]*)\])?\s*:\s*([A-Za-z]*)\s*((?::[^:]*)*)")
 _INTEGER = re.compile(r"[+-]?\s*[0-9]{1,18}")
 
 
@@ -21,31 +24,75 @@ class LinkSpec:
     index: Index = ()
     axes: str = ""
     conjugate: bool = False
+    imag: str | None = None  # a variable, or "none"
+    times: complex | str | None = None  # an amplitude, or a variable
+    one_draw: bool = False  # whether B may stand for the stack of files that this one is in
+
+
+def link_names(cascaded: bool) -> tuple[str, ...]:
+    return (*CASCADES, *DIRECT_LINKS) if cascaded else LINKS
 
 
 def parse_link(text: str) -> LinkSpec:
     name, _, target = (part.strip() for part in text.partition("="))
     if target.lower() == "none":
-        return LinkSpec(check_choice("a link's name", name.lower(), LINK_AXES), None)
+        return LinkSpec(check_choice("a link's name", name.lower(), FILE_AXES), None)
     match = _LINK.fullmatch(target)
     if match is None:
         raise ValueError(
             f"the link {text!r} must read NAME=VARIABLE[INDEX]:AXES[:conj] or NAME=none, "
             "as in 'h_ib=H[:,0]:LB:conj'"
         )
-    name, axes = check_choice("a link's name", name.lower(), LINK_AXES), match[3].upper()
+    name, axes = check_choice("a link's name", name.lower(), FILE_AXES), match[3].upper()
     # Bob's links may name their single row M.
-    allowed = "B" + LINK_AXES[name].replace("1", "M")
+    allowed = "BC" + FILE_AXES[name].replace("1", "M")
     if len(set(axes)) != len(axes) or not set(axes) <= set(allowed):
         raise ValueError(
             f"the axes of the link {text!r} must be different letters from "
-            f"{', '.join('B' + LINK_AXES[name].replace('1', ''))}"
+            f"{', '.join('B' + FILE_AXES[name].replace('1', ''))}, or C for the two parts"
         )
     try:
         index = () if match[2] is None else parse_index(match[2])
+        options = _parse_options(match[4], axes)
     except ValueError as error:
         raise ValueError(f"in the link {text!r}, {error}") from None
-    return LinkSpec(name, match[1].strip(), index, axes, bool(match[4]))
+    times = _amplitude(options["times"], text) if "times" in options else None
+    return LinkSpec(
+        name, match[1].strip(), index, axes, "conj" in options, options.get("imag"), times
+    )
+
+
+def _parse_options(text: str, axes: str) -> dict[str, str]:
+    options: dict[str, str] = {}
+    for option in text.split(":")[1:]:
+        key, equals, value = (part.strip() for part in option.partition("="))
+        if not (
+            value if key.lower() in ("imag", "times") else key.lower() == "conj" and not equals
+        ):
+            raise ValueError(f":{option} must be :conj, :imag=VARIABLE or :times=AMPLITUDE")
+        if key.lower() in options:
+            raise ValueError(f":{key} is given twice; keep one")
+        options[key.lower()] = value
+    if "C" in axes and "imag" in options:
+        raise ValueError("the axis C and :imag both give the imaginary part; keep one")
+    return options
+
+
+def _amplitude(text: str, link: str) -> complex | str:
+    """A number, or else the name of a variable."""
+    plain = plain_text(text)
+    if not re.match(r"[+-]?\.?[0-9]", plain):
+        return text
+    try:
+        number = complex(plain)
+    except ValueError:
+        number = cmath.nan
+    if not cmath.isfinite(number) or (number.real < 0 and number != -1 and not number.imag):
+        raise ValueError(
+            f"in the link {link!r}, :times must be a linear amplitude such as 1e-3, not dB or a "
+            "power: 10 ** (gain in dB / 20)"
+        )
+    return number if number.imag else number.real
 
 
 def parse_index(text: str) -> Index:

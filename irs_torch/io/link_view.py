@@ -2,13 +2,14 @@
 
 import itertools
 import math
+import shlex
 from dataclasses import dataclass
+from types import EllipsisType
 
 import numpy as np
 
-from ..problem import LINK_AXES
-from .link_syntax import Index, LinkSpec
-from .variable import Variable
+from .link_syntax import FILE_AXES, Index, LinkSpec
+from .variable import Variable, complex_from
 
 
 @dataclass(frozen=True)
@@ -17,13 +18,19 @@ class LinkView:
     variable: Variable
     ranges: tuple[range, ...]  # the indices taken along each of the variable's axes
     labels: str  # each axis's letter, or "." for one of size 1 that is dropped
-    conjugate: bool
+    spec: LinkSpec
+    times: Variable | complex | None = None
 
     @staticmethod
-    def of(spec: LinkSpec, variable: Variable) -> "LinkView":
+    def of(
+        spec: LinkSpec, variable: Variable, times: Variable | complex | None = None
+    ) -> "LinkView":
         ranges, left = _select(spec.index, variable)
         shape = tuple(len(ranges[axis]) for axis in left)
-        axes = spec.axes[: len(shape)] if variable.matlab else spec.axes
+        axes = spec.axes
+        if spec.one_draw and len(axes) == len(shape) + 1:
+            axes = axes.replace("B", "")
+        axes = axes[: len(shape)] if variable.matlab else axes
         # Spare axes of size 1 are dropped, provided that every way of doing so agrees.
         ways = {
             tuple(len(ranges[axis]) for axis in kept): kept
@@ -37,13 +44,49 @@ class LinkView:
             )
         letters = dict(zip(ways.popitem()[1], axes, strict=True))
         labels = "".join(letters.get(axis, ".") for axis in range(len(ranges)))
-        view = LinkView(spec.name, variable, ranges, labels, spec.conjugate)
-        if "M" not in LINK_AXES[spec.name] and view.size("M") != 1:
+        view = LinkView(spec.name, variable, ranges, labels, spec, times)
+        if "M" not in FILE_AXES[spec.name] and view.size("M") != 1:
             raise ValueError(
                 f"for {spec.name}, {variable} has {view.size('M')} along M, but Bob has one "
                 "antenna; pick it with an index"
             )
+        if "C" in spec.axes and (view.size("C") != 2 or variable.is_complex):
+            raise ValueError(
+                f"for {spec.name}, the axis C must be two real parts; check it in {variable}"
+            )
+        if isinstance(times, Variable) and times.shape != variable.shape:
+            spread = [size for size in times.shape if size != 1]
+            if spread not in ([], [view.size("B")]):
+                raise ValueError(
+                    f"for {spec.name}, {times} must hold one amplitude, one for each of the link's "
+                    f"{view.size('B')} draws, or one for each entry of {variable.name}"
+                )
         return view
+
+    def option(self, more: str = "", labels: str | None = None) -> str:
+        """The `--link` that gives this view, or one like it."""
+        axes = [
+            a
+            for a, r in zip(labels or self.labels, self.ranges, strict=True)
+            if a != "." and (a != "B" or len(r) > 1)
+        ]
+        index = ",".join(_written(entry) for entry in self.spec.index)
+        text = f"{self.name}={self.variable.name}{f'[{index}]' * bool(index)}:{''.join(axes)}"
+        return "--link " + shlex.quote(text + ":conj" * self.spec.conjugate + more)
+
+    @property
+    def sources(self) -> list[Variable]:
+        """Every variable that it reads."""
+        times = [self.times] if isinstance(self.times, Variable) else []
+        return [self.variable, *self.variable.parts, *times]
+
+    @property
+    def is_real(self) -> bool:
+        return "C" not in self.labels and not self.variable.is_complex
+
+    @property
+    def confirmed_real(self) -> bool:
+        return self.spec.imag is not None
 
     def size(self, axis: str) -> int:
         """1 for an axis that the link does not have."""
@@ -59,11 +102,45 @@ class LinkView:
             each[start:stop] if label == "B" and len(each) > 1 else each
             for label, each in zip(self.labels, self.ranges, strict=True)
         )
-        array, target = self.variable.read(ranges), "B" + LINK_AXES[self.name]
-        order = sorted(range(array.ndim), key=lambda axis: target.find(self.labels[axis]))
-        count = array.shape[self.labels.index("B")] if "B" in self.labels else 1
+        array = self.variable.read(ranges)
+        if isinstance(self.times, Variable):
+            array = array * self._amplitudes(self.times, ranges)
+        labels, target = self.labels, "B" + FILE_AXES[self.name]
+        if "C" in labels:
+            real, imag = np.split(array, 2, labels.index("C"))
+            array = complex_from(real, imag)
+        if self.times is not None and not isinstance(self.times, Variable):
+            array = array * self.times
+        order = sorted(range(array.ndim), key=lambda axis: target.find(labels[axis]))
+        count = array.shape[labels.index("B")] if "B" in labels else 1
         array = array.transpose(order).reshape(count, *map(self.size, target[1:]))
-        return array.conj() if self.conjugate else array
+        return array.conj() if self.spec.conjugate else array
+
+    def _amplitudes(self, times: Variable, ranges: tuple[range, ...]) -> np.ndarray:
+        """Shaped to multiply the variable's entries at `ranges`."""
+        if times.shape == self.variable.shape:
+            amplitudes = times.read(ranges)
+        else:
+            amplitudes = times.read().ravel()
+            if amplitudes.size > 1:
+                axis = self.labels.index("B")
+                amplitudes = amplitudes[[self.ranges[axis].index(k) for k in ranges[axis]]]
+                amplitudes = amplitudes.reshape(-1, *[1] * (len(ranges) - axis - 1))
+        if np.iscomplexobj(amplitudes) or (amplitudes < 0).any():
+            raise ValueError(
+                f"for {self.name}, {times} must hold linear amplitudes, not dB: "
+                "10 ** (gain in dB / 20)"
+            )
+        return amplitudes
+
+
+def _written(entry: int | slice | EllipsisType) -> str:
+    if isinstance(entry, slice):
+        parts = (
+            "" if each is None else str(each) for each in (entry.start, entry.stop, entry.step)
+        )
+        return ":".join(parts).removesuffix(":")
+    return "..." if entry is ... else str(entry)
 
 
 def _select(index: Index, variable: Variable) -> tuple[tuple[range, ...], list[int]]:

@@ -1,5 +1,6 @@
 """The variables of MATLAB v5 to v7 files."""
 
+import io
 import struct
 import zlib
 from collections.abc import Iterator
@@ -8,11 +9,14 @@ from pathlib import Path
 
 import numpy as np
 import scipy.io
+from scipy.io.matlab import MatlabFunction, MatlabObject, MatlabOpaque
 
 from ..memory import check_memory
-from .variable import NUMBERS, TEXT, Variable, content_of, is_single
+from .containers import container_variables
+from .variable import NUMBERS, TEXT, Variable, content_of, reading
 
-_HEADER_BYTES, _COMPRESSED = 128, 15
+_HEADER_BYTES, _PEEKED_BYTES = 128, 4096
+_COMPRESSED, _OPAQUE, _COMPLEX = 15, 17, 0x800
 
 
 def matlab_variables(path: Path) -> list[Variable]:
@@ -24,59 +28,89 @@ def matlab_variables(path: Path) -> list[Variable]:
         return load(name)[index]
 
     found: list[Variable] = []
-    sizes = list(_stored_sizes(path))
-    for (name, shape, kind), size in zip(
-        scipy.io.whosmat(path, appendmat=False), sizes, strict=True
-    ):
-        if kind == "struct" and shape == (1, 1):
-            # A struct's fields declare their shapes inside its data, so it is read now.
-            try:
-                check_memory("it", size, "save its fields as variables, or use -v7.3")
-            except ValueError as error:
-                kind = f"large struct: {error}"
-            else:
-                found += _fields(path, name, load(name))
-                continue
+    for name, shape, kind, is_complex, size in _declarations(path):
         numeric = kind in ("double", "single") or kind.startswith(("int", "uint"))
         content = NUMBERS if numeric else TEXT if kind == "char" else f"a MATLAB {kind} array"
+        advice = ""
+        if kind in ("struct", "cell"):
+            # Their entries declare their shapes inside the data, so they are read now.
+            try:
+                check_memory("it", size, "save its parts as variables, or use -v7.3")
+                with reading(path, name):
+                    found += _unpacked(path, name, load(name))
+                continue
+            except ValueError as error:  # it may be none of the channels
+                advice = str(error)
+        reader = partial(fetch, name)
+        dtype = np.result_type("f4" if kind == "single" else "f8", "c8" if is_complex else "f4")
         found.append(
-            Variable(
-                path, name, shape, content, partial(fetch, name), kind == "single", matlab=True
-            )
+            Variable(path, name, shape, content, reader, dtype, matlab=True, advice=advice)
         )
     return found
 
 
-def _fields(path: Path, name: str, value: object) -> Iterator[Variable]:
-    array = np.asarray(value)
-    if array.dtype.names and array.size == 1:
-        for field in array.dtype.names:
-            yield from _fields(path, f"{name}.{field}", array[field].item())
-    else:
-        content = (
-            "a MATLAB cell, struct or sparse array"
-            if array.dtype.hasobject
-            else content_of(array.dtype)
-        )
-        yield Variable(
-            path, name, array.shape, content, array.__getitem__, is_single(array.dtype), matlab=True
-        )
+def _unpacked(path: Path, name: str, value: object) -> list[Variable]:
+    if isinstance(value, MatlabOpaque | MatlabObject | MatlabFunction) or not isinstance(
+        value, np.ndarray
+    ):
+        return [Variable(path, name, (), "a MATLAB object or sparse array")]
+    if not value.dtype.hasobject:
+        return [
+            Variable(
+                path,
+                name,
+                value.shape,
+                content_of(value.dtype),
+                value.__getitem__,
+                value.dtype,
+                matlab=True,
+            )
+        ]
+    entries = [
+        [each for field in value.dtype.names for each in _unpacked(path, f".{field}", entry[field])]
+        if value.dtype.names
+        else _unpacked(path, "", entry)
+        for entry in value.flat
+    ]
+    return container_variables(path, name, value.shape, entries)
 
 
-def _stored_sizes(path: Path) -> Iterator[int]:
-    """Each variable's size once inflated. SciPy tells neither this nor that a file is cut off."""
+def _declarations(path: Path) -> Iterator[tuple[str, tuple[int, ...], str, bool, int]]:
+    """Each variable's name, shape and class, whether it is complex, and its inflated size.
+
+    SciPy gets one variable at a time, since its listing fails at an object such as a `string`, and
+    tells neither the size nor that a file is cut off.
+    """
     end = path.stat().st_size
     with path.open("rb") as file:
-        tag = struct.Struct("<II" if file.read(_HEADER_BYTES)[-2:] == b"IM" else ">II")
+        header = file.read(_HEADER_BYTES)
+        tag = struct.Struct("<II" if header[-2:] == b"IM" else ">II")
         if end < _HEADER_BYTES:
             raise EOFError("no header")
         while (start := file.tell() + tag.size) <= end:
-            kind, size = tag.unpack(file.read(tag.size))
+            head = file.read(_PEEKED_BYTES)
+            kind, size = tag.unpack_from(head)
             if start + size > end:
                 raise EOFError(f"{start + size - end} bytes or more are missing")
+            head = head[: tag.size + size]
             if kind == _COMPRESSED:
-                head = zlib.decompressobj().decompress(file.read(min(size, 4096)), tag.size)
-                yield tag.unpack(head.ljust(tag.size, b"\0"))[1]
+                head = zlib.decompressobj().decompress(head[tag.size :], _PEEKED_BYTES)
+            head = head if len(head) >= 3 * tag.size else head.ljust(3 * tag.size, b"\0")
+            flags = tag.unpack_from(head, 2 * tag.size)[0]
+            if flags & 0xFF == _OPAQUE:
+                name, _, kind_name = _texts(head[3 * tag.size :], tag)
+                yield name, (), kind_name, False, 0
             else:
-                yield size
+                name, shape, kind_name = scipy.io.whosmat(io.BytesIO(header + head))[0]
+                if name != "__function_workspace__":  # where MATLAB keeps its objects' data
+                    yield name, shape, kind_name, bool(flags & _COMPLEX), tag.unpack_from(head)[1]
             file.seek(start + size)
+
+
+def _texts(data: bytes, tag: struct.Struct) -> Iterator[str]:
+    """An object's name, its type system and its class. Up to 4 bytes are packed into their tag."""
+    for _ in range(3):
+        kind, size = tag.unpack_from(data.ljust(tag.size, b"\0"))
+        first, size = (4, kind >> 16) if kind >> 16 else (tag.size, size)
+        yield data[first : first + size].decode(errors="replace")
+        data = data[-(-(first + size) // 8) * 8 :]

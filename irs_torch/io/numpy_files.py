@@ -8,7 +8,7 @@ from typing import IO
 
 import numpy as np
 
-from .variable import Variable, content_of, is_single
+from .variable import Variable, content_of
 
 
 def npy_variables(path: Path) -> list[Variable]:
@@ -19,7 +19,13 @@ def npy_variables(path: Path) -> list[Variable]:
     def fetch(index: tuple[slice, ...]) -> np.ndarray:
         return np.array(np.load(path, mmap_mode="r", allow_pickle=False)[index])
 
-    return [Variable(path, path.stem, shape, content_of(dtype), fetch, is_single(dtype), True)]
+    again = f'numpy.savez("{path.stem}.npz", **numpy.load("{path}", allow_pickle=True).item())'
+    advice = f"if it is a dictionary and you trust it, save it again: {again}" * dtype.hasobject
+    return [
+        Variable(
+            path, path.stem, shape, content_of(dtype), fetch, dtype, streams=True, advice=advice
+        )
+    ]
 
 
 def npz_variables(path: Path) -> list[Variable]:
@@ -39,9 +45,7 @@ def npz_variables(path: Path) -> list[Variable]:
                     # A false size is caught by the limits, which give the clearer message.
                     shape, dtype = _header(file, math.inf)
                 name, reader = member.filename.removesuffix(".npy"), partial(fetch, member.filename)
-                found.append(
-                    Variable(path, name, shape, content_of(dtype), reader, is_single(dtype))
-                )
+                found.append(Variable(path, name, shape, content_of(dtype), reader, dtype))
     return found
 
 

@@ -4,6 +4,7 @@ import json
 import math
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import partial
 
 from torch import Tensor
 
@@ -12,52 +13,66 @@ from ..memory import check_memory
 from ..problem import Array, as_tensor
 from ..units import parse_power
 from .catalogue import CHANNELS_FORMAT, Catalogue
+from .variable import Variable
 
 Watts = float | str | Array | None
 
 
 def read_powers(
-    catalogue: Catalogue, given: Mapping[str, Watts], varied: Mapping[str, float]
+    catalogue: Catalogue,
+    given: Mapping[str, Watts],
+    varied: Mapping[str, float],
+    prefix: str,
+    batch: tuple[int, ...],
 ) -> tuple[dict[str, Tensor], bool]:
-    """The three powers, and whether Eve's noise is her own rather than a copy of Bob's."""
+    """The three powers, and whether Eve's noise is her own rather than a copy of Bob's.
+
+    A file's may also lie beside the links, after `prefix`. `batch` is the links'.
+    """
+    stored = partial(_stored, catalogue, prefix, batch)
     values = {name: each for name, each in {**given, **varied}.items() if each is not None}
     powers = {
-        name: _checked(name, values[name]) if name in values else _stored(catalogue, name)
+        name: _checked(name, values[name]) if name in values else stored(name)
         for name in ("power", "noise_bob")
     }
     if "noise_eve" in values:
         return powers | {"noise_eve": _checked("noise_eve", values["noise_eve"])}, True
     if given.get("noise_bob") is not None:
         with suppress(ValueError):  # what is overridden need not be readable
-            if _has_own_noise_eve(catalogue):
+            if _has_own_noise_eve(catalogue, prefix):
                 warn(
                     f"the noise that was given also replaces noise_eve in {catalogue}, which is "
                     "not Bob's; give --noise-eve (noise_eve=) to set hers"
                 )
-    elif _has_own_noise_eve(catalogue):
-        return powers | {"noise_eve": _stored(catalogue, "noise_eve")}, True
+    elif _has_own_noise_eve(catalogue, prefix):
+        return powers | {"noise_eve": stored("noise_eve")}, True
     return powers | {"noise_eve": powers["noise_bob"]}, False
 
 
-def _has_own_noise_eve(catalogue: Catalogue) -> bool:
-    if not catalogue.find("noise_eve"):
+def _has_own_noise_eve(catalogue: Catalogue, prefix: str) -> bool:
+    if not _find(catalogue, prefix, "noise_eve"):
         return False
-    if not catalogue.find("noise_bob"):
+    if not _find(catalogue, prefix, "noise_bob"):
         return True
     if catalogue.formats == [CHANNELS_FORMAT] and (settings := catalogue.find("settings")):
         with suppress(KeyError, TypeError, ValueError):
             if json.loads("".join(settings.read().ravel()))["scenario"]["noise_eve"] is not None:
                 return True
-    bob, eve = (_stored(catalogue, name) for name in ("noise_bob", "noise_eve"))
+    bob, eve = (_stored(catalogue, prefix, (), name) for name in ("noise_bob", "noise_eve"))
     return not bob.equal(eve)
 
 
-def _stored(catalogue: Catalogue, name: str) -> Tensor:
+def _find(catalogue: Catalogue, prefix: str, name: str) -> Variable | None:
+    return catalogue.find(name) or catalogue.find(prefix + name)
+
+
+def _stored(catalogue: Catalogue, prefix: str, batch: tuple[int, ...], name: str) -> Tensor:
     option = "--power 15dBW" if name == "power" else "--noise -90dBm"
-    variable = catalogue.numbers(name, f"give it, as in {option}")
+    variable = catalogue.numbers(name, f"give it, as in {option}", _find(catalogue, prefix, name))
     check_memory(str(variable), 8 * math.prod(variable.shape), f"use {option}")
     value = variable.read()
-    if value.size == 1 or (variable.matlab and value.ndim == 2):
+    column = value.shape[:1] == batch == (value.size,)  # goes with its draws, not across them
+    if value.size == 1 or column or (variable.matlab and value.ndim == 2):
         value = value.squeeze()
     return _checked(str(variable), value)
 

@@ -42,7 +42,7 @@ def load_result(path: PathLike) -> Result:
 
 
 def _read_arrays(path: Path) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-    catalogue = Catalogue([path])
+    catalogue = Catalogue.of([path])
     if catalogue.formats != [RESULT_FORMAT]:
         raise ValueError(
             f"{path} is not a result of `irs-torch solve`; for channels use load_problem"

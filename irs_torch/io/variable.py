@@ -1,5 +1,6 @@
 """An array in a file, known by its declared shape until it is read."""
 
+import struct
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
@@ -13,24 +14,37 @@ from scipy.io.matlab import MatReadError
 NUMBERS, TEXT = "numbers", "text"
 _READ_ERRORS = (
     OSError, EOFError, ValueError, TypeError, KeyError, IndexError, RuntimeError, OverflowError,
-    SyntaxError, UnboundLocalError, ZeroDivisionError, zipfile.BadZipFile, zlib.error, MatReadError,
+    SyntaxError, UnboundLocalError, ZeroDivisionError, struct.error,
+    zipfile.BadZipFile, zlib.error, MatReadError,
 )  # fmt: skip
+
+
+_DOUBLE = np.dtype(float)
 
 
 class FileError(ValueError):
     """Names the file and the fix already."""
 
 
-@dataclass(frozen=True)
+def _no_data(index: tuple[slice, ...]) -> np.ndarray:
+    raise ValueError("it holds no array")
+
+
+@dataclass(frozen=True, eq=False)
 class Variable:
     path: Path
     name: str
     shape: tuple[int, ...]  # as the file's author sees it
     content: str  # NUMBERS, TEXT, or what else it holds
-    fetch: Callable[[tuple[slice, ...]], np.ndarray]  # takes ascending slices
-    single: bool = False
+    fetch: Callable[[tuple[slice, ...]], np.ndarray] = _no_data  # takes ascending slices
+    dtype: np.dtype = _DOUBLE  # as declared
     streams: bool = False  # whether a part can be read without the whole
     matlab: bool = False  # MATLAB drops trailing axes of size 1
+    stacked: bool = False  # whether its first axes are those of a cell, a struct array or a list
+    octave: bool = False
+    linked: Path | None = None  # another file that holds the data
+    parts: tuple["Variable", ...] = ()  # the real and the imaginary part, if it was joined from two
+    advice: str = ""  # what to do about content that is not numbers
 
     def __str__(self) -> str:
         return f"{self.name} {self.shape} in {self.path}"
@@ -44,14 +58,24 @@ class Variable:
         falling = tuple(axis for axis, each in enumerate(ranges) if each.step < 0)
         return np.flip(array, falling) if falling else np.asarray(array)
 
+    @property
+    def is_complex(self) -> bool:
+        return self.dtype.kind == "c"
+
+    @property
+    def single(self) -> bool:
+        return self.dtype.kind in "fc" and self.dtype.itemsize <= (8 if self.is_complex else 4)
+
+
+def complex_from(real: np.ndarray, imag: np.ndarray) -> np.ndarray:
+    joined = np.empty(np.shape(real), np.result_type(real, imag, np.complex64))
+    joined.real, joined.imag = real, imag
+    return joined
+
 
 def content_of(dtype: np.dtype) -> str:
     kinds = {"O": "pickled objects", "b": "true/false values", "U": TEXT, "S": TEXT}
     return NUMBERS if dtype.kind in "iufc" else kinds.get(dtype.kind, "records")
-
-
-def is_single(dtype: np.dtype) -> bool:
-    return dtype.kind in "fc" and dtype.itemsize <= (8 if dtype.kind == "c" else 4)
 
 
 @contextmanager

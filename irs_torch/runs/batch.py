@@ -14,9 +14,10 @@ from ..io.writers import ARRAY_SUFFIXES, write_arrays
 from ..problem import FIELDS
 from ..solution import Status, tensors_of
 from ..solvers.bound import PROVEN_GAP, upper_bound
-from ..solvers.methods import resolve_backend
+from ..solvers.methods import PAPER, REFERENCE, resolve_backend
 from .chunked import Execution, Statistics, file_stamps, spooled
 from .options import SolverOptions
+from .sanity import SecondOpinion, count_without_path, second_opinion
 from .timing import timed
 
 
@@ -29,6 +30,8 @@ class Summary(NamedTuple):
     seconds: float  # in this process's solver
     mean_gap: float | None
     proven_share: float | None
+    without_path: int = 0
+    stalled: SecondOpinion | None = None
 
 
 def solve_source(
@@ -45,8 +48,9 @@ def solve_source(
     if output is None and options.history:
         raise ValueError("--history is written to the result file, so it needs --output")
     if output is not None:
-        inputs = source.settings.get("files", ())
-        execution.ranks.first(lambda: check_output(output, (*ARRAY_SUFFIXES, ".csv"), inputs))
+        execution.ranks.first(
+            lambda: check_output(output, (*ARRAY_SUFFIXES, ".csv"), source.inputs)
+        )
     settings = {
         **source.settings,
         **options.settings,
@@ -80,7 +84,11 @@ def solve_source(
             return None
         if output is not None:
             write_arrays(output, RESULT_FORMAT, spool, source.batch_shape, settings)
-        return _summarise(spool, backend, seconds)
+        may_stall = options.method in (PAPER, REFERENCE) and options.phase_bits is None
+        return _summarise(spool, backend, seconds)._replace(
+            without_path=count_without_path(source, spool, execution.chunk_for(source)),
+            stalled=second_opinion(source, spool) if may_stall else None,
+        )
 
 
 def write_channels(source: Source, output: Path, execution: Execution) -> None:

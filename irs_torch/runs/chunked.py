@@ -110,5 +110,5 @@ def spooled(
 
 def file_stamps(source: Source) -> dict[str, list[int]]:
     """Sizes and times of the input files, which must not change under a resumed run."""
-    stats = {name: Path(name).stat() for name in source.settings.get("files", ())}
+    stats = {path: path.stat() for path in source.inputs}
     return {f"the size and time of {name}": [s.st_size, s.st_mtime_ns] for name, s in stats.items()}

@@ -1,17 +1,23 @@
-"""Signal strengths that give away a unit mistake."""
+"""What a user should hear of a run: unit mistakes, dead channels and a stalled solver."""
 
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..io.sources import Source
+from ..io.spool import Spool
 from ..layers.channels import ScaledChannels, path_amplitudes
 from ..problem import LINKS, mask_invalid
+from ..solution import Status
 from ..solvers.chunking import samples_that_fit
+from ..solvers.methods import BEST
+from ..solvers.solve import solve
 
 _SAMPLES = 1024
+_SECOND_OPINIONS, _QUICK_ITERATIONS, _CLEAR_GAIN = 16, 40, 0.05
 _LOUD_DB, _FAINT_DB = 90, -20
 _HIDDEN_DB, _DOMINANT_DB = 30, 80
 
@@ -25,10 +31,7 @@ class Sanity(NamedTuple):
 
 
 def sanity_report(source: Source) -> Sanity:
-    fit = samples_that_fit(
-        source.sizes["N"], source.sizes["L"], source.sizes["M"], source.dtype, torch.device("cpu")
-    )
-    problem, _ = mask_invalid(source.read(0, min(source.count, _SAMPLES, fit)))
+    problem, _ = mask_invalid(source.read(0, min(source.count, _SAMPLES, _fit(source))))
     direct, reflected = map(_median_db, path_amplitudes(ScaledChannels.of(problem)))
     best, gap, warnings = max(direct, reflected), direct - reflected, []
     if best > _LOUD_DB:
@@ -59,3 +62,41 @@ def sanity_report(source: Source) -> Sanity:
 def _median_db(amplitudes: Tensor) -> float:
     open_paths = amplitudes[amplitudes > 0]
     return 20 * math.log10(open_paths.median()) if len(open_paths) else -math.inf
+
+
+def count_without_path(source: Source, spool: Spool, chunk_size: int) -> int:
+    """Valid samples in which nothing reaches Bob. Only chunks with a zero rate are read again."""
+    count = 0
+    for start in range(0, 0 if source.drawn else spool.done, chunk_size):
+        silent = torch.from_numpy(spool.read("rate", start, start + chunk_size) == 0)
+        if silent.any():
+            problem = source.read(start, start + len(silent))[silent]
+            reflected = (problem.h_ib != 0).any(-2) & (problem.h_ai != 0).any(-1)
+            count += int((~reflected.any(-1) & (problem.h_ab == 0).flatten(-2).all(-1)).sum())
+    return count
+
+
+class SecondOpinion(NamedTuple):
+    channels: int
+    rate: float
+    better_rate: float
+
+
+def second_opinion(source: Source, spool: Spool) -> SecondOpinion | None:
+    """If a quick quasi-Newton run on a few converged channels ends clearly higher, both means."""
+    stop = min(spool.done, _SAMPLES, _fit(source))
+    chosen = np.flatnonzero(spool.read("status", 0, stop) == Status.CONVERGED)[:_SECOND_OPINIONS]
+    if not len(chosen):
+        return None
+    problem = source.read(0, int(chosen[-1]) + 1)[torch.from_numpy(chosen)]
+    # Not the fused kernel, which might have to compile first.
+    better = float(
+        solve(problem, BEST, backend="torch", max_iterations=_QUICK_ITERATIONS).rate.mean()
+    )
+    rate = float(spool.read("rate", 0, stop)[chosen].mean())
+    return SecondOpinion(len(chosen), rate, better) if better > rate + _CLEAR_GAIN else None
+
+
+def _fit(source: Source) -> int:
+    sizes = source.sizes
+    return samples_that_fit(sizes["N"], sizes["L"], sizes["M"], source.dtype, torch.device("cpu"))

@@ -72,8 +72,8 @@ def evaluate(
         for (name, init), depth in itertools.product(starts.items(), depths)
     }
     if model.learn_steps:
-        for depth in sorted({model.layers, *(each for each in depths if each < model.layers)}):
-            runs[STEPS, depth] = partial(unrolled, model._resized(depth, model.init))
+        for layers in sorted({model.layers, *(each for each in depths if each < model.layers)}):
+            runs[STEPS, layers] = partial(unrolled, model._resized(layers, model.init))
     runs |= {(BEST, depth): partial(solved, BEST, max_iterations=depth, tol=0) for depth in depths}
     runs |= {(method, None): partial(solved, method) for method in (PAPER, BEST)}
 

@@ -67,8 +67,7 @@ def sweep(
         for each in bits
     ]
     if output is not None:
-        inputs = source.settings.get("files", ())
-        execution.ranks.first(lambda: check_output(output, (".csv",), inputs))
+        execution.ranks.first(lambda: check_output(output, (".csv",), source.inputs))
     points = [_point(source, field, value) for value in values]
 
     def work(start: int, stop: int) -> dict[str, np.ndarray]:

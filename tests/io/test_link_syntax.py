@@ -1,3 +1,4 @@
+import shlex
 from pathlib import Path
 
 import numpy as np
@@ -33,7 +34,7 @@ def test_an_index_means_what_it_does_in_numpy(index):
 
 
 @settings(max_examples=300)
-@given(st.text() | st.text("h_aib=[]:,.-01 LNBconj").map("h_ai=x{}".format))
+@given(st.text() | st.text("h_aib=[]:,.-01 LNBCconjimagtimes").map("h_ai=x{}".format))
 def test_any_text_is_a_link_or_a_clear_error(text):
     try:
         result = parse_link(text)
@@ -48,3 +49,26 @@ def test_any_text_is_a_link_or_a_clear_error(text):
 def test_nothing_else_is_an_index(text):
     with pytest.raises(ValueError, match="the index"):
         parse_index(text)
+
+
+NAMES = st.from_regex(r"[a-m][a-z_.]{0,6}", fullmatch=True)
+
+
+@given(st.data(), st.booleans(), st.none() | NAMES, st.none() | NAMES | st.floats(0, 1e9))
+def test_the_options_follow_in_any_order(data, conjugate, imag, times):
+    options = [":conj"] * conjugate + [f": imag = {imag}"] * bool(imag)
+    options += [f":times={times}"] * (times is not None)
+    spec = parse_link("h_ie=x[1:]:lmb" + "".join(data.draw(st.permutations(options))))
+    assert spec == LinkSpec("h_ie", "x", (slice(1, None),), "LMB", conjugate, imag, times)
+
+
+@given(st.permutations("BLNC"), st.booleans(), st.integers(0, 2))
+def test_the_two_parts_lie_along_any_axis_and_the_offered_option_repeats_the_view(
+    axes, conjugate, start
+):
+    link = ARRAY * (1 + 2j)
+    stored = np.stack([link.real, link.imag], -1).transpose(["BLNC".index(each) for each in axes])
+    variable = Variable(Path("f"), "x", stored.shape, NUMBERS, stored.__getitem__)
+    view = LinkView.of(parse_link(f"h_ai=x[...]:{''.join(axes)}{':conj' * conjugate}"), variable)
+    again = LinkView.of(parse_link(shlex.split(view.option())[1]), variable)
+    assert np.array_equal(again.read(start, 9), (link.conj() if conjugate else link)[start:])

@@ -29,6 +29,9 @@ SAVERS = {
     "v7.mat": lambda path, arrays: scipy.io.savemat(path, arrays, do_compression=True),
     "v73.MAT": save_v73,
     "a.h5": save_h5,
+    "a.pt": lambda path, arrays: torch.save(
+        {k: torch.tensor(np.array(v)) for k, v in arrays.items()}, path
+    ),
 }
 
 
@@ -37,6 +40,7 @@ def assert_loads(*paths, expected=TRUTH, **options):
     torch.testing.assert_close(found[...].tensors, expected[...].tensors, atol=0, rtol=0)
 
 
+@pytest.mark.filterwarnings("ignore:.*stored as a column")
 @pytest.mark.parametrize("path", SAVERS)
 @pytest.mark.parametrize(
     "arrays",

@@ -18,7 +18,8 @@ WEIGHTS = "run/warm_start.safetensors"
 
 def test_the_steps_alone_are_trained_saved_and_fine_tuned():
     run(
-        "train --recipe steps -o run --model.layers=3 --trainer.max_steps=12 --data.validation_batches=1"
+        "train --recipe steps -o run --model.layers=3 --trainer.max_steps=12 "
+        "--data.validation_batches=1"
     )
     model, problem = irs.UnrolledSolver.load(WEIGHTS), irs.Scenario().sample(100, seed=9)
     assert model(problem).rate.mean() > irs.solve(problem, max_iterations=3).rate.mean() + 0.1
@@ -33,7 +34,8 @@ def test_the_steps_alone_are_trained_saved_and_fine_tuned():
 
 def test_a_network_and_its_steps_are_trained_together():
     run(
-        "train --recipe tiny.yaml -o run --model.design=light --model.learn_steps=true --model.knee=0.1"
+        "train --recipe tiny.yaml -o run --model.design=light --model.learn_steps=true "
+        "--model.knee=0.1"
     )
     model = irs.UnrolledSolver.load(WEIGHTS)
     assert (model.layers, model.init.design) == (1, "light")

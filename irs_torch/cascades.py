@@ -1,0 +1,66 @@
+"""From the cascades ``diag(h_ib) h_ai`` and ``diag(h_ie) h_ai`` to three links that give them."""
+
+import torch
+from torch import Tensor
+
+_TOLERANCE = 1e-5  # of a cascade's norm; rounding to single precision leaves 1e-7
+
+
+def with_antenna_axes(
+    bob: Tensor, eve: Tensor, h_ab: Tensor | None, h_ae: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """Both as ``(..., antennas, L, N)``. The direct links, or else the other, tell if they are."""
+    for name, cascade in (("cascade_bob", bob), ("cascade_eve", eve)):
+        if cascade.ndim < 2 or cascade.shape[-2:] != bob.shape[-2:] or 0 in cascade.shape[-2:]:
+            raise ValueError(
+                f"{name} has shape {tuple(cascade.shape)}, but both cascades must end in (L, N)"
+            )
+
+    def has_axis(cascade: Tensor, direct: Tensor | None, otherwise: bool) -> bool:
+        if direct is None or direct.ndim < 2 or cascade.ndim < 3:
+            return otherwise and cascade.ndim > 2
+        rows = direct.shape[-2]
+        return rows > 1 or (cascade.shape[-3] == 1 and cascade.ndim > direct.ndim)
+
+    if not has_axis(bob, h_ab, bob.ndim == eve.ndim > 2 and bob.shape[-3] == 1):
+        bob = bob[..., None, :, :]
+    return bob, eve if has_axis(eve, h_ae, eve.ndim >= bob.ndim) else eve[..., None, :, :]
+
+
+def factor_cascades(bob: Tensor, eve: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """`h_ai`, with rows of unit norm, `h_ib` and `h_ie`, from cascades with antenna axes.
+
+    Each element's rows, one per receiving antenna, are multiples of its row of `h_ai`.
+    """
+    double = any(each.dtype in (torch.float64, torch.complex128) for each in (bob, eve))
+    try:
+        batch = torch.broadcast_shapes(bob.shape[:-3], eve.shape[:-3])
+    except RuntimeError:
+        raise ValueError(
+            f"the batches of cascade_bob {tuple(bob.shape[:-3])} and cascade_eve "
+            f"{tuple(eve.shape[:-3])} do not broadcast; each axis must agree or be 1"
+        ) from None
+    rows = torch.cat(
+        [each.to(torch.complex128).expand(batch + each.shape[-3:]) for each in (bob, eve)], -3
+    )
+    lengths = torch.linalg.vector_norm(rows.detach(), dim=-1, keepdim=True)
+    # Each antenna on its own scale, so that a weak one is held to the same accuracy.
+    sizes = torch.linalg.vector_norm(lengths, dim=-2, keepdim=True).clamp_min(1e-300)
+    strongest = (lengths / sizes).argmax(-3, keepdim=True)
+    length = lengths.take_along_dim(strongest, -3)
+    shared = rows.take_along_dim(strongest, -3) / length.where(length > 0, 1)
+    energy = (shared * shared.conj()).real.sum(-1).where(length[..., 0] > 0, 1)
+    outgoing = (rows * shared.conj()).sum(-1) / energy
+
+    missed = (rows - outgoing[..., None] * shared).detach() / sizes
+    misfit = torch.linalg.vector_norm(missed, dim=(-2, -1)).amax(-1)
+    if (unfit := misfit > _TOLERANCE).any():
+        raise ValueError(
+            f"cascade_bob and cascade_eve do not share their first hop in {int(unfit.sum()):,} of "
+            f"{unfit.numel():,} samples: a shared one misses them by up to "
+            f"{float(misfit[unfit].max()):.2g} of their norm, and {_TOLERANCE:g} is allowed. Check "
+            "their axes and conjugates; separate estimates of the two cannot be factored"
+        )
+    dtype = torch.complex128 if double else torch.complex64
+    h_ib, h_ie = outgoing.to(dtype).split([bob.shape[-3], eve.shape[-3]], -2)
+    return shared[..., 0, :, :].to(dtype), h_ib, h_ie

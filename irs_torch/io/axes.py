@@ -1,0 +1,116 @@
+"""The axes of variables that have standard names, from their shapes. It never guesses."""
+
+import itertools
+from collections.abc import Sequence
+
+from ..problem import DIRECT_LINKS
+from .link_syntax import CASCADES, FILE_AXES, LinkSpec
+from .link_view import LinkView
+from .variable import Variable
+
+_READINGS_SHOWN = 4
+
+
+def link_fix(name: str) -> str:
+    blocked = f", or --link {name}=none if it is blocked" if name in DIRECT_LINKS else ""
+    return f"map it with --link {name}=VARIABLE:AXES{blocked}"
+
+
+def only_reading(
+    mapped: list[LinkView], standard: dict[str, Variable], own_format: bool
+) -> list[LinkView]:
+    options = [_options(name, variable) for name, variable in standard.items()]
+    if all(name in standard for name in CASCADES):
+        # Eve's cascade has an axis of antennas only if it has one more than Bob's would without.
+        bob, eve = (standard[name] for name in CASCADES)
+        if len(eve.shape) == len(bob.shape) and 1 not in bob.shape[:-2]:
+            options[1] = [view for view in options[1] if "M" not in view.labels] or options[1]
+        own_format = own_format or not bob.matlab  # nothing else tells their two ends apart
+    readings = [[*mapped, *views] for views in itertools.product(*options)]
+    fitting = [views for views in readings if _fits(views)]
+    if not fitting:
+        sizes_of(readings[0])  # raises, and says which sizes disagree
+    if fitting[0] == readings[0] and all(map(_is_native, fitting[0][len(mapped) :])):
+        # Problem's own layout fits. Only a rival that is as regular casts doubt on it.
+        rivals = [views for views in fitting[1:] if _is_regular(views[len(mapped) :])]
+        fitting = fitting[:1] if own_format else [fitting[0], *rivals]
+    distinct = {tuple(map(_meaning, views)): views for views in fitting}
+    if len(distinct) == 1:
+        return fitting[0]
+    likeliest = sorted(distinct.values(), key=lambda views: not _is_regular(views))
+    choices = [
+        " ".join(
+            f"--link {v.name}={v.variable.name}:{v.labels.replace('.', '')}"
+            for v in views[len(mapped) :]
+        )
+        for views in likeliest[:_READINGS_SHOWN]
+    ]
+    files = ", ".join(dict.fromkeys(str(each.path) for each in standard.values()))
+    raise ValueError(
+        f"the shapes in {files} allow {len(distinct)} readings; choose one, such as\n  "
+        + "\n  ".join(choices)
+    )
+
+
+def _options(name: str, variable: Variable) -> list[LinkView]:
+    """The ways to read a variable with a standard name, Problem's own first."""
+    matrix = FILE_AXES[name].replace("1", "M")
+    row_optional = name != "h_ai"
+    layouts = [matrix, "B" + matrix, matrix + "B"]
+    layouts += [matrix[1:], "B" + matrix[1:], matrix[1:] + "B"] if row_optional else []
+    views = [
+        LinkView.of(LinkSpec(name, variable.name, axes=axes), variable)
+        for axes in layouts
+        if len(axes) == len(variable.shape)
+        and not (variable.stacked and axes[0] != "B")
+        and ("1" not in FILE_AXES[name] or "M" not in axes or variable.shape[axes.index("M")] == 1)
+    ]
+    if not views:
+        raise ValueError(
+            f"{variable} does not fit {name}, which is (B, {', '.join(FILE_AXES[name])}); "
+            f"{link_fix(name)}"
+        )
+    return views
+
+
+def _is_native(view: LinkView) -> bool:
+    axes, labels = FILE_AXES[view.name].replace("1", "M"), view.labels.removeprefix("B")
+    return labels == axes or (view.name in CASCADES and labels == axes[1:])
+
+
+def _is_regular(views: Sequence[LinkView]) -> bool:
+    """Whether the batch is at the same end of every link that has one."""
+    batched = [view.labels for view in views if view.size("B") > 1]
+    return all(each[0] == "B" for each in batched) or all(each[-1] == "B" for each in batched)
+
+
+def _meaning(view: LinkView) -> str:
+    """Labels of axes of size 1 make no difference."""
+    return "".join(label for label in view.labels if view.size(label) != 1 and label != ".")
+
+
+def _fits(views: Sequence[LinkView]) -> bool:
+    try:
+        sizes_of(views)
+    except ValueError:
+        return False
+    # Eve's rows can be samples only where Bob has as many; otherwise they are her antennas.
+    bob = max((view.size("B") for view in views if view.name[-1] != "e"), default=1)
+    eves = [
+        view for view in views if view.name[-1] == "e" and view.variable.name.lower() == view.name
+    ]
+    return all("M" in view.labels or view.size("B") in (1, bob) for view in eves)
+
+
+def sizes_of(views: Sequence[LinkView]) -> dict[str, int]:
+    setters: dict[str, LinkView] = {}
+    for view in views:
+        for axis in FILE_AXES[view.name].replace("1", "") + "B" * (view.size("B") != 1):
+            first = setters.setdefault(axis, view)
+            if first.size(axis) != view.size(axis):
+                raise ValueError(
+                    f"sizes disagree: {axis} is {first.size(axis)} for {first.name} "
+                    f"({first.variable}) but {view.size(axis)} for {view.name} ({view.variable}); "
+                    "name the axes with --link NAME=VARIABLE:AXES"
+                )
+    return {axis: setters[axis].size(axis) if axis in setters else 1 for axis in "BLNM"}

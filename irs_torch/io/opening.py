@@ -1,0 +1,137 @@
+"""From paths and options to channels. Files with the same variables stack into a batch."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+
+import torch
+
+from ..checks import check_device, warn
+from ..files import PathLike
+from ..problem import POWERS, Problem
+from .catalogue import AmbiguousName, Catalogue
+from .file_source import FileSource
+from .link_syntax import parse_link
+from .powers import Watts
+from .sources import Source
+
+
+def load_problem(
+    *paths: PathLike | Iterable[PathLike],
+    links: Iterable[str] | Mapping[str, str | None] = (),
+    power: Watts = None,
+    noise_bob: Watts = None,
+    noise_eve: Watts = None,
+    dtype: torch.dtype | None = None,
+    device: str | torch.device | None = None,
+) -> Problem:
+    """Read channels from MATLAB, NumPy, HDF5, torch, safetensors or text files.
+
+    Args:
+        paths: one file or several, or a list of them. Those with the same variables stack.
+        links: for variables that do not have `Problem`'s names, texts such as
+            ``"h_ib=H[:,0]:LB:conj"``, or a mapping from each name to the part after "=".
+        power: watts, or text with a unit such as "15dBW"; by default the file's `power`.
+        noise_bob: likewise. It is Eve's noise too, unless `noise_eve` is given.
+        noise_eve: likewise.
+        dtype: by default complex64 if every link is in single precision, else complex128.
+        device: the CPU by default.
+    """
+    files = [
+        path
+        for entry in paths
+        for path in (
+            entry if isinstance(entry, Iterable) and not isinstance(entry, str) else [entry]
+        )
+    ]
+    if isinstance(links, Mapping):
+        links = [f"{name}={target}" for name, target in links.items()]
+    powers = dict(zip(POWERS, (power, noise_bob, noise_eve), strict=True))
+    target = check_device(device or "cpu")
+    source = open_files(files, [links] if isinstance(links, str) else links, powers, dtype)
+    return source.problem().to(target)
+
+
+def open_files(
+    paths: Iterable[PathLike],
+    links: Iterable[str],
+    powers: Mapping[str, Watts],
+    dtype: torch.dtype | None = None,
+    varied: Mapping[str, float] | None = None,
+) -> Source:
+    """`varied` overrides a power like `powers`, but leaves Eve a noise that is her own."""
+    catalogue, links = Catalogue.of(paths), list(links)
+    specs, stacks = [parse_link(text) for text in links], list[list[Path]]()
+
+    def part(number: int) -> FileSource:
+        """The draw that takes file `number` of each stack, and every other file."""
+        stacked = {path for stack in stacks for path in stack}
+        chosen = [
+            *(stack[number] for stack in stacks),
+            *(p for p in catalogue.paths if p not in stacked),
+        ]
+        each = [dataclasses.replace(spec, one_draw=bool(stacks)) for spec in specs]
+        files = Catalogue({path: catalogue.files[path] for path in chosen})
+        return FileSource(files, each, powers, dtype, varied or {})
+
+    while True:
+        try:
+            first = part(0)
+            break
+        except AmbiguousName as error:
+            names = {frozenset(each.name for each in catalogue.files[path]) for path in error.paths}
+            if len(names) > 1 or len(error.paths) == 1:
+                raise
+            if stacks and len(error.paths) != len(stacks[0]):
+                raise ValueError(
+                    f"{len(stacks[0])} files are like {stacks[0][0]}, but {len(error.paths)} are "
+                    f"like {error.paths[0]}; give each draw one of both"
+                ) from None
+            stacks.append(error.paths)
+    for doubt in first.doubts:
+        warn(doubt)
+    source: Source = first
+    if stacks:
+        source = _StackedSource([first, *map(part, range(1, len(stacks[0])))], powers)
+    source.settings |= {"files": [str(path) for path in catalogue.paths], "links": links}
+    return source
+
+
+class _StackedSource(Source):
+    """Its parts' flat batches, end to end."""
+
+    def __init__(self, parts: Sequence[FileSource], powers: Mapping[str, Watts]) -> None:
+        first = parts[0]
+        for name, watts in powers.items():
+            if getattr(watts, "ndim", 0):
+                raise ValueError(
+                    f"{name} must be one number for files of a draw each, or be in them"
+                )
+        self.parts, self.sizes, self.drawn = parts, first.sizes, first.drawn
+        double = any(part.dtype == torch.complex128 for part in parts)
+        self.dtype = torch.complex128 if double else torch.complex64
+        self.ends = list(itertools.accumulate(part.count for part in parts))
+        self.batch_shape, self.settings = (self.ends[-1],), dict(first.settings)
+        self.inputs = tuple(dict.fromkeys(path for part in parts for path in part.inputs))
+        for part in parts:
+            if part.sizes != first.sizes:
+                raise ValueError(
+                    f"{first.inputs[0]} has the sizes {first.sizes} but {part.inputs[0]} has "
+                    f"{part.sizes}; solve files of each size apart"
+                )
+            part.dtype = self.dtype
+            self.settings |= {
+                name: "per sample" for name in POWERS if part.settings[name] != self.settings[name]
+            }
+            self.settings["own_noise_eve"] |= part.settings["own_noise_eve"]
+
+    def read(self, start: int, stop: int) -> Problem:
+        pieces = [
+            part.read(max(start - end, -part.count) + part.count, min(stop - end, 0) + part.count)
+            for part, end in zip(self.parts, self.ends, strict=True)
+            if end - part.count < stop and start < end
+        ] or [self.parts[0].read(0, 0)]
+        return Problem._assemble(
+            map(torch.cat, zip(*(each.tensors for each in pieces), strict=True))
+        )
