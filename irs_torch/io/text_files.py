@@ -35,7 +35,8 @@ _REAL = r"(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]+)?|nan|inf(?:inity)?)"
 _NUMBER = re.compile(rf"[+-]?(?:{_REAL}(?:[+-]{_REAL}?j)?|{_REAL}?j)")
 _WORD = re.compile(r"[^\W\d_]+")
 _IN_NUMBERS = re.compile(r"e|d|[ij]|(nan|inf|infinity)[ij]?", re.IGNORECASE)
-_COMMENT = ("#", "%", "//", "sep=", '"sep=')
+_FAILED_CELL = r"#(?:N/A|[A-ZÄÖÜ/0]+[!?]|##+(?=[,;\t]))"  # as a spreadsheet shows one
+_COMMENT = re.compile(rf'\s*(?:(?!{_FAILED_CELL})#|%|//|"?sep=)')
 _BYTES_PER_CHARACTER = 16  # while it is parsed
 
 Lines = list[tuple[int, str]]
@@ -62,7 +63,7 @@ def parse_matrix(text: str, name: str) -> np.ndarray:
     lines = [
         (number, line)
         for number, line in numbered
-        if re.search(r"""[^\s,;|"']""", line) and not line.lstrip().startswith(_COMMENT)
+        if re.search(r"""[^\s,;|"']""", line) and not _COMMENT.match(line)
     ]
     readings, misfits = [], []
     for delimiter, decimal in _DIALECTS:
@@ -109,7 +110,7 @@ def _read(lines: Lines, delimiter: str | None, decimal: str) -> tuple[np.ndarray
         number, line = lines[first - 1]
         cells = _cells(line, delimiter)
         numeric = sum(_number(cell, decimal) is not None for cell in cells)
-        slip = any(re.match(r"[(+-]*[0-9.]", cell) for cell in cells) and len(cells) == 1
+        slip = any(re.match(rf"[(+-]*[0-9.]|{_FAILED_CELL}", cell) for cell in cells) and len(cells) == 1
         if len(cells) == len(_cells(lines[first][1], delimiter)) and (
             2 * numeric >= len(cells) or slip
         ):
@@ -185,7 +186,8 @@ def _number(cell: str, decimal: str) -> complex | None:
     text = plain_text(cell).lower().lstrip("'=").strip('"').strip()
     if decimal == "," and "." in text:
         return None
-    text = text[1:-1].strip() if text[:1] + text[-1:] == "()" else text
+    if re.fullmatch(r"\(.*[ij]\s*\)", text):  # not a real number, which accountants would negate
+        text = text[1:-1].strip()
     text = (
         re.sub(r"\s*([+-])\s*", r"\1", text.replace(decimal, "."))
         .replace("+-", "-")

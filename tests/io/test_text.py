@@ -80,6 +80,8 @@ def test_numpys_own_text(tmp_path):
         ("1.5x\n2.5", "line 1 holds '1.5x'"),
         ("1.5;2.5\nTotal;2.5", "line 2 holds 'Total'"),
         ("1.234,5;2", "no number"),
+        ("(0.5),1.5", "no number"),
+        ("#DIV/0!,1.5\n2.5,3.5", "line 1 holds"),
         ("Channels", "no line holds numbers"),
     ],
 )
