@@ -1,7 +1,7 @@
 """Secrecy rate maximisation with an intelligent reflecting surface, after Shen et al. (2019)."""
 
 from . import loading as _loading  # noqa: F401
-from .estimation import estimate_channels
+from .estimation import estimate_channels, uncertain_eve
 from .init.network import WarmStartNet
 from .io.opening import load_problem
 from .io.results import load_result
@@ -9,7 +9,7 @@ from .layers.beamformer import BeamformerLayer
 from .layers.phase import PhaseLayer
 from .loss import shortfall
 from .problem import Problem
-from .rate import secrecy_rate
+from .rate import precoded_rate, secrecy_rate
 from .scenario import Scenario
 from .solution import Solution, Status
 from .solvers.bound import upper_bound
@@ -35,9 +35,11 @@ __all__ = [
     "estimate_channels",
     "load_problem",
     "load_result",
+    "precoded_rate",
     "secrecy_rate",
     "shortfall",
     "solve",
+    "uncertain_eve",
     "upper_bound",
     "watts_to_dbm",
     "watts_to_dbw",

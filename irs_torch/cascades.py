@@ -7,7 +7,7 @@ _TOLERANCE = 1e-5  # of a cascade's norm; rounding to single precision leaves 1e
 
 
 def with_antenna_axes(
-    bob: Tensor, eve: Tensor, h_ab: Tensor | None, h_ae: Tensor | None
+    bob: Tensor, eve: Tensor, h_ab: Tensor | None, h_ae: Tensor | None, bob_antennas: int, eves: int
 ) -> tuple[Tensor, Tensor]:
     """Both as ``(..., antennas, L, N)``. The direct links, or else the other, tell if they are."""
     for name, cascade in (("cascade_bob", bob), ("cascade_eve", eve)):
@@ -22,9 +22,18 @@ def with_antenna_axes(
         rows = direct.shape[-2]
         return rows > 1 or (cascade.shape[-3] == 1 and cascade.ndim > direct.ndim)
 
-    if not has_axis(bob, h_ab, bob.ndim == eve.ndim > 2 and bob.shape[-3] == 1):
+    if bob_antennas == 1 and not has_axis(
+        bob, h_ab, bob.ndim == eve.ndim > 2 and bob.shape[-3] == 1
+    ):
         bob = bob[..., None, :, :]
-    return bob, eve if has_axis(eve, h_ae, eve.ndim >= bob.ndim) else eve[..., None, :, :]
+    if eves == 1 and not has_axis(eve, h_ae, eve.ndim >= bob.ndim):
+        eve = eve[..., None, :, :]
+    if min(bob.ndim, eve.ndim) < 3 or bob.shape[-3] != bob_antennas:
+        raise ValueError(
+            f"with bob_antennas={bob_antennas} and eves={eves}, cascade_bob {tuple(bob.shape)} and "
+            f"cascade_eve {tuple(eve.shape)} must be (..., antennas, L, N)"
+        )
+    return bob, eve
 
 
 def factor_cascades(bob: Tensor, eve: Tensor) -> tuple[Tensor, Tensor, Tensor]:

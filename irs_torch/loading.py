@@ -18,7 +18,7 @@ def collate(problems: Sequence[Problem], **_: Any) -> Problem:
             "group them with a batch_sampler"
         )
     fields = zip(*(problem[...].tensors for problem in problems), strict=True)
-    return Problem._assemble(map(torch.stack, fields))
+    return problems[0]._with(map(torch.stack, fields))
 
 
 # The table that torch documents for extending `default_collate`.

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .problem import Problem, can_read
-from .rate import signed_rate
+from .rate import precoded_objective, signed_rate
 from .solution import Solution, Status
 
 # Phases of shape (..., L), or the number of the eigenvector for a spectral start.
@@ -21,6 +21,13 @@ class StopRule(NamedTuple):
     history: bool
 
 
+class Design(NamedTuple):
+    """What Alice may send on the wider model."""
+
+    streams: int = 1
+    artificial_noise: bool = False
+
+
 class Outcome(NamedTuple):
     """A backend's raw result: `w` is at full power, and invalid samples may hold anything."""
 
@@ -30,6 +37,8 @@ class Outcome(NamedTuple):
     iterations: Tensor
     status: Tensor
     history: Tensor | None
+    beams: Tensor | None = None
+    jamming: Tensor | None = None
 
     @staticmethod
     def of(
@@ -43,9 +52,23 @@ class Outcome(NamedTuple):
     ) -> "Outcome":
         """Score a unit beamformer, so that the rate is what the rounded `w` achieves."""
         w = (direction * masked.power.double().sqrt()[..., None]).to(masked.dtype)
-        status = torch.where(converged, int(Status.CONVERGED), int(Status.MAX_ITERATIONS))
-        status = status.where(valid, int(Status.INVALID_INPUT))
+        status = _status(valid, converged)
         return Outcome(theta, w, signed_rate(masked, w, theta), iterations, status, history)
+
+    @staticmethod
+    def of_precoder(
+        masked: Problem, valid: Tensor, theta: Tensor, precoder: Tensor, jamming: Tensor | None,
+        iterations: Tensor, converged: Tensor, history: Tensor | None,
+    ) -> "Outcome":  # fmt: skip
+        """The same for a precoder and artificial noise whose joint norm is at most 1."""
+        amplitude = masked.power.double().sqrt()[..., None, None]
+        beams = (precoder * amplitude).to(masked.dtype)
+        jamming = None if jamming is None else (jamming * amplitude).to(masked.dtype)
+        objective, status = (
+            precoded_objective(masked, beams, theta, jamming),
+            _status(valid, converged),
+        )
+        return Outcome(theta, beams[..., 0], objective, iterations, status, history, beams, jamming)
 
     def solution(self) -> Solution:
         valid = (self.status != int(Status.INVALID_INPUT)) & self.objective.isfinite()
@@ -54,6 +77,10 @@ class Outcome(NamedTuple):
         if history is not None:
             steps = torch.arange(history.shape[-1], device=history.device)
             history = history.where(steps < iterations[..., None], objective[..., None])
+        beams, jamming = (
+            None if each is None else each.where(objective[..., None, None] > 0, 0)
+            for each in (self.beams, self.jamming)
+        )
         # Copying the phases would be a tenth of the fastest solves.
         all_valid = can_read(valid) and valid.all()
         return Solution(
@@ -64,7 +91,14 @@ class Outcome(NamedTuple):
             iterations=iterations,
             status=self.status.where(valid, int(Status.INVALID_INPUT)),
             history=history,
+            beams=beams,
+            jamming=jamming,
         )
+
+
+def _status(valid: Tensor, converged: Tensor) -> Tensor:
+    status = torch.where(converged, int(Status.CONVERGED), int(Status.MAX_ITERATIONS))
+    return status.where(valid, int(Status.INVALID_INPUT))
 
 
 Runner = Callable[[Problem, Start, StopRule], Outcome]  # a backend, on a flat batch

@@ -14,14 +14,16 @@ from torch import Tensor
 from torch.utils import _pytree
 
 from .cascades import factor_cascades, with_antenna_axes
-from .checks import check_device, check_dtype, warn
+from .checks import check_choice, check_device, check_dtype, check_integer, warn
 from .memory import check_batch_fits
 
-LINK_AXES = {"h_ai": "LN", "h_ib": "1L", "h_ie": "ML", "h_ab": "1N", "h_ae": "MN"}
+LINK_AXES = {"h_ai": "LN", "h_ib": "KL", "h_ie": "ML", "h_ab": "KN", "h_ae": "MN"}
 LINKS = tuple(LINK_AXES)
 DIRECT_LINKS = ("h_ab", "h_ae")
 POWERS = ("power", "noise_bob", "noise_eve")
 FIELDS = LINKS + POWERS
+OPTIONS = ("bob_antennas", "eves", "leakage")
+LEAKAGES = ("worst", "mean")
 
 Array = Tensor | np.ndarray
 
@@ -34,13 +36,17 @@ class Problem:
 
     Args:
         h_ai: Alice to the surface, ``(..., L, N)``.
-        h_ib: the surface to Bob, ``(..., 1, L)``.
-        h_ie: the surface to Eve, ``(..., M, L)``.
-        h_ab: Alice to Bob, ``(..., 1, N)``, or None if blocked.
-        h_ae: Alice to Eve, ``(..., M, N)``, or None if blocked.
+        h_ib: the surface to Bob, ``(..., K, L)``.
+        h_ie: the surface to Eve, ``(..., M, L)``, or None if blocked.
+        h_ab: Alice to Bob, ``(..., K, N)``, or None if blocked.
+        h_ae: Alice to Eve, ``(..., M, N)``, or None if blocked. With both None there is no Eve.
         power: Alice's transmit power in watts, a number or ``(...)``.
         noise_bob: Bob's noise power in watts, a number or ``(...)``.
         noise_eve: the noise power at each of Eve's antennas; Bob's by default.
+        bob_antennas: K. It must be stated, so that a missing axis stays an error.
+        eves: Eve's M rows are this many equal, consecutive groups, which do not cooperate.
+        leakage: "worst" counts the Eve who learns most. "mean" averages their rates, for Eves that
+            are draws of one.
     """
 
     h_ai: Tensor
@@ -51,19 +57,30 @@ class Problem:
     power: Tensor
     noise_bob: Tensor
     noise_eve: Tensor
+    bob_antennas: int = 1
+    eves: int = 1
+    leakage: str = "worst"
 
     def __init__(
         self,
         h_ai: Array,
         h_ib: Array,
-        h_ie: Array,
+        h_ie: Array | None,
         h_ab: Array | None,
         h_ae: Array | None,
         power: float | Array,
         noise_bob: float | Array,
         noise_eve: float | Array | None = None,
+        *,
+        bob_antennas: int = 1,
+        eves: int = 1,
+        leakage: str = "worst",
     ) -> None:
-        links = _as_links(dict(zip(LINKS, (h_ai, h_ib, h_ie, h_ab, h_ae), strict=True)))
+        object.__setattr__(self, "bob_antennas", check_integer("bob_antennas", bob_antennas, 1))
+        object.__setattr__(self, "eves", check_integer("eves", eves, 1))
+        object.__setattr__(self, "leakage", check_choice("leakage", leakage, LEAKAGES))
+        given = dict(zip(LINKS, (h_ai, h_ib, h_ie, h_ab, h_ae), strict=True))
+        links = _as_links(given, self.bob_antennas, self.eves)
         powers = (power, noise_bob, noise_bob if noise_eve is None else noise_eve)
         for name, link in links.items():
             object.__setattr__(self, name, link)
@@ -81,6 +98,10 @@ class Problem:
         power: float | Array,
         noise_bob: float | Array,
         noise_eve: float | Array | None = None,
+        *,
+        bob_antennas: int = 1,
+        eves: int = 1,
+        leakage: str = "worst",
     ) -> Problem:
         """From ``diag(h_ib) h_ai`` and ``diag(h_ie) h_ai``, all that an estimator can give.
 
@@ -93,16 +114,39 @@ class Problem:
         h_ab, h_ae = (
             None if given[name] is None else as_tensor(name, given[name]) for name in DIRECT_LINKS
         )
-        hops = factor_cascades(*with_antenna_axes(bob, eve, h_ab, h_ae))
-        return cls(*hops, h_ab, h_ae, power, noise_bob, noise_eve)
+        hops = factor_cascades(*with_antenna_axes(bob, eve, h_ab, h_ae, bob_antennas, eves))
+        return cls(
+            *hops,
+            h_ab,
+            h_ae,
+            power,
+            noise_bob,
+            noise_eve,
+            bob_antennas=bob_antennas,
+            eves=eves,
+            leakage=leakage,
+        )
 
     @classmethod
-    def _assemble(cls, tensors: Iterable[Tensor]) -> Problem:
+    def _assemble(cls, tensors: Iterable[Tensor], options: Iterable[Any] = ()) -> Problem:
         """Skip the checks, which read values and so would wait for the device."""
         problem = object.__new__(cls)
         for name, tensor in zip(FIELDS, tensors, strict=True):
             object.__setattr__(problem, name, tensor)
+        for name, option in zip(OPTIONS, options, strict=False):
+            object.__setattr__(problem, name, option)
         return problem
+
+    def _with(self, tensors: Iterable[Tensor]) -> Problem:
+        return self._assemble(tensors, self._options)
+
+    @property
+    def _options(self) -> tuple[int, int, str]:
+        return self.bob_antennas, self.eves, self.leakage
+
+    @property
+    def _is_papers(self) -> bool:
+        return self.bob_antennas == self.eves == 1
 
     @property
     def tensors(self) -> tuple[Tensor, ...]:
@@ -119,7 +163,8 @@ class Problem:
 
     @property
     def eve_antennas(self) -> int:
-        return self.h_ie.shape[-2]
+        """Of each Eve."""
+        return self.h_ie.shape[-2] // self.eves
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -146,18 +191,18 @@ class Problem:
         links = [getattr(self, name).to(*args, **kwargs) for name in LINKS]
         check_dtype(links[0].dtype)
         powers = [getattr(self, name).to(links[0].real) for name in POWERS]
-        return self._assemble(links + powers)
+        return self._with(links + powers)
 
     def detach(self) -> Problem:
-        return self._assemble(tensor.detach() for tensor in self.tensors)
+        return self._with(tensor.detach() for tensor in self.tensors)
 
     def pin_memory(self) -> Problem:
         """For a `DataLoader` with ``pin_memory=True``."""
-        return self._assemble(tensor.contiguous().pin_memory() for tensor in self.tensors)
+        return self._with(tensor.contiguous().pin_memory() for tensor in self.tensors)
 
     def without_surface(self) -> Problem:
         """The same batch with the reflected paths blocked. Invalid samples stay invalid."""
-        return self._assemble((self.h_ai.detach() * 0, *self.tensors[1:]))
+        return self._with((self.h_ai.detach() * 0, *self.tensors[1:]))
 
     def __len__(self) -> int:
         if not self.batch_shape:
@@ -176,23 +221,28 @@ class Problem:
         for name, tensor in zip(FIELDS, self.tensors, strict=True):
             tail = tensor.shape[-2:] if name in LINKS else torch.Size()
             changed.append(change(tensor.expand(batch + tail), tail))
-        return self._assemble(changed)
+        return self._with(changed)
 
     def __repr__(self) -> str:
+        wider = "".join(
+            f"{name}={value!r}, "
+            for name, value in zip(OPTIONS, self._options, strict=True)
+            if value != getattr(Problem, name)
+        )
         return (
             f"Problem(batch={tuple(self.batch_shape)}, N={self.antennas}, L={self.elements}, "
-            f"M={self.eve_antennas}, dtype={self.dtype}, device={self.device})"
+            f"M={self.eve_antennas}, {wider}dtype={self.dtype}, device={self.device})"
         )
 
 
 _pytree.register_pytree_node(
     Problem,
-    lambda problem: (list(problem.tensors), None),
-    lambda tensors, _: Problem._assemble(tensors),
+    lambda problem: (list(problem.tensors), list(problem._options)),
+    lambda tensors, options: Problem._assemble(tensors, options or ()),
     serialized_type_name="irs_torch.Problem",
     flatten_with_keys_fn=lambda problem: (
         [(_pytree.GetAttrKey(name), getattr(problem, name)) for name in FIELDS],
-        None,
+        list(problem._options),
     ),
 )
 
@@ -202,6 +252,14 @@ def check_problem(problem: object) -> None:
         raise TypeError(f"problem must be an irs_torch.Problem, got {type(problem).__name__}")
     if problem.device.type == "mps":
         check_device(problem.device)
+
+
+def check_papers_model(problem: Problem, user: str) -> None:
+    if not problem._is_papers:
+        raise ValueError(
+            f"{user} covers one antenna at Bob and one Eve, but the problem has bob_antennas="
+            f"{problem.bob_antennas} and eves={problem.eves}; use solve with method 'joint'"
+        )
 
 
 def as_tensor(name: str, value: object) -> Tensor:
@@ -251,14 +309,14 @@ def mask_invalid(problem: Problem, usable: Tensor | None = None) -> tuple[Proble
     if usable is not None:
         valid = valid & usable
     blanked = [link.where(valid[..., None, None], 0) for link in links]
-    return Problem._assemble(blanked + [watts.where(valid, 1) for watts in powers]), valid
+    return problem._with(blanked + [watts.where(valid, 1) for watts in powers]), valid
 
 
-def _as_links(given: dict[str, Array | None]) -> dict[str, Tensor]:
+def _as_links(given: dict[str, Array | None], bob_antennas: int, eves: int) -> dict[str, Tensor]:
     links = {
         name: as_tensor(name, link)
         for name, link in given.items()
-        if link is not None or name not in DIRECT_LINKS
+        if link is not None or name in ("h_ai", "h_ib")
     }
     devices = {name: link.device for name, link in given.items() if isinstance(link, Tensor)}
     if len(set(devices.values())) > 1:
@@ -268,7 +326,9 @@ def _as_links(given: dict[str, Array | None]) -> dict[str, Tensor]:
     double = any(link.dtype in (torch.float64, torch.complex128) for link in links.values())
     dtype = torch.complex128 if double else torch.complex64
 
-    sizes = {"1": 1}
+    sizes = {"K": bob_antennas}
+    if "h_ie" not in links:
+        sizes["M"] = links["h_ae"].shape[-2] if "h_ae" in links and links["h_ae"].ndim > 1 else eves
     for name, (rows, columns) in ((name, tuple(axes)) for name, axes in LINK_AXES.items()):
         if name not in links:
             links[name] = torch.zeros(sizes[rows], sizes[columns], dtype=dtype, device=device)
@@ -278,12 +338,22 @@ def _as_links(given: dict[str, Array | None]) -> dict[str, Tensor]:
             size == 0 or size != sizes.setdefault(axis, size)
             for axis, size in ((rows, shape[-2]), (columns, shape[-1]))
         ):
-            lacks_axis = rows == "1" and shape[-1:] == (sizes[columns],)
+            lacks_axis = rows == "K" and shape[-1:] == (sizes[columns],)
+            fix = (
+                f"; Bob has one antenna, so pass {name}[..., None, :], or "
+                if bob_antennas == 1
+                else "; "
+            )
             raise ValueError(
                 f"{name} has shape {shape}, but (..., {rows}, {columns}) = {expected} fits"
-                + (f"; Bob has one antenna, so pass {name}[..., None, :]" if lacks_axis else "")
+                + (f"{fix}set bob_antennas to its rows" if lacks_axis else "")
                 + ("; L, N and M are at least 1" if 0 in shape[-2:] else "")
             )
+    if sizes["M"] % eves:
+        raise ValueError(
+            f"h_ie has {sizes['M']} rows, which do not divide into eves={eves}; give each "
+            "Eve as many antennas, with zero rows for any that she lacks"
+        )
     return {name: links[name].to(device, dtype) for name in LINKS}
 
 
@@ -331,8 +401,12 @@ def _check_batches(problem: Problem) -> None:
         raise ValueError(
             f"the batch shapes do not broadcast: {found}; each axis must agree or be 1"
         ) from None
-    rows = problem.eve_antennas
-    if problem.h_ie.ndim == 2 and rows > 1 and problem.h_ib.shape[:-2] == batch == (rows,):
+    rows = problem.h_ie.shape[-2]
+    if (
+        problem.h_ie.ndim == 2
+        and rows > problem.eves == 1
+        and problem.h_ib.shape[:-2] == batch == (rows,)
+    ):
         warn(
             f"h_ie {tuple(problem.h_ie.shape)} is read as one Eve with {rows} antennas. Pass "
             "h_ie[None] to confirm, or h_ie[:, None] and h_ae[:, None] for one antenna per sample"

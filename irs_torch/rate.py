@@ -1,4 +1,4 @@
-"""The secrecy rate of a given beamformer and phases: equation (1), or (12) for M > 1."""
+"""The secrecy rate of a given design: equations (1) and (12), and their wider form."""
 
 import math
 
@@ -21,7 +21,8 @@ def secrecy_rate(problem: Problem, w: Array, theta: Array) -> Tensor:
     """``max(0, log2(1 + SNR at Bob) - log2(1 + SNR at Eve))`` in bit/s/Hz, shaped ``(...)``.
 
     `w` is ``(..., N)`` in square-root watts and `theta` is ``(..., L)``. Both are taken as they
-    are, whatever their norm. The sum runs in double precision; invalid samples give NaN.
+    are, whatever their norm. The sum runs in double precision; invalid samples give NaN. On a
+    wider problem it is `precoded_rate` of that one beam.
     """
     check_problem(problem)
     w = as_vector("w", w, problem.antennas, problem)
@@ -31,7 +32,96 @@ def secrecy_rate(problem: Problem, w: Array, theta: Array) -> Tensor:
     return signed_rate(masked, w, theta).clamp_min(0).where(valid, math.nan)
 
 
+def precoded_rate(
+    problem: Problem, precoder: Array, theta: Array, jamming: Array | None = None
+) -> Tensor:
+    """The secrecy rate of several streams and artificial noise, in bit/s/Hz, shaped ``(...)``.
+
+    A listener with the effective channel H over unit noise gets
+    ``log2 det(I + H (V Vᴴ + Z Zᴴ) Hᴴ) - log2 det(I + H Z Zᴴ Hᴴ)``. The secrecy rate is Bob's less
+    the Eves' largest or mean, and never negative. Invalid samples give NaN.
+
+    Args:
+        precoder: V, ``(..., N, streams)``, in square-root watts.
+        theta: the phasors, ``(..., L)``.
+        jamming: Z, ``(..., N, any)``, a factor of the artificial noise's covariance.
+    """
+    check_problem(problem)
+    precoder = _as_matrix("precoder", precoder, problem)
+    jamming = None if jamming is None else _as_matrix("jamming", jamming, problem)
+    theta = as_vector("theta", theta, problem.elements, problem)
+    warn_of_angles("theta", theta)
+    masked, valid = mask_invalid(problem)
+    return precoded_objective(masked, precoder, theta, jamming).clamp_min(0).where(valid, math.nan)
+
+
+def precoded_objective(
+    problem: Problem, precoder: Tensor, theta: Tensor, jamming: Tensor | None
+) -> Tensor:
+    bob, eves = listener_rates(problem, precoder, theta, jamming)
+    leakage = eves.amax(-1) if problem.leakage == "worst" else eves.mean(-1)
+    return (bob - leakage).to(problem.power.dtype)
+
+
+def listener_rates(
+    problem: Problem, precoder: Tensor, theta: Tensor, jamming: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """Bob's rate ``(...)`` and each Eve's ``(..., eves)``, in double precision."""
+    wide, streams = problem.to(torch.complex128), precoder.shape[-1]
+    sent = precoder.to(wide.dtype)
+    if jamming is not None:
+        batch = torch.broadcast_shapes(sent.shape[:-2], jamming.shape[:-2])
+        sent = torch.cat(
+            [each.to(wide.dtype).expand(*batch, -1, -1) for each in (sent, jamming)], -1
+        )
+    reflected = theta[..., None] * (wide.h_ai @ sent)
+
+    def rates(outgoing: Tensor, direct: Tensor, noise: Tensor, groups: int) -> Tensor:
+        signal = (outgoing @ reflected + direct @ sent) * noise.rsqrt()[..., None, None]
+        signal = signal.unflatten(-2, (groups, -1))
+        nats = log_determinant(gram_factor(signal)[1])
+        if jamming is not None:
+            nats = nats - log_determinant(gram_factor(signal[..., streams:])[1])
+        return nats / math.log(2)
+
+    return rates(wide.h_ib, wide.h_ab, wide.noise_bob, 1)[..., 0], rates(
+        wide.h_ie, wide.h_ae, wide.noise_eve, wide.eves
+    )
+
+
+def gram_factor(signal: Tensor) -> tuple[Tensor, Tensor]:
+    """The Cholesky factor of ``I + S Sᴴ``, and its squared diagonal less 1, exact for a weak S."""
+    powers = energy(signal)
+    if signal.shape[-2] == 1:
+        return (1 + powers[..., None]).sqrt().to(signal.dtype), powers
+    # Past 140 dB, rounding outweighs the identity; the margin keeps the matrix definite.
+    factor = torch.linalg.cholesky_ex(signal @ signal.mH + torch.diag_embed(1 + 1e-15 * powers)).L
+    return factor, (powers - energy(factor.tril(-1))).clamp_min(0)
+
+
+def log_determinant(excess: Tensor) -> Tensor:
+    return excess.log1p().sum(-1)
+
+
+def _as_matrix(name: str, value: Array, problem: Problem) -> Tensor:
+    matrix = as_tensor(name, value)
+    if matrix.ndim < 2 or matrix.shape[-2] != problem.antennas or matrix.shape[-1] == 0:
+        raise ValueError(
+            f"{name} has shape {tuple(matrix.shape)}, but (..., {problem.antennas}, columns) fits; "
+            "for one beam pass w[..., None]"
+        )
+    as_vector(
+        f"each column of {name}",
+        (matrix if isinstance(value, Tensor) else matrix.numpy())[..., 0],
+        problem.antennas,
+        problem,
+    )
+    return matrix.to(problem.device)
+
+
 def signed_rate(problem: Problem, w: Tensor, theta: Tensor) -> Tensor:
+    if not problem._is_papers:
+        return precoded_objective(problem, w[..., None], theta, None)
     wide = problem.to(torch.complex128)
     sent = w.to(wide.dtype)[..., None]
     reflected = theta[..., None] * (wide.h_ai @ sent)

@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass, fields
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .checks import check_device, check_dtype, check_integer, check_number
-from .problem import LINKS, Problem
+from .checks import check_choice, check_device, check_dtype, check_integer, check_number
+from .problem import LEAKAGES, LINKS, Problem
 from .random_numbers import normal_draws, resolve_seed
 from .units import dbw_to_watts
 
@@ -22,7 +23,10 @@ class Scenario:
 
     `rician_factor` is the linear ratio of line-of-sight to scattered power on every link; 0 is
     the paper's Rayleigh fading. All arrays are linear with half-wavelength spacing. The surface
-    lies along x, and Alice's and Eve's arrays along y.
+    lies along x, and the other arrays along y.
+
+    There are `eves` Eves of `eve_antennas` each, at one place but with fading of their own; 0 is
+    none. `bob_antennas` and `leakage` are as in `Problem`.
     """
 
     antennas: int = 4
@@ -43,12 +47,17 @@ class Scenario:
     exponent_ab: float = 3.5
     exponent_ae: float = 3.5
     rician_factor: float = 0.0
+    bob_antennas: int = 1
+    eves: int = 1
+    leakage: str = "worst"
 
     def __post_init__(self) -> None:
         for field in fields(self):
             name, value = field.name, getattr(self, field.name)
             if field.type is int:
-                check_integer(name, value, 1)
+                check_integer(name, value, int(name != "eves"))
+            elif name == "leakage":
+                check_choice(name, value, LEAKAGES)
             elif name.startswith(("power", "noise", "reference_distance")):
                 if value is not None or name != "noise_eve":
                     check_number(name, value, positive=True)
@@ -76,17 +85,33 @@ class Scenario:
         """
         count, first = check_integer("count", count), check_integer("first", first)
         seed, dtype, device = resolve_seed(seed), check_dtype(dtype), check_device(device or "cpu")
-        sizes = {"a": self.antennas, "i": self.elements, "b": 1, "e": self.eve_antennas}
-        links = {}
+        sizes = {
+            "a": self.antennas,
+            "i": self.elements,
+            "b": self.bob_antennas,
+            "e": self.eve_antennas,
+        }
+        links: dict[str, Any] = {}
         for stream, link in enumerate(LINKS):
-            shape = sizes[link[3]], sizes[link[2]]
-            fading = normal_draws(seed, stream, first, count, shape)
+            shape, receivers = (sizes[link[3]], sizes[link[2]]), self.eves if link[3] == "e" else 1
+            if not receivers:
+                links[link] = None
+                continue
+            fading = normal_draws(seed, stream, first, count, (receivers * shape[0], shape[1]))
             if self.rician_factor:
-                fading += math.sqrt(self.rician_factor) * self._line_of_sight(link, shape)
+                fading += math.sqrt(self.rician_factor) * self._line_of_sight(link, shape).repeat(
+                    receivers, 1
+                )
             fading *= math.sqrt(self._mean_gain(link) / (1 + self.rician_factor))
             links[link] = fading.to(device, dtype)
         return Problem(
-            **links, power=self.power, noise_bob=self.noise_bob, noise_eve=self.noise_eve
+            **links,
+            power=self.power,
+            noise_bob=self.noise_bob,
+            noise_eve=self.noise_eve,
+            bob_antennas=self.bob_antennas,
+            eves=max(self.eves, 1),
+            leakage=self.leakage,
         )
 
     def _path(self, link: str) -> complex:

@@ -31,6 +31,9 @@ class Solution:
         iterations: the Θ updates made.
         status: `Status` codes.
         history: on request, the objective after 0, 1, ..., K iterations, ``(..., K + 1)``.
+        beams: `precoder` where a method found one; read that instead.
+        jamming: a factor Z of the artificial noise's covariance ``Z Zᴴ``, ``(..., N, N)``, or None.
+            It shares the power with the precoder.
     """
 
     theta: Tensor
@@ -40,10 +43,19 @@ class Solution:
     iterations: Tensor
     status: Tensor
     history: Tensor | None = None
+    beams: Tensor | None = None
+    jamming: Tensor | None = None
+
+    @property
+    def precoder(self) -> Tensor:
+        """V, ``(..., N, streams)``, with the strongest stream first. That stream's beam is `w`."""
+        return self.w[..., None] if self.beams is None else self.beams
 
     @property
     def covariance(self) -> Tensor:
-        """The transmit covariance ``W = w wᴴ``, ``(..., N, N)``."""
+        """The signal's covariance ``W = V Vᴴ``, ``(..., N, N)``."""
+        if self.beams is not None:
+            return self.beams @ self.beams.mH
         return self.w[..., :, None] * self.w[..., None, :].conj()
 
 
@@ -69,7 +81,7 @@ def better_of(first: Solution, second: Solution) -> Solution:
     """Per sample of a flat batch, the solution with the higher objective."""
     wins = second.objective > first.objective
     chosen = {
-        name: torch.where(wins if old.ndim == 1 else wins[:, None], getattr(second, name), old)
+        name: torch.where(wins.view(-1, *[1] * (old.ndim - 1)), getattr(second, name), old)
         for name, old in tensors_of(first).items()
     }
     return Solution(**chosen)

@@ -63,7 +63,7 @@ def spoiled(problem, sample=1, value=float("nan"), name="h_ie"):
 
 
 def with_gradients(problem):
-    return irs.Problem(*(each.clone().requires_grad_() for each in problem.tensors))
+    return problem._with(each.clone().requires_grad_() for each in problem.tensors)
 
 
 def awkward_problems(eve_antennas, antennas=4, dtype=torch.complex64, count=3):

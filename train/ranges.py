@@ -8,7 +8,7 @@ import torch
 
 from irs_torch import Problem, Scenario
 from irs_torch.checks import check_choice, check_integer, check_number
-from irs_torch.problem import DIRECT_LINKS, FIELDS, POWERS
+from irs_torch.problem import DIRECT_LINKS, FIELDS, OPTIONS, POWERS
 from irs_torch.units import parse_power
 
 Value = int | float | str
@@ -31,6 +31,10 @@ class ScenarioRange:
             check_choice("a key of data.scenarios", name, [*names, "blocked"]): _span(name, span)
             for name, span in spans.items()
         }
+        for name in self.spans.keys() & set(OPTIONS):
+            raise ValueError(
+                f"data.scenarios: {name} is beyond the model that the layers cover; leave it out"
+            )
         self.blocked = self.spans.pop("blocked", (0.0, 0.0))
         for end in (0, 1):
             Scenario(**{name: span[end] for name, span in self.spans.items()})  # type: ignore[arg-type]
@@ -48,7 +52,7 @@ class ScenarioRange:
         chance = generator.uniform(*self.blocked)
         for name in DIRECT_LINKS:
             fields[name][torch.from_numpy(generator.random(count) < chance)] = 0
-        return Problem(**fields)
+        return Problem(*fields.values())
 
     def _pick(self, name: str, generator: np.random.Generator) -> float:
         low, high = self.spans[name]

@@ -11,12 +11,12 @@ from typing import Any
 import torch
 
 from ..problem import Problem
-from ..runs.timing import timed
+from ..runs.timing import timed, timed_in_turn
 from ..scenario import Scenario
 from ..solution import Solution
 from ..solvers.bound import PROVEN_GAP, upper_bound
 from ..solvers.graphed import GraphedSolver
-from ..solvers.methods import BEST, METHODS, PAPER, REFERENCE
+from ..solvers.methods import BEST, METHODS, PAPER, REFERENCE, WIDEST
 from ..solvers.quantise import round_phases
 from ..solvers.solve import solve
 from ..solvers.triton_choice import has_triton
@@ -36,6 +36,7 @@ SECTIONS = (
     "memory",
     "quality",
     "learning",
+    "wider",
     "stream",
     "instructions",
 )
@@ -121,7 +122,11 @@ class Bench:
                 name, self.count / self._time(partial(build(), problem))[1], "channels/s"
             )
 
-        for method in (name for name, row in METHODS.items() if "tol" in row.options):
+        for method in (
+            name
+            for name, row in METHODS.items()
+            if "tol" in row.options and not (row.slow or row.wider)
+        ):
             for backend in self._backends(method):
                 yield from guarded(f"{method}, {backend}", solver(method, backend))
         if self.backend not in ("auto", "torch") or NETWORK in self.failed:
@@ -228,6 +233,23 @@ class Bench:
     def learning(self) -> Iterator[Measurement]:
         yield from network_figures(self._solve, self.count, self.device, self.seconds)
         yield from step_figures(self._solve, self.count, self.device)
+
+    def wider(self) -> Iterator[Measurement]:
+        if self.backend not in ("auto", "torch"):
+            return
+        default, streams = (
+            self._draw(each, 1024)
+            for each in (Scenario(), Scenario(bob_antennas=2, eve_antennas=2))
+        )
+        jobs = [partial(solve, default, BEST, backend="torch"), partial(solve, streams, WIDEST)]
+        _, (plain, joint) = timed_in_turn(jobs, self.device, seconds=self.seconds)
+        yield Measurement("joint, K=2, M=2", len(streams) / joint, "channels/s")
+        yield Measurement("its time over quasi-Newton's in torch", joint / plain, "x", at_most=10)
+        eight = self._draw(Scenario(eves=8, bob_x=48, power=10**3.5), 256)
+        _, seconds = timed(partial(solve, eight, WIDEST, artificial_noise=True), self.device)
+        yield Measurement(
+            "joint, 8 Eves at 35 dBW, artificial noise", len(eight) / seconds, "channels/s"
+        )
 
     def stream(self) -> Iterator[Measurement]:
         count = round(1_000_000 * min(1, self.count / 4096))

@@ -79,7 +79,7 @@ def _paths(device: torch.device, backend: str) -> dict[str, tuple[Path, Path]]:
         )
         for each in backends
         for method, row in METHODS.items()
-        if each in row.backends and "tol" in row.options
+        if each in row.backends and "tol" in row.options and row.heeds_eve and not row.slow
     }
     if "torch" in backends:
         paths |= {NETWORK: (unrolled,) * 2, GRADIENT: (gradient,) * 2, BOUND: (upper_bound,) * 2}

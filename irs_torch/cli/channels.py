@@ -15,7 +15,7 @@ from ..runs.ranks import torchrun_ranks
 from ..runs.sanity import sanity_report
 from ..solution import Status
 from ..solvers.bound import PROVEN_GAP
-from ..solvers.methods import BEST, PAPER
+from ..solvers.methods import BEST, METHODS, PAPER
 from ..units import watts_to_dbw
 from .console import duration, note, number, progress_bar, say, show_table
 from .groups import (
@@ -122,7 +122,9 @@ def report_channels(source: Source) -> None:
 def note_exhausted(count: int, method: str) -> None:
     if count:
         better = (
-            "" if method == BEST else f"use --method {BEST}, which is faster and ends higher, or "
+            ""
+            if method == BEST or METHODS[method].wider
+            else f"use --method {BEST}, which is faster and ends higher, or "
         )
         say(
             f"Note: {method} ran out of iterations on {count:,} channels, so their rates may be "
@@ -131,7 +133,14 @@ def note_exhausted(count: int, method: str) -> None:
 
 
 def _sizes(source: Source) -> str:
-    sizes = ", ".join(f"{axis}={source.sizes[axis]}" for axis in "NLM")
+    sizes = ", ".join(
+        f"{axis}={source.sizes[axis]}" for axis in ("NLKM" if source.sizes["K"] > 1 else "NLM")
+    )
+    stated = source.settings.get("scenario", source.settings)
+    if (eves := stated.get("eves", 1)) != 1:
+        sizes += (
+            f" in {eves} Eves, {stated.get('leakage', 'worst')} counted" if eves else ", no Eve"
+        )
     noun = "channel" if source.count == 1 else "channels"
     return f"{source.count:,} {noun} ({sizes}, {source.dtype_name})"
 

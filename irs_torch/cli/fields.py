@@ -2,16 +2,22 @@
 
 import dataclasses
 import math
+from typing import Any
 
 from ..checks import check_choice, check_number
-from ..problem import POWERS
+from ..problem import LEAKAGES, POWERS
 from ..scenario import Scenario
 from ..units import dbw_to_watts, parse_power, plain_text
 
 SCENARIO_FIELDS = tuple(field.name for field in dataclasses.fields(Scenario))
-SWEEP_FIELDS = (*SCENARIO_FIELDS, "nmse", "phase_bits")
-_WHOLE = ("antennas", "elements", "eve_antennas", "phase_bits")
-_RATIOS = ("nmse", "rician_factor")
+SWEEP_FIELDS = (
+    *(each for each in SCENARIO_FIELDS if each != "leakage"),
+    "nmse",
+    "eve_nmse",
+    "phase_bits",
+)
+_WHOLE = ("antennas", "elements", "eve_antennas", "bob_antennas", "eves", "phase_bits")
+_RATIOS = ("nmse", "eve_nmse", "rician_factor")
 _MAX_POINTS = 10_000
 
 
@@ -22,11 +28,13 @@ def split_assignment(option: str, text: str, names: tuple[str, ...]) -> tuple[st
     return check_choice(f"the field of {option}", name.strip().replace("-", "_"), names), value
 
 
-def parse_value(name: str, text: str) -> float:
+def parse_value(name: str, text: str) -> Any:
     """Powers need a unit, and ratios may be linear or in dB."""
     if name in POWERS:
         return parse_power(text, name)
     plain = plain_text(text).lower()
+    if name == "leakage":
+        return check_choice(name, plain, LEAKAGES)
     try:
         if name in _WHOLE:
             return int(plain)

@@ -11,7 +11,7 @@ from typer import Argument, Option
 from ..checks import check_choice, check_device, check_integer
 from ..io.opening import open_files
 from ..io.sources import DrawnSource, Source
-from ..problem import Problem
+from ..problem import OPTIONS, Problem
 from ..runs.options import SolverOptions
 from ..scenario import Scenario
 from ..solvers.methods import METHODS
@@ -33,7 +33,7 @@ Links = Annotated[
     list[str] | None,
     _channel(
         "NAME=VARIABLE[INDEX]:AXES[:conj] maps a variable to a link; AXES are letters from B, N, "
-        "L, M, and C for real and imaginary parts. :imag=VARIABLE and :times=AMPLITUDE may follow. "
+        "L, M, K, and C for the two parts. :imag=VARIABLE and :times=AMPLITUDE may follow. "
         "NAME=none is a blocked link. Repeat for each link.",
         "--link",
     ),
@@ -71,6 +71,15 @@ class DrawOptions:
     eve_antennas: Annotated[
         int | None, _scenario("Eve's antennas (1).", "--eve-antennas", "-M")
     ] = None
+    bob_antennas: Annotated[int | None, _channel("Bob's antennas (1).", "--bob-antennas", "-K")] = (
+        None
+    )
+    eves: Annotated[
+        int | None, _channel("Eves who do not cooperate (1), of -M antennas each. 0 is none.")
+    ] = None
+    leakage: Annotated[str | None, _channel("Which Eve counts: worst (the default) or mean.")] = (
+        None
+    )
     bob_x: Annotated[float | None, _scenario("Bob's position in metres (50).")] = None
     eve_x: Annotated[float | None, _scenario("Eve's position in metres (44).")] = None
     rician_factor: Annotated[
@@ -94,7 +103,15 @@ class DrawOptions:
         }
 
     def scenario_fields(self) -> dict[str, Any]:
-        names = ("antennas", "elements", "eve_antennas", "bob_x", "eve_x", "rician_factor")
+        names = (
+            "antennas",
+            "elements",
+            "eve_antennas",
+            "bob_x",
+            "eve_x",
+            "rician_factor",
+            *OPTIONS,
+        )
         pairs = [
             (name, str(getattr(self, name))) for name in names if getattr(self, name) is not None
         ]
@@ -132,9 +149,12 @@ class ChannelOptions(DrawOptions):
             if self.links:
                 raise ValueError("--link maps a file's variables, but no file is given")
             return self.drawn(default_count)
-        for name in self.scenario_fields():
+        model = self.scenario_fields()
+        for name in (each for each in model if each not in OPTIONS):
             raise ValueError(f"{name} describes drawn channels, but files are given; leave it out")
-        source = open_files(self.files, self.links or (), self.powers(), self.torch_dtype(), varied)
+        source = open_files(
+            self.files, self.links or (), self.powers(), model, self.torch_dtype(), varied
+        )
         if (
             self.count is not None
             and check_integer("--count", self.count, 1, source.count) < source.count
@@ -166,6 +186,10 @@ class SolverFlags:
     starts: Annotated[int, _solver("Keep the best of this many starts.")] = 1
     phase_bits: Annotated[int | None, _solver("Restrict the phases to 2^bits values.")] = None
     grid_points: Annotated[int | None, _solver("Phases per element for the grid method.")] = None
+    streams: Annotated[int | None, _solver("Data streams. By default, as many as fit.")] = None
+    artificial_noise: Annotated[
+        bool, _solver("Also spend power on jamming the Eves.", "--artificial-noise")
+    ] = False
     backend: Backend = "auto"
 
     def options(self, **more: Any) -> SolverOptions:

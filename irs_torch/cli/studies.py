@@ -6,10 +6,11 @@ from typing import Annotated
 from typer import Option
 
 from ..checks import check_integer
-from ..problem import POWERS
+from ..problem import OPTIONS, POWERS
 from ..runs.chunked import Execution
 from ..runs.ranks import torchrun_ranks
 from ..solvers.bound import PROVEN_GAP
+from ..solvers.methods import PAPER, WIDEST
 from ..studies import compare as comparing
 from .channels import note_exhausted, report_channels
 from .console import duration, note, number, progress_bar, say, show_table
@@ -29,6 +30,7 @@ from .groups import (
 )
 
 _COMPARED = ",".join(comparing.DEFAULT_METHODS)
+_SWEPT = f"{PAPER},no-irs"
 
 
 def compare(
@@ -36,7 +38,7 @@ def compare(
     solver: SolverFlags,
     methods: Methods = _COMPARED,
     subset: Annotated[
-        int, Option(help="How many of the channels the slow classical loop gets.")
+        int, Option(help="How many of the channels the slow classical and sdr get.")
     ] = 8,
     certify: Annotated[
         bool, Option(help="Report each method's gap to the proven upper bound.")
@@ -46,6 +48,11 @@ def compare(
     """Run the classical loop and the batched solvers on the same channels (1000 by default)."""
     source, problem = channels.in_memory(1000, device)
     report_channels(source)
+    if not problem._is_papers:
+        methods = ",".join(comparing.WIDER_METHODS) if methods == _COMPARED else methods
+        if certify:
+            say("No gap is given, since the upper bound covers the paper's model only.")
+        certify = False
     with progress_bar("Comparing") as progress:
         found = comparing.compare(
             problem,
@@ -80,8 +87,8 @@ def compare(
     say("")
     show_table(headers[:shown], (row[:shown] for row in rows), labels=2)
     say(
-        f"\nRates are in bit/s/Hz. The classical loop gets a subset, the first {found.subset} "
-        f"of {len(problem):,} channels; the largest difference is from it, per sample."
+        f"\nRates are in bit/s/Hz. The slowest methods get a subset, the first {found.subset} "
+        f"of {len(problem):,} channels; the largest difference is from the classical loop."
     )
     if certify:
         say(
@@ -98,7 +105,7 @@ def sweep(
     vary: Annotated[
         str,
         Option(
-            help="FIELD=VALUES: any Scenario field, nmse or phase_bits, as in "
+            help="FIELD=VALUES: any Scenario field, nmse, eve_nmse or phase_bits, as in "
             "elements=8,16,32, bob_x=10:70:5 or power=0dBW,15dBW."
         ),
     ],
@@ -108,19 +115,32 @@ def sweep(
         Path, Option("--output", "-o", help="The CSV file. A PNG and a PDF plot go beside it.")
     ] = Path("sweep.csv"),
     methods: Annotated[
-        str, Option(help="Methods, separated by commas; upper-bound is allowed too.")
-    ] = "alternating,no-irs",
+        str,
+        Option(
+            help="Methods, separated by commas; also upper-bound, and NAME+an for artificial noise."
+        ),
+    ] = _SWEPT,
     nmse: Annotated[
         str | None,
         Option(
             help="Design on estimates with this error, linear or as -20dB, and score on the truth."
         ),
     ] = None,
+    eve_nmse: Annotated[
+        str | None, Option(help="The same, with error in Eve's links alone.")
+    ] = None,
+    eve_draws: Annotated[
+        int, Option(help="Artificial noise is designed against this many draws of that error.")
+    ] = 64,
+    outage_rate: Annotated[
+        float | None, Option(help="Also report how often the rate is below this, in bit/s/Hz.")
+    ] = None,
     device: Device = "cpu",
     chunk_size: ChunkSize = None,
     resume: Resume = False,
 ) -> None:
     """Vary one field over several methods on the same channels (1000 draws by default)."""
+    from ..studies.sweep import Knowledge
     from ..studies.sweep import sweep as run_sweep
 
     target = device_named(device)
@@ -129,20 +149,36 @@ def sweep(
     fixed = (
         channels.powers()
         | channels.scenario_fields()
-        | {"nmse": nmse, "phase_bits": solver.phase_bits}
+        | {"nmse": nmse, "eve_nmse": eve_nmse, "phase_bits": solver.phase_bits}
     )
     if fixed.get(field) is not None:
         raise ValueError(f"{field} is both varied and fixed; leave one out")
     source = channels.source(1000, **({field: values[0]} if field in POWERS else {}))
     require_samples(source)
-    error, options = parse_value("nmse", nmse or "0"), solver.options(seed=channels.seed)
+    knowledge = Knowledge(
+        parse_value("nmse", nmse or "0"),
+        parse_value("eve_nmse", eve_nmse or "0"),
+        check_integer("--eve-draws", eve_draws, 1),
+    )
+    options = solver.options(seed=channels.seed)
+    wider = field in OPTIONS or options.artificial_noise or not source.read(0, 0)._is_papers
+    if wider and methods == _SWEPT:
+        methods = f"{WIDEST},no-irs"
     with torchrun_ranks() as ranks:
         if ranks.rank == 0 and channels.files and field not in POWERS:
             report_channels(source)
         with progress_bar("Sweeping") as progress:
             execution = Execution(ranks.device(target), chunk_size, resume, ranks, progress)
             curves = run_sweep(
-                source, field, values, comma_list(methods), options, execution, error, output
+                source,
+                field,
+                values,
+                comma_list(methods),
+                options,
+                execution,
+                knowledge,
+                output,
+                outage_rate,
             )
     if curves is None:
         return
@@ -161,12 +197,22 @@ def sweep(
         f"\nMean rates in bit/s/Hz over {int(curves[0].draws.min()):,} valid channels, "
         "with standard errors."
     )
+    if outage_rate is not None:
+        say(f"\nShare of them with a rate below {outage_rate:g} bit/s/Hz:\n")
+        shares = [
+            [
+                f"{value:g}",
+                *(f"{curve.outage[k]:.4f}" for curve in curves if curve.outage is not None),
+            ]
+            for k, value in enumerate(values)
+        ]
+        show_table([field, *(curve.method for curve in curves)], shares)
     if field == "noise_bob":
         own = source.settings.get("own_noise_eve", fixed.get("noise_eve") is not None)
         say("Eve's noise " + ("stays her own." if own else "follows Bob's; --noise-eve fixes it."))
     say(f"Wrote {output}, {output.with_suffix('.png')} and {output.with_suffix('.pdf')}")
     for curve in curves:
-        note_exhausted(int(curve.exhausted.max()), curve.method)
+        note_exhausted(int(curve.exhausted.max()), curve.method.removesuffix("+an"))
 
 
 def figures(

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ..checks import check_choice, check_integer, warn
 from ..files import PathLike
 from ..layers.channels import ScaledChannels
-from ..problem import Problem, check_problem
+from ..problem import Problem, check_papers_model, check_problem
 from . import light, per_element
 from .spectral import spectral_phases
 from .weights import Weights, pretrained_path, read_weights, write_weights
@@ -59,7 +59,7 @@ class WarmStartNet(nn.Module):
         """`stabilised` gives the same phases, with a gradient that is not the true one but trains
         the light design far better: it skips the features, and no sample may dominate it.
         """
-        self.check_fits(problem)
+        self._check(problem)
         if stabilised and self.design != LIGHT:
             raise ValueError(f"stabilised needs the design {LIGHT!r}; leave it out")
         with _without_autocast(problem.device):
@@ -69,8 +69,9 @@ class WarmStartNet(nn.Module):
                 return light.refine(self.blocks, channels, theta, stabilised)
             return per_element.refine(self.blocks, channels, theta)
 
-    def check_fits(self, problem: Problem) -> None:
+    def _check(self, problem: Problem) -> None:
         check_problem(problem)
+        check_papers_model(problem, "WarmStartNet")
         if (device := next(self.parameters()).device) != problem.device:
             raise ValueError(
                 f"the network is on {device} but the problem is on {problem.device}; "

@@ -69,7 +69,7 @@ def batched_start(
     if isinstance(init, str) and init == "learned":
         init = _shipped_network(problem.device)
     if isinstance(init, WarmStartNet):
-        init.check_fits(problem)
+        init._check(problem)
         run: Callable[[Problem], Tensor] = init
         budget = _NETWORK_ELEMENTS_AT_ONCE["cpu" if problem.device.type == "cpu" else "other"]
         if fused is not None and _is_plain_and_light(init):
@@ -84,7 +84,7 @@ def batched_start(
     if callable(init):
         _check_unit(start)
     power, _ = torch.broadcast_tensors(problem.power.expand(problem.batch_shape), start[..., 0])
-    widened = Problem._assemble((*problem.tensors[:5], power, *problem.tensors[6:]))
+    widened = problem._with((*problem.tensors[:5], power, *problem.tensors[6:]))
     check_batch_fits(power.shape, problem.elements * start.itemsize, start.device)
     phases = unit(start.detach()).expand(*power.shape, problem.elements)
     return widened, phases.reshape(power.numel(), problem.elements)

@@ -12,18 +12,25 @@ _READINGS_SHOWN = 4
 
 
 def link_fix(name: str) -> str:
-    blocked = f", or --link {name}=none if it is blocked" if name in DIRECT_LINKS else ""
+    blocked = f", or --link {name}=none if it is blocked" if name in (*DIRECT_LINKS, "h_ie") else ""
     return f"map it with --link {name}=VARIABLE:AXES{blocked}"
 
 
 def only_reading(
-    mapped: list[LinkView], standard: dict[str, Variable], own_format: bool
+    mapped: list[LinkView], standard: dict[str, Variable], own_format: bool, bob_antennas: int
 ) -> list[LinkView]:
-    options = [_options(name, variable) for name, variable in standard.items()]
+    for view in mapped:
+        if "K" in FILE_AXES[view.name] and view.size("K") != bob_antennas:
+            has = "Bob has one antenna" if bob_antennas == 1 else f"bob_antennas is {bob_antennas}"
+            raise ValueError(
+                f"for {view.name}, {view.variable} has {view.size('K')} along K, but {has}; pick "
+                "one with an index, or name that axis K and give --bob-antennas"
+            )
+    options = [_options(name, variable, bob_antennas) for name, variable in standard.items()]
     if all(name in standard for name in CASCADES):
         # Eve's cascade has an axis of antennas only if it has one more than Bob's would without.
         bob, eve = (standard[name] for name in CASCADES)
-        if len(eve.shape) == len(bob.shape) and 1 not in bob.shape[:-2]:
+        if len(eve.shape) == len(bob.shape) and bob_antennas == 1 and 1 not in bob.shape[:-2]:
             options[1] = [view for view in options[1] if "M" not in view.labels] or options[1]
         own_format = own_format or not bob.matlab  # nothing else tells their two ends apart
     readings = [[*mapped, *views] for views in itertools.product(*options)]
@@ -52,9 +59,9 @@ def only_reading(
     )
 
 
-def _options(name: str, variable: Variable) -> list[LinkView]:
+def _options(name: str, variable: Variable, bob_antennas: int) -> list[LinkView]:
     """The ways to read a variable with a standard name, Problem's own first."""
-    matrix = FILE_AXES[name].replace("1", "M")
+    matrix = FILE_AXES[name]
     row_optional = name != "h_ai"
     layouts = [matrix, "B" + matrix, matrix + "B"]
     layouts += [matrix[1:], "B" + matrix[1:], matrix[1:] + "B"] if row_optional else []
@@ -63,18 +70,23 @@ def _options(name: str, variable: Variable) -> list[LinkView]:
         for axes in layouts
         if len(axes) == len(variable.shape)
         and not (variable.stacked and axes[0] != "B")
-        and ("1" not in FILE_AXES[name] or "M" not in axes or variable.shape[axes.index("M")] == 1)
+        and (
+            "K" not in matrix
+            or bob_antennas == (variable.shape[axes.index("K")] if "K" in axes else 1)
+        )
     ]
     if not views:
         raise ValueError(
             f"{variable} does not fit {name}, which is (B, {', '.join(FILE_AXES[name])}); "
-            f"{link_fix(name)}"
+            + f"if K is not {bob_antennas}, give --bob-antennas (bob_antennas=), or "
+            * ("K" in matrix)
+            + link_fix(name)
         )
     return views
 
 
 def _is_native(view: LinkView) -> bool:
-    axes, labels = FILE_AXES[view.name].replace("1", "M"), view.labels.removeprefix("B")
+    axes, labels = FILE_AXES[view.name], view.labels.removeprefix("B")
     return labels == axes or (view.name in CASCADES and labels == axes[1:])
 
 
@@ -105,12 +117,12 @@ def _fits(views: Sequence[LinkView]) -> bool:
 def sizes_of(views: Sequence[LinkView]) -> dict[str, int]:
     setters: dict[str, LinkView] = {}
     for view in views:
-        for axis in FILE_AXES[view.name].replace("1", "") + "B" * (view.size("B") != 1):
+        for axis in FILE_AXES[view.name].replace("K", "") + "B" * (view.size("B") != 1):
             first = setters.setdefault(axis, view)
             if first.size(axis) != view.size(axis):
                 raise ValueError(
                     f"sizes disagree: {axis} is {first.size(axis)} for {first.name} "
                     f"({first.variable}) but {view.size(axis)} for {view.name} ({view.variable}); "
-                    "name the axes with --link NAME=VARIABLE:AXES"
+                    "name the axes with --link NAME=VARIABLE:AXES, or give --bob-antennas"
                 )
     return {axis: setters[axis].size(axis) if axis in setters else 1 for axis in "BLNM"}

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from ..problem import DIRECT_LINKS, Problem, as_tensor, flat_slice
 from .catalogue import CHANNELS_FORMAT, Catalogue
 from .layout import resolve_links
 from .link_syntax import CASCADES, FILE_AXES, LinkSpec, link_names
+from .model import read_model
 from .powers import Watts, read_powers
 from .sources import Source
 
@@ -29,10 +31,16 @@ class FileSource(Source):
         powers: Mapping[str, Watts],
         dtype: torch.dtype | None,
         varied: Mapping[str, float],
+        model: Mapping[str, Any],
     ) -> None:
         self.drawn, self._catalogue = set(catalogue.formats) == {CHANNELS_FORMAT}, catalogue
         self._whole: Problem | None = None
-        layout = resolve_links(catalogue, specs)
+        self._model = read_model(catalogue, model)
+        layout = resolve_links(catalogue, specs, self._model["bob_antennas"], self._model["eves"])
+        stated = {
+            name: each for name, each in self._model.items() if each != getattr(Problem, name)
+        }
+        self._model["eves"] = max(self._model["eves"], 1)
         self._views, self.sizes, self.doubts = layout.views, dict(layout.sizes), layout.doubts
         variables = [*layout.whole.values(), *(view.variable for view in self._views)]
         if not variables:
@@ -46,6 +54,7 @@ class FileSource(Source):
         batched = any("B" in view.labels for view in self._views)
         self.batch_shape = (self.sizes["B"],) if batched else ()
         self.sizes.pop("B", None)
+        self.sizes["K"] = self._model["bob_antennas"]
         self._powers, own_noise_eve = read_powers(
             catalogue, powers, varied, layout.prefix, self.batch_shape
         )
@@ -53,7 +62,12 @@ class FileSource(Source):
             name: each.item() if each.ndim == 0 else "per sample"
             for name, each in self._powers.items()
         }
-        self.settings = {"files": [str(path) for path in catalogue.paths], "links": [], **shown}
+        self.settings = {
+            "files": [str(path) for path in catalogue.paths],
+            "links": [],
+            **shown,
+            **stated,
+        }
         self.settings["own_noise_eve"] = own_noise_eve
         linked = (each.linked for each in catalogue.variables if each.linked)
         self.inputs = tuple(dict.fromkeys((*catalogue.paths, *linked)))
@@ -99,12 +113,18 @@ class FileSource(Source):
         except ValueError as error:
             raise ValueError(f"{error}; or name the axes with --link") from None
         self.batch_shape = tuple(whole.batch_shape)
-        self.sizes = {"L": whole.elements, "N": whole.antennas, "M": whole.eve_antennas}
+        self.sizes = {
+            "L": whole.elements,
+            "N": whole.antennas,
+            "M": whole.h_ie.shape[-2],
+            "K": whole.bob_antennas,
+        }
 
     def _problem(self, links: dict[str, np.ndarray], powers: dict[str, Tensor]) -> Problem:
         tensors = {name: as_tensor(name, link).to(self.dtype) for name, link in links.items()}
         build = Problem.from_cascades if CASCADES[0] in links else Problem
+        blocked = dict.fromkeys([*DIRECT_LINKS, *["h_ie"] * (CASCADES[0] not in links)])
         try:
-            return build(**{**dict.fromkeys(DIRECT_LINKS), **tensors}, **powers)  # type: ignore[arg-type]
+            return build(**{**blocked, **tensors}, **powers, **self._model)  # type: ignore[arg-type]
         except ValueError as error:
             raise ValueError(f"in {self._catalogue}, {error}") from None

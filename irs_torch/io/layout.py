@@ -24,7 +24,9 @@ class Layout(NamedTuple):
     doubts: list[str]
 
 
-def resolve_links(catalogue: Catalogue, given: Iterable[LinkSpec]) -> Layout:
+def resolve_links(
+    catalogue: Catalogue, given: Iterable[LinkSpec], bob_antennas: int, eves: int
+) -> Layout:
     specs: dict[str, LinkSpec] = {}
     for spec in given:
         if specs.setdefault(spec.name, spec) is not spec:
@@ -43,6 +45,8 @@ def resolve_links(catalogue: Catalogue, given: Iterable[LinkSpec]) -> Layout:
         raise ValueError(
             f"{name} is part of the cascades, which are given too; map one or the other"
         )
+    if not eves:
+        specs |= {name: LinkSpec(name, None) for name in names if "M" in FILE_AXES[name]}
     found = {name: find(name) for name in names if name not in specs}
     absent = [name for name in DIRECT_LINKS if name in found and found[name] is None]
     standard = {
@@ -50,8 +54,11 @@ def resolve_links(catalogue: Catalogue, given: Iterable[LinkSpec]) -> Layout:
         for name, variable in found.items()
         if name not in absent
     }
-    blocked = all(spec.variable is None and name in DIRECT_LINKS for name, spec in specs.items())
-    if blocked and any(_has_many_batch_axes(*pair) for pair in standard.items()):
+    blocked = all(
+        spec.variable is None and name not in (*LINKS[:2], *CASCADES)
+        for name, spec in specs.items()
+    )
+    if blocked and any(_has_many_batch_axes(*pair, bob_antennas) for pair in standard.items()):
         return _whole(catalogue, standard, absent, prefix)
 
     mapped = [spec for spec in specs.values() if spec.variable is not None]
@@ -63,7 +70,9 @@ def resolve_links(catalogue: Catalogue, given: Iterable[LinkSpec]) -> Layout:
     ]
     own_format = set(catalogue.formats) == {CHANNELS_FORMAT}
     try:
-        views = only_reading([_view(catalogue, spec) for spec in mapped], standard, own_format)
+        views = only_reading(
+            [_view(catalogue, spec) for spec in mapped], standard, own_format, bob_antennas
+        )
     except AmbiguousName:
         raise
     except ValueError as error:
@@ -147,7 +156,9 @@ def _second_reading(
     """Where the plain reading does not fit, one that does; or else `error`."""
     with suppress(ValueError):
         if octave:
-            views = only_reading([_view(catalogue, spec, True) for spec in mapped], standard, False)
+            views = only_reading(
+                [_view(catalogue, spec, True) for spec in mapped], standard, False, 1
+            )
             return views, [
                 "the axes of Octave's .value fit only in their stored order, and are read so"
             ]
@@ -184,12 +195,14 @@ def _with_parts_axis(standard: dict[str, Variable], axis: int) -> list[LinkView]
             ),
             standard[view.name],
         )
-        for view in only_reading([], halves, False)
+        for view in only_reading([], halves, False, 1)
     ]
 
 
-def _has_many_batch_axes(name: str, variable: Variable) -> bool:
-    axes = len(FILE_AXES[name]) - (name == CASCADES[0] and 1 not in variable.shape[-3:-2])
+def _has_many_batch_axes(name: str, variable: Variable, bob_antennas: int) -> bool:
+    axes = len(FILE_AXES[name]) - (
+        name == CASCADES[0] and bob_antennas not in variable.shape[-3:-2]
+    )
     return len(variable.shape) > axes + 1
 
 
@@ -197,7 +210,7 @@ def _whole(
     catalogue: Catalogue, standard: dict[str, Variable], absent: list[str], prefix: str
 ) -> Layout:
     """Several batch axes must come first, as `Problem` takes them."""
-    rows = {name: each.shape[-2:-1] for name, each in standard.items() if FILE_AXES[name] == "1L"}
+    rows = {name: each.shape[-2:-1] for name, each in standard.items() if FILE_AXES[name] == "KL"}
     if any(each != (1,) for each in rows.values()):
         with suppress(ValueError):
             views, notes = _parts_last(standard)

@@ -12,7 +12,7 @@ from ..units import plain_text
 Index = tuple[int | slice | EllipsisType, ...]
 
 CASCADES = ("cascade_bob", "cascade_eve")
-FILE_AXES = LINK_AXES | dict(zip(CASCADES, ("1LN", "MLN"), strict=True))
+FILE_AXES = LINK_AXES | dict(zip(CASCADES, ("KLN", "MLN"), strict=True))
 _LINK = re.compile(r"([^\[\]:]+)(?:\[([^\[\]]*)\])?\s*:\s*([A-Za-z]*)\s*((?::[^:]*)*)")
 _INTEGER = re.compile(r"[+-]?\s*[0-9]{1,18}")
 
@@ -44,12 +44,14 @@ def parse_link(text: str) -> LinkSpec:
             "as in 'h_ib=H[:,0]:LB:conj'"
         )
     name, axes = check_choice("a link's name", name.lower(), FILE_AXES), match[3].upper()
-    # Bob's links may name their single row M.
-    allowed = "BC" + FILE_AXES[name].replace("1", "M")
+    if "K" in FILE_AXES[name] and "K" not in axes:  # Bob's links may also name their rows M
+        axes = axes.replace("M", "K")
+    allowed = "BC" + FILE_AXES[name]
     if len(set(axes)) != len(axes) or not set(axes) <= set(allowed):
         raise ValueError(
             f"the axes of the link {text!r} must be different letters from "
-            f"{', '.join('B' + FILE_AXES[name].replace('1', ''))}, or C for the two parts"
+            f"{', '.join('B' + FILE_AXES[name].replace('K', ''))}{', K' * ('K' in allowed)}"
+            ", or C for the two parts"
         )
     try:
         index = () if match[2] is None else parse_index(match[2])

@@ -45,11 +45,6 @@ class LinkView:
         letters = dict(zip(ways.popitem()[1], axes, strict=True))
         labels = "".join(letters.get(axis, ".") for axis in range(len(ranges)))
         view = LinkView(spec.name, variable, ranges, labels, spec, times)
-        if "M" not in FILE_AXES[spec.name] and view.size("M") != 1:
-            raise ValueError(
-                f"for {spec.name}, {variable} has {view.size('M')} along M, but Bob has one "
-                "antenna; pick it with an index"
-            )
         if "C" in spec.axes and (view.size("C") != 2 or variable.is_complex):
             raise ValueError(
                 f"for {spec.name}, the axis C must be two real parts; check it in {variable}"

@@ -4,12 +4,13 @@ import dataclasses
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
 
 from ..checks import check_device, warn
 from ..files import PathLike
-from ..problem import POWERS, Problem
+from ..problem import OPTIONS, POWERS, Problem
 from .catalogue import AmbiguousName, Catalogue
 from .file_source import FileSource
 from .link_syntax import parse_link
@@ -25,6 +26,9 @@ def load_problem(
     noise_eve: Watts = None,
     dtype: torch.dtype | None = None,
     device: str | torch.device | None = None,
+    bob_antennas: int | None = None,
+    eves: int | None = None,
+    leakage: str | None = None,
 ) -> Problem:
     """Read channels from MATLAB, NumPy, HDF5, torch, safetensors or text files.
 
@@ -37,6 +41,9 @@ def load_problem(
         noise_eve: likewise.
         dtype: by default complex64 if every link is in single precision, else complex128.
         device: the CPU by default.
+        bob_antennas: as in `Problem`; by default the file's variable of that name, or else 1.
+        eves: likewise. 0 leaves Eve out.
+        leakage: likewise.
     """
     files = [
         path
@@ -49,7 +56,8 @@ def load_problem(
         links = [f"{name}={target}" for name, target in links.items()]
     powers = dict(zip(POWERS, (power, noise_bob, noise_eve), strict=True))
     target = check_device(device or "cpu")
-    source = open_files(files, [links] if isinstance(links, str) else links, powers, dtype)
+    model = dict(zip(OPTIONS, (bob_antennas, eves, leakage), strict=True))
+    source = open_files(files, [links] if isinstance(links, str) else links, powers, model, dtype)
     return source.problem().to(target)
 
 
@@ -57,6 +65,7 @@ def open_files(
     paths: Iterable[PathLike],
     links: Iterable[str],
     powers: Mapping[str, Watts],
+    model: Mapping[str, Any],
     dtype: torch.dtype | None = None,
     varied: Mapping[str, float] | None = None,
 ) -> Source:
@@ -73,7 +82,7 @@ def open_files(
         ]
         each = [dataclasses.replace(spec, one_draw=bool(stacks)) for spec in specs]
         files = Catalogue({path: catalogue.files[path] for path in chosen})
-        return FileSource(files, each, powers, dtype, varied or {})
+        return FileSource(files, each, powers, dtype, varied or {}, model)
 
     while True:
         try:
@@ -115,10 +124,12 @@ class _StackedSource(Source):
         self.batch_shape, self.settings = (self.ends[-1],), dict(first.settings)
         self.inputs = tuple(dict.fromkeys(path for part in parts for path in part.inputs))
         for part in parts:
-            if part.sizes != first.sizes:
+            if part.sizes != first.sizes or any(
+                part.settings.get(name) != first.settings.get(name) for name in OPTIONS
+            ):
                 raise ValueError(
                     f"{first.inputs[0]} has the sizes {first.sizes} but {part.inputs[0]} has "
-                    f"{part.sizes}; solve files of each size apart"
+                    f"{part.sizes}; solve files of each size and model apart"
                 )
             part.dtype = self.dtype
             self.settings |= {
@@ -132,6 +143,4 @@ class _StackedSource(Source):
             for part, end in zip(self.parts, self.ends, strict=True)
             if end - part.count < stop and start < end
         ] or [self.parts[0].read(0, 0)]
-        return Problem._assemble(
-            map(torch.cat, zip(*(each.tensors for each in pieces), strict=True))
-        )
+        return pieces[0]._with(map(torch.cat, zip(*(each.tensors for each in pieces), strict=True)))

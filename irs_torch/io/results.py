@@ -15,7 +15,7 @@ from .catalogue import RESULT_FORMAT, Catalogue, check_version
 from .variable import NUMBERS, reading
 from .writers import csv_columns, sidecar_of
 
-_VECTORS = ("theta", "w", "history")
+_AXES = {"theta": 1, "w": 1, "history": 1, "precoder": 2, "jamming": 2}  # after the batch's
 
 
 class Result(NamedTuple):
@@ -31,11 +31,13 @@ def load_result(path: PathLike) -> Result:
     with reading(path):
         batch = settings["batch_shape"]
         tensors = {
-            name: as_tensor(name, array).reshape(*batch, array.shape[-1])
-            if name in _VECTORS
-            else as_tensor(name, array).reshape(batch)
+            name: as_tensor(name, array).reshape(
+                (*batch, *array.shape[array.ndim - _AXES.get(name, 0) :])
+            )
             for name, array in arrays.items()
         }
+        if "precoder" in tensors:
+            tensors["beams"] = tensors["precoder"]
         names = [field.name for field in dataclasses.fields(Solution) if field.name in tensors]
         solution = Solution(**{name: tensors[name] for name in names})
     return Result(solution, tensors.get("upper_bound"), settings)

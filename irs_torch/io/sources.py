@@ -16,7 +16,7 @@ from .limits import check_size
 
 class Source:
     batch_shape: tuple[int, ...]
-    sizes: dict[str, int]  # L, N and M
+    sizes: dict[str, int]  # L, N, K, and M for all the Eves' antennas
     dtype: torch.dtype
     settings: dict[str, Any]  # enough to open the same channels again
     drawn: bool  # whether the channels come from a Scenario
@@ -25,6 +25,10 @@ class Source:
     @property
     def count(self) -> int:
         return math.prod(self.batch_shape)
+
+    @property
+    def rows(self) -> int:
+        return self.sizes["K"] + self.sizes["M"]
 
     @property
     def dtype_name(self) -> str:
@@ -41,7 +45,7 @@ class Source:
 
     def check_fits(self, count: int, fix: str) -> None:
         """Refuse to hold `count` samples at once if they would not fit in memory."""
-        elements, antennas, rows = self.sizes["L"], self.sizes["N"], 1 + self.sizes["M"]
+        elements, antennas, rows = self.sizes["L"], self.sizes["N"], self.rows
         entries = elements * antennas + rows * (elements + antennas)
         what = f"holding {count:,} channels of {self.settings.get('files', 'this scenario')}"
         check_memory(what, count * entries * self.dtype.itemsize, fix)
@@ -55,7 +59,12 @@ class DrawnSource(Source):
     ) -> None:
         self.scenario, self.seed, self.dtype = scenario, check_integer("seed", seed), dtype
         self.batch_shape = (check_integer("count", count),)
-        self.sizes = {"L": scenario.elements, "N": scenario.antennas, "M": scenario.eve_antennas}
+        self.sizes = {
+            "L": scenario.elements,
+            "N": scenario.antennas,
+            "K": scenario.bob_antennas,
+            "M": scenario.eve_antennas * max(scenario.eves, 1),
+        }
         for axis, size in self.sizes.items():
             check_size("the scenario", axis, size)
         self.settings = {"scenario": dataclasses.asdict(scenario), "seed": seed}

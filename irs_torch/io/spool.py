@@ -124,7 +124,10 @@ class Spool:
                 f"{self.folder} was begun by another release, whose results may differ and which "
                 "may not have recorded every setting; to be sure, delete it and start again"
             )
-            saved = self.identity | saved
+            saved = self.identity | {
+                key: self.identity.get(key, {}) | each if isinstance(each, dict) else each
+                for key, each in saved.items()
+            }
         for key in self.identity | saved:
             value, before = self.identity.get(key), saved.get(key)
             if isinstance(value, dict) and isinstance(before, dict) and value != before:

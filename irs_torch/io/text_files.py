@@ -110,7 +110,10 @@ def _read(lines: Lines, delimiter: str | None, decimal: str) -> tuple[np.ndarray
         number, line = lines[first - 1]
         cells = _cells(line, delimiter)
         numeric = sum(_number(cell, decimal) is not None for cell in cells)
-        slip = any(re.match(rf"[(+-]*[0-9.]|{_FAILED_CELL}", cell) for cell in cells) and len(cells) == 1
+        slip = (
+            any(re.match(rf"[(+-]*[0-9.]|{_FAILED_CELL}", cell) for cell in cells)
+            and len(cells) == 1
+        )
         if len(cells) == len(_cells(lines[first][1], delimiter)) and (
             2 * numeric >= len(cells) or slip
         ):

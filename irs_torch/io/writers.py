@@ -21,20 +21,27 @@ V5_BYTES = 2**29
 
 
 def write_arrays(
-    path: Path, kind: str, spool: Spool, batch_shape: tuple[int, ...], settings: dict[str, Any]
+    path: Path,
+    kind: str,
+    spool: Spool,
+    batch_shape: tuple[int, ...],
+    settings: dict[str, Any],
+    model: dict[str, Any] | None = None,
 ) -> None:
-    """Write the spool's fields, batch first, with the settings and the format version."""
+    """Write the spool's fields, batch first, with the settings, any wider `model` and a version."""
+    version = FORMAT_VERSIONS[kind] if model or "precoder" in spool.fields else 1
     settings = {**settings, "batch_shape": list(batch_shape), "irs_torch": VERSION}
     suffix = path.suffix.lower()
     notes = {
         "format": kind,
-        "format_version": FORMAT_VERSIONS[kind],
+        "format_version": version,
         "settings": json.dumps(settings),
+        **(model or {}),
     }
     with atomic_path(path) as temporary:
         if suffix == ".csv":
-            _write_csv(temporary, spool, FORMAT_VERSIONS[kind])
-            write_sidecar(path, kind, {**settings, "fields": spool.fields})
+            _write_csv(temporary, spool, version)
+            write_sidecar(path, kind, {**settings, "fields": spool.fields}, version)
         elif suffix == ".npz":
             _write_npz(temporary, spool, batch_shape, notes)
         elif suffix == ".mat" and spool.done * sum(map(spool.row_bytes, spool.fields)) <= V5_BYTES:
@@ -53,14 +60,14 @@ def sidecar_of(path: Path) -> Path:
     return path.with_name(path.name + ".json")
 
 
-def write_sidecar(path: Path, kind: str, settings: dict[str, Any]) -> None:
-    notes = {"format": kind, "format_version": FORMAT_VERSIONS[kind], "settings": settings}
+def write_sidecar(path: Path, kind: str, settings: dict[str, Any], version: int = 1) -> None:
+    notes = {"format": kind, "format_version": version, "settings": settings}
     with atomic_path(sidecar_of(path)) as temporary:
         temporary.write_text(json.dumps(notes, indent=1) + "\n")
 
 
 def csv_columns(name: str, dtype: str, shape: list[int]) -> list[str]:
-    stems = [f"{name}_{index}" for index in range(shape[0])] if shape else [name]
+    stems = ["_".join([name, *map(str, index)]) for index in np.ndindex(*shape)]
     parts = ("_re", "_im") if np.dtype(dtype).kind == "c" else ("",)
     return [stem + part for stem in stems for part in parts]
 

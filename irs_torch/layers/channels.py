@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..problem import Problem, mask_invalid
+from ..problem import Problem, check_papers_model, mask_invalid
 from .linalg import as_pairs, nonzero, norm
 
 
@@ -26,7 +26,10 @@ class ScaledChannels(NamedTuple):
     @staticmethod
     def of(source: Problem | ScaledChannels) -> ScaledChannels:
         """The working form, with invalid samples blanked."""
-        return source if isinstance(source, ScaledChannels) else scale(mask_invalid(source)[0])
+        if isinstance(source, ScaledChannels):
+            return source
+        check_papers_model(source, "each of the paper's layers")
+        return scale(mask_invalid(source)[0])
 
     def effective(self, theta: Tensor) -> Tensor:
         """``H(theta)``, ``(..., 1 + M, N)``, in double precision."""

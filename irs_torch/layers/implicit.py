@@ -28,6 +28,19 @@ def wants_gradient(*tensors: Tensor) -> bool:
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
 
 
+def without_derivative(reason: str, *tensors: Tensor) -> Tensor | float:
+    """Zero, which raises if it is differentiated."""
+    if not wants_gradient(*tensors):
+        return 0.0
+
+    def refuse(gradient: Tensor) -> None:
+        raise NotImplementedError(reason)
+
+    zero = torch.stack([each.real.flatten()[:0].sum() for each in tensors]).sum()
+    zero.register_hook(refuse)
+    return zero
+
+
 class _Zero(torch.autograd.Function):
     """Zero, with no derivative that could be trusted."""
 

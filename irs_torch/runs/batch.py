@@ -11,7 +11,7 @@ from ..io.catalogue import CHANNELS_FORMAT, RESULT_FORMAT
 from ..io.sources import Source
 from ..io.spool import Spool
 from ..io.writers import ARRAY_SUFFIXES, write_arrays
-from ..problem import FIELDS
+from ..problem import FIELDS, OPTIONS, Problem, check_papers_model
 from ..solution import Status, tensors_of
 from ..solvers.bound import PROVEN_GAP, upper_bound
 from ..solvers.methods import PAPER, REFERENCE, resolve_backend
@@ -65,7 +65,10 @@ def solve_source(
         problem = source.read(start, stop).to(device)
         solution, taken = timed(lambda: options.solve(problem, start), device)
         seconds += taken
-        tensors = tensors_of(solution)
+        tensors = {
+            "precoder" if name == "beams" else name: each
+            for name, each in tensors_of(solution).items()
+        }
         if certify:
             tensors["upper_bound"] = upper_bound(problem)
         # Scalars first, which is the order of a table's columns.
@@ -76,6 +79,8 @@ def solve_source(
         return {name: tensors[name].numpy(force=True) for name in names}
 
     chunk_size = execution.chunk_for(source, options.slow)
+    if certify:
+        check_papers_model(empty, "the proof behind --certify")
     options.solve(empty)  # checks the options and compiles, off the clock
     with spooled(
         work, source.count, chunk_size, output, settings | file_stamps(source), execution
@@ -103,7 +108,13 @@ def write_channels(source: Source, output: Path, execution: Execution) -> None:
         work, source.count, execution.chunk_for(source), output, settings, execution
     ) as spool:
         assert spool is not None
-        write_arrays(output, CHANNELS_FORMAT, spool, source.batch_shape, settings)
+        empty = source.read(0, 0)
+        model = {
+            name: getattr(empty, name)
+            for name in OPTIONS
+            if getattr(empty, name) != getattr(Problem, name)
+        }
+        write_arrays(output, CHANNELS_FORMAT, spool, source.batch_shape, settings, model)
 
 
 def _summarise(spool: Spool, backend: str, seconds: float) -> Summary:

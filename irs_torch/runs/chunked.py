@@ -41,8 +41,8 @@ class Execution:
         if self.chunk_size is not None:
             size = check_integer("--chunk-size", self.chunk_size, 1)
         else:
-            sizes = (source.sizes[axis] for axis in "NLM")
-            size = 4 if slow else samples_that_fit(*sizes, source.dtype, self.device)  # type: ignore[call-arg,arg-type]
+            sizes = source.sizes["N"], source.sizes["L"], source.rows - 1
+            size = 4 if slow else samples_that_fit(*sizes, source.dtype, self.device)
         source.check_fits(min(size, source.count), "lower --chunk-size, or the sizes")
         return size
 

@@ -28,6 +28,8 @@ class SolverOptions:
     phase_bits: int | None = None
     grid_points: int | None = None
     seed: int = 0
+    streams: int | None = None
+    artificial_noise: bool = False
     # Read once, so that a run keeps one network even if the file changes under it.
     network: WarmStartNet | None = field(default=None, repr=False)
 
@@ -60,11 +62,18 @@ class SolverOptions:
             options["init"] = self.network.to(problem.device)
         return solve(problem, **options, first=first)
 
-    def for_methods(self, methods: list[str]) -> list["SolverOptions"]:
+    def for_methods(
+        self, methods: list[str], problem: Problem | None = None
+    ) -> list["SolverOptions"]:
         """Each method with the options that it takes. One that none takes stays, to be flagged."""
         defaults: dict[str, Any] = DEFAULTS | {"backend": "auto"}
         taken = [
-            {*row.options, *["backend"] * (self.backend in row.backends)}
+            {
+                *row.used_options(
+                    problem is not None and row.is_widened(problem, self.artificial_noise)
+                ),
+                *["backend"] * (self.backend in row.backends),
+            }
             | ({"max_iterations"} if self.history else set())
             for row in map(method_named, methods)
         ]

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..io.sources import Source
 from ..io.spool import Spool
-from ..layers.channels import ScaledChannels, path_amplitudes
+from ..layers.channels import path_amplitudes, scale
 from ..problem import LINKS, mask_invalid
 from ..solution import Status
 from ..solvers.chunking import samples_that_fit
@@ -32,7 +32,7 @@ class Sanity(NamedTuple):
 
 def sanity_report(source: Source) -> Sanity:
     problem, _ = mask_invalid(source.read(0, min(source.count, _SAMPLES, _fit(source))))
-    direct, reflected = map(_median_db, path_amplitudes(ScaledChannels.of(problem)))
+    direct, reflected = map(_median_db, path_amplitudes(scale(problem)))
     best, gap, warnings = max(direct, reflected), direct - reflected, []
     if best > _LOUD_DB:
         warnings.append(
@@ -99,4 +99,6 @@ def second_opinion(source: Source, spool: Spool) -> SecondOpinion | None:
 
 def _fit(source: Source) -> int:
     sizes = source.sizes
-    return samples_that_fit(sizes["N"], sizes["L"], sizes["M"], source.dtype, torch.device("cpu"))
+    return samples_that_fit(
+        sizes["N"], sizes["L"], source.rows - 1, source.dtype, torch.device("cpu")
+    )

@@ -22,6 +22,7 @@ def samples_that_fit(
 
 
 def chunk_size(problem: Problem) -> int:
+    rows = problem.bob_antennas + problem.h_ie.shape[-2]
     return samples_that_fit(
-        problem.antennas, problem.elements, problem.eve_antennas, problem.dtype, problem.device
+        problem.antennas, problem.elements, rows - 1, problem.dtype, problem.device
     )

@@ -59,7 +59,14 @@ class GraphedSolver:
 
 
 def _kind(problem: Problem) -> tuple[object, ...]:
-    return problem.antennas, problem.elements, problem.eve_antennas, problem.dtype, problem.device
+    return (
+        problem.antennas,
+        problem.elements,
+        problem.eve_antennas,
+        problem._options,
+        problem.dtype,
+        problem.device,
+    )
 
 
 def _capture(model: nn.Module, example: Problem) -> tuple[Callable[[], None], Solution]:

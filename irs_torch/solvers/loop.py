@@ -1,5 +1,6 @@
 """The stop loop that every torch method shares."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import torch
@@ -42,7 +43,11 @@ class _Record(NamedTuple):
 
 
 def iterate_until_stopped(
-    iteration: Iteration, problem: Problem, start: Start, rule: StopRule
+    iteration: Iteration,
+    problem: Problem,
+    start: Start,
+    rule: StopRule,
+    finish: Callable[..., Outcome] = Outcome.of,
 ) -> Outcome:
     """Iterate a flat batch until each sample has stopped on its own."""
     masked, valid, channels, theta = prepare(problem, start)
@@ -78,7 +83,7 @@ def iterate_until_stopped(
                 record.iterations + record.running,
                 record.running & (small_gains < iteration.patience),
             )
-    return Outcome.of(
+    return finish(
         masked, valid, final.theta, final.direction, final.iterations, ~final.running, history
     )
 

@@ -8,14 +8,15 @@ from typing import Any
 from torch import Tensor
 
 from ..checks import check_choice
-from ..outcome import Runner
-from ..problem import Problem
-from . import alternating, classical_batch, element_wise, grid, one_shot, quasi_newton
+from ..outcome import Outcome, Runner
+from ..problem import Problem, check_papers_model
+from . import alternating, classical_batch, element_wise, grid, joint, one_shot, quasi_newton, sdr
 from .request import Request
 from .triton_choice import is_usable
 
 BACKENDS = ("auto", "torch", "numba", "triton")
 _ITERATIVE = ("init", "tol", "max_iterations", "starts", "phase_bits")
+_WIDER = ("streams", "artificial_noise")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,8 +27,19 @@ class Method:
     options: tuple[str, ...] = _ITERATIVE  # those of `solve` that have an effect
     # The default `init`; or, for a method that takes none, its candidate phases for a flat batch.
     start: str | Callable[[Problem, Request], Iterator[Tensor]] = "ones"
+    # How it solves the wider model, in torch, if it can: a runner that also takes a `design`.
+    wider: Callable[..., Outcome] | None = None
     uses_surface: bool = True
+    heeds_eve: bool = True
     slow: bool = False  # studies give it few channels at a time
+    one_by_one: bool = False  # so slow that `compare` gives it a subset
+
+    def is_widened(self, problem: Problem, artificial_noise: bool) -> bool:
+        """Whether `wider` solves this, in place of the backends."""
+        return self.wider is not None and (artificial_noise or not problem._is_papers)
+
+    def used_options(self, widened: bool) -> tuple[str, ...]:
+        return (*self.options, "tol", "max_iterations") if widened else self.options
 
 
 def _fused(name: str) -> Callable[..., Any]:
@@ -37,6 +49,11 @@ def _fused(name: str) -> Callable[..., Any]:
 
 # The backends that also run a light network as the start.
 FUSED_NETWORKS = {"numba": _fused("cpu.launch:run_network")}
+_QUASI_NEWTON = {
+    "numba": _fused("cpu.launch:run_quasi_newton"),
+    "torch": quasi_newton.run,
+    "triton": _fused("gpu.launch:run_quasi_newton"),
+}
 METHODS = {
     "alternating": Method(
         label="Alternating (the paper)",
@@ -52,15 +69,12 @@ METHODS = {
         summary="the paper to the letter, slowly",
         backends={"numpy": classical_batch.run},
         slow=True,
+        one_by_one=True,
     ),
     "quasi-newton": Method(
         label="Quasi-Newton",
         summary="faster and better",
-        backends={
-            "numba": _fused("cpu.launch:run_quasi_newton"),
-            "torch": quasi_newton.run,
-            "triton": _fused("gpu.launch:run_quasi_newton"),
-        },
+        backends=_QUASI_NEWTON,
         start="spectral",
     ),
     "element-wise": Method(
@@ -72,14 +86,16 @@ METHODS = {
         label="Random phases",
         summary="uniform phases",
         backends={"torch": one_shot.run},
-        options=("starts", "phase_bits"),
+        options=("starts", "phase_bits", *_WIDER),
+        wider=joint.run_fixed_phases,
         start=one_shot.uniform_phases,
     ),
     "no-irs": Method(
         label="No IRS",
         summary="without the surface",
         backends={"torch": one_shot.run},
-        options=(),
+        options=_WIDER,
+        wider=joint.run_fixed_phases,
         uses_surface=False,
     ),
     "grid": Method(
@@ -90,9 +106,34 @@ METHODS = {
         start=grid.best_on_grid,
         slow=True,
     ),
+    "joint": Method(
+        label="Joint design",
+        summary="several streams or Eves, and artificial noise",
+        backends={"torch": joint.run},
+        options=(*_ITERATIVE, *_WIDER),
+        start="spectral",
+        wider=joint.run,
+    ),
+    "sdr": Method(
+        label="Semidefinite relaxation",
+        summary="semidefinite relaxation, slowly",
+        backends={"torch": sdr.run},
+        slow=True,
+        one_by_one=True,
+    ),
+    "ignore-eve": Method(
+        label="Ignoring Eve",
+        summary="the best for Bob alone",
+        backends=_QUASI_NEWTON,
+        options=(*_ITERATIVE, "streams"),
+        start="spectral",
+        wider=joint.run,
+        heeds_eve=False,
+    ),
 }
 # The method that the paper's numbers come from, its independent check, and the one to recommend.
 PAPER, REFERENCE, BEST = "alternating", "classical", "quasi-newton"
+WIDEST = "joint"  # and the one that covers every model
 
 
 def method_named(name: str) -> Method:
@@ -101,7 +142,10 @@ def method_named(name: str) -> Method:
 
 def resolve_backend(method: str, backend: str, problem: Problem) -> str:
     """The backend that will solve `problem`."""
-    offered, on_cpu = method_named(method).backends, problem.device.type == "cpu"
+    row, on_cpu = method_named(method), problem.device.type == "cpu"
+    if row.wider is None:
+        check_papers_model(problem, f"method {method!r}")
+    offered = row.backends if problem._is_papers else {"torch": row.backends["torch"]}
     if check_choice("backend", backend, BACKENDS) == "auto":
         if "triton" in offered and is_usable(offered["triton"], offered["torch"], problem):
             return "triton"

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 from ..checks import check_integer, check_number, warn
 from ..init.starts import Init, check_init
-from ..outcome import StopRule
+from ..outcome import Design, StopRule
+from ..problem import Problem
 from ..random_numbers import resolve_seed
 
 MAX_PHASE_BITS = 16
@@ -17,8 +18,10 @@ DEFAULTS = {
     "starts": 1,
     "phase_bits": None,
     "grid_points": None,
+    "streams": None,
+    "artificial_noise": False,
 }
-_REFUSED_IF_UNUSED = ("init", "starts", "grid_points")
+_REFUSED_IF_UNUSED = ("init", "starts", "grid_points", "streams", "artificial_noise")
 
 
 @dataclass
@@ -32,10 +35,13 @@ class Request:
     grid_points: int | None
     given_seed: int | None
     first: int
+    streams: int | None
+    artificial_noise: bool
 
     def __post_init__(self) -> None:
-        if not isinstance(self.history, bool):
-            raise ValueError(f"history must be True or False, got {self.history!r}")
+        for name in ("history", "artificial_noise"):
+            if not isinstance(value := getattr(self, name), bool):
+                raise ValueError(f"{name} must be True or False, got {value!r}")
         self.tol = check_number("tol", self.tol, 0)
         self.max_iterations = check_integer("max_iterations", self.max_iterations)
         self.starts = check_integer("starts", self.starts, 1)
@@ -54,6 +60,16 @@ class Request:
     def points(self) -> int | None:
         """How many phases an element may take, if not all."""
         return 2**self.phase_bits if self.phase_bits else self.grid_points
+
+    def design(self, problem: Problem) -> Design:
+        most = min(problem.antennas, problem.bob_antennas)
+        streams = most if self.streams is None else check_integer("streams", self.streams, 1)
+        if streams > most:
+            raise ValueError(
+                f"streams is {streams}, but N={problem.antennas} and bob_antennas="
+                f"{problem.bob_antennas} carry at most {most}; lower it"
+            )
+        return Design(streams, self.artificial_noise)
 
     def at(self, offset: int) -> "Request":
         """For the chunk that begins at `offset`."""

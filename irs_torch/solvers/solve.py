@@ -1,7 +1,7 @@
 """`solve`: one entry point for every method."""
 
 from collections.abc import Iterable
-from functools import reduce
+from functools import partial, reduce
 
 import torch
 from torch import Tensor
@@ -12,9 +12,11 @@ from ..memory import check_batch_fits
 from ..outcome import Start
 from ..problem import Problem, check_problem, flat_chunks
 from ..solution import Solution, better_of, join
+from . import joint
 from .chunking import chunk_size
 from .eager import never_compiled
 from .envelope import with_envelope
+from .ignore_eve import scored_with_eve, unheard
 from .methods import FUSED_NETWORKS, method_named, resolve_backend
 from .quantise import quantise
 from .request import Request
@@ -35,6 +37,8 @@ def solve(
     grid_points: int | None = None,
     seed: int | None = None,
     first: int = 0,
+    streams: int | None = None,
+    artificial_noise: bool = False,
 ) -> Solution:
     """Maximise the secrecy rate of every sample, each on its own.
 
@@ -44,10 +48,11 @@ def solve(
 
     Args:
         method: "alternating" (the paper), "classical" (the paper to the letter, slowly),
-            "quasi-newton" (faster and better), or a baseline: "element-wise", "random", "no-irs"
-            (the rate without the surface) or "grid".
+            "quasi-newton" (faster and better), "joint" (for several streams or Eves, and artificial
+            noise), or a baseline: "element-wise", "sdr", "grid", "ignore-eve", "random" or "no-irs"
+            (the rate without the surface). The last three take the wider model too.
         init: "ones", "spectral", "random", "learned", unit phasors ``(..., L)``, or a module that
-            maps a problem to them. Quasi-Newton defaults to "spectral" and the others to "ones".
+            maps a problem to them. By default "ones", or "spectral" for those that use L-BFGS.
         tol: a sample stops when an iteration gains at most ``tol * min(1, |objective|)``;
             quasi-Newton waits for three such iterations in a row.
         max_iterations: the most Θ updates.
@@ -59,16 +64,35 @@ def solve(
         grid_points: the points per element for method "grid".
         seed: for random phases.
         first: the position of the first sample in a longer run, which random phases depend on.
+        streams: the precoder's columns; by default, and at most, ``min(N, bob_antennas)``.
+        artificial_noise: also spend power on jamming the Eves.
     """
     check_problem(problem)
     row, backend = method_named(method), resolve_backend(method, backend, problem)
     request = Request(
-        init, tol, max_iterations, history, starts, phase_bits, grid_points, seed, first
+        init,
+        tol,
+        max_iterations,
+        history,
+        starts,
+        phase_bits,
+        grid_points,
+        seed,
+        first,
+        streams,
+        artificial_noise,
     )
-    request.check_unused(method, row.options)
+    widened, design, given = (
+        row.is_widened(problem, artificial_noise),
+        request.design(problem),
+        problem,
+    )
+    request.check_unused(method, row.used_options(widened))
     _check_fits(problem, request)
     if not row.uses_surface:
         problem = problem.without_surface()
+    if not row.heeds_eve:
+        problem = unheard(problem)
     differentiable = wants_gradient(*problem.tensors)
     if init is None and isinstance(row.start, str):
         init = row.start
@@ -81,24 +105,35 @@ def solve(
             yield from further_starts(chunk, start, request.starts - 1, seed or 0)
 
     run, chunks = row.backends[backend], []
+    if widened and row.wider is not None:
+        run = partial(row.wider, design=design)
+    columns = design.streams + problem.antennas * design.artificial_noise
     with torch.no_grad():
         fixed, start = batched_start(
             problem.detach(), init, request.seed, request.first, FUSED_NETWORKS.get(backend)
         )
         _check_fits(fixed, request)
-        for offset, chunk in flat_chunks(fixed, chunk_size(fixed)):
+        for offset, chunk in flat_chunks(fixed, max(1, chunk_size(fixed) // columns)):
             runs = (run(chunk, each, request.rule) for each in starts_for(chunk, offset, start))
             best = reduce(better_of, (outcome.solution() for outcome in runs))
             # A method that proposes its own phases puts them on the grid itself.
             if request.points and "phase_bits" in row.options and not callable(row.start):
-                best = quantise(chunk, best, request.points, request.tol)
+                if best.beams is None:
+                    best = quantise(chunk, best, request.points, request.tol)
+                else:
+                    best = joint.quantise(chunk, best, request.points, request.rule, design)
             chunks.append(best)
     solution = join(chunks, fixed.batch_shape)
+    if not row.heeds_eve:
+        return scored_with_eve(given, solution)
     return with_envelope(problem, solution) if differentiable else solution
 
 
 def _check_fits(problem: Problem, request: Request) -> None:
     """The result is held twice: in chunks, and joined."""
     reals = 2 * (problem.elements + problem.antennas + 3)
+    reals += (
+        2 * problem.antennas * (problem.bob_antennas + problem.antennas * request.artificial_noise)
+    )
     reals += request.history * (request.max_iterations + 1)
     check_batch_fits(problem.batch_shape, 2 * reals * problem.power.itemsize, problem.device)

@@ -16,7 +16,7 @@ from ..layers.channels import ScaledChannels
 from ..layers.linalg import unit
 from ..layers.phase import PhaseLayer
 from ..outcome import Outcome
-from ..problem import Array, Problem, as_tensor, check_problem
+from ..problem import Array, Problem, as_tensor, check_papers_model, check_problem
 from ..random_numbers import resolve_seed
 from ..rate import warn_of_angles
 from ..solution import Solution
@@ -83,6 +83,7 @@ class UnrolledSolver(nn.Module):
     ) -> Solution:
         """Run the layers, from `theta` if it is given, which is first scaled to unit modulus."""
         check_problem(problem)
+        check_papers_model(problem, "UnrolledSolver")
         if theta is not None:
             start = resolve_start(problem, theta, self.seed, name="theta")
         else:

@@ -13,9 +13,10 @@ from ..runs.options import SolverOptions
 from ..runs.timing import timed
 from ..solution import Solution, Status, join
 from ..solvers.bound import PROVEN_GAP, upper_bound
-from ..solvers.methods import METHODS, REFERENCE, resolve_backend
+from ..solvers.methods import BEST, METHODS, PAPER, REFERENCE, resolve_backend
 
-DEFAULT_METHODS = tuple(method for method in METHODS if method != "grid")
+DEFAULT_METHODS = (PAPER, REFERENCE, BEST, "element-wise", "random", "no-irs")
+WIDER_METHODS = tuple(name for name, row in METHODS.items() if row.wider)
 
 
 class Row(NamedTuple):
@@ -47,7 +48,7 @@ def compare(
     certify: bool = True,
     progress: Progress = no_progress,
 ) -> Comparison:
-    """Run each method on a flat batch; the classical loop gets the first `subset` samples.
+    """Run each method on a flat batch; the slowest get the first `subset` samples.
 
     With the backend "auto", a method runs on every backend that "auto" would ever choose here.
     """
@@ -57,20 +58,25 @@ def compare(
         key=REFERENCE.__ne__,
     )
     runs = []
-    for each in options.for_methods(methods):
+    for each in options.for_methods(methods, problem):
         backend = resolve_backend(each.method, each.backend, problem)
         runs.append((each, backend))
-        if each.backend == "auto" and backend in ("numba", "triton"):
+        if (
+            each.backend == "auto"
+            and backend in ("numba", "triton")
+            and METHODS[each.method].heeds_eve
+        ):
             runs.append((dataclasses.replace(each, backend="torch"), "torch"))
     for each, _ in runs:  # checks every option before the slow part, and compiles
         each.solve(problem[: 0 if each.slow else 1])
 
-    total, done = len(runs) + (subset - 1) * (REFERENCE in methods), 0
+    total, done = len(runs) + (subset - 1) * sum(METHODS[each].one_by_one for each in methods), 0
     results: list[tuple[Solution, float]] = []
     for each, _ in runs:
-        samples = problem[:subset] if each.method == REFERENCE else problem
+        one_by_one = METHODS[each.method].one_by_one
+        samples = problem[:subset] if one_by_one else problem
         parts, seconds = [], 0.0
-        for first, chunk in flat_chunks(samples, 1 if each.method == REFERENCE else len(samples)):
+        for first, chunk in flat_chunks(samples, 1 if one_by_one else len(samples)):
             part, taken = timed(partial(each.solve, chunk, first), problem.device)
             parts.append(part)
             seconds, done = seconds + taken, done + 1

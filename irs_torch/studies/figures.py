@@ -13,6 +13,7 @@ from ..runs.options import SolverOptions
 from ..scenario import Scenario
 from ..solvers.bound import upper_bound
 from ..solvers.methods import METHODS, PAPER
+from .compare import DEFAULT_METHODS
 from .plots import draw, new_axes, save_figure
 from .sweep import Curve, sweep, write_curves
 
@@ -70,7 +71,7 @@ class Figures:
         source = DrawnSource(Scenario(), self.count, self.seed)
         source.check_fits(self.count, "lower --count")
         problem = source.read(0, self.count).to(self.device)
-        labels = {name: row.label for name, row in METHODS.items() if not row.slow}
+        labels = {name: row.label for name in DEFAULT_METHODS if not (row := METHODS[name]).slow}
         options = SolverOptions(
             backend=self.backend, seed=self.seed, history=True, max_iterations=_ITERATIONS
         )

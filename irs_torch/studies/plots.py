@@ -19,6 +19,9 @@ LABELS = {
     "antennas": "Alice's antennas $N$",
     "elements": "Reflecting elements $L$",
     "eve_antennas": "Eve's antennas $M$",
+    "bob_antennas": "Bob's antennas $K$",
+    "eves": "Number of Eves",
+    "eve_nmse": "NMSE of the estimate of Eve's links (linear)",
     "bob_x": "Horizontal distance from Alice to Bob (m)",
     "eve_x": "Horizontal distance from Alice to Eve (m)",
     "surface_x": "Distance from Alice to the surface (m)",
@@ -52,9 +55,9 @@ def new_axes(x: str, y: str = RATE_LABEL, figure: Figure | None = None, place: i
     figure = figure or Figure(figsize=(5.2, 3.9), layout="constrained")
     axes = figure.add_subplot(place, xlabel=LABELS.get(x, x), ylabel=y)
     axes.grid(color="0.88", linewidth=0.6)
-    if x in ("antennas", "elements", "eve_antennas", "phase_bits"):
+    if x in ("antennas", "elements", "eve_antennas", "bob_antennas", "eves", "phase_bits"):
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    if x == "nmse":
+    if x.endswith("nmse"):
         axes.set_xscale("symlog", linthresh=1e-3)
     return axes
 

@@ -10,14 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import check_choice
-from ..estimation import estimate_channels
+from ..checks import check_choice, check_number, warn
+from ..estimation import EVES_LINKS, estimate_channels, uncertain_eve, with_errors
 from ..files import atomic_path, check_output
 from ..io.catalogue import SWEEP_FORMAT
 from ..io.sources import DrawnSource, Source
 from ..io.writers import write_sidecar
 from ..problem import POWERS, Problem
-from ..rate import secrecy_rate
+from ..rate import precoded_rate
 from ..runs.chunked import Execution, Statistics, file_stamps, spooled
 from ..runs.options import SolverOptions
 from ..solution import Status
@@ -25,7 +25,18 @@ from ..solvers.bound import upper_bound
 from ..solvers.methods import METHODS, method_named
 from .plots import along, draw, new_axes, save_figure
 
-BOUND = "upper-bound"
+BOUND, WITH_NOISE = "upper-bound", "+an"
+
+
+class Knowledge(NamedTuple):
+    """How far the links that solvers see are from those that they are scored on."""
+
+    nmse: float = 0.0
+    eve_nmse: float = 0.0  # in Eve's links alone
+    eve_draws: int = 64
+
+
+_PERFECT = Knowledge()
 
 
 class Curve(NamedTuple):
@@ -36,6 +47,7 @@ class Curve(NamedTuple):
     standard_error: np.ndarray
     draws: np.ndarray
     exhausted: np.ndarray  # samples that ran out of iterations
+    outage: np.ndarray | None = None  # the share of samples below the target rate
 
 
 def sweep(
@@ -45,39 +57,48 @@ def sweep(
     methods: Sequence[str],
     options: SolverOptions,
     execution: Execution,
-    nmse: float = 0.0,
+    knowledge: Knowledge = _PERFECT,
     output: Path | None = None,
+    outage_rate: float | None = None,
 ) -> list[Curve] | None:
-    """One curve per method. With `nmse`, solvers see an estimate and are scored on the truth.
+    """One curve per method. Solvers see an estimate, and are scored on the truth.
 
     `output` is a CSV file, and its plot goes beside it. Ranks other than the first return None.
     """
-    methods = [
-        check_choice("--methods", each, [*METHODS, BOUND]) for each in dict.fromkeys(methods)
+    noisy = [
+        name + WITH_NOISE for name, row in METHODS.items() if "artificial_noise" in row.options
     ]
-    names = [each for each in methods if each != BOUND]
-    # The solvers at each value. A method that has no use for phase_bits does not get it.
-    bits = [int(each) if field == "phase_bits" else options.phase_bits for each in values]
-    solvers = [
-        dict(
-            zip(
-                names, dataclasses.replace(options, phase_bits=each).for_methods(names), strict=True
-            )
-        )
-        for each in bits
-    ]
+    choices = [*METHODS, *noisy, BOUND]
+    methods = [check_choice("--methods", each, choices) for each in dict.fromkeys(methods)]
+    if outage_rate is not None:
+        check_number("--outage-rate", outage_rate, positive=True)
     if output is not None:
         execution.ranks.first(lambda: check_output(output, (".csv",), source.inputs))
     points = [_point(source, field, value) for value in values]
+    solvers = [
+        _solvers(
+            methods,
+            dataclasses.replace(options, phase_bits=int(value))
+            if field == "phase_bits"
+            else options,
+            read(0, 0),
+        )
+        for value, (_, read) in zip(values, points, strict=True)
+    ]
+    jamming = any(each.artificial_noise for each in solvers[0].values())
+    if knowledge.eve_draws != _PERFECT.eve_draws and not (
+        jamming and (knowledge.eve_nmse or field == "eve_nmse")
+    ):
+        warn("--eve-draws has no effect without artificial noise and an error in Eve's links")
 
     def work(start: int, stop: int) -> dict[str, np.ndarray]:
         rates, exhausted = [], []
         for value, (_, read), by_name in zip(values, points, solvers, strict=True):
             truth = read(start, stop).to(execution.device)
-            error = value if field == "nmse" else nmse
-            seen = estimate_channels(truth, error, options.seed, first=start) if error else truth
+            varied: dict[str, Any] = {field: value} if field in Knowledge._fields else {}
+            known = knowledge._replace(**varied)
             for method in methods:
-                rate, ran_out = _score(by_name.get(method), truth, seen, start)
+                rate, ran_out = _score(by_name.get(method), truth, known, start)
                 rates.append(rate)
                 exhausted.append(ran_out)
         table = torch.stack(rates, 1)
@@ -97,7 +118,8 @@ def sweep(
             "method": methods,
             "field": field,
             "values": values,
-            "nmse": nmse,
+            **knowledge._asdict(),
+            "outage_rate": outage_rate,
             "count": source.count,
         },
         "dtype": source.dtype_name,
@@ -109,12 +131,15 @@ def sweep(
             return None
         statistics = Statistics.of(lambda: (rate for _, (rate,) in spool.blocks("rate")))
         exhausted = sum(flags.sum(0) for _, (flags,) in spool.blocks("exhausted"))
-        columns = (
+        columns: tuple[np.ndarray, ...] = (
             statistics.mean,
             statistics.standard_error,
             statistics.valid,
             np.asarray(exhausted),
         )
+        if outage_rate is not None:
+            below = sum((rate < outage_rate).sum(0) for _, (rate,) in spool.blocks("rate"))
+            columns += (below / np.maximum(statistics.valid, 1),)
         curves = [
             Curve(method, field, values, *(column[index :: len(methods)] for column in columns))
             for index, method in enumerate(methods)
@@ -142,8 +167,11 @@ def write_curves(
     rows = [
         {curve.field: value, **fixed, "method": curve.method, "mean_rate": mean}
         | {"standard_error": error, "draws": draws, "out_of_iterations": exhausted}
+        | ({} if curve.outage is None else {"outage_probability": curve.outage[k]})
         for fixed, curve in curves
-        for value, mean, error, draws, exhausted in zip(curve.values, *curve[3:], strict=True)
+        for k, (value, mean, error, draws, exhausted) in enumerate(
+            zip(curve.values, *curve[3:7], strict=True)
+        )
     ]
     with atomic_path(path) as temporary, temporary.open("w", newline="") as file:
         writer = csv.DictWriter(file, list(rows[0]), lineterminator="\n")
@@ -152,11 +180,23 @@ def write_curves(
         write_sidecar(path, SWEEP_FORMAT, settings)
 
 
+def _solvers(
+    methods: list[str], options: SolverOptions, problem: Problem
+) -> dict[str, SolverOptions]:
+    names = [each for each in methods if each != BOUND]
+    plain = [each.removesuffix(WITH_NOISE) for each in names]
+    noisy = dataclasses.replace(options, artificial_noise=True).for_methods(plain, problem)
+    return {
+        name: pair[name.endswith(WITH_NOISE)]
+        for name, *pair in zip(names, options.for_methods(plain, problem), noisy, strict=True)
+    }
+
+
 def _point(
     source: Source, field: str, value: float
 ) -> tuple[Source, Callable[[int, int], Problem]]:
     """The source at one value of the field, and how to read it."""
-    if field in ("nmse", "phase_bits"):
+    if field in ("nmse", "eve_nmse", "phase_bits"):
         return source, source.read
     if isinstance(source, DrawnSource):
         scenario = dataclasses.replace(source.scenario, **{field: value})  # type: ignore[arg-type]
@@ -164,8 +204,8 @@ def _point(
         return varied, varied.read
     if field not in POWERS:
         raise ValueError(
-            f"a file fixes {field}; vary one of {', '.join(POWERS)}, nmse or phase_bits, or draw "
-            "the channels instead"
+            f"a file fixes {field}; vary one of {', '.join(POWERS)}, nmse, eve_nmse or "
+            "phase_bits, or draw the channels instead"
         )
     # As in a scenario, Eve's noise follows Bob's unless it is her own.
     shared = field == "noise_bob" and not source.settings["own_noise_eve"]
@@ -174,15 +214,22 @@ def _point(
 
 
 def _score(
-    solver: SolverOptions | None, truth: Problem, seen: Problem, first: int
+    solver: SolverOptions | None, truth: Problem, known: Knowledge, first: int
 ) -> tuple[Tensor, Tensor]:
     """The rate on the truth, and whether iterations ran out. No solver means the bound."""
     if solver is None:
         bound = upper_bound(truth)
         return bound, torch.zeros_like(bound, dtype=torch.bool)
+    seen = estimate_channels(truth, known.nmse, solver.seed, first=first) if known.nmse else truth
+    if known.eve_nmse:
+        # Its own seed, or with `nmse` too the two errors would be one.
+        seen = with_errors(seen, EVES_LINKS, known.eve_nmse, solver.seed + bool(known.nmse), first)
+        # Without artificial noise, designing on draws does no better than trusting the estimate.
+        if solver.artificial_noise and (seen.eves == 1 or seen.leakage == "mean"):
+            seen = uncertain_eve(seen, known.eve_nmse, known.eve_draws, solver.seed, first=first)
     solution = solver.solve(seen, first)
     rate = solution.rate
     if seen is not truth:
         scored = truth if method_named(solver.method).uses_surface else truth.without_surface()
-        rate = secrecy_rate(scored, solution.w, solution.theta)
+        rate = precoded_rate(scored, solution.precoder, solution.theta, solution.jamming)
     return rate, solution.status == int(Status.MAX_ITERATIONS)

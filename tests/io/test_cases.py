@@ -44,7 +44,9 @@ CASES = {
     "two_columns.txt": ([f"{k}=two_columns[{v}" for k, v in ROWS.items()], [5.8893]),
     "with_string.mat": ([], [4.9485, 5.6850, 5.3945, 5.5991, 5.9264]),
 }
-POWERS = dict.fromkeys(("octave_hdf5.h5", "tensors.pt", "csv/*.csv", "two_columns.txt"), ("1W", "0.1W"))
+POWERS = dict.fromkeys(
+    ("octave_hdf5.h5", "tensors.pt", "csv/*.csv", "two_columns.txt"), ("1W", "0.1W")
+)
 POWERS["with_string.mat"] = "15dBW", "-45dBm"
 
 

@@ -201,7 +201,10 @@ def test_matlab_containers(version, form):
             name: f"{entry}:{axes}" for (name, axes), entry in zip(AXES.items(), names, strict=True)
         }
         assert_loads("a.mat", expected=TRUTH[0], links=links)
-        assert "pick one, as in links[0]" in refused(f"solve a.mat {POWERS} --link h_ai=links:LN")
+        assert "pick one, as in links[0]" in refused(
+            f"solve a.mat {POWERS} --link h_ai=links:LN"
+            + "".join(f" --link {name}=none" for name in list(AXES)[1:])
+        )
     else:
         assert_loads("a.mat")
         assert "entries stacked" in run("inspect a.mat")

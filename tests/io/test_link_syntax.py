@@ -34,7 +34,7 @@ def test_an_index_means_what_it_does_in_numpy(index):
 
 
 @settings(max_examples=300)
-@given(st.text() | st.text("h_aib=[]:,.-01 LNBCconjimagtimes").map("h_ai=x{}".format))
+@given(st.text() | st.text("h_aib=[]:,.-01 LNBCKconjimagtimes").map("h_ai=x{}".format))
 def test_any_text_is_a_link_or_a_clear_error(text):
     try:
         result = parse_link(text)

@@ -8,7 +8,7 @@ from torch import Tensor
 from ...layers.beamformer import BeamformerLayer
 from ...layers.channels import path_amplitudes, scale
 from ...memory import check_batch_fits
-from ...problem import Problem, check_problem, flat_chunks, mask_invalid
+from ...problem import Problem, check_papers_model, check_problem, flat_chunks, mask_invalid
 from ..chunking import chunk_size
 from ..eager import never_compiled
 from ..methods import BEST
@@ -29,6 +29,7 @@ def upper_bound(problem: Problem) -> Tensor:
     double precision; poor ones give a loose bound, never a wrong one. Invalid samples give NaN.
     """
     check_problem(problem)
+    check_papers_model(problem, "the proof behind upper_bound")
     real = problem.power.dtype
     check_batch_fits(problem.batch_shape, 32, problem.device)
     with torch.inference_mode():
