@@ -1,46 +1,23 @@
 """Secrecy rate maximisation with an intelligent reflecting surface, after Shen et al. (2019)."""
 
-from . import loading as _loading  # noqa: F401
-from .estimation import estimate_channels, uncertain_eve
-from .init.network import WarmStartNet
-from .io.opening import load_problem
-from .io.results import load_result
-from .layers.beamformer import BeamformerLayer
-from .layers.phase import PhaseLayer
-from .loss import shortfall
-from .problem import Problem
-from .rate import precoded_rate, secrecy_rate
-from .scenario import Scenario
-from .solution import Solution, Status
-from .solvers.bound import upper_bound
-from .solvers.graphed import GraphedSolver
-from .solvers.solve import solve
-from .solvers.unrolled import UnrolledSolver
-from .units import dbm_to_watts, dbw_to_watts, watts_to_dbm, watts_to_dbw
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from .version import VERSION
 
 __version__ = VERSION
-__all__ = [
-    "BeamformerLayer",
-    "GraphedSolver",
-    "PhaseLayer",
-    "Problem",
-    "Scenario",
-    "Solution",
-    "Status",
-    "UnrolledSolver",
-    "WarmStartNet",
-    "dbm_to_watts",
-    "dbw_to_watts",
-    "estimate_channels",
-    "load_problem",
-    "load_result",
-    "precoded_rate",
-    "secrecy_rate",
-    "shortfall",
-    "solve",
-    "uncertain_eve",
-    "upper_bound",
-    "watts_to_dbm",
-    "watts_to_dbw",
-]
+
+if TYPE_CHECKING:
+    from .public import *  # noqa: F403
+else:
+    # The first use of any name imports them all, so `irs-torch --help` does not wait for torch.
+    def __getattr__(name: str) -> Any:
+        if name == "__all__" or not name.startswith("_"):
+            public = importlib.import_module(".public", __name__)
+            globals().update({each: getattr(public, each) for each in ("__all__", *public.__all__)})
+        if name not in globals():
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*__getattr__("__all__"), *globals()})

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.utils import _pytree
+from torch.utils.data._utils.collate import default_collate_fn_map
 
 from .cascades import factor_cascades, with_antenna_axes
 from .checks import check_choice, check_device, check_dtype, check_integer, warn
@@ -151,7 +152,8 @@ class Problem:
     @property
     def tensors(self) -> tuple[Tensor, ...]:
         """The eight fields, in the constructor's order."""
-        return tuple(getattr(self, name) for name in FIELDS)
+        links = self.h_ai, self.h_ib, self.h_ie, self.h_ab, self.h_ae
+        return (*links, self.power, self.noise_bob, self.noise_eve)
 
     @property
     def antennas(self) -> int:
@@ -168,8 +170,11 @@ class Problem:
 
     @property
     def batch_shape(self) -> torch.Size:
-        shapes = list(batch_shapes(self).values())
-        if all(shape in ((), shapes[1]) for shape in shapes):  # far quicker than the general rule
+        shapes = [link.shape[:-2] for link in self.tensors[: len(LINKS)]]
+        shapes += (self.power.shape, self.noise_bob.shape, self.noise_eve.shape)
+        if all(
+            not shape or shape == shapes[1] for shape in shapes
+        ):  # quicker than the general rule
             return shapes[1]
         return torch.broadcast_shapes(*shapes)
 
@@ -245,6 +250,22 @@ _pytree.register_pytree_node(
         list(problem._options),
     ),
 )
+
+
+def _collate(problems: Sequence[Problem], **_: Any) -> Problem:
+    """Stack problems along a new first axis, for a `DataLoader`."""
+    kinds = {repr(problem) for problem in problems}
+    if len(kinds) > 1:
+        raise ValueError(
+            f"a batch needs problems of one size and dtype, got {' and '.join(sorted(kinds))}; "
+            "group them with a batch_sampler"
+        )
+    fields = zip(*(problem[...].tensors for problem in problems), strict=True)
+    return problems[0]._with(map(torch.stack, fields))
+
+
+# The table that torch documents for extending `default_collate`.
+default_collate_fn_map[Problem] = _collate
 
 
 def check_problem(problem: object) -> None:

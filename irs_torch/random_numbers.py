@@ -2,6 +2,10 @@
 
 import math
 import secrets
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import torch
@@ -10,6 +14,7 @@ from torch import Tensor
 from .checks import check_integer
 
 _BLOCK_ENTRIES = 2**15
+Job = Callable[[], None]
 
 
 def resolve_seed(seed: int | None) -> int:
@@ -19,13 +24,56 @@ def resolve_seed(seed: int | None) -> int:
 
 def normal_draws(seed: int, stream: int, first: int, count: int, shape: tuple[int, ...]) -> Tensor:
     """Samples `first` to `first + count` of a stream of CN(0, 1) arrays, in complex128."""
-    entries = math.prod(shape)
+    draws = np.empty((count, *shape), complex)
+    run_jobs(list(filling(draws, seed, stream, first)), draws.size)
+    return torch.from_numpy(draws)
+
+
+def filling(
+    target: np.ndarray,
+    seed: int,
+    stream: int,
+    first: int,
+    gain: float = 1.0,
+    mean: np.ndarray | None = None,
+) -> Iterator[Job]:
+    """Jobs that fill a complex `target` with ``gain * (normal_draws + mean)``, a block each.
+
+    A block is drawn, scaled and rounded while it is in cache.
+    """
+    count, entries = len(target), math.prod(target.shape[1:])
     block = max(1, _BLOCK_ENTRIES // entries)
-    draws = np.empty((count, 2 * entries))
-    for number in range(first // block, -(-(first + count) // block)):
+    reals = target.reshape(count, entries).view(target.real.dtype)
+
+    def fill(number: int) -> None:
         generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(stream, number)))
         start = number * block - first
-        generator.standard_normal((max(-start, 0), 2 * entries))  # skip what precedes `first`
-        generator.standard_normal(out=draws[max(start, 0) : start + block])
-    draws *= math.sqrt(0.5)
-    return torch.from_numpy(draws.view(np.complex128).reshape(count, *shape))
+        draws = generator.standard_normal((min(block, count - start), 2 * entries))[
+            max(-start, 0) :
+        ]
+        draws *= math.sqrt(0.5)
+        if mean is not None:
+            draws += mean.ravel().view(float)
+        np.multiply(draws, gain, out=reals[max(start, 0) : start + block], casting="same_kind")
+
+    return (partial(fill, number) for number in range(first // block, -(-(first + count) // block)))
+
+
+def run_jobs(jobs: Sequence[Job], entries: int) -> None:
+    """On torch's number of threads, if there are enough `entries` to repay starting them."""
+    threads, waiting = min(torch.get_num_threads(), entries // _BLOCK_ENTRIES), iter(jobs)
+
+    def work() -> None:
+        for job in waiting:
+            job()
+
+    if threads <= 1:
+        return work()
+    with ThreadPoolExecutor(threads - 1) as pool:
+        others = [pool.submit(work) for _ in range(threads - 1)]
+        try:
+            work()
+        finally:
+            deque(waiting, 0)  # after Ctrl-C, leave the others nothing
+    for other in others:
+        other.result()

@@ -4,12 +4,13 @@ import math
 from dataclasses import dataclass, fields
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .checks import check_choice, check_device, check_dtype, check_integer, check_number
 from .problem import LEAKAGES, LINKS, Problem
-from .random_numbers import normal_draws, resolve_seed
+from .random_numbers import Job, filling, resolve_seed, run_jobs
 from .units import dbw_to_watts
 
 
@@ -92,18 +93,26 @@ class Scenario:
             "e": self.eve_antennas,
         }
         links: dict[str, Any] = {}
+        jobs: list[Job] = []
         for stream, link in enumerate(LINKS):
             shape, receivers = (sizes[link[3]], sizes[link[2]]), self.eves if link[3] == "e" else 1
             if not receivers:
                 links[link] = None
                 continue
-            fading = normal_draws(seed, stream, first, count, (receivers * shape[0], shape[1]))
+            links[link] = np.empty(
+                (count, receivers * shape[0], shape[1]), str(dtype).removeprefix("torch.")
+            )
+            mean = None
             if self.rician_factor:
-                fading += math.sqrt(self.rician_factor) * self._line_of_sight(link, shape).repeat(
-                    receivers, 1
+                mean = (
+                    math.sqrt(self.rician_factor)
+                    * self._line_of_sight(link, shape).repeat(receivers, 1).numpy()
                 )
-            fading *= math.sqrt(self._mean_gain(link) / (1 + self.rician_factor))
-            links[link] = fading.to(device, dtype)
+            gain = math.sqrt(self._mean_gain(link) / (1 + self.rician_factor))
+            jobs += filling(links[link], seed, stream, first, gain, mean)
+        drawn = [name for name, link in links.items() if link is not None]
+        run_jobs(jobs, sum(links[name].size for name in drawn))
+        links |= {name: torch.from_numpy(links[name]).to(device) for name in drawn}
         return Problem(
             **links,
             power=self.power,

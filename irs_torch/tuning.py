@@ -16,9 +16,14 @@ ALIGNMENT_ROUNDS = 3
 # Quasi-Newton.
 MEMORY = 6  # curvature pairs kept
 PATIENCE = 3  # small gains in a row that count as convergence; one alone may be a saddle
+CONTRACTION = 0.7  # but one does, after two gains that each shrank to less than this share
 MAX_TURN = 2.0  # cap on any element's step
 CURVATURE_FLOOR = 0.05  # as a share of the gradient's mean modulus
 BACKOFF = 0.3  # shrinks the step after a rejection
+
+# Discrete phases.
+GRID_MOVES = (0, 1, -1, 2, -2, 3, -3, 4)  # in grid steps; these reach every point of up to 3 bits
+MOST_SWEEPS = 100  # a backstop: every sweep that changes a phase raises the objective
 
 # The largest sizes that the Triton kernels take.
 TRITON_LIMITS = {"antennas": 16, "eve_antennas": 8, "elements": 1024}

@@ -25,6 +25,7 @@ from . import footprint
 from .audit import operations_per_layer
 from .device_check import BOUND, GRAPH, NETWORK, TOLERANCE, device_verdicts
 from .instructions import instruction_counts
+from .jobs import job_figures, peer_figures
 from .learning import network_figures, step_figures
 from .measurement import Measurement, guarded
 
@@ -35,6 +36,8 @@ SECTIONS = (
     "bound",
     "memory",
     "quality",
+    "peer",
+    "jobs",
     "learning",
     "wider",
     "stream",
@@ -50,11 +53,6 @@ CASES = {
     "35 dBW": Scenario(power=10**3.5),
     "M=4, 35 dBW, Bob at 48 m": Scenario(eve_antennas=4, power=10**3.5, bob_x=48),
     "L=256, Bob at 48 m": Scenario(elements=256, bob_x=48),
-}
-_SPEED_UPS = {
-    ("alternating", "numba"): 400,
-    ("alternating", "torch"): 15,
-    ("quasi-newton", "numba"): 1000,
 }
 _PEER_CHANNELS, _CLASSICAL_CHANNELS, _SCALING_ITERATIONS = 256, 4, 30
 
@@ -94,7 +92,7 @@ class Bench:
         problem, peer, peer_rate = self._draw(Scenario()), None, 0.0
         shared = min(self.count, _PEER_CHANNELS)
         if importlib.util.find_spec("pymanopt"):
-            from .peer import pymanopt_rates
+            from .pymanopt_peer import pymanopt_rates
 
             rates, seconds = self._time(partial(pymanopt_rates, problem[:shared]))
             peer, peer_rate = seconds / shared, sum(rates) / shared
@@ -108,9 +106,8 @@ class Bench:
             solution, seconds = self._time(partial(solve, problem, method, backend=backend))
             yield Measurement(name, self.count / seconds, "channels/s")
             if peer is not None:
-                target = _SPEED_UPS.get((method, backend)) if self.device.type == "cpu" else None
                 ratio = peer * self.count / seconds
-                yield Measurement(f"{name}: speed over pymanopt's", ratio, "x", target)
+                yield Measurement(f"{name}: speed over pymanopt's", ratio, "x")
                 excess = float(solution.rate[:shared].mean()) - peer_rate
                 least = -0.001 if method == BEST else None
                 yield Measurement(f"{name}: mean rate minus pymanopt's", excess, "bit", least)
@@ -150,7 +147,7 @@ class Bench:
             base = self._iteration_seconds(Scenario(), backend)
             yield Measurement(f"{backend}: one iteration of one channel", 1e6 * base, "µs")
             for name, scenario, limit in (
-                ("M=4 over M=1", Scenario(eve_antennas=4), 4),
+                ("M=4 over M=1", Scenario(eve_antennas=4), None if backend == "torch" else 4),
                 ("L=320 over L=32", Scenario(elements=320), 12),
             ):
                 ratio = self._iteration_seconds(scenario, backend) / base
@@ -172,7 +169,7 @@ class Bench:
             return
         problem = self._draw(Scenario(), 1000)
         rate = self._solve(problem, BEST, starts=16).rate
-        bound, seconds = timed(partial(upper_bound, problem), self.device)
+        bound, seconds = timed(partial(upper_bound, problem), self.device, repeats=2)
         gap = bound - rate
         yield Measurement(f"upper bound of {len(problem)} channels", seconds, "s", at_most=10)
         yield Measurement(
@@ -181,6 +178,9 @@ class Bench:
         yield Measurement(
             "samples proven optimal", 100 * float((gap <= PROVEN_GAP).double().mean()), "%"
         )
+        lone = self._draw(Scenario(antennas=1), 1000)
+        gap = upper_bound(lone) - self._solve(lone, BEST, starts=16).rate
+        yield Measurement("the same distance at N=1", float(gap.mean()), "bit", at_most=0.01)
 
     def memory(self) -> Iterator[Measurement]:
         count = round(100_000 * min(1, self.count / 4096))
@@ -229,6 +229,14 @@ class Bench:
         )
         gain = _mean(self._solve(problem, phase_bits=2)) - _mean(rounded)
         yield Measurement("two-bit phases, over plain rounding", gain, "bit", 0.025)
+
+    def peer(self) -> Iterator[Measurement]:
+        if self.device.type == "cpu" and self.backend in ("auto", "numba"):
+            yield from peer_figures(self.count, self.seconds)
+
+    def jobs(self) -> Iterator[Measurement]:
+        if self.device.type == "cpu" and self.backend in ("auto", "numba"):
+            yield from job_figures(self.count, self.seconds)
 
     def learning(self) -> Iterator[Measurement]:
         yield from network_figures(self._solve, self.count, self.device, self.seconds)

@@ -63,7 +63,11 @@ def announce_compiling() -> Iterator[None]:
 
     class Notice(event.Listener):
         def on_start(self, started: Any) -> None:
-            if started.data["dispatcher"].py_func.__name__ in ("solve_channels", "start_channels"):
+            if started.data["dispatcher"].py_func.__name__ in (
+                "solve_channels",
+                "start_channels",
+                "refine_channels",
+            ):
                 note(
                     "Compiling a CPU kernel, which takes some seconds. It is cached for later runs."
                 )

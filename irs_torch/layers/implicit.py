@@ -21,9 +21,8 @@ def variation(tensor: Tensor) -> Tensor:
 
 def wants_gradient(*tensors: Tensor) -> bool:
     """Whether to attach derivatives. A forward-mode tangent would pass them by, so it raises."""
-    if not torch.compiler.is_compiling() and any(
-        forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors
-    ):
+    forward = not torch.compiler.is_compiling() and forward_ad._current_level >= 0
+    if forward and any(forward_ad.unpack_dual(each).tangent is not None for each in tensors):
         raise NotImplementedError(_FIRST_ORDER_ONLY)
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
 

@@ -14,10 +14,14 @@ T = TypeVar("T")
 def never_compiled(function: Callable[P, T]) -> Callable[P, T]:
     """`torch.compiler.disable`, without its seconds of imports for those who never compile."""
 
+    disabled: list[Callable[P, T]] = []
+
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        if torch.compiler.is_compiling() or "torch._dynamo" in sys.modules:
-            return torch.compiler.disable(function)(*args, **kwargs)
-        return function(*args, **kwargs)
+        if not (torch.compiler.is_compiling() or "torch._dynamo" in sys.modules):
+            return function(*args, **kwargs)
+        if not disabled:
+            disabled.append(torch.compiler.disable(function))
+        return disabled[0](*args, **kwargs)
 
     return call

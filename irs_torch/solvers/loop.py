@@ -22,6 +22,7 @@ class Iterate(NamedTuple):
     theta: Tensor
     beam: Beam
     memory: Any = None  # whatever else a method carries: tensors with the batch first
+    contracting: Tensor | None = None  # where gains fall so steadily that one small one is enough
 
 
 class Iteration(Protocol):
@@ -71,11 +72,13 @@ def iterate_until_stopped(
                 if last or len(remaining) == 0:
                     break
                 working = channels, iterate, record, live, small_gains
-                channels, iterate, record, live, small_gains = _take(working, remaining)
+                channels, iterate, record, live, small_gains = take(working, remaining)
             if history is not None:
                 history[live, step] = iterate.beam.objective.to(history.dtype)
             iterate, progress = iteration.advance(channels, iterate)
             threshold = rule.tol * iterate.beam.objective.abs().clamp_max(1)
+            if iterate.contracting is not None:
+                small_gains = small_gains + iteration.patience * iterate.contracting
             small_gains = (small_gains + 1).masked_fill(progress > threshold, 0)
             record = _Record(
                 iterate.theta.where(record.running[:, None], record.theta),
@@ -88,5 +91,5 @@ def iterate_until_stopped(
     )
 
 
-def _take(tree: Any, samples: Tensor) -> Any:
+def take(tree: Any, samples: Tensor) -> Any:
     return tree_map_only(Tensor, lambda tensor: tensor.index_select(0, samples), tree)

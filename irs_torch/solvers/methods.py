@@ -3,6 +3,7 @@
 import pkgutil
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any
 
 from torch import Tensor
@@ -44,11 +45,13 @@ class Method:
 
 def _fused(name: str) -> Callable[..., Any]:
     """A kernel, by name, so that Numba and Triton load only when they are used."""
-    return lambda *arguments: pkgutil.resolve_name(f"irs_torch.kernels.{name}")(*arguments)
+    resolve = cache(partial(pkgutil.resolve_name, f"irs_torch.kernels.{name}"))
+    return lambda *arguments: resolve()(*arguments)
 
 
-# The backends that also run a light network as the start.
+# The backends that also run a light network as the start, and refine discrete phases.
 FUSED_NETWORKS = {"numba": _fused("cpu.launch:run_network")}
+FUSED_GRIDS = {"numba": _fused("cpu.launch:run_on_grid")}
 _QUASI_NEWTON = {
     "numba": _fused("cpu.launch:run_quasi_newton"),
     "torch": quasi_newton.run,

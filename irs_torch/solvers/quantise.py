@@ -2,47 +2,57 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from functools import reduce
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..layers.beamformer import best_beam
 from ..layers.channels import ScaledChannels
-from ..outcome import StopRule
+from ..outcome import Outcome, StopRule
 from ..problem import Problem
 from ..solution import Solution, Status, better_of
+from ..tuning import GRID_MOVES, MOST_SWEEPS
 from .alternating import Alternating
 from .grid import grid_phasors
 from .loop import Iterate, iterate_until_stopped
 
 _BIASES = (0.0, 0.25, -0.25)  # of the rounding, in grid steps; each is refined and the best kept
-_MOVES = (0, 1, -1, 2, -2, 3, -3, 4)  # in grid steps; these reach every point of up to 3 bits
-_MAX_SWEEPS = 100  # a backstop: every sweep that changes a phase raises the objective
 
 
 def round_phases(theta: Tensor, points: int, bias: float = 0.0) -> Tensor:
-    steps = (theta.angle() * (points / math.tau) + bias).round()
-    return grid_phasors(steps, points).to(theta.dtype)
+    return grid_phasors(_nearest_steps(theta, points, bias), points).to(theta.dtype)
 
 
-def quantise(problem: Problem, continuous: Solution, points: int, tol: float) -> Solution:
+def quantise(
+    problem: Problem,
+    continuous: Solution,
+    points: int,
+    tol: float,
+    fused: Callable[..., Any] | None,
+) -> Solution:
     """Round to the grid, then refine. Iterations, status and history stay the continuous run's."""
-    valid = continuous.status[:, None] != int(Status.INVALID_INPUT)
-    starts = (
-        round_phases(continuous.theta, points, bias).where(valid, math.nan) for bias in _BIASES
-    )
-    rule = StopRule(tol, _MAX_SWEEPS, history=False)
-    refined = reduce(
-        better_of,
-        (
-            iterate_until_stopped(_OnGrid(points), problem, start, rule).solution()
-            for start in starts
-        ),
-    )
+    valid = continuous.status != int(Status.INVALID_INPUT)
+
+    def refined(bias: float) -> Solution:
+        if fused is None:
+            start = round_phases(continuous.theta, points, bias).where(valid[:, None], math.nan)
+            rule = StopRule(tol, MOST_SWEEPS, history=False)
+            return iterate_until_stopped(_OnGrid(points), problem, start, rule).solution()
+        steps = _nearest_steps(continuous.theta, points, bias).long() % points
+        theta, w, found = fused(problem, steps, grid_phasors(torch.arange(points), points), tol)
+        return Outcome(theta, w, found, continuous.iterations, continuous.status, None).solution()
+
+    best = reduce(better_of, map(refined, _BIASES))
     return dataclasses.replace(
-        continuous, theta=refined.theta, w=refined.w, rate=refined.rate, objective=refined.objective
+        continuous, theta=best.theta, w=best.w, rate=best.rate, objective=best.objective
     )
+
+
+def _nearest_steps(theta: Tensor, points: int, bias: float) -> Tensor:
+    return (theta.angle() * (points / math.tau) + bias).round()
 
 
 class _OnGrid(Alternating):
@@ -56,7 +66,7 @@ class _OnGrid(Alternating):
         theta = iterate.theta
         steps = (theta.angle() * (self.points / math.tau)).round()
         options = grid_phasors(
-            steps[..., None] + steps.new_tensor(_MOVES[: self.points]), self.points
+            steps[..., None] + steps.new_tensor(GRID_MOVES[: self.points]), self.points
         )
         effective, chosen = channels.effective(theta), []
         samples = torch.arange(len(theta), device=theta.device)

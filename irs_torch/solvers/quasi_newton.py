@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..layers.beamformer import Beam, best_beam
@@ -19,7 +20,7 @@ from ..layers.linalg import inner
 from ..layers.subproblem import phase_subproblem
 from ..outcome import Outcome, Start, StopRule
 from ..problem import Problem
-from ..tuning import MAX_TURN, PATIENCE
+from ..tuning import CONTRACTION, MAX_TURN, PATIENCE
 from .lbfgs import Lbfgs, choose
 from .loop import Iterate, iterate_until_stopped
 
@@ -43,10 +44,14 @@ class QuasiNewton:
 
     def begin(self, channels: ScaledChannels, theta: Tensor) -> Iterate:
         point = _evaluate(channels, theta, None)
-        return Iterate(theta, point.beam, (point, Lbfgs.fresh(point.slope)))
+        start = (
+            torch.zeros_like(point.beam.objective),
+            torch.zeros_like(point.beam.objective, dtype=torch.bool),
+        )
+        return Iterate(theta, point.beam, (point, Lbfgs.fresh(point.slope), *start))
 
     def advance(self, channels: ScaledChannels, iterate: Iterate) -> tuple[Iterate, Tensor]:
-        point, lbfgs = iterate.memory
+        point, lbfgs, last_gain, shrinking = iterate.memory
         step = lbfgs.propose(point.slope, point.curvature.solve, MAX_TURN)
         trial = _evaluate(channels, turn(point.theta, step), point.unit)
         gain = trial.beam.objective - point.beam.objective
@@ -55,7 +60,11 @@ class QuasiNewton:
         promised = (inner(step, point.slope) * point.unit)[:, 0].abs() / math.log(2)
         kept = choose(accepted, trial, point)
         lbfgs = lbfgs.learn(step, point.slope - trial.slope, accepted, kept.curvature.solve)
-        return Iterate(kept.theta, kept.beam, (kept, lbfgs)), gain.where(accepted, promised)
+        shrank = accepted & (gain < CONTRACTION * last_gain)
+        memory = kept, lbfgs, gain.where(accepted, 0), shrank
+        return Iterate(kept.theta, kept.beam, memory, shrank & shrinking), gain.where(
+            accepted, promised
+        )
 
 
 def _evaluate(channels: ScaledChannels, theta: Tensor, unit: Tensor | None) -> _Point:

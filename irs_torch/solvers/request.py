@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from ..checks import check_integer, check_number, warn
 from ..init.starts import Init, check_init
@@ -50,7 +51,19 @@ class Request:
             self.phase_bits = check_integer("phase_bits", self.phase_bits, 1, MAX_PHASE_BITS)
         if self.grid_points is not None:
             self.grid_points = check_integer("grid_points", self.grid_points, 2)
-        self.init, self.seed = check_init(self.init), resolve_seed(self.given_seed)
+        self.init = check_init(self.init)
+        if self.given_seed is not None:
+            self.given_seed = resolve_seed(self.given_seed)
+
+    @cached_property
+    def seed(self) -> int:
+        return resolve_seed(self.given_seed)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is one run from a start that needs no preparing."""
+        named = isinstance(self.init, str) and self.init in ("ones", "spectral")
+        return named and self.starts == 1 and self.phase_bits is None
 
     @property
     def rule(self) -> StopRule:

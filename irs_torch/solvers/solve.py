@@ -9,7 +9,7 @@ from torch import Tensor
 from ..init.starts import Init, batched_start, further_starts
 from ..layers.implicit import wants_gradient
 from ..memory import check_batch_fits
-from ..outcome import Start
+from ..outcome import Design, Runner, Start
 from ..problem import Problem, check_problem, flat_chunks
 from ..solution import Solution, better_of, join
 from . import joint
@@ -17,7 +17,7 @@ from .chunking import chunk_size
 from .eager import never_compiled
 from .envelope import with_envelope
 from .ignore_eve import scored_with_eve, unheard
-from .methods import FUSED_NETWORKS, method_named, resolve_backend
+from .methods import FUSED_GRIDS, FUSED_NETWORKS, Method, method_named, resolve_backend
 from .quantise import quantise
 from .request import Request
 
@@ -54,7 +54,7 @@ def solve(
         init: "ones", "spectral", "random", "learned", unit phasors ``(..., L)``, or a module that
             maps a problem to them. By default "ones", or "spectral" for those that use L-BFGS.
         tol: a sample stops when an iteration gains at most ``tol * min(1, |objective|)``;
-            quasi-Newton waits for three such iterations in a row.
+            quasi-Newton waits for three in a row, unless its gains have been shrinking steadily.
         max_iterations: the most Θ updates.
         backend: "torch", "numba", "triton", or "auto": Numba on the CPU, Triton on CUDA where
             it fits and has passed its check, and else torch.
@@ -82,51 +82,55 @@ def solve(
         streams,
         artificial_noise,
     )
-    widened, design, given = (
-        row.is_widened(problem, artificial_noise),
-        request.design(problem),
-        problem,
-    )
+    widened, design = row.is_widened(problem, artificial_noise), request.design(problem)
     request.check_unused(method, row.used_options(widened))
     _check_fits(problem, request)
-    if not row.uses_surface:
-        problem = problem.without_surface()
-    if not row.heeds_eve:
-        problem = unheard(problem)
-    differentiable = wants_gradient(*problem.tensors)
     if init is None and isinstance(row.start, str):
-        init = row.start
+        request.init = row.start
+    solved = problem if row.uses_surface else problem.without_surface()
+    solved = solved if row.heeds_eve else unheard(solved)
+    differentiable = wants_gradient(*solved.tensors)
+    run = partial(row.wider, design=design) if widened and row.wider else row.backends[backend]
+    if backend == "numba" and request.is_plain and len(solved.batch_shape) <= 1:
+        # The kernel needs no chunks, and the rest would take far longer than a lone channel does.
+        start = 0 if request.init == "spectral" else solved.h_ai.new_ones(solved.elements)
+        solution = run(solved, start, request.rule).solution()
+    else:
+        with torch.no_grad():
+            solution = _in_chunks(solved.detach(), row, run, backend, request, design)
+    if not row.heeds_eve:
+        return scored_with_eve(problem, solution)
+    return with_envelope(solved, solution) if differentiable else solution
 
-    def starts_for(chunk: Problem, offset: int, start: Start) -> Iterable[Start]:
+
+def _in_chunks(
+    problem: Problem, row: Method, run: Runner, backend: str, request: Request, design: Design
+) -> Solution:
+    network = FUSED_NETWORKS.get(backend)
+    problem, start = batched_start(problem, request.init, request.seed, request.first, network)
+    _check_fits(problem, request)
+
+    def starts_for(chunk: Problem, offset: int) -> Iterable[Start]:
         if callable(row.start):
             yield from row.start(chunk, request.at(offset))
         else:
             yield start[offset : offset + len(chunk)] if isinstance(start, Tensor) else start
-            yield from further_starts(chunk, start, request.starts - 1, seed or 0)
+            yield from further_starts(chunk, start, request.starts - 1, request.given_seed or 0)
 
-    run, chunks = row.backends[backend], []
-    if widened and row.wider is not None:
-        run = partial(row.wider, design=design)
-    columns = design.streams + problem.antennas * design.artificial_noise
-    with torch.no_grad():
-        fixed, start = batched_start(
-            problem.detach(), init, request.seed, request.first, FUSED_NETWORKS.get(backend)
+    chunks, columns = [], design.streams + problem.antennas * design.artificial_noise
+    for offset, chunk in flat_chunks(problem, max(1, chunk_size(problem) // columns)):
+        best = reduce(
+            better_of,
+            (run(chunk, each, request.rule).solution() for each in starts_for(chunk, offset)),
         )
-        _check_fits(fixed, request)
-        for offset, chunk in flat_chunks(fixed, max(1, chunk_size(fixed) // columns)):
-            runs = (run(chunk, each, request.rule) for each in starts_for(chunk, offset, start))
-            best = reduce(better_of, (outcome.solution() for outcome in runs))
-            # A method that proposes its own phases puts them on the grid itself.
-            if request.points and "phase_bits" in row.options and not callable(row.start):
-                if best.beams is None:
-                    best = quantise(chunk, best, request.points, request.tol)
-                else:
-                    best = joint.quantise(chunk, best, request.points, request.rule, design)
-            chunks.append(best)
-    solution = join(chunks, fixed.batch_shape)
-    if not row.heeds_eve:
-        return scored_with_eve(given, solution)
-    return with_envelope(problem, solution) if differentiable else solution
+        # A method that proposes its own phases puts them on the grid itself.
+        if request.points and "phase_bits" in row.options and not callable(row.start):
+            if best.beams is None:
+                best = quantise(chunk, best, request.points, request.tol, FUSED_GRIDS.get(backend))
+            else:
+                best = joint.quantise(chunk, best, request.points, request.rule, design)
+        chunks.append(best)
+    return join(chunks, problem.batch_shape)
 
 
 def _check_fits(problem: Problem, request: Request) -> None:

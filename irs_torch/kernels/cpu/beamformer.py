@@ -32,6 +32,12 @@ def reflect(ws: Workspace, rows: int, slots: Mask) -> None:
 def beam_step(ws: Workspace, slots: Mask) -> tuple[Wide, Wide]:
     """Set `direction` and `signal` to the best beam for `trial`. Returns Bob's and Eve's SNR."""
     reflect(ws, ws.rows, slots)
+    return best_beam(ws, slots)
+
+
+@inlined
+def best_beam(ws: Workspace, slots: Mask) -> tuple[Wide, Wide]:
+    """The same for `effective` as it is."""
     if ws.antennas == 1:
         ws.direction[0] = 1.0
     else:

@@ -14,9 +14,9 @@ import numpy as np
 from numba import njit
 from numba.core.registry import cpu_target
 
-from ... import tuning
 from ...init import light
-from . import driver, network
+from ...tuning import __file__ as tuning_file
+from . import discrete, driver, network
 from .workspace import JIT_OPTIONS
 
 Kernel = Callable[..., int]
@@ -24,6 +24,7 @@ _SOURCES: dict[str, Callable[[int], Kernel]] = {
     "alternating": partial(driver.kernel_source, False),
     "quasi_newton": partial(driver.kernel_source, True),
     "network": network.kernel_source,
+    "discrete": discrete.kernel_source,
 }
 
 
@@ -33,7 +34,7 @@ def compiled_kernel(name: str, dtype: np.dtype, probe: Callable[[Kernel, np.dtyp
     processor = hashlib.sha256(repr(cpu_target.target_context.codegen().magic_tuple()).encode())
     variant = f"{name}_{dtype.name}_{processor.hexdigest()[:8]}"
     # Numba notices edits to one file only, but it does key its cache on closed-over values.
-    sources = [*sorted(Path(__file__).parent.rglob("*.py")), Path(tuning.__file__)]
+    sources = [*sorted(Path(__file__).parent.rglob("*.py")), Path(tuning_file)]
     sources += [Path(light.__file__)] * (name == "network")
     digest = hashlib.sha256(variant.encode() + b"".join(path.read_bytes() for path in sources))
     fingerprint = int.from_bytes(digest.digest()[:7])

@@ -4,17 +4,17 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from ... import tuning
 from ...solution import Status
+from ...tuning import CONTRACTION, PATIENCE
 from .beamformer import beam_step
 from .phase import phase_step
 from .quasi_newton import ascend, make_ascent
 from .simd.lanes import absolute, smaller
 from .simd.masks import SLOTS, mask_of, where
-from .simd.tables import carve, claim, is_set, lane, set_lane, zero
+from .simd.tables import carve, claim, is_set, lane, zero
 from .spectral import spectral_start
-from .transfer import load, load_start, report
-from .workspace import Mask, Wide, inlined, make_workspace
+from .transfer import bits_gained, keep, load, load_start, report
+from .workspace import helper, make_workspace
 
 GIVEN_START = -1
 _CONVERGED, _EXHAUSTED, _INVALID = (int(status) for status in Status)
@@ -23,7 +23,7 @@ _OBJECTIVE, _MADE, _SMALL_GAINS = range(3)
 
 def kernel_source(quasi_newton: bool, fingerprint: int) -> Callable[..., int]:
     """One method's kernel, still to be compiled. It returns `fingerprint`."""
-    patience = tuning.PATIENCE if quasi_newton else 1
+    patience = PATIENCE if quasi_newton else 1
 
     def solve_channels(
         h_ai: Any, h_ib: Any, h_ie: Any, h_ab: Any, h_ae: Any, powers: Any, start: Any,
@@ -43,8 +43,10 @@ def kernel_source(quasi_newton: bool, fingerprint: int) -> Callable[..., int]:
             ascent = make_ascent(ws, slots, address)
         # The spectral start costs as much for one slot as for eight, so it waits for several.
         refill_at = slots - 1 if rank == GIVEN_START else slots // 4
+        outputs = theta, w, objectives, iterations, status, history
         busy, sample, end, tick = mask_of(0), 0, 0, 0
-        bob = eve = promised = guess = lag = zero(ws.gains)
+        bob = eve = promised = guess = lag = last_gain = zero(ws.gains)
+        shrinking = mask_of(0)
         while True:
             fresh = mask_of(0)
             for slot in mask_of(2**slots - 1 if len(busy) <= refill_at else 0) & ~busy:
@@ -53,12 +55,13 @@ def kernel_source(quasi_newton: bool, fingerprint: int) -> Callable[..., int]:
                         sample = claim(queue, run)
                         end = sample + run
                         continue
-                    samples[slot], status[sample] = sample, _INVALID
+                    samples[slot] = sample
                     sample += 1
                     valid = load(ws, slot, (h_ai, h_ib, h_ie, h_ab, h_ae), powers, sample - 1)
                     if valid and (rank != GIVEN_START or load_start(ws, slot, start, sample - 1)):
                         fresh |= mask_of(1 << slot)
                         break
+                    _mark_invalid(outputs, sample - 1)
             busy |= fresh
             if len(busy) == 0 or is_set(stop):
                 return fingerprint
@@ -67,15 +70,22 @@ def kernel_source(quasi_newton: bool, fingerprint: int) -> Callable[..., int]:
 
             trial_bob, trial_eve = beam_step(ws, busy)
             bob, eve = where(fresh, 0.0, bob), where(fresh, 0.0, eve)
-            gain = _bits_gained(scratch, busy, bob, eve, trial_bob, trial_eve)
+            gain = bits_gained(scratch, busy, bob, eve, trial_bob, trial_eve)
             accepted = busy & (fresh | (gain > 0.0)) if quasi_newton else busy
             bob, eve = where(accepted, trial_bob, bob), where(accepted, trial_eve, eve)
-            _keep(ws, beam, accepted)
+            keep(ws, beam, accepted)
             state[_OBJECTIVE] = where(fresh, 0.0, state[_OBJECTIVE]) + where(accepted, gain, 0.0)
             threshold = tol * smaller(absolute(state[_OBJECTIVE]), 1.0)
-            rising = fresh | (where(accepted, gain, promised) > threshold)
+            progress = where(accepted, gain, promised)
+            rising = fresh | (progress > threshold)
             state[_MADE] = where(fresh, 0.0, state[_MADE] + 1.0)
             state[_SMALL_GAINS] = where(rising, 0.0, state[_SMALL_GAINS] + 1.0)
+            if quasi_newton:
+                shrank = accepted & (gain < CONTRACTION * last_gain)
+                state[_SMALL_GAINS] = where(
+                    shrank & shrinking & ~rising, float(patience), state[_SMALL_GAINS]
+                )
+                shrinking, last_gain = shrank & ~fresh, where(accepted & ~fresh, gain, 0.0)
             if history.shape[1]:
                 for slot in busy:
                     history[samples[slot], int(lane(state, _MADE, slot))] = lane(
@@ -90,6 +100,10 @@ def kernel_source(quasi_newton: bool, fingerprint: int) -> Callable[..., int]:
                 status[done] = (
                     _CONVERGED if lane(state, _SMALL_GAINS, slot) == patience else _EXHAUSTED
                 )
+                for column in range(iterations[done], history.shape[1]):
+                    history[done, column] = objectives[done]
+                if not math.isfinite(objectives[done]):
+                    _mark_invalid(outputs, done)
             busy &= running
             if quasi_newton:
                 promised = ascend(
@@ -105,28 +119,8 @@ def kernel_source(quasi_newton: bool, fingerprint: int) -> Callable[..., int]:
     return solve_channels
 
 
-@inlined
-def _keep(ws: Any, beam: Any, slots: Mask) -> None:
-    """Make the trial, and its beam, the current point."""
-    for slot in slots:
-        for block in range(ws.blocks):
-            ws.theta[slot, block] = ws.trial[slot, block]
-    for antenna in range(ws.antennas):
-        beam[antenna] = where(slots, ws.direction[antenna], beam[antenna])
-    beam[ws.antennas] = where(slots, ws.signal[0], beam[ws.antennas])
-
-
-@inlined
-def _bits_gained(
-    scratch: Any, slots: Mask, bob: Wide, eve: Wide, new_bob: Wide, new_eve: Wide
-) -> Wide:
-    """The rise in the objective between two pairs of SNRs. Small ones need no logarithm."""
-    after, before = (1.0 + new_bob) * (1.0 + eve), (1.0 + bob) * (1.0 + new_eve)
-    z = ((new_bob - bob) + (eve - new_eve) + (new_bob * eve - bob * new_eve)) / (after + before)
-    series = z * z * (1 / 13) + 1 / 11
-    for order in (9, 7, 5, 3, 1):
-        series = z * z * series + 1 / order
-    scratch[0], scratch[1], scratch[2] = 2.0 * z * series, after, before
-    for slot in slots & (absolute(z) > 0.07):
-        set_lane(scratch, 0, slot, math.log(lane(scratch, 1, slot) / lane(scratch, 2, slot)))
-    return scratch[0] * (1 / math.log(2))
+@helper
+def _mark_invalid(outputs: Any, sample: int) -> None:
+    theta, w, objectives, iterations, status, history = outputs
+    theta[sample], w[sample], history[sample] = 1, 0, math.nan
+    objectives[sample], iterations[sample], status[sample] = math.nan, 0, _INVALID

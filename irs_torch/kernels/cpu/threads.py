@@ -2,47 +2,58 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from ...problem import Problem
 from .simd.masks import SLOTS
 from .simd.tables import BLOCK_BYTES
 from .workspace import scratch_bytes
 
 _CACHE_BYTES = 2**20  # large channels get fewer slots, so that a thread's still fit
-# Python handles Ctrl-C only while the caller's thread is outside the kernel. That thread helps
-# with a job only if its multiply-adds, at worst, take well under a second.
-_BRIEF_JOB = 2**29
+# In multiply-adds. Python handles Ctrl-C only while the caller's thread is outside the kernel, so
+# that thread helps only with a job that at worst takes well under a second.
+_BRIEF_JOB, _WORTH_A_THREAD = 2**29, 2**15
 _SIGNAL_SECONDS = 0.1  # on Windows a wait without a timeout is deaf to Ctrl-C
 
 
-def thread_count(problem: Problem) -> int:
-    return max(1, min(torch.get_num_threads(), len(problem) // 2))
+class Sizes(NamedTuple):
+    samples: int
+    antennas: int
+    elements: int
+    rows: int
+    itemsize: int
+
+    @property
+    def evaluation(self) -> int:
+        """Roughly the multiply-adds of one iteration of all samples."""
+        side = self.antennas + self.rows
+        return self.samples * side * (self.rows * max(self.elements, 64) + side**2)
+
+    @property
+    def threads(self) -> int:
+        return max(
+            1, min(torch.get_num_threads(), self.samples // 2, self.evaluation // _WORTH_A_THREAD)
+        )
 
 
-def run_threads(
-    kernel: Callable[..., int], problem: Problem, iterations: int, room: int = 0
-) -> int:
+def run_threads(kernel: Callable[..., int], sizes: Sizes, iterations: int, room: int = 0) -> int:
     """Call ``kernel(queue, stop, slots, address)`` on each thread, and return its fingerprint.
 
     `iterations` is the most that a sample takes, and `room` any further bytes of scratch memory.
     """
-    count, threads, rows = len(problem), thread_count(problem), 1 + problem.eve_antennas
-    per_slot, fixed = scratch_bytes(
-        problem.antennas, problem.elements, rows, problem.dtype.itemsize
-    )
-    slots = max(1, min(SLOTS, count // threads, _CACHE_BYTES // per_slot))
+    threads, (per_slot, fixed) = sizes.threads, scratch_bytes(*sizes[1:])
+    slots = max(1, min(SLOTS, sizes.samples // threads, _CACHE_BYTES // per_slot))
     queue, stop = np.zeros(1, np.int64), np.zeros(1, np.int64)
 
     def work() -> int:
         scratch = np.zeros(slots * per_slot + fixed + room + BLOCK_BYTES, np.uint8)
         return kernel(queue, stop, slots, -(-scratch.ctypes.data // BLOCK_BYTES) * BLOCK_BYTES)
 
-    side = problem.antennas + rows
-    worst_case = count * (iterations + 3) * side * (rows * max(problem.elements, 64) + side**2)
-    brief = worst_case < _BRIEF_JOB
+    brief = (iterations + 3) * sizes.evaluation < _BRIEF_JOB
+    if brief and threads == 1:
+        return work()
     # Plain threads, since Numba's own pool kills forked DataLoader workers.
     with ThreadPoolExecutor(threads) as pool:
         try:

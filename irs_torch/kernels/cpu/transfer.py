@@ -1,4 +1,4 @@
-"""Moving a sample into a slot, and its answer out."""
+"""Moving a sample into a slot, keeping its progress, and moving its answer out."""
 
 import math
 from typing import Any
@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from .simd.lanes import absolute, imag_part, larger, real_part, squared, widen
+from .simd.masks import where
 from .simd.sums import peak, total
 from .simd.tables import gather, lane, set_lane, width, zero
-from .workspace import BOB, EVE, Workspace, helper, inlined
+from .workspace import BOB, EVE, Mask, Wide, Workspace, helper, inlined
 
 _EXPONENT_BITS = 0x7FF << 52
 
@@ -114,4 +115,33 @@ def report(ws: Workspace, slot: int, beam: Any, power: float, theta: Any, w: Any
         snr = (signal.real**2 + signal.imag**2) / power
         bob, eve = (bob, eve + snr) if row else (snr, eve)
     rate = math.log1p(abs(bob - eve) / (1 + min(bob, eve))) / math.log(2)
+    if not bob > eve:  # silence beats a negative rate
+        w[:] = 0
     return rate if bob >= eve else -rate
+
+
+@inlined
+def keep(ws: Any, beam: Any, slots: Mask) -> None:
+    """Make the trial, and its beam, the current point."""
+    for slot in slots:
+        for block in range(ws.blocks):
+            ws.theta[slot, block] = ws.trial[slot, block]
+    for antenna in range(ws.antennas):
+        beam[antenna] = where(slots, ws.direction[antenna], beam[antenna])
+    beam[ws.antennas] = where(slots, ws.signal[0], beam[ws.antennas])
+
+
+@inlined
+def bits_gained(
+    scratch: Any, slots: Mask, bob: Wide, eve: Wide, new_bob: Wide, new_eve: Wide
+) -> Wide:
+    """The rise in the objective between two pairs of SNRs. Small ones need no logarithm."""
+    after, before = (1.0 + new_bob) * (1.0 + eve), (1.0 + bob) * (1.0 + new_eve)
+    z = ((new_bob - bob) + (eve - new_eve) + (new_bob * eve - bob * new_eve)) / (after + before)
+    series = z * z * (1 / 13) + 1 / 11
+    for order in (9, 7, 5, 3, 1):
+        series = z * z * series + 1 / order
+    scratch[0], scratch[1], scratch[2] = 2.0 * z * series, after, before
+    for slot in slots & (absolute(z) > 0.07):
+        set_lane(scratch, 0, slot, math.log(lane(scratch, 1, slot) / lane(scratch, 2, slot)))
+    return scratch[0] * (1 / math.log(2))

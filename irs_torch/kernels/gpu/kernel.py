@@ -4,7 +4,7 @@ import triton
 import triton.language as tl
 
 from ...solution import Status
-from ...tuning import PATIENCE
+from ...tuning import CONTRACTION, PATIENCE
 from .algebra import Real, choose, zero
 from .beamformer import beam_step
 from .lanes import in_any_lane, lane
@@ -15,7 +15,7 @@ from .spectral import spectral_start
 from .transfer import bits_between, copy_rows, load_channel, report
 
 _CONVERGED, _EXHAUSTED, _INVALID = (tl.constexpr(int(status)) for status in Status)
-_PATIENCE = tl.constexpr(PATIENCE)
+_PATIENCE, _CONTRACTION = tl.constexpr(PATIENCE), tl.constexpr(CONTRACTION)
 _POINTERS = ["h_ai", "h_ib", "h_ie", "h_ab", "h_ae", "power", "noise_bob", "noise_eve", "start"]
 _POINTERS += ["theta", "w", "objectives", "iterations", "status", "history", "scratch"]
 _INTEGERS = ["shared", "count", "elements", "rank", "max_iterations", "columns"]
@@ -65,6 +65,7 @@ def solve_kernel(
     direction, heard = zero(tl.float64), zero(tl.float64)
     if S.quasi_newton:
         ascent = fresh_ascent(S)
+        last_gain, shrinking = tl.zeros((32,), tl.float32), tl.zeros((32,), tl.int1)
     else:
         guess, lag = tl.full((32,), 1, tl.float32), tl.zeros((32,), tl.float32)
     busy = in_any_lane(running)
@@ -90,6 +91,10 @@ def solve_kernel(
 
         rising = (done < 0) | (progress > tol * tl.minimum(tl.abs(rounded), 1.0))
         small_gains = tl.where(running, tl.where(rising, 0, small_gains + 1), small_gains)
+        if S.quasi_newton:
+            shrank = accepted & (done >= 0) & (gain < last_gain * _CONTRACTION)
+            small_gains = tl.where(shrank & shrinking & ~rising, patience, small_gains)
+            shrinking, last_gain = shrank, tl.where(accepted & (done >= 0), gain, 0.0)
         done = tl.where(running, made, done)
         running &= (done < max_iterations) & (small_gains < patience)
         busy = in_any_lane(running)

@@ -29,6 +29,10 @@ class Certificate(NamedTuple):
             incoming, (outgoing / multipliers[:, None]) @ outgoing.mH, channels.direct
         )
 
+    def inflated(self, share: float) -> "Certificate":
+        """With multipliers larger by this share."""
+        return Certificate(self.incoming * (1 + share), self.outgoing / (1 + share), self.direct)
+
     def proves(self, rate: Tensor) -> Tensor:
         """Whether no ``(w, theta)`` exceeds `rate`. Any failed factorisation says no."""
         excess = torch.expm1(rate * math.log(2))[:, None, None]
@@ -54,6 +58,8 @@ class Certificate(NamedTuple):
         """Lower the proven rate `high` towards the achieved rate `low`, by bisection."""
         better = self.proves(high).nonzero()[:, 0]
         certificate = Certificate(*(matrix[better] for matrix in self))
+        if len(better) == 0:
+            return high
         low, best = low[better], high[better]
         for _ in range(_BISECTIONS):
             middle = (low + best) / 2

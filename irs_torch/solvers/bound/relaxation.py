@@ -18,8 +18,7 @@ from ...tuning import CURVATURE_FLOOR
 from ..lbfgs import Lbfgs, choose
 
 _BEAMS = 3
-_STEPS = 80
-_REFIT_INTERVAL = 10
+_STEPS = 10  # between two fits of the curvature
 _SPREAD = 0.1  # of the further beams at the start; at zero they would never grow
 _MAX_STEP = 0.5
 
@@ -45,25 +44,46 @@ def multipliers_at(channels: ScaledChannels, beams: Tensor, sent: Tensor) -> Ten
     return gradient / arriving
 
 
-def relaxed_multipliers(channels: ScaledChannels, beam: Tensor, theta: Tensor) -> Tensor:
-    """Climb the relaxed problem from a solution, and return the multipliers where it ends."""
-    antennas = beam.shape[-1]
-    further = normal_draws(0, 0, 0, 1, (antennas, _BEAMS - 1)).to(beam.device)
-    beams = torch.cat([beam[..., None], _SPREAD * further.expand(len(beam), -1, -1)], -1)
-    point = _evaluate(channels, beams, theta[..., None] * (channels.incoming @ beams))
-    lbfgs = Lbfgs.fresh(point.slope)
-    for made in range(_STEPS):
-        if made % _REFIT_INTERVAL == 0:
-            model = _curvature(channels, point)
-        step = lbfgs.propose(point.slope, model.solve, _MAX_STEP)
-        moves = torch.view_as_complex(step.unflatten(1, (-1, _BEAMS, 2)))
-        trial = _evaluate(
-            channels, point.beams + moves[:, :antennas], point.headings + moves[:, antennas:]
-        )
-        accepted, change = trial.value > point.value, point.slope - trial.slope
-        point = choose(accepted, trial, point)
-        lbfgs = lbfgs.learn(step, change, accepted, model.solve)
-    return multipliers_at(channels, point.beams, norm(point.arriving) * point.headings)
+class Relaxation(NamedTuple):
+    """The state of the climb, with one row per sample in every tensor."""
+
+    channels: ScaledChannels
+    point: _Point
+    lbfgs: Lbfgs
+
+    @staticmethod
+    def near(channels: ScaledChannels, beam: Tensor, theta: Tensor) -> "Relaxation":
+        antennas, shape = beam.shape[1], (beam.shape[1] + theta.shape[1], _BEAMS - 1)
+        further = _SPREAD * normal_draws(0, 0, 0, 1, shape).to(beam.device)
+        beams = torch.cat([beam[..., None], further[:, :antennas].expand(len(beam), -1, -1)], -1)
+        # The elements must not all follow the beams: at N = 1 those have only one direction.
+        headings = normalise(theta[..., None] * (channels.incoming @ beams))
+        headings[..., 1:] += further[:, antennas:]
+        point = _evaluate(channels, beams, headings)
+        return Relaxation(channels, point, Lbfgs.fresh(point.slope))
+
+    @property
+    def rate(self) -> Tensor:
+        """No certificate proves less than this."""
+        return self.point.value.log2().clamp_min(0)
+
+    def multipliers(self) -> Tensor:
+        point = self.point
+        return multipliers_at(self.channels, point.beams, norm(point.arriving) * point.headings)
+
+    def climbed(self) -> "Relaxation":
+        channels, point, lbfgs = self
+        model, antennas = _curvature(channels, point), point.beams.shape[1]
+        for _ in range(_STEPS):
+            step = lbfgs.propose(point.slope, model.solve, _MAX_STEP)
+            moves = torch.view_as_complex(step.unflatten(1, (-1, _BEAMS, 2)))
+            trial = _evaluate(
+                channels, point.beams + moves[:, :antennas], point.headings + moves[:, antennas:]
+            )
+            accepted, change = trial.value > point.value, point.slope - trial.slope
+            point = choose(accepted, trial, point)
+            lbfgs = lbfgs.learn(step, change, accepted, model.solve)
+        return Relaxation(channels, point, lbfgs)
 
 
 def _signal(channels: ScaledChannels, beams: Tensor, sent: Tensor) -> Tensor:

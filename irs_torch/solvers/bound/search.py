@@ -1,5 +1,6 @@
 """`upper_bound`: the lowest rate that any of several certificates proves."""
 
+import itertools
 import math
 
 import torch
@@ -11,14 +12,18 @@ from ...memory import check_batch_fits
 from ...problem import Problem, check_papers_model, check_problem, flat_chunks, mask_invalid
 from ..chunking import chunk_size
 from ..eager import never_compiled
+from ..loop import take
 from ..methods import BEST
 from ..solve import solve
 from .certificate import Certificate
-from .relaxation import multipliers_at, relaxed_multipliers
+from .relaxation import Relaxation, multipliers_at
 
 PROVEN_GAP = 1e-3  # bits below the bound within which a rate counts as optimal
 # At the best multipliers a condition can hold with equality, so larger ones are tried too.
 _INFLATIONS = (1e-5, 1e-3, 1e-2, 1e-1, 1.0)
+# A sample is dropped once its bound is this near to the best that any multipliers could prove.
+_PROVEN_SLACK, _RELAXED_SLACK, _SHARE_OF_GAP = 3e-5, 2e-4, 0.005
+_STAGES = 12
 
 
 @never_compiled
@@ -45,19 +50,29 @@ def _bound_flat(problem: Problem) -> Tensor:
     channels = scale(masked)
     # Bob's rate with every path in phase and no Eve is crude, but needs no certificate.
     bound = torch.add(*path_amplitudes(channels)).square().log1p() / math.log(2)
-    # Not the fused kernel: compiling it would take longer than a thousand bounds.
-    solution = solve(masked, BEST, backend="torch", tol=1e-8, max_iterations=80)
-    beam = BeamformerLayer()(channels, solution.theta).direction
+    solution = solve(masked, BEST, tol=1e-8, max_iterations=80)
+    rate, beam = solution.rate, BeamformerLayer()(channels, solution.theta).direction
     sent = solution.theta[..., None] * (channels.incoming @ beam[..., None])
-    for multipliers in (
-        multipliers_at(channels, beam[..., None], sent),
-        relaxed_multipliers(channels, beam, solution.theta),
-    ):
-        certificate = Certificate.of(channels, multipliers)
-        for inflation in _INFLATIONS:
-            inflated = certificate._replace(
-                incoming=certificate.incoming * (1 + inflation),
-                outgoing=certificate.outgoing / (1 + inflation),
-            )
-            bound = inflated.tighten(solution.rate, bound)
+    own = Certificate.of(channels, multipliers_at(channels, beam[..., None], sent))
+    target = rate + _PROVEN_SLACK * rate.clamp(1e-4, 1)
+    proven = own.inflated(_INFLATIONS[0]).proves(target)
+    bound = bound.minimum(target).where(proven, bound)
+
+    left = (valid & ~proven).nonzero()[:, 0]
+    relaxation = Relaxation.near(*take((channels, beam, solution.theta), left))
+    for _ in range(_STAGES):
+        if len(left) == 0:
+            break
+        relaxation = relaxation.climbed()
+        floor = relaxation.rate.maximum(rate[left])
+        slack = _RELAXED_SLACK * floor.clamp(1e-4, 1) + _SHARE_OF_GAP * (floor - rate[left])
+        certificate = Certificate.of(relaxation.channels, relaxation.multipliers())
+        proven = certificate.inflated(_INFLATIONS[0]).proves(floor + slack)
+        bound[left] = bound[left].minimum(floor + slack).where(proven, bound[left])
+        left, relaxation, certificate = take(
+            (left, relaxation, certificate), (~proven).nonzero()[:, 0]
+        )
+    else:
+        for each, share in itertools.product((certificate, take(own, left)), _INFLATIONS):
+            bound[left] = each.inflated(share).tighten(rate[left], bound[left])
     return bound.where(valid, math.nan)
