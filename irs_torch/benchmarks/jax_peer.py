@@ -1,10 +1,11 @@
 """The yardstick for speed: thirty Adam steps under `jax.jit`, as a practised user would write them.
 
-Both forms are for M = 1, in complex64, over the angles. The loss is the closed form of the top
+It is for M = 1, in complex64, over the angles. The loss is the closed form of the top
 generalised eigenvalue, and the start aligns Bob's paths under the beam matched to his direct link.
 """
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -15,17 +16,22 @@ import optax
 from ..problem import Problem
 
 _STEPS = 30
-_BLOCK = 4096
 _ADAM = optax.adam(optax.cosine_decay_schedule(0.5, _STEPS, alpha=0.1), b1=0.7, b2=0.9)
 
 
-def jax_solver(problem: Problem, tuned: bool) -> Callable[[], np.ndarray]:
-    """A call that gives the rates. Its inputs are on JAX's CPU device already."""
-    arrays = [
-        jax.device_put(each.numpy(force=True), jax.devices("cpu")[0]) for each in problem[:].tensors
-    ]
-    solver = _tuned if tuned else _plain
-    return lambda: np.asarray(solver(*arrays))
+def jax_solver(problem: Problem, threads: int) -> Callable[[], np.ndarray]:
+    """A call that gives the rates. Its inputs are on JAX's CPU device already.
+
+    XLA uses every core, but leaves them partly idle. Several `threads` each give it a part.
+    """
+    split = (np.array_split(each.numpy(force=True), threads) for each in problem[:].tensors)
+    parts = jax.device_put(list(zip(*split, strict=True)), jax.devices("cpu")[0])
+
+    def rates() -> np.ndarray:
+        with ThreadPoolExecutor(threads) as pool:
+            return np.concatenate(list(pool.map(lambda part: np.asarray(_rate(*part)), parts)))
+
+    return rates
 
 
 def _scaled(
@@ -63,8 +69,8 @@ def _climb(gradient: Callable[[Any], Any], angles: Any) -> Any:
 
 @jax.jit
 @jax.vmap
-def _plain(*channel: Any) -> Any:
-    """``jit(vmap(...))``, with H as a broadcast product and a sum."""
+def _rate(*channel: Any) -> Any:
+    """H is a broadcast product and a sum, which XLA fuses."""
     paths, direct, start = _scaled(*channel)
 
     def rate(angles: Any) -> Any:
@@ -72,42 +78,3 @@ def _plain(*channel: Any) -> Any:
         return _top_value(*(jnp.vdot(x, x).real for x in (bob, eve, jnp.vdot(eve, bob))))
 
     return jnp.maximum(rate(_climb(jax.grad(rate), start)), 0)
-
-
-@jax.jit
-def _tuned(*batch: Any) -> Any:
-    """The same steps on real planes with the batch last, in blocks that stay in cache."""
-    count = len(batch[0])
-    block = next(size for size in range(min(count, _BLOCK), 0, -1) if count % size == 0)
-    blocks = [each.reshape(-1, block, *each.shape[1:]) for each in batch]
-    return jax.lax.map(_tuned_block, blocks).ravel()
-
-
-def _tuned_block(block: list[Any]) -> Any:
-    paths, direct, start = jax.vmap(_scaled, out_axes=-1)(*block)
-    real, imag = paths.real, paths.imag
-
-    def rate(cosine: Any, sine: Any) -> Any:
-        cosine, sine = cosine[:, None], sine[:, None]
-        x = (real * cosine - imag * sine).sum(1) + direct.real
-        y = (real * sine + imag * cosine).sum(1) + direct.imag
-        bob, eve = (x * x + y * y).sum(1)
-        overlap = (x[0] * x[1] + y[0] * y[1]).sum(0) ** 2 + (y[0] * x[1] - x[0] * y[1]).sum(0) ** 2
-        return _top_value(bob, eve, overlap)
-
-    def gradient(angles: Any) -> Any:
-        cosine, sine = _cosine_and_sine(angles)
-        on_cosine, on_sine = jax.grad(lambda *parts: rate(*parts).sum(), (0, 1))(cosine, sine)
-        return on_sine * cosine - on_cosine * sine
-
-    return jnp.maximum(rate(*_cosine_and_sine(_climb(gradient, start))), 0)
-
-
-def _cosine_and_sine(angles: Any) -> tuple[Any, Any]:
-    """By a series in half the angle, good to 1e-6. XLA's own call the C library for each entry."""
-    half = angles / 2 - jnp.pi * jnp.round(angles / (2 * jnp.pi))
-    cosine = sine = jnp.ones_like(half)
-    for order in range(12, 0, -2):
-        cosine = 1 - cosine * half * half / (order * (order - 1))
-        sine = 1 - sine * half * half / (order * (order + 1))
-    return 2 * cosine * cosine - 1, 2 * half * sine * cosine

@@ -28,10 +28,10 @@ def peer_figures(count: int, seconds: float) -> Iterator[Measurement]:
 
     problem = Scenario().sample(count, seed=0)
     jobs: list[Callable[[], Any]] = [lambda: solve(problem, BEST).rate.numpy()]
-    jobs += [jax_solver(problem, tuned) for tuned in (False, True)]
+    jobs += [jax_solver(problem, threads) for threads in (1, min(count, torch.get_num_threads()))]
     (ours, *rates), (our_time, *times) = timed_in_turn(jobs, _CPU, seconds=4 * seconds)
     for name, rate, time, least in zip(
-        ("JAX", "JAX, tuned"), rates, times, (25, None), strict=True
+        ("JAX", "JAX on a split batch"), rates, times, (25, None), strict=True
     ):
         yield Measurement(name, count / time, "channels/s")
         yield Measurement(f"{BEST}, numba: speed over {name}", time / our_time, "x", least)

@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import irs_torch as irs
+from irs_torch import outcome
 from irs_torch.benchmarks import device_check
 from irs_torch.benchmarks.audit import HOST_WAITS, DeviceAudit, DeviceFault, operations_per_layer
 from irs_torch.benchmarks.bench import Bench
@@ -43,7 +44,7 @@ def audit_on_meta(model, sizes):
 def waits_in_profile(model, sizes, monkeypatch):
     """The profiler also sees the reads inside backward formulas."""
     problem = with_gradients(irs.Scenario(**sizes).sample(3, 0))
-    for module in (phase, majoriser, spectrum, irs.outcome):
+    for module in (phase, majoriser, spectrum, outcome):
         monkeypatch.setattr(module, "can_read", lambda _: False)
     with torch.profiler.profile() as profile:
         step(model, problem)
@@ -118,9 +119,9 @@ def test_the_device_check_judges_every_sample_and_outlives_a_failure(monkeypatch
     run = METHODS["quasi-newton"].backends["torch"]
 
     def one_wrong(*arguments):
-        outcome = run(*arguments)
-        outcome.objective[-1] += 0.01
-        return outcome
+        found = run(*arguments)
+        found.objective[-1] += 0.01
+        return found
 
     monkeypatch.setitem(METHODS["quasi-newton"].backends, "torch", one_wrong)
     monkeypatch.setitem(

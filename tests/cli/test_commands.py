@@ -1,7 +1,9 @@
+import importlib.util
 import json
 import os
 import re
 import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -135,9 +137,22 @@ def test_inspect():
 
 
 def test_bench_reports_every_section():
-    pytest.importorskip("pymanopt")
-    output = run("bench --json --count 2 --sections all --backend numba --seconds 0")
+    if not all(map(importlib.util.find_spec, ("pymanopt", "jax", "optax"))):
+        pytest.skip("needs the extra bench")
+    # In a process of its own, since JAX's threads do not survive the forks of other tests.
+    line = "bench --json --count 2 --sections all --backend numba --seconds 0"
+    output = subprocess.run([*COMMAND, *line.split()], capture_output=True, text=True).stdout
     report = json.loads(output[output.index("{") :])
     figures = {each["name"]: each["value"] for each in report["figures"]}
     assert abs(figures["quasi-newton, numba: mean rate minus pymanopt's"]) < 0.02
-    assert len({each["section"] for each in report["figures"]}) == 8
+    assert abs(figures["quasi-newton, numba: mean rate minus that of JAX"]) < 0.02
+    assert len({each["section"] for each in report["figures"]}) == 10
+    assert not any(each.get("error") for each in report["figures"])
+
+
+@pytest.mark.parametrize(("flag", "text"), [("--help", "generate"), ("--version", irs.__version__)])
+def test_help_and_version_do_not_import_torch(flag, text):
+    command = [sys.executable, "-X", "importtime", "-m", "irs_torch", flag]
+    found = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert text in found.stdout
+    assert not re.search(r"\| +(torch|numpy)$", found.stderr, re.MULTILINE)

@@ -131,3 +131,31 @@ def test_the_shipped_weights_are_read_once(monkeypatch):
     expected = irs.solve(problem, init="learned").rate
     monkeypatch.setattr("irs_torch.init.network.read_weights", pytest.fail)
     assert torch.equal(irs.solve(problem, init="learned").rate, expected)
+
+
+@pytest.mark.parametrize("bits", [1, 2, 3, 5])
+@pytest.mark.parametrize("sizes", [(4, 32, 1), (1, 5, 2), (3, 19, 4)])
+def test_fused_discrete_phases_are_those_of_the_layers(sizes, bits):
+    problem = spoiled(irs.Scenario(*sizes).sample(11, 0, torch.complex128))
+    options = {"init": irs.solve(problem, "quasi-newton").theta, "max_iterations": 0}
+    fused, layers = (
+        irs.solve(problem, phase_bits=bits, backend=backend, **options)
+        for backend in ("numba", "torch")
+    )
+    torch.testing.assert_close(vars(fused), vars(layers), equal_nan=True)
+
+
+def test_draws_and_answers_do_not_depend_on_the_threads_or_the_batch():
+    def answers(count):
+        problem = irs.Scenario(rician_factor=1.0).sample(count, seed=0)
+        free, discrete = (irs.solve(problem, "quasi-newton", phase_bits=b) for b in (None, 2))
+        return problem.h_ai, problem.h_ie, free.theta, free.rate, discrete.theta, discrete.rate
+
+    alone, few = answers(700), answers(3)
+    torch.set_num_threads(3)
+    try:
+        shared = answers(700)
+    finally:
+        torch.set_num_threads(1)
+    assert all(map(torch.equal, alone, shared))
+    assert all(torch.equal(whole[:3], part) for whole, part in zip(alone, few, strict=True))

@@ -28,7 +28,7 @@ def reflect(ws: Workspace, rows: int, slots: Mask) -> None:
             ws.effective[row, antenna] = ws.direct[row, antenna] + reflected
 
 
-@helper
+@inlined
 def beam_step(ws: Workspace, slots: Mask) -> tuple[Wide, Wide]:
     """Set `direction` and `signal` to the best beam for `trial`. Returns Bob's and Eve's SNR."""
     reflect(ws, ws.rows, slots)

@@ -43,7 +43,7 @@ def make_ascent(ws: Workspace, slots: int, address: int) -> Ascent:
     return Ascent(model, slope, work, step, steps, changes, inverses, shares, scalars)
 
 
-@helper
+@inlined
 def ascend(
     ws: Workspace, state: Ascent, slots: Mask, fresh: Mask, accepted: Mask, tick: int,
     bob_snr: Wide, eve_snr: Wide,

@@ -20,7 +20,7 @@ def _first(array: Any, sample: int) -> int:
     return sample * array.shape[1] * array.shape[2] if array.shape[0] > 1 else 0
 
 
-@helper
+@inlined
 def _load_rows(
     ws: Workspace, table: Any, slot: int, top: int, array: Any, sample: int, transposed: bool
 ) -> float:
@@ -48,7 +48,7 @@ def _load_rows(
     return (power if size > 0 else 0.0) + total(squared(poison))
 
 
-@helper
+@inlined
 def load(ws: Workspace, slot: int, links: Any, powers: Any, sample: int) -> bool:
     """Scale one sample into a slot, as `ScaledChannels` does. False if it is invalid."""
     h_ai, h_ib, h_ie, h_ab, h_ae = links
@@ -88,7 +88,7 @@ def store_phases(ws: Workspace, table: Any, slot: int, theta: Any) -> None:
             theta[element + offset] = lane(table, (slot, block), offset)
 
 
-@helper
+@inlined
 def report(ws: Workspace, slot: int, beam: Any, power: float, theta: Any, w: Any) -> float:
     """Write `theta` and the full-power `w`, and return their signed rate in double precision.
 

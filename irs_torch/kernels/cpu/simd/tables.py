@@ -11,7 +11,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from .lanes import Lanes, pack, spread
+from .lanes import Lanes, pack, shuffle, spread
 from .masks import SLOTS
 
 BLOCK_BYTES = 128  # of a block of elements: their real parts, say
@@ -157,32 +157,39 @@ def gather(typing: Any, like: Table, array: Any, first: Any, stride: Any, count:
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         data = builder.gep(context.make_array(array)(context, builder, values[1]).data, [values[2]])
-        numbers = ir.VectorType(cgutils.intp_t, lanes.width)(list(range(lanes.width)))
+        # Gathers are slow, so each of their lanes fetches 8 bytes, and neighbours need none.
+        size, per_entry = 8, lanes.real.bitwidth // 32
+        places = range(per_entry * lanes.width)
+        words = ir.VectorType(ir.DoubleType(), len(places))
+        indices = ir.VectorType(cgutils.intp_t, len(places))
         start, step, limit = (
-            spread(builder, each, lanes.width)
+            spread(builder, each, len(places))
             for each in (builder.ptrtoint(data, cgutils.intp_t), *values[3:])
         )
-        size = lanes.real.bitwidth // 8
-        reals = builder.add(start, builder.mul(builder.mul(numbers, step), numbers.type(2 * size)))
-        wanted = builder.icmp_signed("<", numbers, limit)
-        pointers = ir.VectorType(lanes.vector.element.as_pointer(), lanes.width)
-        function = cgutils.get_or_insert_function(
-            builder.module,
-            ir.FunctionType(lanes.vector, [pointers, cgutils.int32_t, wanted.type, lanes.vector]),
-            f"llvm.masked.gather.v{lanes.width}f{8 * size}.v{lanes.width}p0",
+        wanted = builder.icmp_signed("<", indices([k // per_entry for k in places]), limit)
+        fetched = cgutils.alloca_once(builder, words)
+
+        def fetch(operation: str, source: Any, suffix: str) -> None:
+            arguments = [source, cgutils.int32_t(size // 2), wanted, words(None)]
+            kind = ir.FunctionType(words, [each.type for each in arguments])
+            name = f"llvm.masked.{operation}.v{len(places)}f64.{suffix}"
+            function = cgutils.get_or_insert_function(builder.module, kind, name)
+            builder.store(builder.call(function, arguments), fetched)
+
+        adjacent = builder.icmp_signed("==", values[3], cgutils.intp_t(1))
+        with builder.if_else(adjacent) as (neighbours, scattered):
+            with neighbours:
+                fetch("load", builder.bitcast(data, words.as_pointer()), "p0")
+            with scattered:
+                entries = builder.mul(step, indices([size * (k - k % per_entry) for k in places]))
+                offsets = builder.add(entries, indices([size * (k % per_entry) for k in places]))
+                pointers = ir.VectorType(words.element.as_pointer(), len(places))
+                sources = builder.inttoptr(builder.add(start, offsets), pointers)
+                fetch("gather", sources, f"v{len(places)}p0")
+        pairs = builder.bitcast(
+            builder.load(fetched), ir.VectorType(lanes.vector.element, 2 * lanes.width)
         )
-        real, imag = (
-            builder.call(
-                function,
-                [
-                    builder.inttoptr(each, pointers),
-                    cgutils.int32_t(size),
-                    wanted,
-                    lanes.vector(None),
-                ],
-            )
-            for each in (reals, builder.add(reals, numbers.type(size)))
-        )
+        real, imag = (shuffle(builder, pairs, pairs, range(k, 2 * lanes.width, 2)) for k in (0, 1))
         return pack(builder, (real, imag), lanes)
 
     return lanes(like, array, types.intp, types.intp, types.intp), lower
