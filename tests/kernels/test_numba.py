@@ -136,7 +136,8 @@ def test_the_shipped_weights_are_read_once(monkeypatch):
 @pytest.mark.parametrize("bits", [1, 2, 3, 5])
 @pytest.mark.parametrize("sizes", [(4, 32, 1), (1, 5, 2), (3, 19, 4)])
 def test_fused_discrete_phases_are_those_of_the_layers(sizes, bits):
-    problem = spoiled(irs.Scenario(*sizes).sample(11, 0, torch.complex128))
+    scenario = irs.Scenario(antennas=sizes[0], elements=sizes[1], eve_antennas=sizes[2])
+    problem = spoiled(scenario.sample(11, 0, torch.complex128))
     options = {"init": irs.solve(problem, "quasi-newton").theta, "max_iterations": 0}
     fused, layers = (
         irs.solve(problem, phase_bits=bits, backend=backend, **options)

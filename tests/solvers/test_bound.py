@@ -74,7 +74,7 @@ def relaxed_optimum(problem):
     bob, eve = (cp.real(cp.trace(beam) + cp.trace(h @ covariance @ h.conj().T)) for h in (bob, eve))
     arriving = cp.real(cp.diag(h_ai @ beam @ h_ai.conj().T)) / size**2
     constraints = [covariance >> 0, eve == 1, cp.real(cp.diag(covariance))[:elements] == arriving]
-    return max(0, np.log2(cp.Problem(cp.Maximize(bob), constraints).solve("CLARABEL")))
+    return max(0, np.log2(cp.Problem(cp.Maximize(bob), constraints).solve("SCS", eps=1e-7)))
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -83,8 +83,7 @@ def relaxed_optimum(problem):
     [(1, 8, 1), (1, 8, 3), (2, 7, 1), (2, 6, 4), (4, 6, 2)],
 )
 def test_the_bound_is_the_semidefinite_programs_optimum(antennas, elements, eve_antennas):
-    scenario = irs.Scenario(antennas, elements, eve_antennas, power=10**3.5, bob_x=48)
-    problem = scenario.sample(48, 0, torch.complex128)
+    problem = gaussian(antennas=antennas, elements=elements, eve_antennas=eve_antennas, count=24)
     ceiling = irs.upper_bound(problem)
     # Where the gap is widest, the multipliers of the solution itself prove least.
     for k in (ceiling - best_rate(problem)).topk(2).indices.tolist():

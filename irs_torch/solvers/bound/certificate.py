@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...layers.channels import ScaledChannels
 from ...layers.linalg import identity_like, norm
@@ -15,23 +16,38 @@ _ROUNDING = 1e-13
 
 
 class Certificate(NamedTuple):
-    """What is left of the channels once the multipliers Y are fixed: small matrices only."""
+    """What is left of the channels once the multipliers Y are fixed: small matrices only.
 
-    incoming: Tensor  # Gᴴ Y G
-    outgoing: Tensor  # R Y⁻¹ Rᴴ
-    direct: Tensor  # D
+    Up to M elements may have a negative multiplier. Their z stays a variable, after those of w.
+    """
+
+    incoming: Tensor  # Gᴴ Y G, then -Y of those elements
+    outgoing: Tensor  # R Y⁻¹ Rᴴ, over the others
+    direct: Tensor  # D, then R of those elements
+    powered: Tensor  # 1 for the variables of w
+    unused: Tensor  # 1 for the places that no element takes
+    size: Tensor  # of the terms of Gᴴ Y G, which may cancel
 
     @staticmethod
-    def of(channels: ScaledChannels, multipliers: Tensor) -> "Certificate":
+    def of(channels: ScaledChannels, multipliers: Tensor, inflation: float) -> "Certificate":
+        """With each multiplier raised by the share `inflation` of its size."""
         incoming, outgoing = channels.incoming, channels.outgoing * channels.gain[..., None]
-        incoming = incoming.mH @ (incoming * multipliers[..., None])
+        (rows, elements), antennas = outgoing.shape[1:], incoming.shape[2]
+        multipliers = multipliers + inflation * multipliers.abs()
+        least, places = multipliers.topk(min(rows - 1, elements), largest=False)
+        negative = least < 0
+        multipliers = multipliers.abs().scatter(1, places, least)
+        inverses = multipliers.reciprocal().where(~(multipliers < 0), 0)
+        columns = outgoing.take_along_dim(places[:, None], 2) * negative[:, None]
+        arriving = pad(incoming.mH @ (incoming * multipliers[..., None]), (0, least.shape[1]) * 2)
         return Certificate(
-            incoming, (outgoing / multipliers[:, None]) @ outgoing.mH, channels.direct
+            arriving - pad(least.clamp_max(0), (antennas, 0)).diag_embed(),
+            (outgoing * inverses[:, None]) @ outgoing.mH,
+            torch.cat([channels.direct, columns], 2),
+            pad(torch.zeros_like(least), (antennas, 0), value=1)[..., None],
+            pad((~negative).to(least.dtype), (antennas, 0))[..., None],
+            (multipliers.clamp_max(0).abs() * energy(incoming)).sum(1),
         )
-
-    def inflated(self, share: float) -> "Certificate":
-        """With multipliers larger by this share."""
-        return Certificate(self.incoming * (1 + share), self.outgoing / (1 + share), self.direct)
 
     def proves(self, rate: Tensor) -> Tensor:
         """Whether no ``(w, theta)`` exceeds `rate`. Any failed factorisation says no."""
@@ -48,8 +64,10 @@ class Certificate(NamedTuple):
         schur = 1 - bob + (link.mH @ link).real - _ROUNDING * (1 + bob)
         heard = self.direct[:, :1] - link.mH @ leak
         spent = self.incoming + heard.mH @ heard / schur
-        margin = _ROUNDING * (energy(leak.flatten(1)) + norm(spent.flatten(1))[:, 0])[:, None, None]
-        room = (excess - margin) * identity_like(spent) + leak.mH @ leak - spent
+        size = energy(leak.flatten(1)) + norm(spent.flatten(1))[:, 0] + 2 * self.size
+        margin = _ROUNDING * size[:, None, None]
+        diagonal = excess * self.powered - margin * (1 - self.unused) + self.unused
+        room = diagonal * identity_like(spent) + leak.mH @ leak - spent
         last, room_info = torch.linalg.cholesky_ex(room)
         factored = (eve_info == 0) & (room_info == 0) & last.isfinite().flatten(1).all(1)
         return factored & (schur[:, 0, 0] > 0)

@@ -33,15 +33,19 @@ class _Point(NamedTuple):
 
 
 def multipliers_at(channels: ScaledChannels, beams: Tensor, sent: Tensor) -> Tensor:
-    """``y_i = |(Rᴴ J s)_i| / |(G F)_i|``, the multipliers of a stationary point, made positive."""
+    """``y_i = ±|(Rᴴ J s)_i| / |(G F)_i|``, the multipliers of a stationary point, kept from 0.
+
+    One is negative where its element would do better to absorb.
+    """
     signal = _signal(channels, beams, sent)
     weights = _weights(signal)
-    gradient = norm(_gradient(channels, signal * (weights / weights[:, :1])))[..., 0]
+    gradient = _gradient(channels, signal * (weights / weights[:, :1]))
+    opposed, gradient = inner(sent, gradient).real[..., 0] < 0, norm(gradient)[..., 0]
     arriving = norm(channels.incoming @ beams)[..., 0]
     gradient, arriving = (
         size + 1e-9 * size.mean(-1, keepdim=True) + TINY for size in (gradient, arriving)
     )
-    return gradient / arriving
+    return (-gradient).where(opposed, gradient) / arriving
 
 
 class Relaxation(NamedTuple):

@@ -53,9 +53,9 @@ def _bound_flat(problem: Problem) -> Tensor:
     solution = solve(masked, BEST, tol=1e-8, max_iterations=80)
     rate, beam = solution.rate, BeamformerLayer()(channels, solution.theta).direction
     sent = solution.theta[..., None] * (channels.incoming @ beam[..., None])
-    own = Certificate.of(channels, multipliers_at(channels, beam[..., None], sent))
+    own = multipliers_at(channels, beam[..., None], sent)
     target = rate + _PROVEN_SLACK * rate.clamp(1e-4, 1)
-    proven = own.inflated(_INFLATIONS[0]).proves(target)
+    proven = Certificate.of(channels, own, _INFLATIONS[0]).proves(target)
     bound = bound.minimum(target).where(proven, bound)
 
     left = (valid & ~proven).nonzero()[:, 0]
@@ -66,13 +66,12 @@ def _bound_flat(problem: Problem) -> Tensor:
         relaxation = relaxation.climbed()
         floor = relaxation.rate.maximum(rate[left])
         slack = _RELAXED_SLACK * floor.clamp(1e-4, 1) + _SHARE_OF_GAP * (floor - rate[left])
-        certificate = Certificate.of(relaxation.channels, relaxation.multipliers())
-        proven = certificate.inflated(_INFLATIONS[0]).proves(floor + slack)
+        certificate = Certificate.of(relaxation.channels, relaxation.multipliers(), _INFLATIONS[0])
+        proven = certificate.proves(floor + slack)
         bound[left] = bound[left].minimum(floor + slack).where(proven, bound[left])
-        left, relaxation, certificate = take(
-            (left, relaxation, certificate), (~proven).nonzero()[:, 0]
-        )
+        left, relaxation = take((left, relaxation), (~proven).nonzero()[:, 0])
     else:
-        for each, share in itertools.product((certificate, take(own, left)), _INFLATIONS):
-            bound[left] = each.inflated(share).tighten(rate[left], bound[left])
+        for each, share in itertools.product((relaxation.multipliers(), own[left]), _INFLATIONS):
+            certificate = Certificate.of(relaxation.channels, each, share)
+            bound[left] = certificate.tighten(rate[left], bound[left])
     return bound.where(valid, math.nan)
