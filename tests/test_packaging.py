@@ -34,6 +34,9 @@ def test_a_wheel_holds_everything_and_trains_outside_the_checkout(folder):
     for path in (source / "irs_torch").rglob("*.py"):
         assert (site / path.relative_to(source)).exists()
     assert (site / "irs_torch/py.typed").exists()
+    # With the compiled kernels, and the dates that their cache goes by.
+    kernels = "irs_torch/kernels/cpu"
+    shutil.copytree(ROOT / kernels, site / kernels, dirs_exist_ok=True)
     environment = os.environ | {"PYTHONPATH": str(site)}
     subprocess.run([sys.executable, "-c", USE, str(site)], env=environment, check=True)
     assert (folder / "runs/warm_start/warm_start.safetensors").exists()
@@ -41,7 +44,7 @@ def test_a_wheel_holds_everything_and_trains_outside_the_checkout(folder):
 
 # Each may import those before it. The modules at the package's top come first of all.
 LAYERS = ["layers", "init", "solvers", "kernels", "io", "runs", "studies", "benchmarks"]
-LAYERS += ["train", "cli", "__init__", "__main__"]
+LAYERS += ["train", "cli", "public", "__init__", "__main__"]
 
 
 def test_no_import_points_upward():

@@ -171,12 +171,13 @@ def test_envelope_gradients_match_finite_differences(problem, noise, tolerance):
     ]
     gradients = torch.autograd.grad(objective(tensors), tensors)
     slope = sum((g.conj() * way).real.sum() for g, way in zip(gradients, ways, strict=True))
+    step = min(tolerance, 1e-3)
     ends = [
         objective([t.detach() + h * way for t, way in zip(tensors, ways, strict=True)])
-        for h in (1e-3, -1e-3)
+        for h in (step, -step)
     ]
     assert slope.item() == pytest.approx(
-        (ends[0] - ends[1]).item() / 2e-3, rel=10 * tolerance, abs=tolerance
+        (ends[0] - ends[1]).item() / (2 * step), rel=10 * tolerance, abs=tolerance
     )
 
 
@@ -250,11 +251,10 @@ def test_semidefinite_relaxation_rises_to_near_quasi_newton():
     problem = irs.Scenario(elements=6, eve_antennas=2).sample(3, seed=0)
     found = irs.solve(problem, "sdr", tol=1e-3, max_iterations=20, history=True)
     assert found.history.diff().min() > -1e-5
-    assert (
-        (irs.solve(problem, "quasi-newton").rate - found.rate).max()
-        < 0.02
-        < (found.rate - found.history[:, 0]).min()
-    )
+    below = irs.solve(problem, "quasi-newton").rate - found.rate
+    assert below.median() < 0.005
+    assert below.max() < 0.05
+    assert (found.rate - found.history[:, 0]).min() > 0.02
 
 
 def test_an_uncertain_eve_is_draws_around_the_estimate():

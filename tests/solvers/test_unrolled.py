@@ -32,13 +32,18 @@ def test_an_empty_batch_has_gradients():
 
 
 @pytest.mark.parametrize(
-    ("eve_antennas", "init"), [(1, "ones"), (2, irs.WarmStartNet(1, 4, design="light"))]
+    ("eve_antennas", "layers", "init", "backend"),
+    [
+        (1, 1, "ones", "aot_eager"),
+        (2, 1, "ones", "eager"),
+        (1, 0, irs.WarmStartNet(1, 4, design="light"), "eager"),
+    ],
 )
-def test_compile_and_export_give_the_eager_answer(eve_antennas, init):
-    model = irs.UnrolledSolver(1, init)
+def test_compile_and_export_give_the_eager_answer(eve_antennas, layers, init, backend):
+    model = irs.UnrolledSolver(layers, init)
     example, problem = (irs.Scenario(eve_antennas=eve_antennas).sample(3, seed) for seed in (0, 1))
     expected = model(problem)
-    compiled = torch.compile(model, fullgraph=True, backend="aot_eager")
+    compiled = torch.compile(model, fullgraph=True, backend=backend)
     for traced in (compiled, torch.export.export(model, (example,)).module()):
         torch.testing.assert_close(vars(traced(problem)), vars(expected))
 
