@@ -69,7 +69,7 @@ def announce_compiling() -> Iterator[None]:
                 "refine_channels",
             ):
                 note(
-                    "Compiling a CPU kernel, which takes some seconds. It is cached for later runs."
+                    "Compiling a CPU kernel, which takes up to a minute. It is cached for later runs."
                 )
 
         def on_end(self, ended: Any) -> None:
