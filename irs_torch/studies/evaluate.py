@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import torch
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 from torch import Tensor, nn
 
 from ..init.network import WarmStartNet
@@ -105,7 +106,7 @@ def _unit_phases(network: nn.Module, problem: Problem) -> Tensor:
 
 def plot_evaluation(evaluation: Evaluation, stem: Path) -> list[Path]:
     figure = Figure(figsize=(9, 4.4), layout="constrained")
-    below = "Mean shortfall from the best known rate (bit/s/Hz)"
+    below = "Mean shortfall from the best (bit/s/Hz)"
     by_depth = new_axes("Layers or iterations", below, figure, 121)
     by_time = new_axes(
         f"Time per channel on {evaluation.backend}, start included (µs)", "", figure, 122
@@ -130,4 +131,6 @@ def plot_evaluation(evaluation: Evaluation, stem: Path) -> list[Path]:
     by_depth.set_xlim(-0.2, 1.2 * max(*depths, 1))
     by_depth.set_yscale("log")
     by_time.set_xscale("log")
+    by_time.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
+    by_time.xaxis.set_minor_formatter("")
     return save_figure(by_time, stem, columns=3, place="outside lower center")
