@@ -13,6 +13,13 @@ from rich.table import Table
 
 from ..runs.chunked import Progress
 
+_KERNELS = {
+    "alternating_channels": "the paper's method",
+    "quasi_newton_channels": "quasi-Newton",
+    "start_channels": "the network",
+    "refine_channels": "the search for discrete phases",
+}
+
 
 def console(stderr: bool = False) -> Console:
     stream = sys.stderr if stderr else sys.stdout
@@ -63,14 +70,8 @@ def announce_compiling() -> Iterator[None]:
 
     class Notice(event.Listener):
         def on_start(self, started: Any) -> None:
-            if started.data["dispatcher"].py_func.__name__ in (
-                "solve_channels",
-                "start_channels",
-                "refine_channels",
-            ):
-                note(
-                    "Compiling a CPU kernel, which takes up to a minute. It is cached for later runs."
-                )
+            if kernel := _KERNELS.get(started.data["dispatcher"].py_func.__name__):
+                note(f"Compiling {kernel}, once. That takes up to a minute.")
 
         def on_end(self, ended: Any) -> None:
             pass

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map
 
 from ..layers.linalg import inner
-from ..tuning import BACKOFF, MEMORY
+from ..tuning import BACKOFF
 
 Preconditioner = Callable[[Tensor], Tensor]
 
@@ -42,9 +42,14 @@ class Lbfgs(NamedTuple):
         )
 
     def learn(
-        self, step: Tensor, change: Tensor, accepted: Tensor, precondition: Preconditioner
+        self,
+        step: Tensor,
+        change: Tensor,
+        accepted: Tensor,
+        precondition: Preconditioner,
+        memory: int = 6,
     ) -> Lbfgs:
-        """Remember a trial. A rejected one shows the curvature just as well."""
+        """Remember a trial, among the last `memory`. A rejected one shows the curvature just as well."""
         curvature = inner(step, change)
         concave = curvature > 1e-30
         scale = (curvature / inner(change, precondition(change))).clamp(1e-4, 1e2)
@@ -54,7 +59,7 @@ class Lbfgs(NamedTuple):
             .where(accepted[:, None], self.step_size * BACKOFF)
         )
         pair = step, change, curvature.reciprocal().where(concave, 0)
-        return Lbfgs((*self.pairs, pair)[-MEMORY:], scale.where(concave, self.scale), step_size)
+        return Lbfgs((*self.pairs, pair)[-memory:], scale.where(concave, self.scale), step_size)
 
 
 def choose(accepted: Tensor, trial: Any, current: Any) -> Any:

@@ -20,7 +20,7 @@ from ..layers.linalg import inner
 from ..layers.subproblem import phase_subproblem
 from ..outcome import Outcome, Start, StopRule
 from ..problem import Problem
-from ..tuning import CONTRACTION, MAX_TURN, PATIENCE
+from ..tuning import CONTRACTION, MAX_TURN, MEMORY, PATIENCE
 from .lbfgs import Lbfgs, choose
 from .loop import Iterate, iterate_until_stopped
 
@@ -59,7 +59,7 @@ class QuasiNewton:
         # A rejected step is judged by what it promised, so it is not taken for convergence.
         promised = (inner(step, point.slope) * point.unit)[:, 0].abs() / math.log(2)
         kept = choose(accepted, trial, point)
-        lbfgs = lbfgs.learn(step, point.slope - trial.slope, accepted, kept.curvature.solve)
+        lbfgs = lbfgs.learn(step, point.slope - trial.slope, accepted, kept.curvature.solve, MEMORY)
         shrank = accepted & (gain < CONTRACTION * last_gain)
         memory = kept, lbfgs, gain.where(accepted, 0), shrank
         return Iterate(kept.theta, kept.beam, memory, shrank & shrinking), gain.where(

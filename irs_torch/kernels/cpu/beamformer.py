@@ -14,14 +14,15 @@ def reflect(ws: Workspace, rows: int, slots: Mask) -> None:
     """Set the first `rows` of `effective` to ``H(trial)``."""
     for slot in slots:
         for row in range(rows):
-            first = ws.outgoing[slot, row, 0] * ws.trial[slot, 0]  # stays in registers
-            for block in range(1, ws.blocks):
-                ws.paths[0, 0, block] = ws.outgoing[slot, row, block] * ws.trial[slot, block]
+            # The first block apart, since a loop that may add or assign is slower than both.
+            first, leaving = row * ws.antennas, ws.outgoing[slot, row, 0] * ws.trial[slot, 0]
             for antenna in range(ws.antennas):
-                partial = first * ws.incoming[slot, antenna, 0]
-                for block in range(1, ws.blocks):
-                    partial += ws.paths[0, 0, block] * ws.incoming[slot, antenna, block]
-                ws.sums[row * ws.antennas + antenna, slot] = folded(partial)
+                ws.sums[first + antenna, slot] = folded(leaving * ws.incoming[slot, antenna, 0])
+            for block in range(1, ws.blocks):
+                leaving = ws.outgoing[slot, row, block] * ws.trial[slot, block]
+                for antenna in range(ws.antennas):
+                    path = leaving * ws.incoming[slot, antenna, block]
+                    ws.sums[first + antenna, slot] += folded(path)
     for row in range(rows):
         for antenna in range(ws.antennas):
             reflected = totals(ws.sums, row * ws.antennas + antenna) * ws.gains[min(row, EVE)]

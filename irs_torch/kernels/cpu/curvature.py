@@ -3,12 +3,12 @@
 from typing import Any, NamedTuple
 
 from ...tuning import CURVATURE_FLOOR
-from .phase import gradient, set_gradient_weights
+from .phase import set_gradient_weights, weighted_rows
 from .simd.lanes import conj, imag_part, inverse_root, larger, real_part, root, smaller, squared
 from .simd.masks import where
 from .simd.sums import folded, totals
 from .simd.tables import carve, lane, zero
-from .workspace import BOB, EVE, Mask, Wide, Workspace, helper, inlined
+from .workspace import BOB, EVE, Mask, Wide, Workspace, arriving, helper, inlined
 
 
 class Curvature(NamedTuple):
@@ -54,27 +54,29 @@ def gradient_unit(bob_gain: Wide, eve_gain: Wide, bob: Wide, eve: Wide) -> Wide:
 def measure(
     ws: Workspace, model: Curvature, slots: Mask, refit: Mask, slope: Any, bob: Wide, eve: Wide
 ) -> None:
-    """Set `slope` at `trial`, whose paths are current, and refit the model in some slots.
+    """Set `slope` at `trial` and the current beam, and refit the model's diagonal in some slots.
 
     `bob` and `eve` are ``2 / f`` in the slope's unit.
     """
+    for antenna in range(ws.antennas):
+        ws.factors[antenna] = ws.direction[antenna]
     set_gradient_weights(ws, bob * ws.gains[BOB], eve * ws.gains[EVE])
     for slot in slots:
         strength = zero(slope)
         for block in range(ws.blocks):
-            found = gradient(ws, slot, block)
-            slope[slot, block] = imag_part(found * conj(ws.trial[slot, block]))
-            size = squared(found) * inverse_root(squared(found) + 1e-37)
-            ws.paths[slot, 0, block] = size  # Bob's paths are not needed again
+            leaving = arriving(ws, slot, block) * ws.trial[slot, block]
+            local = conj(leaving) * weighted_rows(ws, ws.outgoing, slot, block)
+            slope[slot, block] = imag_part(local)
+            size = squared(local) * inverse_root(squared(local) + 1e-37)
+            if slot in refit:
+                model.inverse_diagonal[slot, block] = size
             strength += size
         ws.real_sums[0, slot] = folded(strength)
     ws.real_factors[0] = totals(ws.real_sums, 0) * (CURVATURE_FLOOR / ws.elements) + 1e-12
     for slot in refit:
         for block in range(ws.blocks):
-            stiffness = real_part(ws.paths[slot, 0, block]) + lane(ws.real_factors, 0, slot)
+            stiffness = model.inverse_diagonal[slot, block] + lane(ws.real_factors, 0, slot)
             model.inverse_diagonal[slot, block] = 1.0 / stiffness
-    if model.rank:
-        fit_eve(ws, model, refit, ws.gains[EVE] * root(eve))
 
 
 @helper
@@ -116,16 +118,6 @@ def _slack(ws: Workspace, i: int, j: int) -> Wide:
     for antenna in range(ws.antennas):
         slack += ws.effective[row, antenna] * conj(ws.effective[other, antenna])
     return real_part(slack) if i % 2 == j % 2 else imag_part(slack) * (i % 2 - j % 2)
-
-
-@inlined
-def precondition(ws: Workspace, model: Curvature, slots: Mask, vector: Any, result: Any) -> None:
-    """Set `result` to the model's inverse times `vector`."""
-    for slot in slots:
-        for block in range(ws.blocks):
-            result[slot, block] = vector[slot, block] * model.inverse_diagonal[slot, block]
-    if model.rank:
-        remove_stiff(ws, model, slots, result)
 
 
 @helper

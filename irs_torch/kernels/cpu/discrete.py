@@ -6,9 +6,10 @@ from typing import Any
 
 from ...tuning import GRID_MOVES, MOST_SWEEPS
 from .beamformer import beam_step, best_beam
+from .sharing import claim, is_stopped
 from .simd.lanes import absolute, smaller
 from .simd.masks import mask_of, where
-from .simd.tables import carve, claim, is_set, lane, set_lane, width, zero
+from .simd.tables import carve, lane, set_lane, width, zero
 from .transfer import bits_gained, keep, load, report
 from .workspace import EVE, Mask, Wide, Workspace, helper, inlined, make_workspace
 
@@ -16,7 +17,7 @@ from .workspace import EVE, Mask, Wide, Workspace, helper, inlined, make_workspa
 def kernel_source(fingerprint: int) -> Callable[..., int]:
     def refine_channels(
         h_ai: Any, h_ib: Any, h_ie: Any, h_ab: Any, h_ae: Any, powers: Any, steps: Any, grid: Any,
-        theta: Any, w: Any, objectives: Any, tol: float, queue: Any, stop: Any, slots: int,
+        theta: Any, w: Any, objectives: Any, tol: float, queue: Any, permit: Any, slots: int,
         address: int,
     ) -> int:  # fmt: skip
         """`steps` index `grid`, and are changed in place. An invalid sample's objective is NaN."""
@@ -27,7 +28,7 @@ def kernel_source(fingerprint: int) -> Callable[..., int]:
         # H before a move, and what the element adds to it.
         tables, address = carve(address, zero(ws.direct), (2, rows, ws.antennas))
         while True:
-            first, loaded = claim(queue, slots), mask_of(0)
+            first, loaded = claim(queue, permit, slots), mask_of(0)
             if first >= count:
                 return fingerprint
             for slot in range(min(slots, count - first)):
@@ -48,7 +49,7 @@ def kernel_source(fingerprint: int) -> Callable[..., int]:
                     break
                 ratio = (bob - eve) / (1.0 + eve)
                 for element in range(elements):
-                    if is_set(stop):
+                    if is_stopped(permit):
                         return fingerprint
                     ratio = _move(ws, running, tables, scratch, steps, grid, first, element, ratio)
             for slot in loaded:

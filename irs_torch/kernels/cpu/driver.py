@@ -9,11 +9,12 @@ from ...tuning import CONTRACTION, PATIENCE
 from .beamformer import beam_step
 from .phase import phase_step
 from .quasi_newton import ascend, make_ascent
+from .sharing import RUN, claim, is_stopped
 from .simd.lanes import absolute, smaller
 from .simd.masks import SLOTS, mask_of, where
-from .simd.tables import carve, claim, is_set, lane, zero
+from .simd.tables import carve, lane, zero
 from .spectral import spectral_start
-from .transfer import bits_gained, keep, load, load_start, report
+from .transfer import bits_gained, keep, load, load_start, report, warm_up
 from .workspace import helper, make_workspace
 
 GIVEN_START = -1
@@ -28,10 +29,10 @@ def kernel_source(quasi_newton: bool, fingerprint: int) -> Callable[..., int]:
     def solve_channels(
         h_ai: Any, h_ib: Any, h_ie: Any, h_ab: Any, h_ae: Any, powers: Any, start: Any,
         theta: Any, w: Any, objectives: Any, iterations: Any, status: Any, history: Any,
-        rank: int, tol: float, max_iterations: int, run: int, queue: Any, stop: Any,
+        rank: int, tol: float, max_iterations: int, queue: Any, permit: Any,
         slots: int, address: int,
     ) -> int:  # fmt: skip
-        """Solve runs of samples from the shared counter `queue` until none is left, or `stop`."""
+        """Solve the runs of samples that this thread can claim."""
         count, antennas = w.shape
         ws, address = make_workspace(address, w, slots, antennas, theta.shape[1], 1 + h_ie.shape[1])
         found, address = carve(address, zero(ws.direct), (max(rank, 0) + 1, antennas))
@@ -44,7 +45,8 @@ def kernel_source(quasi_newton: bool, fingerprint: int) -> Callable[..., int]:
         # The spectral start costs as much for one slot as for eight, so it waits for several.
         refill_at = slots - 1 if rank == GIVEN_START else slots // 4
         outputs = theta, w, objectives, iterations, status, history
-        busy, sample, end, tick = mask_of(0), 0, 0, 0
+        links = h_ai, h_ib, h_ie, h_ab, h_ae
+        busy, sample, warm, end, tick = mask_of(0), 0, 0, 0, 0
         bob = eve = promised = guess = lag = last_gain = zero(ws.gains)
         shrinking = mask_of(0)
         while True:
@@ -52,21 +54,25 @@ def kernel_source(quasi_newton: bool, fingerprint: int) -> Callable[..., int]:
             for slot in mask_of(2**slots - 1 if len(busy) <= refill_at else 0) & ~busy:
                 while sample < count:
                     if sample == end:
-                        sample = claim(queue, run)
-                        end = sample + run
+                        sample = warm = claim(queue, permit, permit[RUN])
+                        end = min(sample + permit[RUN], count)
                         continue
                     samples[slot] = sample
                     sample += 1
-                    valid = load(ws, slot, (h_ai, h_ib, h_ie, h_ab, h_ae), powers, sample - 1)
+                    valid = load(ws, slot, links, powers, sample - 1)
                     if valid and (rank != GIVEN_START or load_start(ws, slot, start, sample - 1)):
                         fresh |= mask_of(1 << slot)
                         break
                     _mark_invalid(outputs, sample - 1)
             busy |= fresh
-            if len(busy) == 0 or is_set(stop):
+            if len(busy) == 0 or is_stopped(permit):
                 return fingerprint
             if rank != GIVEN_START and len(fresh):
                 spectral_start(ws, fresh, found, rank)
+            warm = max(warm, sample)
+            if warm < min(sample + slots, end):
+                warm_up(links, theta, warm)
+                warm += 1
 
             trial_bob, trial_eve = beam_step(ws, busy)
             bob, eve = where(fresh, 0.0, bob), where(fresh, 0.0, eve)
@@ -116,6 +122,7 @@ def kernel_source(quasi_newton: bool, fingerprint: int) -> Callable[..., int]:
                 guess = 1.0 - lag * where(lag < last_lag, lag / last_lag, 1.0)
             tick += 1
 
+    solve_channels.__name__ = f"{'quasi_newton' if quasi_newton else 'alternating'}_channels"
     return solve_channels
 
 

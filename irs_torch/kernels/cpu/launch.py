@@ -23,8 +23,6 @@ from .perceptron import PADDED_OUTPUTS, packed
 from .simd.tables import BLOCK_BYTES
 from .threads import Sizes, run_threads
 
-_LONGEST_RUN = 32  # samples that a thread claims at once
-
 
 class _Finished(NamedTuple):
     """In place of an `Outcome`: the kernel leaves nothing to tidy."""
@@ -103,9 +101,8 @@ def _solve(kernel: Kernel, inputs: _Inputs, start: Start, rule: StopRule) -> tup
     given, rank = inputs.arrays[0], start
     if isinstance(start, Tensor):
         given, rank = _matrices(_array(start)[..., None, :]), GIVEN_START
-    run = max(1, min(_LONGEST_RUN, count // 256))
     outputs = theta, w, objective, iterations, status, history
-    job = partial(kernel, *inputs.arrays, given, *outputs, rank, rule.tol, rule.max_iterations, run)
+    job = partial(kernel, *inputs.arrays, given, *outputs, rank, rule.tol, rule.max_iterations)
     fingerprint = run_threads(job, inputs.sizes, rule.max_iterations)
     fields = [
         theta,

@@ -18,10 +18,11 @@ from .curvature import (
 )
 from .perceptron import PADDED_OUTPUTS, perceive
 from .phase import gradient, path_energies, set_gradient_weights, trace_paths
+from .sharing import claim, is_stopped
 from .simd.lanes import absolute, conj, imag_part, inverse_root, real_part, root, smaller, squared
 from .simd.masks import SLOTS, mask_of
 from .simd.sums import folded, totals
-from .simd.tables import carve, claim, is_set, lane, set_lane, width, zero
+from .simd.tables import carve, lane, set_lane, width, zero
 from .spectral import spectral_start
 from .transfer import load, store_phases
 from .workspace import BOB, EVE, Mask, Wide, Workspace, helper, inlined, make_workspace, turned
@@ -52,7 +53,7 @@ class _State(NamedTuple):
 def kernel_source(fingerprint: int) -> Callable[..., int]:
     def start_channels(
         h_ai: Any, h_ib: Any, h_ie: Any, h_ab: Any, h_ae: Any, powers: Any, theta: Any,
-        hidden: Any, output: Any, queue: Any, stop: Any, slots: int, address: int,
+        hidden: Any, output: Any, queue: Any, permit: Any, slots: int, address: int,
     ) -> int:  # fmt: skip
         """Write each sample's phases to `theta`, which is NaN for an invalid one."""
         (count, elements), rows = theta.shape, 1 + h_ie.shape[1]
@@ -64,7 +65,7 @@ def kernel_source(fingerprint: int) -> Callable[..., int]:
             carve(output.ctypes.data, output[0, 0, 0], output.shape)[0],
         )
         while True:
-            first, busy = claim(queue, slots), mask_of(0)
+            first, busy = claim(queue, permit, slots), mask_of(0)
             if first >= count:
                 return fingerprint
             for slot in range(min(slots, count - first)):
@@ -75,7 +76,7 @@ def kernel_source(fingerprint: int) -> Callable[..., int]:
             spectral_start(ws, busy, found, 0)
             _forget(ws, state, busy)
             for depth in range(len(hidden)):
-                if is_set(stop):
+                if is_stopped(permit):
                     return fingerprint
                 _block(ws, state, busy, layers, depth, hidden.shape[1])
             for slot in busy:

@@ -1,5 +1,7 @@
 """The Θ step. t is the paper's μ over the current ``f_E / f_B``."""
 
+from typing import Any
+
 from ...tuning import INERTIA, LARGE_GAIN, ROOT_TOLERANCE
 from .simd.lanes import absolute, conj, larger, real_part, root, smaller, squared
 from .simd.masks import where
@@ -26,18 +28,23 @@ def trace_paths(ws: Workspace, slots: Mask) -> None:
 
 @inlined
 def set_gradient_weights(ws: Workspace, bob_weight: Wide, eve_weight: Wide) -> None:
-    """Set `factors` so that `gradient` gives Bob's weighted term of the gradient, less Eve's."""
-    ws.factors[0] = ws.signal[0] * bob_weight
+    """Set `row_weights` so that `gradient` gives Bob's weighted term of it, less Eve's."""
+    ws.row_weights[0] = ws.signal[0] * bob_weight
     for row in range(1, ws.rows):
-        ws.factors[row] = ws.signal[row] * (0.0 - eve_weight)
+        ws.row_weights[row] = ws.signal[row] * (0.0 - eve_weight)
 
 
 @inlined
-def gradient(ws: Workspace, slot: int, block: int) -> Wide:
-    found = conj(ws.paths[slot, 0, block]) * lane(ws.factors, 0, slot)
+def weighted_rows(ws: Workspace, table: Any, slot: int, block: int) -> Any:
+    found = conj(table[slot, 0, block]) * lane(ws.row_weights, 0, slot)
     for row in range(1, ws.rows):
-        found += conj(ws.paths[slot, row, block]) * lane(ws.factors, row, slot)
+        found += conj(table[slot, row, block]) * lane(ws.row_weights, row, slot)
     return found
+
+
+@inlined
+def gradient(ws: Workspace, slot: int, block: int) -> Any:
+    return weighted_rows(ws, ws.paths, slot, block)
 
 
 @inlined

@@ -1,15 +1,27 @@
-"""L-BFGS on the phases, as in `solvers.quasi_newton`."""
+"""L-BFGS on the phases, as in `solvers.quasi_newton`.
+
+The two-loop recursion runs on inner products, across the slots. The vectors are then visited once
+a loop, not once a remembered step, and no sum waits for the one before it.
+"""
 
 import math
 from typing import Any, NamedTuple
 
 from ...tuning import BACKOFF, MAX_TURN, MEMORY
-from .curvature import Curvature, dots, gradient_unit, make_curvature, measure, precondition
+from .curvature import (
+    Curvature,
+    dots,
+    fit_eve,
+    gradient_unit,
+    make_curvature,
+    measure,
+    remove_stiff,
+)
 from .phase import path_energies, trace_paths
-from .simd.lanes import absolute, larger, real_part, smaller
-from .simd.masks import where
-from .simd.sums import peak
-from .simd.tables import carve, lane, zero
+from .simd.lanes import absolute, larger, real_part, root, smaller
+from .simd.masks import SLOTS, where
+from .simd.sums import folded, peak, totals
+from .simd.tables import carve, lane, set_lane, zero
 from .workspace import BOB, EVE, Mask, Wide, Workspace, helper, inlined, turned
 
 _UNIT, _SCALE, _STEP_SIZE = range(3)
@@ -17,30 +29,44 @@ _UNIT, _SCALE, _STEP_SIZE = range(3)
 
 class Ascent(NamedTuple):
     model: Curvature
+    # Along L.
     slope: Any
+    step: Any  # and before that, the slope at the trial
     work: Any
-    step: Any
-    steps: Any  # rings of the last MEMORY steps,
-    changes: Any  # the fall in slope over each,
-    inverses: Any  # and the reciprocal of their inner product, or 0
+    steps: Any  # rings of the last MEMORY steps s,
+    changes: Any  # and of the fall y in slope over each
+    # Across the slots, indexed by place in the ring.
+    inverses: Any  # 1 / (s y), or 0 for a pair that is not used
+    overlaps: Any  # [older, newer]: s y
+    rises: Any  # s times the slope
     shares: Any
+    # Indexed by age.
+    sums: Any
+    weights: Any
     scalars: Any
 
 
-@helper
+@inlined
 def make_ascent(ws: Workspace, slots: int, address: int) -> Ascent:
     rank = 2 * (ws.rows - 1) if ws.rows > ws.antennas else 0
     model, address = make_curvature(ws, slots, rank, address)
     block, wide = real_part(zero(ws.theta)), zero(ws.gains)
     slope, address = carve(address, block, (slots, ws.blocks))
-    work, address = carve(address, block, (slots, ws.blocks))
     step, address = carve(address, block, (slots, ws.blocks))
+    work, address = carve(address, block, (slots if rank else 0, ws.blocks))
     steps, address = carve(address, block, (slots, MEMORY, ws.blocks))
     changes, address = carve(address, block, (slots, MEMORY, ws.blocks))
     inverses, address = carve(address, wide, (MEMORY,))
+    overlaps, address = carve(address, wide, (MEMORY, MEMORY))
+    rises, address = carve(address, wide, (MEMORY,))
     shares, address = carve(address, wide, (MEMORY,))
+    sums, address = carve(address, folded(block), (MEMORY, SLOTS))
+    weights, address = carve(address, zero(ws.real_factors), (MEMORY + 1,))
     scalars, address = carve(address, wide, (3,))
-    return Ascent(model, slope, work, step, steps, changes, inverses, shares, scalars)
+    return Ascent(
+        model, slope, step, work, steps, changes, inverses, overlaps, rises, shares, sums, weights,
+        scalars,
+    )  # fmt: skip
 
 
 @inlined
@@ -52,28 +78,34 @@ def ascend(
 
     `tick` counts the calls, and so is every slot's place in its ring.
     """
-    trace_paths(ws, slots)
+    trace_paths(ws, slots if state.model.rank else fresh)
     bob, eve = 1.0 / (1.0 + bob_snr), 1.0 / (1.0 + eve_snr)
     if len(fresh):
         _begin(ws, state, fresh, bob, eve)
-    scale = 2.0 / state.scalars[_UNIT]
-    measure(ws, state.model, slots, slots & accepted, state.step, bob * scale, eve * scale)
-    _learn(ws, state, slots & ~fresh, slots & accepted, tick % MEMORY)
-    _propose(ws, state, slots, tick)
+    scale, accepted, newest = 2.0 / state.scalars[_UNIT], slots & accepted, tick % MEMORY
+    measure(ws, state.model, slots, accepted, state.step, bob * scale, eve * scale)
+    if state.model.rank:
+        fit_eve(ws, state.model, accepted, ws.gains[EVE] * root(eve * scale))
+    _learn(ws, state, slots, fresh, accepted, newest)
+    _descend_through_memory(ws, state, slots, newest)
+    _return_through_memory(ws, state, slots, newest)
 
-    place = (tick + 1) % MEMORY
+    place = _aged(newest, MEMORY - 1)
     for slot in slots:
-        longest = zero(state.step)
+        rise = zero(state.step)
         for block in range(ws.blocks):
-            longest = larger(longest, absolute(state.step[slot, block]))
-        length = lane(state.scalars, _STEP_SIZE, slot) * min(1.0, MAX_TURN / peak(longest))
-        for block in range(ws.blocks):
-            state.steps[slot, place, block] = state.step[slot, block] * length
-    for slot in slots:
-        for block in range(ws.blocks):
-            ws.trial[slot, block] = turned(ws.theta[slot, block], state.steps[slot, place, block])
-    promised = dots(ws, slots, state.steps, place, state.slope)
-    return absolute(promised) * state.scalars[_UNIT] * (1 / math.log(2))
+            step = state.step[slot, block] * lane(state.weights, MEMORY, slot)
+            state.steps[slot, place, block] = step
+            rise += step * state.slope[slot, block]
+            ws.trial[slot, block] = turned(ws.theta[slot, block], step)
+        state.sums[0, slot] = folded(rise)
+    state.rises[place] = totals(state.sums, 0)
+    return absolute(state.rises[place]) * state.scalars[_UNIT] * (1 / math.log(2))
+
+
+@inlined
+def _aged(newest: int, age: int) -> int:
+    return newest - age if age <= newest else newest - age + MEMORY
 
 
 @inlined
@@ -84,27 +116,59 @@ def _begin(ws: Workspace, state: Ascent, fresh: Mask, bob: Wide, eve: Wide) -> N
     state.scalars[_UNIT] = where(fresh, size, state.scalars[_UNIT])
     for scalar in (_SCALE, _STEP_SIZE):
         state.scalars[scalar] = where(fresh, 1.0, state.scalars[scalar])
-    for place in range(MEMORY):
-        state.inverses[place] = where(fresh, 0.0, state.inverses[place])
+    # An unused pair has the weight 0, which would not cancel a NaN that the last channel left.
+    for slot in fresh:
+        for place in range(MEMORY):
+            set_lane(state.inverses, place, slot, 0.0)
+            set_lane(state.rises, place, slot, 0.0)
+            for other in range(MEMORY):
+                set_lane(state.overlaps, (place, other), slot, 0.0)
+        for block in range(ws.blocks):
+            state.slope[slot, block] = 0.0
+            for place in range(MEMORY):
+                state.steps[slot, place, block] = state.changes[slot, place, block] = 0.0
 
 
 @inlined
-def _learn(ws: Workspace, state: Ascent, moved: Mask, accepted: Mask, place: int) -> None:
+def _ring_products(ws: Workspace, state: Ascent, slot: int, ring: Any) -> None:
+    """Leave in `sums` the product of `step` with each of the ring's vectors."""
+    for place in range(MEMORY):
+        state.sums[place, slot] = folded(ring[slot, place, 0] * state.step[slot, 0])
+    for block in range(1, ws.blocks):
+        for place in range(MEMORY):
+            state.sums[place, slot] += folded(ring[slot, place, block] * state.step[slot, block])
+
+
+@inlined
+def _learn(
+    ws: Workspace, state: Ascent, slots: Mask, fresh: Mask, accepted: Mask, newest: int
+) -> None:
     """Remember the last step. `step` holds the slope where it led."""
-    for slot in moved:
+    for slot in slots:
+        _ring_products(ws, state, slot, state.steps)
+        bend = zero(state.step)
         for block in range(ws.blocks):
             change = state.slope[slot, block] - state.step[slot, block]
-            state.changes[slot, place, block] = state.work[slot, block] = change
-    for slot in accepted:
-        for block in range(ws.blocks):
-            state.slope[slot, block] = state.step[slot, block]
-    curvature = dots(ws, moved, state.steps, place, state.work)
-    concave = moved & (curvature > 1e-30)
-    state.inverses[place] = where(concave, 1.0 / curvature, 0.0)
-    precondition(ws, state.model, concave, state.work, state.step)
-    scale = smaller(
-        larger(curvature / dots(ws, concave, state.changes, place, state.step), 1e-4), 1e2
-    )
+            state.changes[slot, newest, block] = change
+            preconditioned = change * state.model.inverse_diagonal[slot, block]
+            bend += change * preconditioned
+            if state.model.rank:
+                state.work[slot, block] = preconditioned
+            if slot in accepted:
+                state.slope[slot, block] = state.step[slot, block]
+        ws.real_sums[0, slot] = folded(bend)
+    bends = totals(ws.real_sums, 0)
+    for place in range(MEMORY):
+        rise = totals(state.sums, place)
+        state.overlaps[place, newest] = fall = state.rises[place] - rise
+        state.rises[place] = rise + where(accepted, 0.0, fall)
+    curvature = state.overlaps[newest, newest]
+    concave = slots & ~fresh & (curvature > 1e-30)
+    state.inverses[newest] = where(concave, 1.0 / curvature, 0.0)
+    if state.model.rank:
+        remove_stiff(ws, state.model, concave, state.work)
+        bends = dots(ws, concave, state.changes, newest, state.work)
+    scale = smaller(larger(curvature / bends, 1e-4), 1e2)
     state.scalars[_SCALE] = where(concave, scale, state.scalars[_SCALE])
     step_size = state.scalars[_STEP_SIZE]
     state.scalars[_STEP_SIZE] = where(
@@ -113,33 +177,44 @@ def _learn(ws: Workspace, state: Ascent, moved: Mask, accepted: Mask, place: int
 
 
 @inlined
-def _propose(ws: Workspace, state: Ascent, slots: Mask, tick: int) -> None:
-    """Set `step` by the two-loop recursion."""
-    for slot in slots:
-        for block in range(ws.blocks):
-            state.work[slot, block] = state.slope[slot, block]
+def _descend_through_memory(ws: Workspace, state: Ascent, slots: Mask, newest: int) -> None:
+    """The first loop, and the curvature model. Sets `step`."""
     for age in range(MEMORY):
-        place = (tick - age) % MEMORY
-        known = slots & (state.inverses[place] > 0.0)
-        state.shares[place] = state.inverses[place] * dots(
-            ws, known, state.steps, place, state.work
-        )
-        _add_row(ws, known, state.work, state.changes, place, 0.0 - state.shares[place])
-    precondition(ws, state.model, slots, state.work, state.step)
-    ws.real_factors[0] = state.scalars[_SCALE]
+        place = _aged(newest, age)
+        rise = state.rises[place]
+        for younger in range(age):
+            rise -= state.shares[younger] * state.overlaps[place, _aged(newest, younger)]
+        state.shares[age] = state.weights[age] = rise * state.inverses[place]
+    state.weights[MEMORY] = state.scalars[_SCALE]
     for slot in slots:
         for block in range(ws.blocks):
-            state.step[slot, block] *= lane(ws.real_factors, 0, slot)
-    for age in range(MEMORY - 1, -1, -1):
-        place = (tick - age) % MEMORY
-        known = slots & (state.inverses[place] > 0.0)
-        excess = state.inverses[place] * dots(ws, known, state.changes, place, state.step)
-        _add_row(ws, known, state.step, state.steps, place, state.shares[place] - excess)
+            left = state.slope[slot, block]
+            for age in range(MEMORY):
+                change = state.changes[slot, _aged(newest, age), block]
+                left -= change * lane(state.weights, age, slot)
+            scale = state.model.inverse_diagonal[slot, block] * lane(state.weights, MEMORY, slot)
+            state.step[slot, block] = left * scale
+    if state.model.rank:
+        remove_stiff(ws, state.model, slots, state.step)
 
 
 @inlined
-def _add_row(ws: Workspace, slots: Mask, vector: Any, table: Any, row: int, factor: Wide) -> None:
-    ws.real_factors[0] = factor
+def _return_through_memory(ws: Workspace, state: Ascent, slots: Mask, newest: int) -> None:
+    """The second loop. Completes `step`, and leaves its length as the last of the `weights`."""
     for slot in slots:
+        _ring_products(ws, state, slot, state.changes)
+    for age in range(MEMORY - 1, -1, -1):
+        place = _aged(newest, age)
+        fall = totals(state.sums, place)
+        for older in range(MEMORY - 1, age, -1):
+            fall += state.shares[older] * state.overlaps[_aged(newest, older), place]
+        state.shares[age] = state.weights[age] = state.shares[age] - fall * state.inverses[place]
+    for slot in slots:
+        longest = zero(state.step)
         for block in range(ws.blocks):
-            vector[slot, block] += table[slot, row, block] * lane(ws.real_factors, 0, slot)
+            step = state.step[slot, block]
+            for age in range(MEMORY):
+                step += state.steps[slot, _aged(newest, age), block] * lane(state.weights, age, slot)
+            state.step[slot, block], longest = step, larger(longest, absolute(step))
+        set_lane(state.shares, 0, slot, peak(longest))
+    state.weights[MEMORY] = state.scalars[_STEP_SIZE] * smaller(MAX_TURN / state.shares[0], 1.0)

@@ -5,19 +5,33 @@ from typing import Any
 
 import numpy as np
 
-from .simd.lanes import absolute, imag_part, larger, real_part, squared, widen
+from .simd.lanes import absolute, imag_part, larger, real_part, squared
 from .simd.masks import where
 from .simd.sums import peak, total
-from .simd.tables import gather, lane, set_lane, width, zero
+from .simd.tables import PARTS, gather, lane, prefetch, put, set_lane, wide_part, width, zero
 from .workspace import BOB, EVE, Mask, Wide, Workspace, helper, inlined
 
 _EXPONENT_BITS = 0x7FF << 52
+_LINE_BYTES, _MOST_LINES = 64, 16
 
 
 @inlined
 def _first(array: Any, sample: int) -> int:
     """The flat index of a sample's matrix. An array that the batch shares has only one."""
     return sample * array.shape[1] * array.shape[2] if array.shape[0] > 1 else 0
+
+
+@helper
+def _load_row(table: Any, row: Any, array: Any, first: int, stride: int, count: int) -> None:
+    """Fill ``table[*row]`` with `count` entries of `array`, and then zeros."""
+    whole, rest = count // width(table), count % width(table)
+    for block in range(whole):
+        table[(*row, block)] = gather(table, array, first + block * width(table) * stride, stride)
+    if rest:
+        table[(*row, whole)] = 0.0
+        for offset in range(rest):
+            entry = array.flat[first + (whole * width(table) + offset) * stride]
+            set_lane(table, (*row, whole), offset, entry)
 
 
 @inlined
@@ -30,22 +44,21 @@ def _load_rows(
     """
     rows = array.shape[2] if transposed else array.shape[1]
     row_stride, stride = (1, rows) if transposed else (ws.elements, 1)
-    largest, poison = real_part(zero(table)), zero(table)
+    largest = poison = real_part(zero(table))
     for row in range(rows):
+        first = _first(array, sample) + row * row_stride
+        _load_row(table, (slot, top + row), array, first, stride, ws.elements)
         for block in range(ws.blocks):
-            element = block * width(table)
-            first = _first(array, sample) + row * row_stride + element * stride
-            entries = gather(table, array, first, stride, ws.elements - element)
-            table[slot, top + row, block] = entries
+            entries = table[slot, top + row, block]
             largest = larger(largest, larger(absolute(entries), absolute(imag_part(entries))))
-            poison += entries * 0.0
+            poison += real_part(entries) * 0.0 + imag_part(entries) * 0.0
     size = peak(largest)
     floored = np.float64(max(size, 1e-300 if ws.double else 1e-37))
     power = np.int64(floored.view(np.int64) & _EXPONENT_BITS).view(np.float64)
     for row in range(top, top + rows):
         for block in range(ws.blocks):
             table[slot, row, block] *= 1 / power
-    return (power if size > 0 else 0.0) + total(squared(poison))
+    return (power if size > 0 else 0.0) + total(poison)
 
 
 @inlined
@@ -69,14 +82,23 @@ def load(ws: Workspace, slot: int, links: Any, powers: Any, sample: int) -> bool
     return power > 0 and math.isfinite(check.real + check.imag)
 
 
+@inlined
+def warm_up(links: Any, theta: Any, sample: int) -> None:
+    """Fetch a later sample's memory meanwhile. The processor keeps up with long ones by itself."""
+    step = _LINE_BYTES // theta.itemsize
+    for link in links:
+        for entry in range(0, min(link.shape[1] * link.shape[2], _MOST_LINES * step), step):
+            prefetch(link, _first(link, sample) + entry)
+    for entry in range(0, min(theta.shape[1], _MOST_LINES * step), step):
+        prefetch(theta, sample * theta.shape[1] + entry)
+
+
 @helper
 def load_start(ws: Workspace, slot: int, start: Any, sample: int) -> bool:
+    _load_row(ws.trial, (slot,), start, _first(start, sample), 1, ws.elements)
     check = 0.0
     for block in range(ws.blocks):
-        element = block * width(ws.trial)
-        phases = gather(ws.trial, start, _first(start, sample) + element, 1, ws.elements - element)
-        ws.trial[slot, block] = phases
-        check += total(squared(phases))
+        check += total(squared(ws.trial[slot, block]))
     return math.isfinite(check)
 
 
@@ -84,8 +106,11 @@ def load_start(ws: Workspace, slot: int, start: Any, sample: int) -> bool:
 def store_phases(ws: Workspace, table: Any, slot: int, theta: Any) -> None:
     for block in range(ws.blocks):
         element = block * width(table)
-        for offset in range(min(width(table), ws.elements - element)):
-            theta[element + offset] = lane(table, (slot, block), offset)
+        if element + width(table) <= ws.elements:
+            put(theta, element, table[slot, block])
+        else:
+            for offset in range(ws.elements - element):
+                theta[element + offset] = lane(table, (slot, block), offset)
 
 
 @inlined
@@ -101,14 +126,19 @@ def report(ws: Workspace, slot: int, beam: Any, power: float, theta: Any, w: Any
         w[antenna] = lane(beam, antenna, slot) * (turn * math.sqrt(power))
     store_phases(ws, ws.theta, slot, theta)
 
+    for block in range(ws.blocks):
+        for part in range(PARTS):
+            field = wide_part(ws.incoming, (slot, 0, block), part) * w[0]
+            for antenna in range(1, ws.antennas):
+                field += wide_part(ws.incoming, (slot, antenna, block), part) * w[antenna]
+            ws.leaving[block, part] = field * wide_part(ws.theta, (slot, block), part)
     bob = eve = 0.0
     for row in range(ws.rows):
-        reflected, signal = widen(zero(ws.theta)), 0j
+        reflected, signal = zero(ws.leaving), 0j
         for block in range(ws.blocks):
-            field = widen(zero(ws.theta))
-            for antenna in range(ws.antennas):
-                field += widen(ws.incoming[slot, antenna, block]) * w[antenna]
-            reflected += field * ws.theta[slot, block] * ws.outgoing[slot, row, block]
+            for part in range(PARTS):
+                outgoing = wide_part(ws.outgoing, (slot, row, block), part)
+                reflected += ws.leaving[block, part] * outgoing
         for antenna in range(ws.antennas):
             signal += lane(ws.direct, (row, antenna), slot) * w[antenna]
         signal += total(reflected) * lane(ws.gains, min(row, EVE), slot)

@@ -8,7 +8,7 @@ from ...tuning import MEMORY
 from .simd.lanes import inverse_root, real_part, squared, widen
 from .simd.masks import SLOTS
 from .simd.sums import folded
-from .simd.tables import BLOCK_BYTES, carve, lane, width, zero_block, zero_slots
+from .simd.tables import BLOCK_BYTES, PARTS, carve, lane, wide_part, width, zero_block, zero_slots
 
 # No fast-math: NaN must survive so that bad samples are seen, and the lanes set their own flags.
 JIT_OPTIONS = {"_nrt": False, "error_model": "numpy"}
@@ -46,11 +46,13 @@ class Workspace(NamedTuple):
     paths: Any
     theta: Any
     trial: Any
+    leaving: Any  # of one slot, indexed [block, part]: the reflected wave, in double precision
     # Partial sums on their way from a slot to all slots, indexed [quantity, slot].
     sums: Any
     real_sums: Any
     # Factors on their way back, in the data's precision.
     factors: Any
+    row_weights: Any
     real_factors: Any
     # Across the slots.
     gains: Any
@@ -66,7 +68,8 @@ def scratch_bytes(antennas: int, elements: int, rows: int, itemsize: int) -> tup
     blocks = -(-elements * itemsize // (2 * BLOCK_BYTES))
     side = max(antennas + 1, 2 * rows) + 16
     per_slot = 2 * BLOCK_BYTES * blocks * (antennas + 3 * rows + MEMORY + 6)
-    return per_slot, 16 * SLOTS * (3 * side**2 + 2 * SLOTS * (rows + 1) * side)
+    across = 16 * SLOTS * (3 * side**2 + 2 * SLOTS * (rows + 1) * side)
+    return per_slot, across + 4 * BLOCK_BYTES * blocks
 
 
 @helper
@@ -84,9 +87,11 @@ def make_workspace(
     paths, address = carve(address, block, (slots, rows, blocks))
     theta, address = carve(address, block, (slots, blocks))
     trial, address = carve(address, block, (slots, blocks))
+    leaving, address = carve(address, wide_part(probe, 0, 0), (blocks, PARTS))
     sums, address = carve(address, folded(block), (rows * side, SLOTS))
     real_sums, address = carve(address, folded(real_part(block)), (2 * rows, SLOTS))
     factors, address = carve(address, narrow, (side,))
+    row_weights, address = carve(address, narrow, (rows,))
     real_factors, address = carve(address, real_part(narrow), (2 * rows,))
     gains, address = carve(address, real, (2,))
     direct, address = carve(address, wide, (rows, antennas))
@@ -103,8 +108,8 @@ def make_workspace(
     small = Tridiagonal(matrix, reflection_gains, links, diagonal, couplings, pivots, vector)
     return Workspace(
         antennas, elements, rows, blocks, int(like.itemsize == 16), incoming, outgoing, paths,
-        theta, trial, sums, real_sums, factors, real_factors, gains, direct, effective, direction,
-        signal, small,
+        theta, trial, leaving, sums, real_sums, factors, row_weights, real_factors, gains, direct,
+        effective, direction, signal, small,
     ), address  # fmt: skip
 
 

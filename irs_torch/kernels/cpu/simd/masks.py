@@ -74,6 +74,17 @@ _on_masks(
 )
 
 
+@type_callable(operator.contains)
+def _type_membership(context: Any) -> Any:
+    return lambda mask, slot: types.boolean if mask == _mask else None
+
+
+@lower_builtin(operator.contains, Mask, types.intp)
+def _contains(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    shifted = builder.lshr(builder.zext(values[0], cgutils.intp_t), values[1])
+    return builder.trunc(shifted, cgutils.bool_t)
+
+
 @intrinsic
 def mask_of(typing: Any, bits: Any) -> Any:
     """The slots whose bits are set in an integer."""

@@ -1,14 +1,17 @@
 """Reductions over lanes."""
 
+from functools import reduce
 from typing import Any
 
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .lanes import Lanes, pack, shuffle, unpack
+from .lanes import Lanes, fusing, pack, shuffle, unpack
 from .masks import SLOTS
 from .tables import Table, address_of
+
+_REGISTER_BITS = 256
 
 
 def _halve(builder: Any, vector: Any, width: int, combine: Any) -> Any:
@@ -58,42 +61,43 @@ def peak(typing: Any, lanes: Lanes) -> Any:
 
 @intrinsic
 def folded(typing: Any, lanes: Lanes) -> Any:
-    """A block's two halves added up: a partial sum for `totals`."""
-    half = Lanes(lanes.real, lanes.width // 2, lanes.is_complex)
+    """A block added up as far as one register: a partial sum for `totals`."""
+    partial = Lanes(lanes.real, _REGISTER_BITS // lanes.real.bitwidth, lanes.is_complex)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        real, imag = (
-            None if part is None else _halve(builder, part, half.width, builder.fadd)
-            for part in unpack(context, builder, values[0], lanes, lanes)
-        )
-        return pack(builder, (real, imag), half)
+        def fold(part: Any) -> Any:
+            firsts = range(0, lanes.width, partial.width)
+            pieces = (shuffle(builder, part, part, range(k, k + partial.width)) for k in firsts)
+            return reduce(lambda left, right: builder.fadd(left, right, flags=fusing(part)), pieces)
 
-    return half(lanes), lower
+        real, imag = unpack(context, builder, values[0], lanes, lanes)
+        return pack(builder, (fold(real), imag and fold(imag)), partial)
+
+    return partial(lanes), lower
 
 
 @intrinsic
 def totals(typing: Any, table: Table, row: Any) -> Any:
     """In double precision, the sum of ``table[row, slot]`` for every slot.
 
-    Reducing the slots together takes half the shuffles. Each is summed in the same order.
+    Reducing the slots together takes a third of the shuffles. Each is summed in the same order.
     """
     partial = table.entry
-    result = Lanes(types.float64, SLOTS, partial.is_complex)
+    result, size = Lanes(types.float64, SLOTS, partial.is_complex), partial.width
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        def add_neighbours(left: Any, right: Any, length: int) -> Any:
-            return builder.fadd(
-                *(shuffle(builder, left, right, range(odd, length, 2)) for odd in (0, 1))
-            )
+        def merge(left: Any, right: Any, stride: int) -> Any:
+            """Add the lanes that are `stride` apart, and interleave the two vectors' sums."""
+            own = [k + size * bool(k & stride) for k in range(size)]
+            sides = (shuffle(builder, left, right, [k ^ x for k in own]) for x in (0, stride))
+            return builder.fadd(*sides)
 
-        def reduce(vectors: Any) -> Any:
-            while len(vectors) > 1:
+        def add_up(vectors: Any) -> Any:
+            for stride in (2**k for k in range(size.bit_length() - 1)):
                 pairs = zip(vectors[::2], vectors[1::2], strict=True)
-                vectors = [add_neighbours(*pair, 2 * partial.width) for pair in pairs]
-            (vector,) = vectors
-            while vector.type.count > SLOTS:
-                vector = add_neighbours(vector, vector, vector.type.count)
-            return builder.fpext(vector, result.vector)
+                vectors = [merge(*pair, stride) for pair in pairs]
+            joined = shuffle(builder, vectors[0], vectors[-1], range(SLOTS))
+            return builder.fpext(joined, result.vector)
 
         start = builder.mul(values[1], cgutils.intp_t(SLOTS))
         first = address_of(context, builder, values[0], start, types.intp)
@@ -103,6 +107,6 @@ def totals(typing: Any, table: Table, row: Any) -> Any:
         real, imag = zip(
             *(unpack(context, builder, each, partial, partial) for each in entries), strict=True
         )
-        return pack(builder, (reduce(real), reduce(imag) if partial.is_complex else None), result)
+        return pack(builder, (add_up(real), add_up(imag) if partial.is_complex else None), result)
 
     return result(table, types.intp), lower

@@ -11,10 +11,12 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from .lanes import Lanes, pack, shuffle, spread
+from .lanes import Lanes, pack, shuffle
 from .masks import SLOTS
 
 BLOCK_BYTES = 128  # of a block of elements: their real parts, say
+PARTS = 4  # of a block, each small enough to be widened without leaving the registers
+_WORD = ir.DoubleType()
 
 
 class Table(types.Type):
@@ -138,6 +140,24 @@ def lane(typing: Any, table: Table, index: Any, number: Any) -> Any:
 
 
 @intrinsic
+def wide_part(typing: Any, table: Table, index: Any, part: Any) -> Any:
+    """One of the `PARTS` of the complex ``table[index]``, in double precision."""
+    narrow, wide = (
+        Lanes(real, table.entry.width // PARTS, True) for real in (table.entry.real, types.float64)
+    )
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first = builder.mul(values[2], cgutils.intp_t(narrow.width))
+        real, imag = (
+            builder.fpext(builder.load(builder.bitcast(each, narrow.vector.as_pointer())), wide.vector)
+            for each in _lane_addresses(context, builder, signature, [*values[:2], first])
+        )
+        return pack(builder, (real, imag), wide)
+
+    return wide(table, index, types.intp), lower
+
+
+@intrinsic
 def set_lane(typing: Any, table: Table, index: Any, number: Any, value: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         parts = cgutils.unpack_tuple(builder, values[3]) if table.entry.is_complex else values[3:]
@@ -150,69 +170,65 @@ def set_lane(typing: Any, table: Table, index: Any, number: Any, value: Any) -> 
     return types.none(table, index, types.intp, _scalar_of(table.entry)), lower
 
 
+def _entry(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    return builder.gep(context.make_array(kind)(context, builder, array).data, [index])
+
+
 @intrinsic
-def gather(typing: Any, like: Table, array: Any, first: Any, stride: Any, count: Any) -> Any:
-    """`count` entries of a contiguous complex array, from the flat index `first`, then zeros."""
+def gather(typing: Any, like: Table, array: Any, first: Any, stride: Any) -> Any:
+    """A block of entries of a contiguous complex array, from the flat index `first`."""
     lanes = like.entry
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = builder.gep(context.make_array(array)(context, builder, values[1]).data, [values[2]])
-        # Gathers are slow, so each of their lanes fetches 8 bytes, and neighbours need none.
-        size, per_entry = 8, lanes.real.bitwidth // 32
-        places = range(per_entry * lanes.width)
-        words = ir.VectorType(ir.DoubleType(), len(places))
-        indices = ir.VectorType(cgutils.intp_t, len(places))
-        start, step, limit = (
-            spread(builder, each, len(places))
-            for each in (builder.ptrtoint(data, cgutils.intp_t), *values[3:])
-        )
-        wanted = builder.icmp_signed("<", indices([k // per_entry for k in places]), limit)
-        fetched = cgutils.alloca_once(builder, words)
-
-        def fetch(operation: str, source: Any, suffix: str) -> None:
-            arguments = [source, cgutils.int32_t(size // 2), wanted, words(None)]
-            kind = ir.FunctionType(words, [each.type for each in arguments])
-            name = f"llvm.masked.{operation}.v{len(places)}f64.{suffix}"
-            function = cgutils.get_or_insert_function(builder.module, kind, name)
-            builder.store(builder.call(function, arguments), fetched)
-
+        data = _entry(context, builder, array, values[1], values[2])
+        pairs = ir.VectorType(lanes.vector.element, 2 * lanes.width)
+        # Gathers are slow, so each step fetches 8 bytes, and neighbours need none.
+        per_entry = lanes.real.bitwidth // 32
+        words = ir.VectorType(_WORD, per_entry * lanes.width)(None)
+        fetched = cgutils.alloca_once(builder, pairs)
         adjacent = builder.icmp_signed("==", values[3], cgutils.intp_t(1))
         with builder.if_else(adjacent) as (neighbours, scattered):
             with neighbours:
-                fetch("load", builder.bitcast(data, words.as_pointer()), "p0")
+                whole = builder.load(builder.bitcast(data, pairs.as_pointer()), align=4)
+                builder.store(whole, fetched)
             with scattered:
-                entries = builder.mul(step, indices([size * (k - k % per_entry) for k in places]))
-                offsets = builder.add(entries, indices([size * (k % per_entry) for k in places]))
-                pointers = ir.VectorType(words.element.as_pointer(), len(places))
-                sources = builder.inttoptr(builder.add(start, offsets), pointers)
-                fetch("gather", sources, f"v{len(places)}p0")
-        pairs = builder.bitcast(
-            builder.load(fetched), ir.VectorType(lanes.vector.element, 2 * lanes.width)
-        )
-        real, imag = (shuffle(builder, pairs, pairs, range(k, 2 * lanes.width, 2)) for k in (0, 1))
+                for k in range(words.type.count):
+                    offset = builder.mul(values[3], cgutils.intp_t(k // per_entry))
+                    entry = builder.bitcast(builder.gep(data, [offset]), _WORD.as_pointer())
+                    word = builder.load(builder.gep(entry, [cgutils.intp_t(k % per_entry)]), align=4)
+                    words = builder.insert_element(words, word, cgutils.int32_t(k))
+                builder.store(builder.bitcast(words, pairs), fetched)
+        both = builder.load(fetched)
+        real, imag = (shuffle(builder, both, both, range(k, pairs.count, 2)) for k in (0, 1))
         return pack(builder, (real, imag), lanes)
 
-    return lanes(like, array, types.intp, types.intp, types.intp), lower
+    return lanes(like, array, types.intp, types.intp), lower
 
 
 @intrinsic
-def claim(typing: Any, counter: Any, count: Any) -> Any:
-    """Add to ``counter[0]`` atomically, and return what it was."""
+def put(typing: Any, array: Any, first: Any, lanes: Lanes) -> Any:
+    """Write a block to a contiguous complex array of its precision, from the flat index `first`."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = context.make_array(counter)(context, builder, values[0]).data
-        return builder.atomic_rmw("add", data, values[1], "monotonic")
+        picks = [k // 2 + k % 2 * lanes.width for k in range(2 * lanes.width)]
+        pairs = shuffle(builder, *cgutils.unpack_tuple(builder, values[2], 2), picks)
+        data = _entry(context, builder, array, *values[:2])
+        builder.store(pairs, builder.bitcast(data, pairs.type.as_pointer()), align=4)
+        return context.get_dummy_value()
 
-    return types.int64(counter, types.int64), lower
+    return types.none(array, types.intp, lanes), lower
 
 
 @intrinsic
-def is_set(typing: Any, flag: Any) -> Any:
-    """Whether ``flag[0]`` is not zero. The load is atomic, or it would be hoisted out of loops."""
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Ask for the cache line of a contiguous array's flat `index`, without waiting for it."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = context.make_array(flag)(context, builder, values[0]).data
-        value = builder.load_atomic(data, "monotonic", 8)
-        return builder.icmp_unsigned("!=", value, value.type(0))
+        address = builder.bitcast(_entry(context, builder, array, *values), cgutils.voidptr_t)
+        arguments = [address, *map(cgutils.int32_t, (0, 2, 1))]  # to read, into L2, as data
+        kind = ir.FunctionType(ir.VoidType(), [each.type for each in arguments])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, arguments)
+        return context.get_dummy_value()
 
-    return types.boolean(flag), lower
+    return types.none(array, types.intp), lower
