@@ -170,13 +170,13 @@ class Problem:
 
     @property
     def batch_shape(self) -> torch.Size:
-        shapes = [link.shape[:-2] for link in self.tensors[: len(LINKS)]]
-        shapes += (self.power.shape, self.noise_bob.shape, self.noise_eve.shape)
-        if all(
-            not shape or shape == shapes[1] for shape in shapes
-        ):  # quicker than the general rule
-            return shapes[1]
-        return torch.broadcast_shapes(*shapes)
+        links, powers = self.tensors[: len(LINKS)], (self.power, self.noise_bob, self.noise_eve)
+        shapes = [link.shape[:-2] for link in links if link.ndim > 2]
+        shapes += [watts.shape for watts in powers if watts.ndim]
+        # The general rule takes longer than solving a channel does.
+        if not shapes:
+            return torch.Size()
+        return shapes[0] if all(s == shapes[0] for s in shapes) else torch.broadcast_shapes(*shapes)
 
     @property
     def dtype(self) -> torch.dtype:

@@ -2,9 +2,8 @@
 
 import math
 import secrets
-from collections import deque
+import sys
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -12,9 +11,12 @@ import torch
 from torch import Tensor
 
 from .checks import check_integer
+from .threads import share
 
 _BLOCK_ENTRIES = 2**15
-Job = Callable[[], None]
+_WORTH_A_KERNEL, _WORTH_LOADING_NUMBA = 2**19, 2**27  # entries
+Normals = Callable[[np.random.SeedSequence, tuple[int, ...]], np.ndarray]
+Job = Callable[[Normals], None]
 
 
 def resolve_seed(seed: int | None) -> int:
@@ -45,12 +47,10 @@ def filling(
     block = max(1, _BLOCK_ENTRIES // entries)
     reals = target.reshape(count, entries).view(target.real.dtype)
 
-    def fill(number: int) -> None:
-        generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(stream, number)))
+    def fill(number: int, normals: Normals) -> None:
+        entropy = np.random.SeedSequence(seed, spawn_key=(stream, number))
         start = number * block - first
-        draws = generator.standard_normal((min(block, count - start), 2 * entries))[
-            max(-start, 0) :
-        ]
+        draws = normals(entropy, (min(block, count - start), 2 * entries))[max(-start, 0) :]
         draws *= math.sqrt(0.5)
         if mean is not None:
             draws += mean.ravel().view(float)
@@ -60,20 +60,22 @@ def filling(
 
 
 def run_jobs(jobs: Sequence[Job], entries: int) -> None:
-    """On torch's number of threads, if there are enough `entries` to repay starting them."""
-    threads, waiting = min(torch.get_num_threads(), entries // _BLOCK_ENTRIES), iter(jobs)
+    """With a kernel and on torch's number of threads, if there are `entries` enough to repay it."""
+    normals: Normals = _numpy_normals
+    loaded = f"{__package__}.kernels.cpu.launch" in sys.modules
+    if entries >= (_WORTH_A_KERNEL if loaded else _WORTH_LOADING_NUMBA):
+        from .kernels.cpu.launch import standard_normal as normals
 
-    def work() -> None:
-        for job in waiting:
-            job()
+        normals(np.random.SeedSequence(0), (0,))  # or every thread would compile it
+    threads, waiting = min(torch.get_num_threads(), entries // _BLOCK_ENTRIES), list(jobs)
+    shared = iter(waiting)
 
-    if threads <= 1:
-        return work()
-    with ThreadPoolExecutor(threads - 1) as pool:
-        others = [pool.submit(work) for _ in range(threads - 1)]
-        try:
-            work()
-        finally:
-            deque(waiting, 0)  # after Ctrl-C, leave the others nothing
-    for other in others:
-        other.result()
+    def work(_: int) -> None:
+        for job in shared:
+            job(normals)
+
+    share(work, range(max(threads, 1)), abandon=waiting.clear)
+
+
+def _numpy_normals(seed: np.random.SeedSequence, shape: tuple[int, ...]) -> np.ndarray:
+    return np.random.default_rng(seed).standard_normal(shape)

@@ -49,7 +49,7 @@ class Lbfgs(NamedTuple):
         precondition: Preconditioner,
         memory: int = 6,
     ) -> Lbfgs:
-        """Remember a trial, among the last `memory`. A rejected one shows the curvature just as well."""
+        """Keep a trial among the last `memory`. A rejected one shows the curvature as well."""
         curvature = inner(step, change)
         concave = curvature > 1e-30
         scale = (curvature / inner(change, precondition(change))).clamp(1e-4, 1e2)

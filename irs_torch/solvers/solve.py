@@ -84,14 +84,15 @@ def solve(
     )
     widened, design = row.is_widened(problem, artificial_noise), request.design(problem)
     request.check_unused(method, row.used_options(widened))
-    _check_fits(problem, request)
+    batch = problem.batch_shape
+    _check_fits(problem, batch, request)
     if init is None and isinstance(row.start, str):
         request.init = row.start
     solved = problem if row.uses_surface else problem.without_surface()
     solved = solved if row.heeds_eve else unheard(solved)
     differentiable = wants_gradient(*solved.tensors)
     run = partial(row.wider, design=design) if widened and row.wider else row.backends[backend]
-    if backend == "numba" and request.is_plain and len(solved.batch_shape) <= 1:
+    if backend == "numba" and request.is_plain and len(batch) <= 1:
         # The kernel needs no chunks, and the rest would take far longer than a lone channel does.
         start = 0 if request.init == "spectral" else solved.h_ai.new_ones(solved.elements)
         solution = run(solved, start, request.rule).solution()
@@ -108,7 +109,7 @@ def _in_chunks(
 ) -> Solution:
     network = FUSED_NETWORKS.get(backend)
     problem, start = batched_start(problem, request.init, request.seed, request.first, network)
-    _check_fits(problem, request)
+    _check_fits(problem, problem.batch_shape, request)
 
     def starts_for(chunk: Problem, offset: int) -> Iterable[Start]:
         if callable(row.start):
@@ -133,11 +134,10 @@ def _in_chunks(
     return join(chunks, problem.batch_shape)
 
 
-def _check_fits(problem: Problem, request: Request) -> None:
+def _check_fits(problem: Problem, batch: torch.Size, request: Request) -> None:
     """The result is held twice: in chunks, and joined."""
-    reals = 2 * (problem.elements + problem.antennas + 3)
-    reals += (
-        2 * problem.antennas * (problem.bob_antennas + problem.antennas * request.artificial_noise)
-    )
+    elements, antennas = problem.h_ai.shape[-2:]
+    columns = 1 + problem.bob_antennas + antennas * request.artificial_noise
+    reals = 2 * (elements + antennas * columns + 3)
     reals += request.history * (request.max_iterations + 1)
-    check_batch_fits(problem.batch_shape, 2 * reals * problem.power.itemsize, problem.device)
+    check_batch_fits(batch, 2 * reals * problem.power.itemsize, problem.device)

@@ -5,12 +5,13 @@ import sys
 from pathlib import Path
 from unittest import mock
 
+import numpy as np
 import pytest
 import torch
 from torch.utils.data import DataLoader
 
 import irs_torch as irs
-from irs_torch.kernels.cpu import driver
+from irs_torch.kernels.cpu import driver, launch, threads
 
 from ..support import awkward_problems, gaussian, spoiled
 
@@ -160,3 +161,50 @@ def test_draws_and_answers_do_not_depend_on_the_threads_or_the_batch():
         torch.set_num_threads(1)
     assert all(map(torch.equal, alone, shared))
     assert all(torch.equal(whole[:3], part) for whole, part in zip(alone, few, strict=True))
+
+
+@pytest.mark.parametrize("seed", [0, 2**63 - 1])
+def test_the_kernels_normals_are_numpys_to_the_last_bit(seed):
+    entropy = np.random.SeedSequence(seed, spawn_key=(3, 7))
+    expected = np.random.default_rng(entropy).standard_normal((1000, 2000))
+    assert (abs(expected) > 3.7).sum() > 100  # the tail has a method of its own
+    assert np.array_equal(launch.standard_normal(entropy, expected.shape), expected)
+
+
+def test_a_large_sample_uses_the_kernel_and_keeps_its_draws():
+    with mock.patch.object(launch, "standard_normal", wraps=launch.standard_normal) as kernel:
+        few = irs.Scenario().sample(300, 5, torch.complex128, first=2700)
+        kernel.assert_not_called()
+        many = irs.Scenario().sample(3000, 5, torch.complex128)[2700:]
+        kernel.assert_called()
+    assert all(map(torch.equal, few[:].tensors, many.tensors))
+
+
+@pytest.mark.parametrize("max_iterations", [10**4, 10**7])
+@pytest.mark.parametrize("cores", [1, 2])
+def test_every_sample_is_solved_whatever_the_callers_quota(cores, max_iterations):
+    problem = irs.Scenario().sample(1000, seed=0)
+    expected = irs.solve(problem, "quasi-newton")
+    torch.set_num_threads(cores)
+    try:
+        found = irs.solve(problem, "quasi-newton", max_iterations=max_iterations)
+    finally:
+        torch.set_num_threads(1)
+    assert torch.equal(found.theta, expected.theta)
+
+
+@pytest.mark.parametrize("sizes", [(1, 1, 1), (4, 32, 1), (2, 70, 9), (17, 5, 1), (9, 129, 9)])
+def test_no_kernel_writes_beyond_its_scratch_memory(sizes, monkeypatch):
+    def guarded(kernel, *rest):
+        def call(queue, permit, slots, memory):
+            padded = np.concatenate([memory, np.full(2**16, 0xA5, np.uint8)])
+            fingerprint = kernel(queue, permit, slots, padded)
+            assert (padded[len(memory) :] == 0xA5).all()
+            return fingerprint
+
+        return threads.run_threads(call, *rest)
+
+    monkeypatch.setattr(launch, "run_threads", guarded)
+    problem = gaussian(*sizes, count=9).to(torch.complex64)
+    for method in ("alternating", "quasi-newton"):
+        irs.solve(problem, method, init="learned", starts=4, phase_bits=1, max_iterations=5)

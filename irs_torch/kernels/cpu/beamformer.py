@@ -63,8 +63,18 @@ def best_beam(ws: Workspace, slots: Mask) -> tuple[Wide, Wide]:
 
 
 @inlined
-def _against_one_antenna(ws: Workspace) -> Mask:
-    """The layer's closed form, and where it holds: it vanishes if Eve hears all that Bob does."""
+def best_ratio(ws: Workspace, slots: Mask) -> Wide:
+    """``f_B / f_E - 1`` under the best beam, which the closed form gives without that beam."""
+    if ws.rows == 2 and ws.antennas > 1:
+        _, eve, _, _, excess = _split_bob(ws)
+        return excess / (1.0 + eve)
+    bob, eve = best_beam(ws, slots)
+    return (bob - eve) / (1.0 + eve)
+
+
+@inlined
+def _split_bob(ws: Workspace) -> tuple[Wide, Wide, Wide, Wide, Wide]:
+    """Set `direction` to the part of Bob's channel that a lone antenna at Eve cannot hear."""
     bob = eve = hidden = zero(ws.gains)
     overlap = zero(ws.signal)
     for antenna in range(ws.antennas):
@@ -77,6 +87,13 @@ def _against_one_antenna(ws: Workspace) -> Mask:
         hidden += squared(ws.direction[antenna])
     half_linear = 0.5 * (bob - eve + eve * hidden)
     excess = half_linear + root(half_linear * half_linear + (1.0 + eve) * eve * hidden)
+    return bob, eve, hidden, heard, excess
+
+
+@inlined
+def _against_one_antenna(ws: Workspace) -> Mask:
+    """The layer's closed form, and where it holds: it vanishes if Eve hears all that Bob does."""
+    bob, eve, hidden, heard, excess = _split_bob(ws)
     kept = heard * (excess / ((1.0 + eve) * (eve + excess) + 1e-300))
     for antenna in range(ws.antennas):
         ws.direction[antenna] = conj(ws.direction[antenna] + kept * ws.effective[1, antenna])

@@ -16,7 +16,7 @@ from numba.core.registry import cpu_target
 
 from ...init import light
 from ...tuning import __file__ as tuning_file
-from . import discrete, driver, network
+from . import discrete, driver, network, normals
 from .workspace import JIT_OPTIONS
 
 Kernel = Callable[..., int]
@@ -25,6 +25,7 @@ _SOURCES: dict[str, Callable[[int], Kernel]] = {
     "quasi_newton": partial(driver.kernel_source, True),
     "network": network.kernel_source,
     "discrete": discrete.kernel_source,
+    "normals": normals.kernel_source,
 }
 
 

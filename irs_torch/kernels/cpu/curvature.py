@@ -30,13 +30,18 @@ def make_curvature(ws: Workspace, slots: int, rank: int, address: int) -> tuple[
 
 
 @inlined
-def dots(ws: Workspace, slots: Mask, table: Any, row: int, vector: Any) -> Wide:
-    """Per slot, the inner product of ``table[slot, row]`` and ``vector[slot]``."""
+def fold_products(ws: Workspace, slots: Mask, table: Any, row: int, vector: Any) -> None:
+    """Leave ``table[slot, row]`` times ``vector[slot]`` as the first of `real_sums`."""
     for slot in slots:
         partial = table[slot, row, 0] * vector[slot, 0]
         for block in range(1, ws.blocks):
             partial += table[slot, row, block] * vector[slot, block]
         ws.real_sums[0, slot] = folded(partial)
+
+
+@inlined
+def dots(ws: Workspace, slots: Mask, table: Any, row: int, vector: Any) -> Wide:
+    fold_products(ws, slots, table, row, vector)
     return totals(ws.real_sums, 0)
 
 

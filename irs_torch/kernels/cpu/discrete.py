@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ...tuning import GRID_MOVES, MOST_SWEEPS
-from .beamformer import beam_step, best_beam
+from .beamformer import beam_step, best_ratio
 from .sharing import claim, is_stopped
 from .simd.lanes import absolute, smaller
 from .simd.masks import mask_of, where
@@ -18,11 +18,11 @@ def kernel_source(fingerprint: int) -> Callable[..., int]:
     def refine_channels(
         h_ai: Any, h_ib: Any, h_ie: Any, h_ab: Any, h_ae: Any, powers: Any, steps: Any, grid: Any,
         theta: Any, w: Any, objectives: Any, tol: float, queue: Any, permit: Any, slots: int,
-        address: int,
+        memory: Any,
     ) -> int:  # fmt: skip
         """`steps` index `grid`, and are changed in place. An invalid sample's objective is NaN."""
         (count, elements), rows = theta.shape, 1 + h_ie.shape[1]
-        ws, address = make_workspace(address, w, slots, w.shape[1], elements, rows)
+        ws, address = make_workspace(memory, w, slots, w.shape[1], elements, rows)
         beam, address = carve(address, zero(ws.direct), (ws.antennas + 1,))
         scratch, address = carve(address, zero(ws.gains), (3,))
         # H before a move, and what the element adds to it.
@@ -47,7 +47,7 @@ def kernel_source(fingerprint: int) -> Callable[..., int]:
                     running &= gain > tol * smaller(absolute(objective), 1.0)
                 if len(running) == 0 or sweep == MOST_SWEEPS:
                     break
-                ratio = (bob - eve) / (1.0 + eve)
+                ratio = best_ratio(ws, running)
                 for element in range(elements):
                     if is_stopped(permit):
                         return fingerprint
@@ -94,9 +94,9 @@ def _move(
         if move and -len(grid) < 2 * move <= len(grid):
             tried = zero(ws.signal) + (grid[move & wrap] - 1)
             _set_effective(ws, tables, tried)
-            bob, eve = best_beam(ws, slots)
-            better = slots & (bob - eve > ratio * (1.0 + eve))
-            ratio = where(better, (bob - eve) / (1.0 + eve), ratio)
+            found = best_ratio(ws, slots)
+            better = slots & (found > ratio)
+            ratio = where(better, found, ratio)
             chosen, change = where(better, float(move), chosen), where(better, tried, change)
     _set_effective(ws, tables, change)
     scratch[0] = chosen

@@ -30,11 +30,11 @@ def kernel_source(quasi_newton: bool, fingerprint: int) -> Callable[..., int]:
         h_ai: Any, h_ib: Any, h_ie: Any, h_ab: Any, h_ae: Any, powers: Any, start: Any,
         theta: Any, w: Any, objectives: Any, iterations: Any, status: Any, history: Any,
         rank: int, tol: float, max_iterations: int, queue: Any, permit: Any,
-        slots: int, address: int,
+        slots: int, memory: Any,
     ) -> int:  # fmt: skip
         """Solve the runs of samples that this thread can claim."""
         count, antennas = w.shape
-        ws, address = make_workspace(address, w, slots, antennas, theta.shape[1], 1 + h_ie.shape[1])
+        ws, address = make_workspace(memory, w, slots, antennas, theta.shape[1], 1 + h_ie.shape[1])
         found, address = carve(address, zero(ws.direct), (max(rank, 0) + 1, antennas))
         beam, address = carve(address, zero(ws.direct), (antennas + 1,))
         state, address = carve(address, zero(ws.gains), (3,))

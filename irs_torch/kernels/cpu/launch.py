@@ -94,6 +94,14 @@ def run_on_grid(
     return theta, w, objective
 
 
+def standard_normal(seed: np.random.SeedSequence, shape: tuple[int, ...]) -> np.ndarray:
+    """What ``default_rng(seed).standard_normal(shape)`` gives."""
+    state, draws = np.random.PCG64(seed).state["state"], np.empty(shape)
+    words = np.array([*divmod(state["state"], 2**64), *divmod(state["inc"], 2**64)], np.uint64)
+    compiled_kernel("normals", draws.dtype, _probe_normals)(words, draws.reshape(-1))
+    return draws
+
+
 def _solve(kernel: Kernel, inputs: _Inputs, start: Start, rule: StopRule) -> tuple[Solution, int]:
     count, (theta, w, objective) = inputs.sizes.samples, inputs.outputs()
     iterations, status = np.empty(count, np.int64), np.empty(count, np.int64)
@@ -104,18 +112,11 @@ def _solve(kernel: Kernel, inputs: _Inputs, start: Start, rule: StopRule) -> tup
     outputs = theta, w, objective, iterations, status, history
     job = partial(kernel, *inputs.arrays, given, *outputs, rank, rule.tol, rule.max_iterations)
     fingerprint = run_threads(job, inputs.sizes, rule.max_iterations)
-    fields = [
-        theta,
-        w,
-        np.maximum(objective, 0),
-        objective,
-        iterations,
-        status,
-        *[history] * rule.history,
-    ]
-    return Solution(
-        *(torch.from_numpy(each if inputs.batch else each[0, ...]) for each in fields)
-    ), fingerprint
+    fields = [theta, w, np.maximum(objective, 0), objective, iterations, status]
+    fields += [history] * rule.history
+    if not inputs.batch:
+        fields = [each[0, ...] for each in fields]
+    return Solution(*map(torch.from_numpy, fields)), fingerprint
 
 
 def _start(
@@ -148,6 +149,10 @@ def _probe_network(kernel: Kernel, dtype: np.dtype) -> int:
 
 def _probe_discrete(kernel: Kernel, dtype: np.dtype) -> int:
     return _refine(kernel, _nothing(dtype), np.zeros((0, 1), np.int64), np.ones(2, complex), 0.0)[1]
+
+
+def _probe_normals(kernel: Kernel, dtype: np.dtype) -> int:
+    return kernel(np.zeros(4, np.uint64), np.empty(0, dtype))
 
 
 def _nothing(dtype: np.dtype) -> _Inputs:

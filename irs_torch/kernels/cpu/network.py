@@ -53,11 +53,11 @@ class _State(NamedTuple):
 def kernel_source(fingerprint: int) -> Callable[..., int]:
     def start_channels(
         h_ai: Any, h_ib: Any, h_ie: Any, h_ab: Any, h_ae: Any, powers: Any, theta: Any,
-        hidden: Any, output: Any, queue: Any, permit: Any, slots: int, address: int,
+        hidden: Any, output: Any, queue: Any, permit: Any, slots: int, memory: Any,
     ) -> int:  # fmt: skip
         """Write each sample's phases to `theta`, which is NaN for an invalid one."""
         (count, elements), rows = theta.shape, 1 + h_ie.shape[1]
-        ws, address = make_workspace(address, theta, slots, h_ai.shape[2], elements, rows)
+        ws, address = make_workspace(memory, theta, slots, h_ai.shape[2], elements, rows)
         found, address = carve(address, zero(ws.direct), (1, ws.antennas))
         state = _make_state(ws, slots, hidden.shape[1], address)
         layers = (

@@ -10,21 +10,21 @@ from typing import Any, NamedTuple
 from ...tuning import BACKOFF, MAX_TURN, MEMORY
 from .curvature import (
     Curvature,
-    dots,
     fit_eve,
+    fold_products,
     gradient_unit,
     make_curvature,
     measure,
     remove_stiff,
 )
 from .phase import path_energies, trace_paths
-from .simd.lanes import absolute, larger, real_part, root, smaller
+from .simd.lanes import absolute, larger, real_part, root, smaller, widen
 from .simd.masks import SLOTS, where
-from .simd.sums import folded, peak, totals
+from .simd.sums import folded, narrow_totals, peak
 from .simd.tables import carve, lane, set_lane, zero
-from .workspace import BOB, EVE, Mask, Wide, Workspace, helper, inlined, turned
+from .workspace import BOB, EVE, Mask, Wide, Workspace, inlined, turned
 
-_UNIT, _SCALE, _STEP_SIZE = range(3)
+_UNIT, _SCALE, _STEP_SIZE, _LENGTH = range(4)
 
 
 class Ascent(NamedTuple):
@@ -39,10 +39,8 @@ class Ascent(NamedTuple):
     inverses: Any  # 1 / (s y), or 0 for a pair that is not used
     overlaps: Any  # [older, newer]: s y
     rises: Any  # s times the slope
-    shares: Any
-    # Indexed by age.
     sums: Any
-    weights: Any
+    weights: Any  # by age
     scalars: Any
 
 
@@ -50,21 +48,20 @@ class Ascent(NamedTuple):
 def make_ascent(ws: Workspace, slots: int, address: int) -> Ascent:
     rank = 2 * (ws.rows - 1) if ws.rows > ws.antennas else 0
     model, address = make_curvature(ws, slots, rank, address)
-    block, wide = real_part(zero(ws.theta)), zero(ws.gains)
+    block, narrow = real_part(zero(ws.theta)), zero(ws.real_factors)
     slope, address = carve(address, block, (slots, ws.blocks))
     step, address = carve(address, block, (slots, ws.blocks))
     work, address = carve(address, block, (slots if rank else 0, ws.blocks))
     steps, address = carve(address, block, (slots, MEMORY, ws.blocks))
     changes, address = carve(address, block, (slots, MEMORY, ws.blocks))
-    inverses, address = carve(address, wide, (MEMORY,))
-    overlaps, address = carve(address, wide, (MEMORY, MEMORY))
-    rises, address = carve(address, wide, (MEMORY,))
-    shares, address = carve(address, wide, (MEMORY,))
+    inverses, address = carve(address, narrow, (MEMORY,))
+    overlaps, address = carve(address, narrow, (MEMORY, MEMORY))
+    rises, address = carve(address, narrow, (MEMORY,))
     sums, address = carve(address, folded(block), (MEMORY, SLOTS))
-    weights, address = carve(address, zero(ws.real_factors), (MEMORY + 1,))
-    scalars, address = carve(address, wide, (3,))
+    weights, address = carve(address, narrow, (MEMORY,))
+    scalars, address = carve(address, narrow, (4,))
     return Ascent(
-        model, slope, step, work, steps, changes, inverses, overlaps, rises, shares, sums, weights,
+        model, slope, step, work, steps, changes, inverses, overlaps, rises, sums, weights,
         scalars,
     )  # fmt: skip
 
@@ -82,7 +79,7 @@ def ascend(
     bob, eve = 1.0 / (1.0 + bob_snr), 1.0 / (1.0 + eve_snr)
     if len(fresh):
         _begin(ws, state, fresh, bob, eve)
-    scale, accepted, newest = 2.0 / state.scalars[_UNIT], slots & accepted, tick % MEMORY
+    scale, accepted, newest = 2.0 / widen(state.scalars[_UNIT]), slots & accepted, tick % MEMORY
     measure(ws, state.model, slots, accepted, state.step, bob * scale, eve * scale)
     if state.model.rank:
         fit_eve(ws, state.model, accepted, ws.gains[EVE] * root(eve * scale))
@@ -94,13 +91,13 @@ def ascend(
     for slot in slots:
         rise = zero(state.step)
         for block in range(ws.blocks):
-            step = state.step[slot, block] * lane(state.weights, MEMORY, slot)
+            step = state.step[slot, block] * lane(state.scalars, _LENGTH, slot)
             state.steps[slot, place, block] = step
             rise += step * state.slope[slot, block]
             ws.trial[slot, block] = turned(ws.theta[slot, block], step)
         state.sums[0, slot] = folded(rise)
-    state.rises[place] = totals(state.sums, 0)
-    return absolute(state.rises[place]) * state.scalars[_UNIT] * (1 / math.log(2))
+    state.rises[place] = narrow_totals(state.sums, 0)
+    return widen(absolute(state.rises[place])) * state.scalars[_UNIT] * (1 / math.log(2))
 
 
 @inlined
@@ -157,9 +154,8 @@ def _learn(
             if slot in accepted:
                 state.slope[slot, block] = state.step[slot, block]
         ws.real_sums[0, slot] = folded(bend)
-    bends = totals(ws.real_sums, 0)
     for place in range(MEMORY):
-        rise = totals(state.sums, place)
+        rise = narrow_totals(state.sums, place)
         state.overlaps[place, newest] = fall = state.rises[place] - rise
         state.rises[place] = rise + where(accepted, 0.0, fall)
     curvature = state.overlaps[newest, newest]
@@ -167,8 +163,8 @@ def _learn(
     state.inverses[newest] = where(concave, 1.0 / curvature, 0.0)
     if state.model.rank:
         remove_stiff(ws, state.model, concave, state.work)
-        bends = dots(ws, concave, state.changes, newest, state.work)
-    scale = smaller(larger(curvature / bends, 1e-4), 1e2)
+        fold_products(ws, concave, state.changes, newest, state.work)
+    scale = smaller(larger(curvature / narrow_totals(ws.real_sums, 0), 1e-4), 1e2)
     state.scalars[_SCALE] = where(concave, scale, state.scalars[_SCALE])
     step_size = state.scalars[_STEP_SIZE]
     state.scalars[_STEP_SIZE] = where(
@@ -183,16 +179,15 @@ def _descend_through_memory(ws: Workspace, state: Ascent, slots: Mask, newest: i
         place = _aged(newest, age)
         rise = state.rises[place]
         for younger in range(age):
-            rise -= state.shares[younger] * state.overlaps[place, _aged(newest, younger)]
-        state.shares[age] = state.weights[age] = rise * state.inverses[place]
-    state.weights[MEMORY] = state.scalars[_SCALE]
+            rise -= state.weights[younger] * state.overlaps[place, _aged(newest, younger)]
+        state.weights[age] = rise * state.inverses[place]
     for slot in slots:
         for block in range(ws.blocks):
             left = state.slope[slot, block]
             for age in range(MEMORY):
                 change = state.changes[slot, _aged(newest, age), block]
                 left -= change * lane(state.weights, age, slot)
-            scale = state.model.inverse_diagonal[slot, block] * lane(state.weights, MEMORY, slot)
+            scale = state.model.inverse_diagonal[slot, block] * lane(state.scalars, _SCALE, slot)
             state.step[slot, block] = left * scale
     if state.model.rank:
         remove_stiff(ws, state.model, slots, state.step)
@@ -200,21 +195,24 @@ def _descend_through_memory(ws: Workspace, state: Ascent, slots: Mask, newest: i
 
 @inlined
 def _return_through_memory(ws: Workspace, state: Ascent, slots: Mask, newest: int) -> None:
-    """The second loop. Completes `step`, and leaves its length as the last of the `weights`."""
+    """The second loop. Completes `step`, and finds the share of it to take."""
     for slot in slots:
         _ring_products(ws, state, slot, state.changes)
     for age in range(MEMORY - 1, -1, -1):
         place = _aged(newest, age)
-        fall = totals(state.sums, place)
+        fall = narrow_totals(state.sums, place)
         for older in range(MEMORY - 1, age, -1):
-            fall += state.shares[older] * state.overlaps[_aged(newest, older), place]
-        state.shares[age] = state.weights[age] = state.shares[age] - fall * state.inverses[place]
+            fall += state.weights[older] * state.overlaps[_aged(newest, older), place]
+        state.weights[age] -= fall * state.inverses[place]
     for slot in slots:
         longest = zero(state.step)
         for block in range(ws.blocks):
             step = state.step[slot, block]
             for age in range(MEMORY):
-                step += state.steps[slot, _aged(newest, age), block] * lane(state.weights, age, slot)
+                step += state.steps[slot, _aged(newest, age), block] * lane(
+                    state.weights, age, slot
+                )
             state.step[slot, block], longest = step, larger(longest, absolute(step))
-        set_lane(state.shares, 0, slot, peak(longest))
-    state.weights[MEMORY] = state.scalars[_STEP_SIZE] * smaller(MAX_TURN / state.shares[0], 1.0)
+        set_lane(state.scalars, _LENGTH, slot, peak(longest))
+    shortened = MAX_TURN / larger(state.scalars[_LENGTH], MAX_TURN)
+    state.scalars[_LENGTH] = state.scalars[_STEP_SIZE] * shortened

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from numba import njit
 
 from ...tuning import MEMORY
@@ -66,17 +67,18 @@ class Workspace(NamedTuple):
 def scratch_bytes(antennas: int, elements: int, rows: int, itemsize: int) -> tuple[int, int]:
     """Room for a `Workspace` and any one method's tables: per slot, and whatever the slots."""
     blocks = -(-elements * itemsize // (2 * BLOCK_BYTES))
-    side = max(antennas + 1, 2 * rows) + 16
+    side = max(antennas + 1, 2 * rows) + 4
     per_slot = 2 * BLOCK_BYTES * blocks * (antennas + 3 * rows + MEMORY + 6)
-    across = 16 * SLOTS * (3 * side**2 + 2 * SLOTS * (rows + 1) * side)
+    across = 16 * SLOTS * (3 * side**2 + SLOTS * (rows + 1) * side)
     return per_slot, across + 4 * BLOCK_BYTES * blocks
 
 
 @helper
 def make_workspace(
-    address: int, like: Any, slots: int, antennas: int, elements: int, rows: int
+    memory: Any, like: Any, slots: int, antennas: int, elements: int, rows: int
 ) -> tuple[Workspace, int]:
-    """A workspace in the precision of the array `like`, and the first address after it."""
+    """A workspace in `memory`, as precise as the array `like`, and the first address after it."""
+    address = -(-np.int64(memory.ctypes.data) // BLOCK_BYTES) * BLOCK_BYTES
     block, narrow = zero_block(like), zero_slots(like)
     wide, real = widen(narrow), real_part(widen(narrow))
     side = max(antennas + 1, rows)

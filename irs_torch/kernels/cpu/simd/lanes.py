@@ -91,14 +91,18 @@ def _convert(context: Any, builder: Any, source: Any, target: Lanes, value: Any)
     return pack(builder, unpack(context, builder, value, source, target), target)
 
 
-def fusing(vector: Any) -> tuple[str, ...]:
+def _fusing(vector: Any) -> tuple[str, ...]:
     """Single precision may regroup sums into fused multiply-adds, and estimate reciprocals."""
-    return ("contract", "reassoc", "arcp", "afn", "nsz") if vector.type.element == ir.FloatType() else ("contract",)
+    return (
+        ("contract", "reassoc", "arcp", "afn", "nsz")
+        if vector.type.element == ir.FloatType()
+        else ("contract",)
+    )
 
 
 def _add(builder: Any, left: Parts, right: Parts) -> Parts:
     real, imag = (
-        y if x is None else x if y is None else builder.fadd(x, y, flags=fusing(x))
+        y if x is None else x if y is None else builder.fadd(x, y, flags=_fusing(x))
         for x, y in zip(left, right, strict=True)
     )
     return real, imag
@@ -111,7 +115,7 @@ def _subtract(builder: Any, left: Parts, right: Parts) -> Parts:
 
 def _multiply(builder: Any, left: Parts, right: Parts) -> Parts:
     def times(x: Any, y: Any) -> Any:
-        return None if x is None or y is None else builder.fmul(x, y, flags=fusing(x))
+        return None if x is None or y is None else builder.fmul(x, y, flags=_fusing(x))
 
     (a, b), (c, d) = left, right
     minus_b = None if b is None else builder.fneg(b)

@@ -1,13 +1,12 @@
 """Reductions over lanes."""
 
-from functools import reduce
 from typing import Any
 
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 
-from .lanes import Lanes, fusing, pack, shuffle, unpack
+from .lanes import Lanes, pack, shuffle, unpack, widen
 from .masks import SLOTS
 from .tables import Table, address_of
 
@@ -65,25 +64,23 @@ def folded(typing: Any, lanes: Lanes) -> Any:
     partial = Lanes(lanes.real, _REGISTER_BITS // lanes.real.bitwidth, lanes.is_complex)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        def fold(part: Any) -> Any:
-            firsts = range(0, lanes.width, partial.width)
-            pieces = (shuffle(builder, part, part, range(k, k + partial.width)) for k in firsts)
-            return reduce(lambda left, right: builder.fadd(left, right, flags=fusing(part)), pieces)
-
-        real, imag = unpack(context, builder, values[0], lanes, lanes)
-        return pack(builder, (fold(real), imag and fold(imag)), partial)
+        real, imag = (
+            None if part is None else _halve(builder, part, partial.width, builder.fadd)
+            for part in unpack(context, builder, values[0], lanes, lanes)
+        )
+        return pack(builder, (real, imag), partial)
 
     return partial(lanes), lower
 
 
 @intrinsic
-def totals(typing: Any, table: Table, row: Any) -> Any:
-    """In double precision, the sum of ``table[row, slot]`` for every slot.
+def narrow_totals(typing: Any, table: Table, row: Any) -> Any:
+    """The sum of ``table[row, slot]`` for every slot.
 
     Reducing the slots together takes a third of the shuffles. Each is summed in the same order.
     """
     partial = table.entry
-    result, size = Lanes(types.float64, SLOTS, partial.is_complex), partial.width
+    result, size = Lanes(partial.real, SLOTS, partial.is_complex), partial.width
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         def merge(left: Any, right: Any, stride: int) -> Any:
@@ -96,8 +93,7 @@ def totals(typing: Any, table: Table, row: Any) -> Any:
             for stride in (2**k for k in range(size.bit_length() - 1)):
                 pairs = zip(vectors[::2], vectors[1::2], strict=True)
                 vectors = [merge(*pair, stride) for pair in pairs]
-            joined = shuffle(builder, vectors[0], vectors[-1], range(SLOTS))
-            return builder.fpext(joined, result.vector)
+            return shuffle(builder, vectors[0], vectors[-1], range(SLOTS))
 
         start = builder.mul(values[1], cgutils.intp_t(SLOTS))
         first = address_of(context, builder, values[0], start, types.intp)
@@ -110,3 +106,9 @@ def totals(typing: Any, table: Table, row: Any) -> Any:
         return pack(builder, (add_up(real), add_up(imag) if partial.is_complex else None), result)
 
     return result(table, types.intp), lower
+
+
+@register_jitable(forceinline=True, _nrt=False)
+def totals(table: Table, row: int) -> Any:
+    """`narrow_totals`, in double precision."""
+    return widen(narrow_totals(table, row))

@@ -149,7 +149,9 @@ def wide_part(typing: Any, table: Table, index: Any, part: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         first = builder.mul(values[2], cgutils.intp_t(narrow.width))
         real, imag = (
-            builder.fpext(builder.load(builder.bitcast(each, narrow.vector.as_pointer())), wide.vector)
+            builder.fpext(
+                builder.load(builder.bitcast(each, narrow.vector.as_pointer())), wide.vector
+            )
             for each in _lane_addresses(context, builder, signature, [*values[:2], first])
         )
         return pack(builder, (real, imag), wide)
@@ -195,7 +197,9 @@ def gather(typing: Any, like: Table, array: Any, first: Any, stride: Any) -> Any
                 for k in range(words.type.count):
                     offset = builder.mul(values[3], cgutils.intp_t(k // per_entry))
                     entry = builder.bitcast(builder.gep(data, [offset]), _WORD.as_pointer())
-                    word = builder.load(builder.gep(entry, [cgutils.intp_t(k % per_entry)]), align=4)
+                    word = builder.load(
+                        builder.gep(entry, [cgutils.intp_t(k % per_entry)]), align=4
+                    )
                     words = builder.insert_element(words, word, cgutils.int32_t(k))
                 builder.store(builder.bitcast(words, pairs), fetched)
         both = builder.load(fetched)
@@ -211,7 +215,8 @@ def put(typing: Any, array: Any, first: Any, lanes: Lanes) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         picks = [k // 2 + k % 2 * lanes.width for k in range(2 * lanes.width)]
-        pairs = shuffle(builder, *cgutils.unpack_tuple(builder, values[2], 2), picks)
+        real, imag = cgutils.unpack_tuple(builder, values[2], 2)
+        pairs = shuffle(builder, real, imag, picks)
         data = _entry(context, builder, array, *values[:2])
         builder.store(pairs, builder.bitcast(data, pairs.type.as_pointer()), align=4)
         return context.get_dummy_value()
