@@ -14,7 +14,7 @@ VANISHING_BEAM = 1e-9
 ALIGNMENT_ROUNDS = 3
 
 # Quasi-Newton.
-MEMORY = 3  # curvature pairs kept; more gain nothing, as the curvature changes along the way
+MEMORY = (3, 6)  # curvature pairs kept against one antenna at Eve, and against more
 PATIENCE = 3  # small gains in a row that count as convergence; one alone may be a saddle
 CONTRACTION = 0.7  # but one does, after two gains that each shrank to less than this share
 MAX_TURN = 2.0  # cap on any element's step

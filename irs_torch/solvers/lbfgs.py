@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map
 
 from ..layers.linalg import inner
-from ..tuning import BACKOFF
+from ..tuning import BACKOFF, MEMORY
 
 Preconditioner = Callable[[Tensor], Tensor]
 
@@ -47,7 +47,7 @@ class Lbfgs(NamedTuple):
         change: Tensor,
         accepted: Tensor,
         precondition: Preconditioner,
-        memory: int = 6,
+        memory: int = MEMORY[1],
     ) -> Lbfgs:
         """Keep a trial among the last `memory`. A rejected one shows the curvature as well."""
         curvature = inner(step, change)

@@ -59,7 +59,8 @@ class QuasiNewton:
         # A rejected step is judged by what it promised, so it is not taken for convergence.
         promised = (inner(step, point.slope) * point.unit)[:, 0].abs() / math.log(2)
         kept = choose(accepted, trial, point)
-        lbfgs = lbfgs.learn(step, point.slope - trial.slope, accepted, kept.curvature.solve, MEMORY)
+        change, pairs = point.slope - trial.slope, MEMORY[channels.direct.shape[-2] > 2]
+        lbfgs = lbfgs.learn(step, change, accepted, kept.curvature.solve, pairs)
         shrank = accepted & (gain < CONTRACTION * last_gain)
         memory = kept, lbfgs, gain.where(accepted, 0), shrank
         return Iterate(kept.theta, kept.beam, memory, shrank & shrinking), gain.where(

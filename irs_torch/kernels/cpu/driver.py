@@ -46,7 +46,7 @@ def kernel_source(quasi_newton: bool, fingerprint: int) -> Callable[..., int]:
         refill_at = slots - 1 if rank == GIVEN_START else slots // 4
         outputs = theta, w, objectives, iterations, status, history
         links = h_ai, h_ib, h_ie, h_ab, h_ae
-        busy, sample, warm, end, tick = mask_of(0), 0, 0, 0, 0
+        busy, sample, warm, end, place = mask_of(0), 0, 0, 0, 0
         bob = eve = promised = guess = lag = last_gain = zero(ws.gains)
         shrinking = mask_of(0)
         while True:
@@ -113,14 +113,14 @@ def kernel_source(quasi_newton: bool, fingerprint: int) -> Callable[..., int]:
             busy &= running
             if quasi_newton:
                 promised = ascend(
-                    ws, ascent, busy, fresh & busy, accepted, tick, trial_bob, trial_eve
+                    ws, ascent, busy, fresh & busy, accepted, place, trial_bob, trial_eve
                 )
+                place = place + 1 if place + 1 < ascent.memory else 0
             else:
                 found_root = phase_step(ws, busy, bob, eve, where(fresh, 1.0, guess))
                 # The root's distance from 1 shrinks by a nearly constant factor.
                 last_lag, lag = where(fresh, 0.0, lag), 1.0 - found_root
                 guess = 1.0 - lag * where(lag < last_lag, lag / last_lag, 1.0)
-            tick += 1
 
     solve_channels.__name__ = f"{'quasi_newton' if quasi_newton else 'alternating'}_channels"
     return solve_channels

@@ -28,12 +28,13 @@ _UNIT, _SCALE, _STEP_SIZE, _LENGTH = range(4)
 
 
 class Ascent(NamedTuple):
+    memory: int
     model: Curvature
     # Along L.
     slope: Any
     step: Any  # and before that, the slope at the trial
     work: Any
-    steps: Any  # rings of the last MEMORY steps s,
+    steps: Any  # rings of the last `memory` steps s,
     changes: Any  # and of the fall y in slope over each
     # Across the slots, indexed by place in the ring.
     inverses: Any  # 1 / (s y), or 0 for a pair that is not used
@@ -47,39 +48,40 @@ class Ascent(NamedTuple):
 @inlined
 def make_ascent(ws: Workspace, slots: int, address: int) -> Ascent:
     rank = 2 * (ws.rows - 1) if ws.rows > ws.antennas else 0
+    memory = MEMORY[int(ws.rows > 2)]
     model, address = make_curvature(ws, slots, rank, address)
     block, narrow = real_part(zero(ws.theta)), zero(ws.real_factors)
     slope, address = carve(address, block, (slots, ws.blocks))
     step, address = carve(address, block, (slots, ws.blocks))
     work, address = carve(address, block, (slots if rank else 0, ws.blocks))
-    steps, address = carve(address, block, (slots, MEMORY, ws.blocks))
-    changes, address = carve(address, block, (slots, MEMORY, ws.blocks))
-    inverses, address = carve(address, narrow, (MEMORY,))
-    overlaps, address = carve(address, narrow, (MEMORY, MEMORY))
-    rises, address = carve(address, narrow, (MEMORY,))
-    sums, address = carve(address, folded(block), (MEMORY, SLOTS))
-    weights, address = carve(address, narrow, (MEMORY,))
+    steps, address = carve(address, block, (slots, memory, ws.blocks))
+    changes, address = carve(address, block, (slots, memory, ws.blocks))
+    inverses, address = carve(address, narrow, (memory,))
+    overlaps, address = carve(address, narrow, (memory, memory))
+    rises, address = carve(address, narrow, (memory,))
+    sums, address = carve(address, folded(block), (memory, SLOTS))
+    weights, address = carve(address, narrow, (memory,))
     scalars, address = carve(address, narrow, (4,))
     return Ascent(
-        model, slope, step, work, steps, changes, inverses, overlaps, rises, sums, weights,
-        scalars,
+        memory, model, slope, step, work, steps, changes, inverses, overlaps, rises, sums,
+        weights, scalars,
     )  # fmt: skip
 
 
 @inlined
 def ascend(
-    ws: Workspace, state: Ascent, slots: Mask, fresh: Mask, accepted: Mask, tick: int,
+    ws: Workspace, state: Ascent, slots: Mask, fresh: Mask, accepted: Mask, newest: int,
     bob_snr: Wide, eve_snr: Wide,
 ) -> Wide:  # fmt: skip
     """Learn from the trial just scored, and set the next. Returns the gain that it promises.
 
-    `tick` counts the calls, and so is every slot's place in its ring.
+    `newest` is every slot's place in its ring, which moves on by one with each call.
     """
     trace_paths(ws, slots if state.model.rank else fresh)
     bob, eve = 1.0 / (1.0 + bob_snr), 1.0 / (1.0 + eve_snr)
     if len(fresh):
         _begin(ws, state, fresh, bob, eve)
-    scale, accepted, newest = 2.0 / widen(state.scalars[_UNIT]), slots & accepted, tick % MEMORY
+    scale, accepted = 2.0 / widen(state.scalars[_UNIT]), slots & accepted
     measure(ws, state.model, slots, accepted, state.step, bob * scale, eve * scale)
     if state.model.rank:
         fit_eve(ws, state.model, accepted, ws.gains[EVE] * root(eve * scale))
@@ -87,7 +89,7 @@ def ascend(
     _descend_through_memory(ws, state, slots, newest)
     _return_through_memory(ws, state, slots, newest)
 
-    place = _aged(newest, MEMORY - 1)
+    place = _aged(state, newest, state.memory - 1)
     for slot in slots:
         rise = zero(state.step)
         for block in range(ws.blocks):
@@ -101,8 +103,8 @@ def ascend(
 
 
 @inlined
-def _aged(newest: int, age: int) -> int:
-    return newest - age if age <= newest else newest - age + MEMORY
+def _aged(state: Ascent, newest: int, age: int) -> int:
+    return newest - age if age <= newest else newest - age + state.memory
 
 
 @inlined
@@ -115,24 +117,24 @@ def _begin(ws: Workspace, state: Ascent, fresh: Mask, bob: Wide, eve: Wide) -> N
         state.scalars[scalar] = where(fresh, 1.0, state.scalars[scalar])
     # An unused pair has the weight 0, which would not cancel a NaN that the last channel left.
     for slot in fresh:
-        for place in range(MEMORY):
+        for place in range(state.memory):
             set_lane(state.inverses, place, slot, 0.0)
             set_lane(state.rises, place, slot, 0.0)
-            for other in range(MEMORY):
+            for other in range(state.memory):
                 set_lane(state.overlaps, (place, other), slot, 0.0)
         for block in range(ws.blocks):
             state.slope[slot, block] = 0.0
-            for place in range(MEMORY):
+            for place in range(state.memory):
                 state.steps[slot, place, block] = state.changes[slot, place, block] = 0.0
 
 
 @inlined
 def _ring_products(ws: Workspace, state: Ascent, slot: int, ring: Any) -> None:
     """Leave in `sums` the product of `step` with each of the ring's vectors."""
-    for place in range(MEMORY):
+    for place in range(state.memory):
         state.sums[place, slot] = folded(ring[slot, place, 0] * state.step[slot, 0])
     for block in range(1, ws.blocks):
-        for place in range(MEMORY):
+        for place in range(state.memory):
             state.sums[place, slot] += folded(ring[slot, place, block] * state.step[slot, block])
 
 
@@ -154,7 +156,7 @@ def _learn(
             if slot in accepted:
                 state.slope[slot, block] = state.step[slot, block]
         ws.real_sums[0, slot] = folded(bend)
-    for place in range(MEMORY):
+    for place in range(state.memory):
         rise = narrow_totals(state.sums, place)
         state.overlaps[place, newest] = fall = state.rises[place] - rise
         state.rises[place] = rise + where(accepted, 0.0, fall)
@@ -175,17 +177,17 @@ def _learn(
 @inlined
 def _descend_through_memory(ws: Workspace, state: Ascent, slots: Mask, newest: int) -> None:
     """The first loop, and the curvature model. Sets `step`."""
-    for age in range(MEMORY):
-        place = _aged(newest, age)
+    for age in range(state.memory):
+        place = _aged(state, newest, age)
         rise = state.rises[place]
         for younger in range(age):
-            rise -= state.weights[younger] * state.overlaps[place, _aged(newest, younger)]
+            rise -= state.weights[younger] * state.overlaps[place, _aged(state, newest, younger)]
         state.weights[age] = rise * state.inverses[place]
     for slot in slots:
         for block in range(ws.blocks):
             left = state.slope[slot, block]
-            for age in range(MEMORY):
-                change = state.changes[slot, _aged(newest, age), block]
+            for age in range(state.memory):
+                change = state.changes[slot, _aged(state, newest, age), block]
                 left -= change * lane(state.weights, age, slot)
             scale = state.model.inverse_diagonal[slot, block] * lane(state.scalars, _SCALE, slot)
             state.step[slot, block] = left * scale
@@ -198,18 +200,18 @@ def _return_through_memory(ws: Workspace, state: Ascent, slots: Mask, newest: in
     """The second loop. Completes `step`, and finds the share of it to take."""
     for slot in slots:
         _ring_products(ws, state, slot, state.changes)
-    for age in range(MEMORY - 1, -1, -1):
-        place = _aged(newest, age)
+    for age in range(state.memory - 1, -1, -1):
+        place = _aged(state, newest, age)
         fall = narrow_totals(state.sums, place)
-        for older in range(MEMORY - 1, age, -1):
-            fall += state.weights[older] * state.overlaps[_aged(newest, older), place]
+        for older in range(state.memory - 1, age, -1):
+            fall += state.weights[older] * state.overlaps[_aged(state, newest, older), place]
         state.weights[age] -= fall * state.inverses[place]
     for slot in slots:
         longest = zero(state.step)
         for block in range(ws.blocks):
             step = state.step[slot, block]
-            for age in range(MEMORY):
-                step += state.steps[slot, _aged(newest, age), block] * lane(
+            for age in range(state.memory):
+                step += state.steps[slot, _aged(state, newest, age), block] * lane(
                     state.weights, age, slot
                 )
             state.step[slot, block], longest = step, larger(longest, absolute(step))

@@ -20,6 +20,7 @@ class Layout(NamedTuple):
     antennas: Any
     rows: Any  # 1 + M
     rank: Any  # 2 M where quasi-Newton models Eve's curvature, else 0
+    memory: Any  # the curvature pairs that it keeps
     lanes: Any  # per channel
     incoming: Any
     outgoing: Any
@@ -38,9 +39,11 @@ class Layout(NamedTuple):
 def layout_for(antennas: int, elements: int, eve_antennas: int, quasi_newton: bool) -> Layout:
     rows = 1 + eve_antennas
     rank = 2 * eve_antennas if quasi_newton and rows > antennas else 0
+    memory = MEMORY[eve_antennas > 1]
     least = next(lanes for most, lanes in _LANES_BY_ELEMENTS if elements <= most)
-    lanes = 1 << (max(least, antennas, rows, rank, MEMORY) - 1).bit_length()
+    lanes = 1 << (max(least, antennas, rows, rank, memory) - 1).bit_length()
     heights = [2 * antennas, 2 * rows, 2 * rows, 4]
-    heights += [height * quasi_newton for height in (1, 1, 1, 1, rank, MEMORY, MEMORY)]
+    heights += [height * quasi_newton for height in (1, 1, 1, 1, rank, memory, memory)]
     firsts = [sum(heights[:array]) for array in range(len(heights))]
-    return Layout._make((quasi_newton, antennas, rows, rank, lanes, *firsts, WARP * sum(heights)))
+    sizes = antennas, rows, rank, memory, lanes
+    return Layout._make((quasi_newton, *sizes, *firsts, WARP * sum(heights)))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from ...tuning import BACKOFF, MAX_TURN, MEMORY
+from ...tuning import BACKOFF, MAX_TURN
 from .algebra import Many, Real, multiply, narrow, repeated, unit
 from .beamformer import Beam
 from .curvature import measure, precondition
@@ -14,7 +14,7 @@ from .lanes import lane, largest, real_from, real_total
 from .memory import read, read_real, write, write_real
 from .workspace import Workspace, trace_paths
 
-_BACKOFF, _MAX_TURN, _MEMORY = tl.constexpr(BACKOFF), tl.constexpr(MAX_TURN), tl.constexpr(MEMORY)
+_BACKOFF, _MAX_TURN = tl.constexpr(BACKOFF), tl.constexpr(MAX_TURN)
 _BITS_PER_NAT = tl.constexpr(1 / math.log(2))
 
 
@@ -58,7 +58,7 @@ def ascend(
     twice = 2 / slope_unit
     model = measure(ws, beam, scored, accepted, state.model, bob * twice, eve * twice, S)
 
-    place = made % _MEMORY
+    place = made % S.memory
     for offset in range(0, ws.end, S.stride):
         block = ws.scratch + offset
         slope = read_real(block, S.step)
@@ -77,7 +77,7 @@ def ascend(
         step_size = tl.where(accepted, tl.minimum(step_size / _BACKOFF, 1.0), step_size * _BACKOFF)
 
     _propose(ws, model, scale, inverses, made, S)
-    rise = _take_step(ws, current, trial, S.steps + (made + 1) % _MEMORY, step_size, S)
+    rise = _take_step(ws, current, trial, S.steps + (made + 1) % S.memory, step_size, S)
     promised = tl.abs(rise) * slope_unit.to(tl.float32) * _BITS_PER_NAT
     return Ascent(slope_unit, scale, step_size, inverses, model, promised)
 
@@ -95,9 +95,9 @@ def _propose(
     """Write `step` by the two-loop recursion."""
     for offset in range(0, ws.end, S.stride):
         write_real(ws.scratch + offset, S.work, read_real(ws.scratch + offset, S.slope))
-    known, shares = tl.minimum(made, _MEMORY), tl.zeros((32,), tl.float32)
+    known, shares = tl.minimum(made, S.memory), tl.zeros((32,), tl.float32)
     for age in range(known):
-        place = (made - age) % _MEMORY
+        place = (made - age) % S.memory
         share = real_from(inverses, place, S) * _dot(ws, S.steps + place, S.work, S)
         shares = tl.where(lane(S) == place, share, shares)
         _add_row(ws, S.work, S.changes + place, -share, S)
@@ -105,7 +105,7 @@ def _propose(
     for offset in range(0, ws.end, S.stride):
         write_real(ws.scratch + offset, S.step, read_real(ws.scratch + offset, S.step) * scale)
     for later in range(known):
-        place = (made - known + 1 + later) % _MEMORY
+        place = (made - known + 1 + later) % S.memory
         excess = real_from(inverses, place, S) * _dot(ws, S.changes + place, S.step, S)
         _add_row(ws, S.step, S.steps + place, real_from(shares, place, S) - excess, S)
 
