@@ -1,25 +1,43 @@
-# `make demo` and `make test` work on a fresh machine. TORCH picks the torch requirement, as in
-#   make test TORCH=torch==2.13.0
+# Each target works on a fresh machine. TORCH picks the torch requirement, as in
+#   make demo TORCH=torch==2.13.0
 PYTHON ?= python3
 TORCH ?= torch
 VENV ?= .venv
+OLDEST ?= .venv-oldest
 BIN := $(VENV)/bin
+PIP := pip install --quiet --disable-pip-version-check
+# A stamp for each set of extras, so that nothing is installed again until a requirement changes.
+STAMP := $(VENV)/installed-$(firstword $(shell echo '$(TORCH)' | cksum))
 
-.PHONY: demo test install
+.PHONY: demo test docs test-oldest install
 
 demo: install
 	$(BIN)/irs-torch compare
 
-test: install
-	$(BIN)/pip install --quiet --editable '.[dev]'
+test: $(STAMP)-dev docs
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest --numprocesses 2
 
-install: $(BIN)/pip
-	$(BIN)/pip install --quiet '$(TORCH)'
-	$(BIN)/pip install --quiet --editable .
+docs: $(STAMP)-dev
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . build/docs
+
+test-oldest:
+	$(PYTHON) -m venv $(OLDEST)
+	$(OLDEST)/bin/$(PIP) uv
+	$(OLDEST)/bin/uv pip install --python $(OLDEST) --resolution lowest-direct --editable '.[test]'
+	$(OLDEST)/bin/pytest --numprocesses 2
+
+install: $(STAMP)
+
+$(STAMP): pyproject.toml | $(BIN)/pip
+	$(BIN)/$(PIP) '$(TORCH)' --editable .
+	@rm -f $(VENV)/installed-*; touch $@
+
+$(STAMP)-dev: pyproject.toml | $(BIN)/pip
+	$(BIN)/$(PIP) '$(TORCH)' --editable '.[dev]'
+	@rm -f $(VENV)/installed-*; touch $(STAMP) $@
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

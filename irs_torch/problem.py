@@ -44,7 +44,7 @@ class Problem:
         power: Alice's transmit power in watts, a number or ``(...)``.
         noise_bob: Bob's noise power in watts, a number or ``(...)``.
         noise_eve: the noise power at each of Eve's antennas; Bob's by default.
-        bob_antennas: K. It must be stated, so that a missing axis stays an error.
+        bob_antennas: the K above. It must be stated, so that a missing axis stays an error.
         eves: Eve's M rows are this many equal, consecutive groups, which do not cooperate.
         leakage: "worst" counts the Eve who learns most. "mean" averages their rates, for Eves that
             are draws of one.
@@ -157,19 +157,22 @@ class Problem:
 
     @property
     def antennas(self) -> int:
+        """N, the number of Alice's antennas."""
         return self.h_ai.shape[-1]
 
     @property
     def elements(self) -> int:
+        """L, the number of the surface's elements."""
         return self.h_ai.shape[-2]
 
     @property
     def eve_antennas(self) -> int:
-        """Of each Eve."""
+        """M, the number of each Eve's antennas."""
         return self.h_ie.shape[-2] // self.eves
 
     @property
     def batch_shape(self) -> torch.Size:
+        """The leading axes of all the fields, broadcast. Indexing and `len` follow them."""
         links, powers = self.tensors[: len(LINKS)], (self.power, self.noise_bob, self.noise_eve)
         shapes = [link.shape[:-2] for link in links if link.ndim > 2]
         shapes += [watts.shape for watts in powers if watts.ndim]
@@ -199,6 +202,7 @@ class Problem:
         return self._with(links + powers)
 
     def detach(self) -> Problem:
+        """The same channels, without gradients."""
         return self._with(tensor.detach() for tensor in self.tensors)
 
     def pin_memory(self) -> Problem:

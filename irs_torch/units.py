@@ -1,4 +1,4 @@
-"""Watts, dBW and dBm. The converters take numbers, arrays and tensors."""
+"""Watts, dBW and dBm."""
 
 import math
 import re
@@ -17,18 +17,22 @@ _LOOKALIKES = str.maketrans("−–—‐‒μ", "-----u")
 
 
 def dbw_to_watts(dbw: Any) -> Any:
+    """``10 ** (dbw / 10)``, for a number, an array or a tensor, as all four converters are."""
     return 10.0 ** (dbw / 10)
 
 
 def dbm_to_watts(dbm: Any) -> Any:
+    """30 dBm is 1 W."""
     return dbw_to_watts(dbm - 30)
 
 
 def watts_to_dbw(watts: Any) -> Any:
+    """``10 log10(watts)``."""
     return 10 * (watts.log10() if isinstance(watts, torch.Tensor) else np.log10(watts))
 
 
 def watts_to_dbm(watts: Any) -> Any:
+    """1 W is 30 dBm."""
     return watts_to_dbw(watts) + 30
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import os
+import runpy
 import shlex
 import socket
 import sys
@@ -185,3 +186,17 @@ def release_1_network():
     model = irs.UnrolledSolver(init=irs.WarmStartNet())
     model.load_state_dict(torch.load(FORMATS / "state_dict_v1.pt", weights_only=True))
     return model.init
+
+
+def run_example(name):
+    """The script's names, and as `drawn` the points of each line in its plot."""
+    import matplotlib.pyplot as plt
+
+    plt.switch_backend("agg")
+    try:
+        with torch.random.fork_rng():
+            names = runpy.run_path(str(ROOT / "docs/examples" / name), run_name="__main__")
+        drawn = {line.get_label(): dict(line.get_xydata().tolist()) for line in plt.gca().lines}
+        return names | {"drawn": drawn}
+    finally:
+        plt.close("all")

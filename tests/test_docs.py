@@ -3,13 +3,17 @@
 Blocks marked `py`, `sh` or `matlab` need a GPU, another program or minutes, and do not run here.
 """
 
+import dataclasses
 import re
+from ast import literal_eval
 
 import pytest
 
-from .support import ROOT, run
+import irs_torch as irs
 
-PAGES = [ROOT / "README.md", ROOT / "checkpoints/README.md", *sorted(ROOT.glob("docs/*.md"))]
+from .support import ROOT, run, run_example
+
+PAGES = [ROOT / "README.md", ROOT / "checkpoints/README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def blocks(page, kinds):
@@ -31,10 +35,26 @@ def test_examples_run(page, folder):
             run("train --recipe recipe.yaml --trainer.max_steps=1 --data.validation_batches=2")
         else:
             for line in text.replace("\\\n", "").splitlines():
-                run(line.removeprefix("$ irs-torch "))
+                if line.startswith("$ python "):
+                    run_example(line.removeprefix("$ python docs/examples/"))
+                else:
+                    run(line.removeprefix("$ irs-torch "))
 
 
 def test_links_lead_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\(([^)#]+)", page.read_text("utf-8")):
             assert (page.parent / target).exists(), (page.name, target)
+
+
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r"auto\w+:: (\w+)$", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
+    assert sorted(listed) == sorted(irs.__all__)
+
+
+def test_the_models_page_gives_the_scenarios_defaults():
+    table = (ROOT / "docs/model.md").read_text("utf-8").split("| Default |")[1].split("\n\n")[0]
+    stated = {}
+    for names, values in re.findall(r"^\| (`.*?) \| (.*?) \|", table, re.MULTILINE):
+        stated.update(zip(re.findall(r"\w+", names), literal_eval(f"[{values}]"), strict=True))
+    assert stated == pytest.approx(dataclasses.asdict(irs.Scenario()), rel=1e-3)

@@ -6,7 +6,7 @@ from typing import Any
 import lightning
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 
@@ -171,7 +171,7 @@ class WarmStartTraining(lightning.LightningModule):
         for name, layers in (("0", 0), ("K", self.solver.layers)):
             self.log(f"{stage}/share_at_{name}", shares[layers], sync_dist=stage == "val")
 
-    def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
+    def configure_optimizers(self) -> OptimizerLRScheduler:
         steps = self.trainer.max_steps
         if steps < 1:
             raise ValueError("trainer.max_steps must be at least 1: the data never runs out")

@@ -13,12 +13,7 @@ from rich.table import Table
 
 from ..runs.chunked import Progress
 
-_KERNELS = {
-    "alternating_channels": "the paper's method",
-    "quasi_newton_channels": "quasi-Newton",
-    "start_channels": "the network",
-    "refine_channels": "the search for discrete phases",
-}
+_KERNELS = ("solve_channels", "start_channels", "refine_channels")
 
 
 def console(stderr: bool = False) -> Console:
@@ -65,13 +60,16 @@ def progress_bar(description: str) -> Iterator[Progress]:
 
 @contextmanager
 def announce_compiling() -> Iterator[None]:
-    """Say why the command waits, whenever Numba finds a kernel missing from its cache."""
+    """Say why the command waits, once, when Numba finds a kernel missing from its cache."""
     from numba.core import event
 
     class Notice(event.Listener):
+        given = False
+
         def on_start(self, started: Any) -> None:
-            if kernel := _KERNELS.get(started.data["dispatcher"].py_func.__name__):
-                note(f"Compiling {kernel}, once. That takes up to a minute.")
+            if not self.given and started.data["dispatcher"].py_func.__name__ in _KERNELS:
+                self.given = True
+                note("Compiling CPU kernels, for up to a minute each. Later runs reuse them.")
 
         def on_end(self, ended: Any) -> None:
             pass

@@ -56,8 +56,10 @@ class WarmStartNet(nn.Module):
         return {"blocks": len(self.blocks), "width": self.width, "design": self.design}
 
     def forward(self, problem: Problem, *, stabilised: bool = False) -> Tensor:
-        """`stabilised` gives the same phases, with a gradient that is not the true one but trains
-        the light design far better: it skips the features, and no sample may dominate it.
+        """Unit phasors, ``(..., L)``.
+
+        `stabilised` gives the same ones, with a gradient that is not the true one but trains the
+        light design far better: it skips the features, and no sample may dominate it.
         """
         self._check(problem)
         if stabilised and self.design != LIGHT:

@@ -25,7 +25,11 @@ class Result(NamedTuple):
 
 
 def load_result(path: PathLike) -> Result:
-    """Read what `irs-torch solve` wrote, in any of its formats."""
+    """Read what `irs-torch solve` wrote, in any of its formats.
+
+    Returns:
+        A tuple of the `solution`, the `upper_bound` if ``--certify`` was given, and the `settings`.
+    """
     path = existing_file(path)
     arrays, settings = _read_csv(path) if path.suffix.lower() == ".csv" else _read_arrays(path)
     with reading(path):

@@ -24,14 +24,20 @@ class Beam(NamedTuple):
 
 
 class BeamformerLayer(nn.Module):
-    """Equations (4) and (13): the top generalised eigenvector of ``(I + bᴴ b, I + Eᴴ E)``.
+    """The paper's W step: the best beamformer for given phases.
 
+    By equations (4) and (13), it is the top generalised eigenvector of ``(I + bᴴ b, I + Eᴴ E)``.
     b and E are Bob's and Eve's effective channels at `theta`, scaled to unit power and noise.
     The eigenvector is returned even where its rate is negative, since later phases often make
     it positive.
     """
 
     def forward(self, problem: Problem | ScaledChannels, theta: Tensor) -> Beam:
+        """For the phasors `theta`, ``(..., L)``, a tuple of three, in double precision.
+
+        `direction` is the unit beamformer, ``(..., N)``. `signal` is what Bob and each of Eve's
+        antennas hear over unit noise, ``(..., 1 + M)``. `objective` is the signed rate in bit/s/Hz.
+        """
         warn_of_angles("theta", theta)
         return best_beam(ScaledChannels.of(problem).effective(theta), theta.dtype)
 

@@ -21,15 +21,17 @@ _TRIALS_ON_CPU, _TRIALS_ELSEWHERE = (14, 24), (7, 12)
 
 
 class PhaseLayer(nn.Module):
-    """``theta(μ) = unit(λ(μ) theta + μ conj(a_B) s_B - Σ conj(a_E) s_E)`` at the root of ψ.
+    """The paper's Θ step: better phases for a given beamformer.
 
-    This is equation (11). a holds each element's path to each receiving antenna, s is what they
-    hear, and λ(μ) is the top eigenvalue of Φ in (9). ψ is the objective of (8), so its root solves
+    It is equation (11), ``theta(μ) = unit(λ(μ) theta + μ conj(a_B) s_B - Σ conj(a_E) s_E)``, at the
+    root of ψ. Here a holds each element's path to each receiving antenna, s is what they hear, and
+    λ(μ) is the top eigenvalue of Φ in (9). ψ is the objective of (8), so its root solves
     ``f_E / f_B = μ`` at ``theta(μ)``, where f is a receiver's signal plus noise. The root is found
     without gradients, and its derivative comes from the implicit function theorem.
     """
 
     def forward(self, problem: Problem | ScaledChannels, theta: Tensor, beam: Beam) -> Tensor:
+        """The next phasors, ``(..., L)``. `beam` is what `BeamformerLayer` gave for `theta`."""
         warn_of_angles("theta", theta)
         subproblem = phase_subproblem(ScaledChannels.of(problem), beam)
         path = _Path(subproblem, theta)

@@ -1,7 +1,6 @@
 """The paper's figures, its comparison with grid search, and a convergence plot."""
 
-import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import torch
@@ -12,8 +11,7 @@ from ..runs.chunked import Execution, Progress, no_progress
 from ..runs.options import SolverOptions
 from ..scenario import Scenario
 from ..solvers.bound import upper_bound
-from ..solvers.methods import METHODS, PAPER
-from .compare import DEFAULT_METHODS
+from ..solvers.methods import BEST, METHODS, PAPER
 from .plots import draw, new_axes, save_figure
 from .sweep import Curve, sweep, write_curves
 
@@ -22,6 +20,12 @@ ELEMENTS = [8, 16, 32, 48, 64, 96, 128]
 SMALL_ELEMENTS, GRID_POINTS = [1, 2, 3, 4], 12
 NEAR, FAR = 50.0, 20.0
 _ITERATIONS = 300
+_STARTS = {"ones": "all ones", "spectral": "the spectral start", "learned": "the network"}
+_CONVERGING = [
+    *((PAPER, start) for start in _STARTS),
+    ("element-wise", "ones"),
+    (BEST, "spectral"),
+]
 
 
 @dataclass(frozen=True)
@@ -71,29 +75,23 @@ class Figures:
         source = DrawnSource(Scenario(), self.count, self.seed)
         source.check_fits(self.count, "lower --count")
         problem = source.read(0, self.count).to(self.device)
-        labels = {name: row.label for name in DEFAULT_METHODS if not (row := METHODS[name]).slow}
-        options = SolverOptions(
-            backend=self.backend, seed=self.seed, history=True, max_iterations=_ITERATIONS
-        )
-        runs = list(zip(labels.values(), options.for_methods(list(labels)), strict=True))
-        runs.insert(
-            3, ("Alternating, learned start", dataclasses.replace(runs[0][1], init="learned"))
-        )
-        iterations = range(_ITERATIONS + 1)
-        axes = new_axes("Iterations")
-        bound = float(upper_bound(problem).mean())
-        axes.axhline(bound, color="0.6", linewidth=3, label="Proven upper bound", zorder=1)
-        for style, (label, each) in enumerate(runs):
-            history = each.solve(problem).history
+        bound = upper_bound(problem).double()[:, None]
+        axes = new_axes("Iterations", "Mean gap to the proven bound (bit/s/Hz)")
+        options = SolverOptions(backend=self.backend, history=True, max_iterations=_ITERATIONS)
+        runs = options.for_methods([method for method, _ in _CONVERGING])
+        for style, (run, (method, start)) in enumerate(zip(runs, _CONVERGING, strict=True)):
+            history = replace(run, init=start).solve(problem).history
             assert history is not None
-            rates = history.clamp_min(0).double().numpy(force=True)
+            gaps = (bound - history.clamp_min(0)).mean(0).numpy(force=True)
+            label = f"{METHODS[method].label}, from {_STARTS[start]}"
             marked = [0, 2, 5, 20, 100] if style % 2 else [1, 3, 10, 50, 200]
-            draw(axes, iterations, rates.mean(0), label, style, marked=marked)
+            draw(axes, range(_ITERATIONS + 1), gaps, label, style, marked=marked)
         axes.set_xscale("symlog", linthresh=1, linscale=0.4)
+        axes.set_yscale("log")
         ticks = [0, 1, 3, 10, 30, 100, _ITERATIONS]
         axes.set_xticks(ticks, map(str, ticks))
         axes.set_xlim(-0.1, _ITERATIONS)
-        return save_figure(axes, self.folder / "convergence", place="center right")
+        return save_figure(axes, self.folder / "convergence", place="outside upper center")
 
     def _with_and_without(
         self, name: str, field: str, values: list[float], other: str, labels: dict[float, str]

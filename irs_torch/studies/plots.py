@@ -87,8 +87,8 @@ def draw(
 
 def save_figure(axes: Axes, stem: Path, columns: int = 1, place: str = "best") -> list[Path]:
     """Add the legend, and write ``stem.png`` and ``stem.pdf``."""
-    figure = axes.get_figure(root=True)
-    assert figure is not None
+    figure = axes.figure
+    assert isinstance(figure, Figure)
     owner: Any = figure if place.startswith("outside") else axes
     entries = axes.get_legend_handles_labels()
     owner.legend(*entries, fontsize=8.5, ncols=columns, handlelength=3, loc=place, framealpha=1)

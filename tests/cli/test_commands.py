@@ -5,12 +5,14 @@ import re
 import subprocess
 import sys
 
+import numba
 import numpy as np
 import pytest
 import torch
 import typer
 
 import irs_torch as irs
+from irs_torch.cli.console import announce_compiling
 from irs_torch.cli.main import app
 
 from ..support import COMMAND, arrays_of, refused, run, spoiled
@@ -127,6 +129,16 @@ def test_a_first_run_says_that_it_compiles_and_a_second_does_not(folder):
         for _ in range(2)
     )
     assert (b"Compiling" in first.stderr, second.stderr) == (True, b"")
+
+
+def test_several_kernels_share_one_notice(capsys):
+    def solve_channels():
+        return 0
+
+    with announce_compiling():
+        for _ in range(2):
+            numba.njit(solve_channels)()
+    assert capsys.readouterr().err.count("Compiling") == 1
 
 
 def test_inspect():

@@ -122,7 +122,6 @@ def kernel_source(quasi_newton: bool, fingerprint: int) -> Callable[..., int]:
                 last_lag, lag = where(fresh, 0.0, lag), 1.0 - found_root
                 guess = 1.0 - lag * where(lag < last_lag, lag / last_lag, 1.0)
 
-    solve_channels.__name__ = f"{'quasi_newton' if quasi_newton else 'alternating'}_channels"
     return solve_channels
 
 
