@@ -22,7 +22,7 @@ def warn(message: str) -> None:
 
 
 def check_integer(name: str, value: object, low: int = 0, high: int | None = None) -> int:
-    if isinstance(value, int | Integral) and not isinstance(value, bool):
+    if isinstance(value, (int, Integral)) and not isinstance(value, bool):
         number = int(value)
         if low <= number and (high is None or number <= high):
             return number
@@ -33,7 +33,7 @@ def check_integer(name: str, value: object, low: int = 0, high: int | None = Non
 def check_number(
     name: str, value: object, low: float = -math.inf, *, positive: bool = False
 ) -> float:
-    if isinstance(value, float | Real) and not isinstance(value, bool):
+    if isinstance(value, (float, Real)) and not isinstance(value, bool):
         number = float(value)
         if math.isfinite(number) and number >= low and (number > 0 or not positive):
             return number

@@ -194,7 +194,7 @@ class Problem:
         for argument in (*args, kwargs.get("dtype"), kwargs.get("device")):
             if isinstance(argument, torch.dtype):
                 check_dtype(argument)
-            elif isinstance(argument, str | torch.device):
+            elif isinstance(argument, (str, torch.device)):
                 check_device(argument)
         links = [getattr(self, name).to(*args, **kwargs) for name in LINKS]
         check_dtype(links[0].dtype)
@@ -385,7 +385,7 @@ def _as_links(given: dict[str, Array | None], bob_antennas: int, eves: int) -> d
 def _as_power(name: str, value: object, link: Tensor) -> Tensor:
     real = link.real.dtype
     complaint = f"{name} must be positive and finite in {real}, in watts (see dbw_to_watts)"
-    if isinstance(value, int | float) and not isinstance(value, bool):
+    if isinstance(value, (int, float)) and not isinstance(value, bool):
         if not torch.finfo(real).tiny <= value <= torch.finfo(real).max:
             raise ValueError(f"{complaint}, got {value!r}")
         return torch.full((), value, dtype=real, device=link.device)

@@ -1,5 +1,6 @@
 """Seeded random numbers that depend on a sample's position, never on how a run is chunked."""
 
+import importlib
 import math
 import secrets
 import sys
@@ -14,6 +15,7 @@ from .checks import check_integer
 from .threads import share
 
 _BLOCK_ENTRIES = 2**15
+_KERNELS = "irs_torch.kernels.cpu.launch"  # by name, so that Numba loads only if it is used
 _WORTH_A_KERNEL, _WORTH_LOADING_NUMBA = 2**19, 2**27  # entries
 Normals = Callable[[np.random.SeedSequence, tuple[int, ...]], np.ndarray]
 Job = Callable[[Normals], None]
@@ -62,10 +64,8 @@ def filling(
 def run_jobs(jobs: Sequence[Job], entries: int) -> None:
     """With a kernel and on torch's number of threads, if there are `entries` enough to repay it."""
     normals: Normals = _numpy_normals
-    loaded = f"{__package__}.kernels.cpu.launch" in sys.modules
-    if entries >= (_WORTH_A_KERNEL if loaded else _WORTH_LOADING_NUMBA):
-        from .kernels.cpu.launch import standard_normal as normals
-
+    if entries >= (_WORTH_A_KERNEL if _KERNELS in sys.modules else _WORTH_LOADING_NUMBA):
+        normals = importlib.import_module(_KERNELS).standard_normal
         normals(np.random.SeedSequence(0), (0,))  # or every thread would compile it
     threads, waiting = min(torch.get_num_threads(), entries // _BLOCK_ENTRIES), list(jobs)
     shared = iter(waiting)

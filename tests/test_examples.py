@@ -52,7 +52,7 @@ def test_place_the_surface(folder):
 def test_uncertain_eve(folder):
     names = run_example("uncertain_eve.py")
     trusting, hedging, jamming = (rate.mean() for rate in names["achieved"].values())
-    assert jamming > hedging + 1 > trusting + 1
+    assert jamming > max(hedging, trusting) + 2
     assert names["designs"]["trust the estimate"].rate.mean() > trusting + 2
 
 

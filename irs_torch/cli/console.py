@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.progress import Progress as Bar
 from rich.table import Table
 
-from ..runs.chunked import Progress
+from ..runs.chunked import Progress, no_progress
 
 _KERNELS = ("solve_channels", "start_channels", "refine_channels")
 
@@ -53,7 +53,10 @@ def duration(seconds: float) -> str:
 @contextmanager
 def progress_bar(description: str) -> Iterator[Progress]:
     """Shown on a terminal only."""
-    with Bar(console=console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as bar:
+    if not sys.stderr.isatty():
+        yield no_progress
+        return
+    with Bar(console=console(stderr=True), transient=True) as bar:
         task = bar.add_task(description, total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from functools import cache, partial
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -26,7 +27,7 @@ _NETWORK_ELEMENTS_AT_ONCE = {"cpu": 2**16, "other": 2**20}
 
 
 def check_init(init: Init) -> Init:
-    if isinstance(init, Array):
+    if isinstance(init, (Tensor, np.ndarray)):
         _check_unit(as_tensor("init", init))
     elif not (init is None or callable(init) or (isinstance(init, str) and init in INIT_NAMES)):
         raise ValueError(

@@ -10,9 +10,10 @@ from ..solution import Solution, Status
 
 
 def unheard(problem: Problem) -> Problem:
-    """With Eve's links blocked. Invalid samples stay invalid."""
+    """With Eve's links blocked, and an antenna each. Invalid samples stay invalid."""
     h_ai, h_ib, h_ie, h_ab, h_ae, *powers = problem.detach().tensors
-    return problem._with((h_ai, h_ib, h_ie * 0, h_ab, h_ae * 0, *powers))
+    h_ie, h_ae = ((link * 0).unflatten(-2, (problem.eves, -1)).sum(-2) for link in (h_ie, h_ae))
+    return problem._with((h_ai, h_ib, h_ie, h_ab, h_ae, *powers))
 
 
 def scored_with_eve(problem: Problem, solution: Solution) -> Solution:
