@@ -125,7 +125,10 @@ def repeated(value: Pair, count: tl.constexpr) -> Many:
 @triton.jit
 def push(many: Many, value: Pair) -> Many:
     """Drop the first and append. Registers have no run-time index, so loops shift them instead."""
-    shifted = ()
-    for k in tl.static_range(1, len(many)):
-        shifted += (many[k],)
-    return shifted + (value,)
+    return many[1:] + (value,)
+
+
+@triton.jit
+def push_real(many: Many, value: Real) -> Many:
+    """Triton up to 3.6 tells a function's variants apart by their flattened arguments alone."""
+    return many[1:] + (value,)

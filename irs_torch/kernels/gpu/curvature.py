@@ -17,6 +17,7 @@ from .algebra import (
     narrow,
     negate,
     push,
+    push_real,
     real_overlap,
     repeated,
     scale,
@@ -86,7 +87,7 @@ def _woodbury_system(ws: Workspace, beam: Beam, S: tl.constexpr) -> Many:
             sums = _add_stiff(sums, block, factor, S)
         entry = real_totals(sums, S).to(tl.float64)
         # The margin outweighs the rounding of the sum.
-        system = push(system, tl.where(lane(S) == i, (entry + 1) * (1 + 1e-6), entry))
+        system = push_real(system, tl.where(lane(S) == i, (entry + 1) * (1 + 1e-6), entry))
         waiting = push(waiting, waiting[0])
     return system
 

@@ -23,6 +23,7 @@ from .algebra import (
     negate,
     only,
     push,
+    push_real,
     real_overlap,
     repeated,
     scale,
@@ -50,7 +51,7 @@ def tridiagonalise(matrix: Many, border: Pair, axes: tl.constexpr, S: tl.constex
     for k in range(axes):
         mirror, link = _mirror_for(column, k, S)
         matrix = _reflect(matrix, mirror, k, S)
-        diagonal = push(diagonal, real_from(matrix[0][0], k, S))
+        diagonal = push_real(diagonal, real_from(matrix[0][0], k, S))
         links, mirrors = push(links, link), push(mirrors, mirror)
         column = only(lane(S) > k, conj(matrix[0]))
         matrix = push(matrix, blank)
