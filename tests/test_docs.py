@@ -57,4 +57,5 @@ def test_the_models_page_gives_the_scenarios_defaults():
     stated = {}
     for names, values in re.findall(r"^\| (`.*?) \| (.*?) \|", table, re.MULTILINE):
         stated.update(zip(re.findall(r"\w+", names), literal_eval(f"[{values}]"), strict=True))
-    assert stated == pytest.approx(dataclasses.asdict(irs.Scenario()), rel=1e-3)
+    defaults = dataclasses.asdict(irs.Scenario())
+    assert stated == {k: float(f"{v:.3g}") if type(v) is float else v for k, v in defaults.items()}

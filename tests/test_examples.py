@@ -45,7 +45,7 @@ def test_place_the_surface(folder):
     scan = names["drawn"]["Every position"]
     assert names["position"].item() == pytest.approx(max(scan, key=scan.get), abs=0.5)
     truth = irs.Scenario(bob_x=30.0, surface_x=35.0).sample(128, seed=0)
-    assert scan[35] == pytest.approx(irs.solve(truth, "quasi-newton").rate.mean(), abs=1e-3)
+    assert scan[35] == pytest.approx(irs.solve(truth, "quasi-newton").rate.mean().item(), abs=1e-3)
     assert (folder / "place_the_surface.png").exists()
 
 
