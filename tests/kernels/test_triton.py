@@ -6,7 +6,6 @@ import subprocess
 import sys
 from unittest import mock
 
-import numpy as np
 import pytest
 import torch
 
@@ -104,14 +103,15 @@ def test_shared_and_strided_inputs_give_the_bits_of_a_plain_batch(method):
 def test_a_solve_is_one_launch_and_a_few_tensor_operations(method):
     from ..ptxsim import emulate
 
-    def set_objectives(ptx, grid, warps, shared, arguments, *_):
-        """On the CPU, what follows depends on whether they are finite."""
-        np.from_dlpack(dict(arguments)["objectives"]).fill(1)
+    def mark_solved(ptx, grid, warps, shared, arguments, *_):
+        """On the CPU, what follows depends on whether every sample is valid."""
+        for name in ("objectives", "status"):
+            dict(arguments)[name].numpy().fill(1)
 
     problem, counts = gaussian(antennas=4).to(torch.complex64), []
     for iterations in (0, 4):
         # The emulator's own tensor operations must not count.
-        stub = mock.patch("tests.ptxsim.driver.launch", side_effect=set_objectives)
+        stub = mock.patch("tests.ptxsim.driver.launch", side_effect=mark_solved)
         with emulate(), LaunchCount() as count, stub as launch:
             irs.solve(problem, method, backend="triton", max_iterations=iterations)
         counts.append((launch.call_count, count.launches.total()))
