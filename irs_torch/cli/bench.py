@@ -32,7 +32,7 @@ def bench(
         str, Option(help="Time one backend only; auto times all that the device has.")
     ] = "auto",
 ) -> None:
-    """Measure the speed and memory targets. On a GPU, first check its answers against the CPU's."""
+    """Measure speed, memory and quality. On a GPU, first check its answers against the CPU's."""
     target = device_named(device)
     resolve_backend(PAPER, backend, Scenario().sample(0, device=target))
     job = Bench(
