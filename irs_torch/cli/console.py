@@ -72,7 +72,7 @@ def announce_compiling() -> Iterator[None]:
         def on_start(self, started: Any) -> None:
             if not self.given and started.data["dispatcher"].py_func.__name__ in _KERNELS:
                 self.given = True
-                note("Compiling CPU kernels, for up to a minute each. Later runs reuse them.")
+                note("Compiling CPU kernels, for a minute or so each. Later runs reuse them.")
 
         def on_end(self, ended: Any) -> None:
             pass

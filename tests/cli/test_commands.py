@@ -121,7 +121,7 @@ def test_other_devices_are_refused_in_one_line(line, device, message):
 
 
 def test_a_first_run_says_that_it_compiles_and_a_second_does_not(folder):
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")}
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache"), "NUMBA_OPT": "1"}
     first, second = (
         subprocess.run(
             [*COMMAND, "solve", "--count", "1"], env=environment, capture_output=True, check=True
