@@ -1,4 +1,4 @@
-"""Sharing a job among plain threads. A lasting pool would not survive a fork."""
+"""Sharing a job among plain threads. A lasting pool, as Numba's, kills forked workers."""
 
 import _thread
 from collections.abc import Callable
@@ -13,6 +13,8 @@ def share(work: Callable[[int], None], threads: range, abandon: Callable[[], Non
 
     After an error or Ctrl-C, `abandon` must make the others return soon.
     """
+    if threads == range(1):
+        return work(0)
     endings: list[BaseException | None] = []
     bell: SimpleQueue[None] = SimpleQueue()
     started = 0

@@ -14,7 +14,7 @@ VANISHING_BEAM = 1e-9
 ALIGNMENT_ROUNDS = 3
 
 # Quasi-Newton.
-MEMORY = (3, 6)  # curvature pairs kept against one antenna at Eve, and against more
+MEMORY = 6  # curvature pairs kept, but see `pairs_kept`
 PATIENCE = 3  # small gains in a row that count as convergence; one alone may be a saddle
 CONTRACTION = 0.7  # but one does, after two gains that each shrank to less than this share
 MAX_TURN = 2.0  # cap on any element's step
@@ -30,3 +30,8 @@ TRITON_LIMITS = {"antennas": 16, "eve_antennas": 8, "elements": 1024}
 
 # The networks. A gradient whose moduli sum to less than this is rounding noise.
 LEAST_GRADIENT = 1e-5
+
+
+def pairs_kept(eve_antennas: int) -> int:
+    """Quasi-Newton's memory. Against one antenna, half as many pairs end at the same rate."""
+    return MEMORY if eve_antennas > 1 else MEMORY // 2

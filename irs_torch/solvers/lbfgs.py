@@ -47,7 +47,7 @@ class Lbfgs(NamedTuple):
         change: Tensor,
         accepted: Tensor,
         precondition: Preconditioner,
-        memory: int = MEMORY[1],
+        memory: int = MEMORY,
     ) -> Lbfgs:
         """Keep a trial among the last `memory`. A rejected one shows the curvature as well."""
         curvature = inner(step, change)

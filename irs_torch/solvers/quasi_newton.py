@@ -20,7 +20,7 @@ from ..layers.linalg import inner
 from ..layers.subproblem import phase_subproblem
 from ..outcome import Outcome, Start, StopRule
 from ..problem import Problem
-from ..tuning import CONTRACTION, MAX_TURN, MEMORY, PATIENCE
+from ..tuning import CONTRACTION, MAX_TURN, PATIENCE, pairs_kept
 from .lbfgs import Lbfgs, choose
 from .loop import Iterate, iterate_until_stopped
 
@@ -59,7 +59,7 @@ class QuasiNewton:
         # A rejected step is judged by what it promised, so it is not taken for convergence.
         promised = (inner(step, point.slope) * point.unit)[:, 0].abs() / math.log(2)
         kept = choose(accepted, trial, point)
-        change, pairs = point.slope - trial.slope, MEMORY[channels.direct.shape[-2] > 2]
+        change, pairs = point.slope - trial.slope, pairs_kept(channels.direct.shape[-2] - 1)
         lbfgs = lbfgs.learn(step, change, accepted, kept.curvature.solve, pairs)
         shrank = accepted & (gain < CONTRACTION * last_gain)
         memory = kept, lbfgs, gain.where(accepted, 0), shrank

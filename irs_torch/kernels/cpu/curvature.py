@@ -59,12 +59,11 @@ def gradient_unit(bob_gain: Wide, eve_gain: Wide, bob: Wide, eve: Wide) -> Wide:
 def measure(
     ws: Workspace, model: Curvature, slots: Mask, refit: Mask, slope: Any, bob: Wide, eve: Wide
 ) -> None:
-    """Set `slope` at `trial` and the current beam, and refit the model's diagonal in some slots.
+    """Set `slope` at `trial`, and refit the model's diagonal in some slots.
 
-    `bob` and `eve` are ``2 / f`` in the slope's unit.
+    The beam is the one that `trace_paths` left in `factors`. `bob` and `eve` are ``2 / f`` in the
+    slope's unit.
     """
-    for antenna in range(ws.antennas):
-        ws.factors[antenna] = ws.direction[antenna]
     set_gradient_weights(ws, bob * ws.gains[BOB], eve * ws.gains[EVE])
     for slot in slots:
         strength = zero(slope)

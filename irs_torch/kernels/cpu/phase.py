@@ -16,7 +16,7 @@ _EIGENVALUE_ACCURACY = (2e-2, 1e-6)
 
 @inlined
 def trace_paths(ws: Workspace, slots: Mask) -> None:
-    """Set `paths` for the current beam."""
+    """Put every slot's beam in `factors`, and set `paths` for it in some slots."""
     for antenna in range(ws.antennas):
         ws.factors[antenna] = ws.direction[antenna]
     for slot in slots:

@@ -7,7 +7,7 @@ a loop, not once a remembered step, and no sum waits for the one before it.
 import math
 from typing import Any, NamedTuple
 
-from ...tuning import BACKOFF, MAX_TURN, MEMORY
+from ...tuning import BACKOFF, MAX_TURN, pairs_kept
 from .curvature import (
     Curvature,
     fit_eve,
@@ -25,6 +25,7 @@ from .simd.tables import carve, lane, set_lane, zero
 from .workspace import BOB, EVE, Mask, Wide, Workspace, inlined, turned
 
 _UNIT, _SCALE, _STEP_SIZE, _LENGTH = range(4)
+_pairs_kept = inlined(pairs_kept)
 
 
 class Ascent(NamedTuple):
@@ -48,7 +49,7 @@ class Ascent(NamedTuple):
 @inlined
 def make_ascent(ws: Workspace, slots: int, address: int) -> Ascent:
     rank = 2 * (ws.rows - 1) if ws.rows > ws.antennas else 0
-    memory = MEMORY[int(ws.rows > 2)]
+    memory = _pairs_kept(ws.rows - 1)
     model, address = make_curvature(ws, slots, rank, address)
     block, narrow = real_part(zero(ws.theta)), zero(ws.real_factors)
     slope, address = carve(address, block, (slots, ws.blocks))
@@ -159,6 +160,7 @@ def _learn(
     for place in range(state.memory):
         rise = narrow_totals(state.sums, place)
         state.overlaps[place, newest] = fall = state.rises[place] - rise
+        # Choosing between the new value and the stored one would compile to a slow masked store.
         state.rises[place] = rise + where(accepted, 0.0, fall)
     curvature = state.overlaps[newest, newest]
     concave = slots & ~fresh & (curvature > 1e-30)

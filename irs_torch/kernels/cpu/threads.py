@@ -39,6 +39,7 @@ class _Plan(NamedTuple):
 @lru_cache
 def _plan(sizes: Sizes, iterations: int, most_threads: int) -> _Plan:
     side = sizes.antennas + sizes.rows
+    # Roughly the multiply-adds of one iteration of one sample.
     evaluation = side * (sizes.rows * max(sizes.elements, 64) + side**2)
     worthwhile = sizes.samples * evaluation // _WORTH_A_THREAD
     threads = max(1, min(most_threads, sizes.samples // 2, worthwhile))
@@ -46,10 +47,9 @@ def _plan(sizes: Sizes, iterations: int, most_threads: int) -> _Plan:
     slots = max(1, min(SLOTS, sizes.samples // threads, _CACHE_BYTES // per_slot))
     run = max(1, min(_LONGEST_RUN, sizes.samples // (32 * threads)))
     quota = _BRIEF_JOB // ((iterations + 3) * evaluation)
-    first = int(quota < max(1, min(sizes.samples, max(run, 4 * slots))))
-    return _Plan(
-        range(first, first + threads), slots, run, quota, slots * per_slot + fixed + BLOCK_BYTES
-    )
+    caller_waits = quota < max(1, min(sizes.samples, max(run, 4 * slots)))
+    working = range(1, threads + 1) if caller_waits else range(threads)
+    return _Plan(working, slots, run, quota, slots * per_slot + fixed + BLOCK_BYTES)
 
 
 def run_threads(kernel: Callable[..., int], sizes: Sizes, iterations: int, room: int = 0) -> int:
@@ -70,8 +70,5 @@ def run_threads(kernel: Callable[..., int], sizes: Sizes, iterations: int, room:
             if queue[0] >= sizes.samples or permit[STOP]:
                 return
 
-    if plan.threads == range(1):
-        work(0)
-    else:
-        share(work, plan.threads, lambda: table[:-1, STOP].fill(1))
+    share(work, plan.threads, lambda: table[:-1, STOP].fill(1))
     return fingerprints[0]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import njit
 
-from ...tuning import MEMORY
+from ...tuning import pairs_kept
 from .simd.lanes import inverse_root, real_part, squared, widen
 from .simd.masks import SLOTS
 from .simd.sums import folded
@@ -68,7 +68,7 @@ def scratch_bytes(antennas: int, elements: int, rows: int, itemsize: int) -> tup
     """Room for a `Workspace` and any one method's tables: per slot, and whatever the slots."""
     blocks = -(-elements * itemsize // (2 * BLOCK_BYTES))
     side = max(antennas + 1, 2 * rows) + 4
-    per_slot = 2 * BLOCK_BYTES * blocks * (antennas + 3 * rows + MEMORY[rows > 2] + 6)
+    per_slot = 2 * BLOCK_BYTES * blocks * (antennas + 3 * rows + pairs_kept(rows - 1) + 6)
     across = 16 * SLOTS * (3 * side**2 + SLOTS * (rows + 1) * side)
     return per_slot, across + 4 * BLOCK_BYTES * blocks
 

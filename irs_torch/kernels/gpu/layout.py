@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from ...tuning import MEMORY, TRITON_LIMITS
+from ...tuning import TRITON_LIMITS, pairs_kept
 
 WARP = 32
 # Up to this many elements, this many lanes; a larger surface keeps more of them busy.
@@ -39,7 +39,7 @@ class Layout(NamedTuple):
 def layout_for(antennas: int, elements: int, eve_antennas: int, quasi_newton: bool) -> Layout:
     rows = 1 + eve_antennas
     rank = 2 * eve_antennas if quasi_newton and rows > antennas else 0
-    memory = MEMORY[eve_antennas > 1]
+    memory = pairs_kept(eve_antennas)
     least = next(lanes for most, lanes in _LANES_BY_ELEMENTS if elements <= most)
     lanes = 1 << (max(least, antennas, rows, rank, memory) - 1).bit_length()
     heights = [2 * antennas, 2 * rows, 2 * rows, 4]
