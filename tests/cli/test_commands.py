@@ -120,15 +120,15 @@ def test_other_devices_are_refused_in_one_line(line, device, message):
     assert message in complaint
 
 
-def test_a_first_run_says_that_it_compiles_and_a_second_does_not(folder):
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache"), "NUMBA_OPT": "1"}
+def test_a_first_run_says_that_it_compiles_and_a_second_gives_the_same_bits(folder):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")}
+    line = [*COMMAND, "solve", "--count=8", "-L", "70", "--init=spectral", "-o"]
     first, second = (
-        subprocess.run(
-            [*COMMAND, "solve", "--count", "1"], env=environment, capture_output=True, check=True
-        )
-        for _ in range(2)
+        subprocess.run([*line, name], env=environment, capture_output=True, check=True)
+        for name in ("first.npz", "second.npz")
     )
     assert (b"Compiling" in first.stderr, second.stderr) == (True, b"")
+    assert np.array_equal(np.load("first.npz")["theta"], np.load("second.npz")["theta"])
 
 
 def test_several_kernels_share_one_notice(capsys):

@@ -92,12 +92,13 @@ def _convert(context: Any, builder: Any, source: Any, target: Lanes, value: Any)
 
 
 def _fusing(vector: Any) -> tuple[str, ...]:
-    """Single precision may regroup sums into fused multiply-adds, and estimate reciprocals."""
-    return (
-        ("contract", "reassoc", "arcp", "afn", "nsz")
-        if vector.type.element == ir.FloatType()
-        else ("contract",)
-    )
+    """Single precision may also estimate reciprocals.
+
+    Sums are never regrouped: a process that compiles a kernel runs helpers that were optimised
+    once, and one that loads it runs copies optimised twice, which would then round differently.
+    """
+    single = vector.type.element == ir.FloatType()
+    return ("contract", "arcp", "afn", "nsz") if single else ("contract",)
 
 
 def _add(builder: Any, left: Parts, right: Parts) -> Parts:
