@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import inspect
+import pkgutil
 
 import torch
 import typer
@@ -33,6 +34,31 @@ def public_interface():
                 value = getattr(thing, member)
                 found[f"{name}.{member}"] = parameters_of(value) if callable(value) else None
     return found
+
+
+def assert_calls_bind(released):
+    today = public_interface()
+    for name, before in released.items():
+        if not isinstance(before, list):
+            assert today[name] == before, name
+            continue
+        positional = [each for each in before if "POSITIONAL" in each[1]]
+        assert today[name][: len(positional)] == positional, name
+        assert all(each in today[name] for each in before), name
+        assert all(default is not None for *_, default in today[name][len(before) :]), name
+
+
+def assert_same_draws(today, path):
+    for name, before in torch.load(path, weights_only=True).items():
+        rounding = 8 * torch.finfo(before.dtype).eps
+        torch.testing.assert_close(today[name], before, rtol=rounding, atol=0, msg=name)
+
+
+def saved_objects(path):
+    """Loading needs each class that the file names to be importable where it was."""
+    names = torch.serialization.get_unsafe_globals_in_checkpoint(path)
+    with torch.serialization.safe_globals([(pkgutil.resolve_name(name), name) for name in names]):
+        return torch.load(path, weights_only=True)
 
 
 def command_flags():
@@ -72,3 +98,35 @@ def seeded_draws(channel_file):
         "starts": irs.solve(plain, starts=9, seed=5, max_iterations=0).theta,
         "unrolled": irs.UnrolledSolver(0, "random", seed=6)(plain).theta,
     }
+
+
+def seeded_wider_draws():
+    sizes = {"antennas": 2, "elements": 3, "eve_antennas": 2, "bob_antennas": 2}
+    wide = irs.Scenario(**sizes, eves=3, leakage="mean").sample(3, seed=7, dtype=torch.complex128)
+    problems = {
+        "rayleigh": wide,
+        "late": irs.Scenario(**sizes, eves=2).sample(3, seed=2**40, first=2730),
+        "rician": irs.Scenario(**sizes, eves=2, rician_factor=3, bob_x=20).sample(2, seed=1),
+        "no Eve": irs.Scenario(**sizes, eves=0).sample(2, seed=1),
+        # Enough entries for release 2 to draw them in a kernel.
+        "large": irs.Scenario(elements=64).sample(2048, seed=3)[::700],
+        "estimate": irs.estimate_channels(wide, 0.1, seed=4, first=2),
+        "uncertain": irs.uncertain_eve(wide, 0.1, draws=2, seed=4, first=2),
+    }
+    draws = {
+        f"{name} {field.name}": getattr(problem, field.name).contiguous().clone()
+        for name, problem in problems.items()
+        for field in dataclasses.fields(problem)[:8]
+    }
+    return draws | {
+        "random": irs.solve(wide, "random", seed=5, first=9).theta,
+        "discrete": irs.solve(wide, "random", seed=5, phase_bits=2).theta,
+        "init": irs.solve(wide, "joint", init="random", seed=5, max_iterations=0).theta,
+    }
+
+
+WIDER_SWEEP = (
+    "sweep --vary eve_nmse=0,-10dB --count 6 -L 4 -K 2 --methods joint,joint+an,no-irs "
+    "--eve-draws 4 --outage-rate 3 --tol 1e-7"
+)
+WIDER_RUN = "solve --count 5 -L 4 -K 2 --eves 2 --method joint --artificial-noise --chunk-size 2"

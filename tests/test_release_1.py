@@ -2,7 +2,6 @@
 
 import csv
 import json
-import pkgutil
 import shutil
 
 import pytest
@@ -20,23 +19,11 @@ def stored(name):
 
 @pytest.fixture(scope="module")
 def objects():
-    """Loading needs each class that the file names to be importable where it was."""
-    path = FORMATS / "objects_v1.pt"
-    names = torch.serialization.get_unsafe_globals_in_checkpoint(path)
-    with torch.serialization.safe_globals([(pkgutil.resolve_name(name), name) for name in names]):
-        return torch.load(path, weights_only=True)
+    return release.saved_objects(FORMATS / "objects_v1.pt")
 
 
 def test_every_call_still_binds_as_it_did():
-    today = release.public_interface()
-    for name, before in stored("interface_v1.json").items():
-        if not isinstance(before, list):
-            assert today[name] == before, name
-            continue
-        positional = [each for each in before if "POSITIONAL" in each[1]]
-        assert today[name][: len(positional)] == positional, name
-        assert all(each in today[name] for each in before), name
-        assert all(default is not None for *_, default in today[name][len(before) :]), name
+    release.assert_calls_bind(stored("interface_v1.json"))
 
 
 def test_every_flag_is_still_there_with_its_default():
@@ -45,9 +32,7 @@ def test_every_flag_is_still_there_with_its_default():
 
 def test_a_seed_gives_the_same_draws():
     today = release.seeded_draws(FORMATS / "channels_v1.npz")
-    for name, before in torch.load(FORMATS / "draws_v1.pt", weights_only=True).items():
-        rounding = 8 * torch.finfo(before.dtype).eps
-        torch.testing.assert_close(today[name], before, rtol=rounding, atol=0, msg=name)
+    release.assert_same_draws(today, FORMATS / "draws_v1.pt")
 
 
 def test_a_saved_problem_and_solution_open(objects):
