@@ -3,7 +3,10 @@
 import torch
 from torch import Tensor
 
-_TOLERANCE = 1e-5  # of a cascade's norm; rounding to single precision leaves 1e-7
+from .checks import warn
+
+# As shares of a cascade's norm. Rounding to single precision leaves 1e-7, and to four digits 1e-3.
+_EXACT, _TOLERANCE = 1e-5, 3e-3
 
 
 def with_antenna_axes(
@@ -69,6 +72,12 @@ def factor_cascades(bob: Tensor, eve: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             f"{unfit.numel():,} samples: a shared one misses them by up to "
             f"{float(misfit[unfit].max()):.2g} of their norm, and {_TOLERANCE:g} is allowed. Check "
             "their axes and conjugates; separate estimates of the two cannot be factored"
+        )
+    if (inexact := misfit > _EXACT).any():
+        warn(
+            f"cascade_bob and cascade_eve miss a shared first hop by up to "
+            f"{float(misfit[inexact].max()):.1g} of their norm, as rounded numbers do. Rates are "
+            "those of the links that share one; save more digits if Eve is nulled that deeply"
         )
     dtype = torch.complex128 if double else torch.complex64
     h_ib, h_ie = outgoing.to(dtype).split([bob.shape[-3], eve.shape[-3]], -2)

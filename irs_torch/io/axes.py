@@ -111,7 +111,7 @@ def _fits(views: Sequence[LinkView]) -> bool:
     eves = [
         view for view in views if view.name[-1] == "e" and view.variable.name.lower() == view.name
     ]
-    return all("M" in view.labels or view.size("B") in (1, bob) for view in eves)
+    return all({"M", "E"} & set(view.labels) or view.size("B") in (1, bob) for view in eves)
 
 
 def sizes_of(views: Sequence[LinkView]) -> dict[str, int]:

@@ -1,12 +1,14 @@
 """The variables of one or several files, looked up by name."""
 
 import dataclasses
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from ..checks import warn
 from ..files import PathLike, existing_file
 from .formats import read_variables
 from .variable import NUMBERS, TEXT, FileError, Variable, complex_from, reading
@@ -42,7 +44,9 @@ class Catalogue:
 
     @staticmethod
     def of(paths: Iterable[PathLike]) -> "Catalogue":
-        found = dict.fromkeys(existing_file(path) for path in paths)
+        found = Counter(existing_file(path) for path in paths)
+        for path in (path for path, times in found.items() if times > 1):
+            warn(f"{path} is given {found[path]} times, and is read once")
         if not found:
             raise ValueError("give at least one channel file")
         return Catalogue({path: read_variables(path) for path in found})
@@ -67,7 +71,13 @@ class Catalogue:
         if name.endswith(".value"):  # where Octave keeps each variable's data
             found = self.find(name.replace(".value", ""))
             return found if found and found.octave else None
+        if name.endswith(".all") and (table := self.find(name.removesuffix(".all"))):
+            return table.untrimmed
         return None
+
+    def find_beside(self, prefix: str, name: str) -> Variable | None:
+        """`name` at the top of a file, or else in the struct or group of the links."""
+        return self.find(name) or self.find(prefix + name)
 
     def find_paired(self, name: str) -> Variable | None:
         """`name`, joined with its imaginary part if a usual suffix marks one."""

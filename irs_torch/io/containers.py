@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .variable import NUMBERS, Variable
+from .variable import NOTHING, NUMBERS, TEXT, Variable
 
 CELLS = "unlike entries"
 
@@ -43,13 +43,15 @@ def container_variables(
                 apart.append(dataclasses.replace(each, name=name + numbers + suffix))
     if apart or not found:
         advice = f"pick one, as in {name}[0]" if apart else ""
-        found.append(Variable(path, name, shape, CELLS if apart else "nothing", advice=advice))
+        found.append(Variable(path, name, shape, CELLS if apart else NOTHING, advice=advice))
     return found + apart
 
 
 def _fetch(members: np.ndarray, index: tuple[slice, ...]) -> np.ndarray:
     chosen, rest = np.asarray(members[index[: members.ndim]]), index[members.ndim :]
     first = members.flat[0]
+    if first.content == TEXT:
+        return np.array(["".join(each.read().ravel()) for each in chosen.flat])
     if first.content != NUMBERS:
         return np.empty(chosen.shape)
     arrays = [each.fetch(rest) for each in chosen.flat]

@@ -1,15 +1,18 @@
 """Doubtful readings. Each says how the file was read, and how to read it otherwise."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
+from ..problem import OPTIONS, POWERS
 from .catalogue import Catalogue
+from .link_syntax import FILE_AXES
 from .link_view import LinkView
 from .variable import NUMBERS, Variable
 
 # What marks a half of a complex array, at either end of a name.
 _HALF = r"real|imaginary|imag|re|im|r|i|q|abs|mag|magnitude|phase|angle"
 _AFFIX = re.compile(rf"^(?:{_HALF})_?|_?(?:{_HALF})$")
+_SOLVER_OPTIONS = ("streams", "artificial_noise", "phase_bits")
 _PATH_LOSS = re.compile(r"amp|loss|gain|^pl|beta")
 
 
@@ -84,3 +87,26 @@ def _is_other_half(variable: Variable, other: Variable) -> bool:
 def _with_parts_axis(view: LinkView) -> str | None:
     """The option that takes a batch of two for the real and the imaginary part."""
     return view.option(labels=view.labels.replace("B", "C")) if view.size("B") == 2 else None
+
+
+def unused_doubts(
+    unused: Sequence[Variable], given: Collection[str], used: Sequence[Variable]
+) -> Iterator[str]:
+    """About variables that are named like a link or an option, unless that one is `given`."""
+    for each in unused:
+        name = each.base_name
+        link = next((link for link in FILE_AXES if name.startswith(link)), None)
+        if link and link not in given and each.content == NUMBERS:
+            source = next((other for other in used if other.base_name.startswith(link)), None)
+            yield (
+                f"{each} was not read{f', but {source.name} was' if source else ''}; choose with "
+                f"--link {link}=VARIABLE:AXES"
+            )
+        elif name in (*POWERS, *OPTIONS, *_SOLVER_OPTIONS) and name not in given:
+            flag = "--noise" if name == "noise_bob" else "--" + name.replace("_", "-")
+            where = (
+                "not an option of the channels"
+                if name in _SOLVER_OPTIONS
+                else "not beside the links"
+            )
+            yield f"{each} was not read, since it is {where}; give {flag} to set it"

@@ -1,7 +1,7 @@
 """Channels in files, as one set of variables."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,17 @@ from torch import Tensor
 
 from ..checks import check_dtype
 from ..memory import check_memory
-from ..problem import DIRECT_LINKS, Problem, as_tensor, flat_slice
+from ..problem import DIRECT_LINKS, OPTIONS, POWERS, Problem, as_tensor, flat_slice
 from .catalogue import CHANNELS_FORMAT, Catalogue
-from .layout import resolve_links
+from .doubts import unused_doubts
+from .layout import Layout, links_home, resolve_links
+from .limits import check_size
 from .link_syntax import CASCADES, FILE_AXES, LinkSpec, link_names
+from .link_view import LinkView
 from .model import read_model
 from .powers import Watts, read_powers
 from .sources import Source
+from .variable import NUMBERS
 
 _STREAMING_FIX = "save it as HDF5 or MATLAB v7.3, which `irs-torch solve` reads in chunks"
 
@@ -27,7 +31,7 @@ class FileSource(Source):
     def __init__(
         self,
         catalogue: Catalogue,
-        specs: Iterable[LinkSpec],
+        specs: Sequence[LinkSpec],
         powers: Mapping[str, Watts],
         dtype: torch.dtype | None,
         varied: Mapping[str, float],
@@ -35,13 +39,16 @@ class FileSource(Source):
     ) -> None:
         self.drawn, self._catalogue = set(catalogue.formats) == {CHANNELS_FORMAT}, catalogue
         self._whole: Problem | None = None
-        self._model = read_model(catalogue, model)
-        layout = resolve_links(catalogue, specs, self._model["bob_antennas"], self._model["eves"])
-        stated = {
-            name: each for name, each in self._model.items() if each != getattr(Problem, name)
-        }
-        self._model["eves"] = max(self._model["eves"], 1)
-        self._views, self.sizes, self.doubts = layout.views, dict(layout.sizes), layout.doubts
+        prefix = links_home(catalogue, specs)
+        stated = read_model(catalogue, prefix, model)
+        check_size("bob_antennas", "K", stated.get("bob_antennas", 1))
+        layout = resolve_links(
+            catalogue, prefix, specs, stated.get("bob_antennas", 1), stated.get("eves", 1)
+        )
+        stated |= _eves_along_their_axis(layout.views, stated.get("eves"), model.get("eves"))
+        self.model = {name: stated.get(name, getattr(Problem, name)) for name in OPTIONS}
+        self.model["eves"] = max(self.model["eves"], 1)
+        self._views, self.sizes = layout.views, dict(layout.sizes)
         variables = [*layout.whole.values(), *(view.variable for view in self._views)]
         if not variables:
             raise ValueError("every link is blocked; map at least one with --link")
@@ -54,9 +61,9 @@ class FileSource(Source):
         batched = any("B" in view.labels for view in self._views)
         self.batch_shape = (self.sizes["B"],) if batched else ()
         self.sizes.pop("B", None)
-        self.sizes["K"] = self._model["bob_antennas"]
+        self.sizes["K"] = self.model["bob_antennas"]
         self._powers, own_noise_eve = read_powers(
-            catalogue, powers, varied, layout.prefix, self.batch_shape
+            catalogue, powers, varied, prefix, self.batch_shape
         )
         shown = {
             name: each.item() if each.ndim == 0 else "per sample"
@@ -71,11 +78,29 @@ class FileSource(Source):
         self.settings["own_noise_eve"] = own_noise_eve
         linked = (each.linked for each in catalogue.variables if each.linked)
         self.inputs = tuple(dict.fromkeys((*catalogue.paths, *linked)))
+        given = {name for name, each in {**powers, **varied, **model}.items() if each is not None}
+        given |= {spec.name for spec in specs} | (
+            {"h_ie", "h_ae"} if stated.get("eves") == 0 else set()
+        )
+        self._account(layout, prefix, given)
 
         if layout.whole:
             self._hold_whole({name: each.read() for name, each in layout.whole.items()})
         elif any(each.shape not in ((), self.batch_shape) for each in self._powers.values()):
             self._hold_whole(self._all_links())
+
+    def _account(self, layout: Layout, prefix: str, given: set[str]) -> None:
+        """Set `used`, `unused` and `doubts`. `given` names what the files need not supply."""
+        catalogue = self._catalogue
+        self.used = [part for view in layout.views for part in view.sources] + layout.blocked
+        self.used += [part for each in layout.whole.values() for part in (each, *each.parts)]
+        options = (name for name in (*POWERS, *OPTIONS) if name not in given)
+        self.used += filter(None, (catalogue.find_beside(prefix, name) for name in options))
+        taken = {(each.path, each.name.removesuffix(".all")) for each in self.used}
+        spare = [each for each in catalogue.variables if (each.path, each.name) not in taken]
+        self.unused = [each for each in spare if each.content == NUMBERS and not self.drawn]
+        own = (doubt for each in self.used for doubt in each.doubts)
+        self.doubts = [*dict.fromkeys(own), *layout.doubts, *unused_doubts(spare, given, self.used)]
 
     def read(self, start: int, stop: int) -> Problem:
         if self._whole is not None:
@@ -125,6 +150,20 @@ class FileSource(Source):
         build = Problem.from_cascades if CASCADES[0] in links else Problem
         blocked = dict.fromkeys([*DIRECT_LINKS, *["h_ie"] * (CASCADES[0] not in links)])
         try:
-            return build(**{**blocked, **tensors}, **powers, **self._model)  # type: ignore[arg-type]
+            return build(**{**blocked, **tensors}, **powers, **self.model)  # type: ignore[arg-type]
         except ValueError as error:
             raise ValueError(f"in {self._catalogue}, {error}") from None
+
+
+def _eves_along_their_axis(
+    views: list[LinkView], eves: int | None, given: int | None
+) -> dict[str, int]:
+    """An axis E says how many Eves there are. Given as 1, they are one Eve with all the rows."""
+    for view in (view for view in views if "E" in view.labels and given != 1):
+        if eves not in (None, view.size("E")):
+            raise ValueError(
+                f"for {view.name}, {view.variable} has {view.size('E')} along E, but there are "
+                f"{eves} Eves; check the axes, and --eves"
+            )
+        eves = view.size("E")
+    return {} if eves is None else {"eves": eves}

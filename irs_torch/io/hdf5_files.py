@@ -9,8 +9,9 @@ from typing import Any
 import h5py
 import numpy as np
 
+from ..problem import OPTIONS, POWERS
 from .containers import container_variables
-from .variable import NUMBERS, TEXT, FileError, Variable, complex_from, content_of
+from .variable import NOTHING, NUMBERS, TEXT, FileError, Variable, complex_from, content_of, noted
 
 _COMPLEX_FIELDS = (("real", "imag"), ("re", "im"), ("r", "i"))
 _OCTAVE_MARK = "OCTAVE_NEW_FORMAT"
@@ -55,6 +56,9 @@ class _Walk:
             else:
                 place = f"{key}/{member}" if isinstance(key, str) else node.ref
                 found += self.node(node, prefix + member, place, (*above, group.id))
+        for name in (each for each in group.attrs if each.lower() in (*POWERS, *OPTIONS)):
+            if name not in group:
+                found.append(noted(self.path, prefix + name, group.attrs[name]))
         return found
 
     def node(self, node: Any, name: str, key: Any, above: tuple[Any, ...]) -> list[Variable]:
@@ -86,7 +90,9 @@ class _Walk:
         kind = group["type"][()].decode(errors="replace")
         if isinstance(value, h5py.Dataset):
             numeric = kind.endswith(("matrix", "scalar")) and not kind.startswith(("bool", "null"))
-            if not numeric or "diagonal" in kind or "OCTAVE_EMPTY_MATRIX" in group.attrs:
+            if "OCTAVE_EMPTY_MATRIX" in group.attrs:
+                return [Variable(self.path, name, (), NOTHING, matlab=True)]
+            if not numeric or "diagonal" in kind:
                 return [Variable(self.path, name, (), f"an Octave {kind}", matlab=True)]
             return [replace(self.dataset(value, name, key, "double", True), octave=True)]
         if kind in ("scalar struct", "struct"):
@@ -111,7 +117,7 @@ class _Walk:
         if kind == "char" or h5py.check_string_dtype(dtype):
             content = TEXT
         elif node.shape is None or node.attrs.get("MATLAB_empty"):
-            content = "nothing"
+            content = NOTHING
         elif node.external or node.is_virtual:
             content = "data kept in another file"  # a missing one would read as zeros
         elif dtype.hasobject or (content == NUMBERS and not _NUMERIC_CLASS.fullmatch(kind)):

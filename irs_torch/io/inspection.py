@@ -37,10 +37,12 @@ def describe(paths: Iterable[PathLike]) -> Iterator[Entry]:
             corner[corner.index(max(corner))] //= 2
         array = variable.read(tuple(map(range, corner)))
         sizes = np.abs(array[np.isfinite(array)].astype(complex))
+        whole = variable.untrimmed or variable
         remarks = {
             f"value {array.flat[0]:.6g}": array.size == 1,
             f"{array.size - sizes.size} not finite": sizes.size < array.size,
             "entries stacked": variable.stacked,
+            f"without the labels of {variable.name}.all": whole.shape != variable.shape,
             "gain from a part": tuple(corner) != variable.shape,
         }
         with np.errstate(divide="ignore", over="ignore"):

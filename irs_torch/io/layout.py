@@ -12,26 +12,25 @@ from .containers import CELLS
 from .doubts import all_real, doubts
 from .limits import check_size
 from .link_syntax import CASCADES, FILE_AXES, LinkSpec, link_names
-from .link_view import LinkView
-from .variable import NUMBERS, Variable
+from .link_view import LinkView, select
+from .variable import NOTHING, NUMBERS, Variable
 
 
 class Layout(NamedTuple):
     views: list[LinkView]  # of every link that is not blocked
     sizes: dict[str, int]  # B, L, N and M
     whole: dict[str, Variable]  # in their place, variables with several batch axes
-    prefix: str  # of the struct or group that holds the standard names
+    blocked: list[Variable]  # that stand for a blocked link
     doubts: list[str]
 
 
 def resolve_links(
-    catalogue: Catalogue, given: Iterable[LinkSpec], bob_antennas: int, eves: int
+    catalogue: Catalogue, prefix: str, given: Iterable[LinkSpec], bob_antennas: int, eves: int
 ) -> Layout:
     specs: dict[str, LinkSpec] = {}
     for spec in given:
         if specs.setdefault(spec.name, spec) is not spec:
             raise ValueError(f"the link {spec.name} is given twice; keep one")
-    prefix = _prefix(catalogue)
 
     def find(name: str) -> Variable | None:
         return catalogue.find_paired(name) or catalogue.find_paired(prefix + name)
@@ -47,6 +46,15 @@ def resolve_links(
         )
     if not eves:
         specs |= {name: LinkSpec(name, None) for name in names if "M" in FILE_AXES[name]}
+    zeros = []
+    for name in (each for each in names if each in (*DIRECT_LINKS, "h_ie")):
+        named = specs.get(name)
+        variable = (
+            find(name) if named is None else named.variable and catalogue.find(named.variable)
+        )
+        if variable and not (named and named.imag) and _stands_for_blocked(variable):
+            specs[name] = LinkSpec(name, None)
+            zeros.append(variable)
     found = {name: find(name) for name in names if name not in specs}
     absent = [name for name in DIRECT_LINKS if name in found and found[name] is None]
     standard = {
@@ -59,9 +67,10 @@ def resolve_links(
         for name, spec in specs.items()
     )
     if blocked and any(_has_many_batch_axes(*pair, bob_antennas) for pair in standard.items()):
-        return _whole(catalogue, standard, absent, prefix)
+        return _whole(catalogue, standard, absent)._replace(blocked=zeros)
 
     mapped = [spec for spec in specs.values() if spec.variable is not None]
+    mapped, recounted = _counting_the_index(catalogue, mapped)
     notes = [
         f"{spec.variable} is read with its axes in the order that Octave shows, the reverse of "
         f"what is stored; name it {spec.variable.replace('.value', '')} to confirm that"
@@ -77,7 +86,38 @@ def resolve_links(
         raise
     except ValueError as error:
         views, notes = _second_reading(catalogue, mapped, standard, error, bool(notes))
-    return _checked(catalogue, views, views[len(mapped) :], absent, prefix, notes)
+    return _checked(catalogue, views, views[len(mapped) :], absent, notes + recounted)._replace(
+        blocked=zeros
+    )
+
+
+def _stands_for_blocked(variable: Variable) -> bool:
+    """``0``, ``[]`` or None, once or for each draw of a cell or a struct array."""
+    shape = variable.shape[1:] if variable.stacked else variable.shape
+    if variable.content != NUMBERS or len(shape) > 2 or max(shape, default=1) > 1:
+        return variable.content == NOTHING
+    return 0 in shape or not variable.read().any()
+
+
+def _counting_the_index(
+    catalogue: Catalogue, specs: list[LinkSpec]
+) -> tuple[list[LinkSpec], list[str]]:
+    """Links that all pass over a text's first column have counted its index among the columns."""
+    tables = [catalogue.find(spec.variable or "") for spec in specs]
+    specs, notes = list(specs), []
+    for table in dict.fromkeys(filter(None, tables)):
+        whole = table.untrimmed
+        if whole is None or whole.shape != (table.shape[0], table.shape[1] + 1):
+            continue
+        users = [k for k, each in enumerate(tables) if each is table]
+        if all(0 not in select(specs[k].index, whole)[0][1] for k in users):
+            notes.append(
+                f"the first column of {table.path} looks like labels, and each index was taken to "
+                f"count it as column 0; name the variable {whole.name} to confirm that"
+            )
+            for k in users:
+                specs[k] = dataclasses.replace(specs[k], variable=f"{specs[k].variable}.all")
+    return specs, notes
 
 
 def _checked(
@@ -85,7 +125,6 @@ def _checked(
     views: list[LinkView],
     guessed: list[LinkView],
     absent: list[str],
-    prefix: str,
     notes: list[str],
 ) -> Layout:
     sizes = sizes_of(views)
@@ -95,17 +134,20 @@ def _checked(
             if view.size(axis) == 0:
                 raise ValueError(f"{view.variable} is empty along {axis}; save it again")
     notes = [*notes, *(_absence(catalogue, name, views, sizes) for name in absent)]
-    return Layout(views, sizes, {}, prefix, notes + list(doubts(catalogue, views, guessed)))
+    return Layout(views, sizes, {}, [], notes + list(doubts(catalogue, views, guessed)))
 
 
-def _prefix(catalogue: Catalogue) -> str:
-    """Standard names may all lie in one struct or group."""
+def links_home(catalogue: Catalogue, specs: Iterable[LinkSpec]) -> str:
+    """The prefix of the struct or group that holds the links, if one does."""
     first_hops = ("h_ai", "h_ai_re", "h_ai_real", CASCADES[0])
     homes = {
         each.name[: each.name.rfind(".") + 1]
         for each in catalogue.variables
-        if each.name.rpartition(".")[2].lower() in first_hops
+        if each.base_name in first_hops
     }
+    if len(homes) != 1:
+        mapped = (catalogue.find(each.variable or "") for each in specs if each.name in first_hops)
+        homes = {each.name[: each.name.rfind(".") + 1] for each in mapped if each}
     return homes.pop() if len(homes) == 1 else ""
 
 
@@ -206,15 +248,13 @@ def _has_many_batch_axes(name: str, variable: Variable, bob_antennas: int) -> bo
     return len(variable.shape) > axes + 1
 
 
-def _whole(
-    catalogue: Catalogue, standard: dict[str, Variable], absent: list[str], prefix: str
-) -> Layout:
+def _whole(catalogue: Catalogue, standard: dict[str, Variable], absent: list[str]) -> Layout:
     """Several batch axes must come first, as `Problem` takes them."""
     rows = {name: each.shape[-2:-1] for name, each in standard.items() if FILE_AXES[name] == "KL"}
     if any(each != (1,) for each in rows.values()):
         with suppress(ValueError):
             views, notes = _parts_last(standard)
-            return _checked(catalogue, views, [], absent, prefix, notes)
+            return _checked(catalogue, views, [], absent, notes)
     for name in absent:
         catalogue.numbers(name, link_fix(name))
     for name, each in standard.items():
@@ -223,7 +263,7 @@ def _whole(
     notes = []
     if not any(each.is_complex for each in standard.values()):
         notes = [all_real("--link h_ai=h_ai:BLN:imag=VARIABLE", next(_parts_options(standard), []))]
-    return Layout([], {}, standard, prefix, notes)
+    return Layout([], {}, standard, [], notes)
 
 
 def _parts_options(standard: dict[str, Variable]) -> Iterator[list[str]]:

@@ -13,7 +13,8 @@ Index = tuple[int | slice | EllipsisType, ...]
 
 CASCADES = ("cascade_bob", "cascade_eve")
 FILE_AXES = LINK_AXES | dict(zip(CASCADES, ("KLN", "MLN"), strict=True))
-_LINK = re.compile(r"([^\[\]:]+)(?:\[([^\[\]]*)\])?\s*:\s*([A-Za-z]*)\s*((?::[^:]*)*)")
+_LINK = re.compile(r"([^\[\]:]+)(?:\[([^\[\]]*)\])?\s*:\s*([A-Za-z]*)\s*((?::.*)?)")
+_INDEXED = re.compile(r"([^\[\]]+)\[([^\[\]]*)\]")
 _INTEGER = re.compile(r"[+-]?\s*[0-9]{1,18}")
 
 
@@ -26,6 +27,7 @@ class LinkSpec:
     conjugate: bool = False
     imag: str | None = None  # a variable, or "none"
     times: complex | str | None = None  # an amplitude, or a variable
+    times_index: Index = ()
     one_draw: bool = False  # whether B may stand for the stack of files that this one is in
 
 
@@ -46,27 +48,35 @@ def parse_link(text: str) -> LinkSpec:
     name, axes = check_choice("a link's name", name.lower(), FILE_AXES), match[3].upper()
     if "K" in FILE_AXES[name] and "K" not in axes:  # Bob's links may also name their rows M
         axes = axes.replace("M", "K")
-    allowed = "BC" + FILE_AXES[name]
-    if len(set(axes)) != len(axes) or not set(axes) <= set(allowed):
+    allowed = "B" + FILE_AXES[name] + "E" * ("M" in FILE_AXES[name])
+    if len(set(axes)) != len(axes) or not set(axes) <= {*allowed, "C"}:
         raise ValueError(
             f"the axes of the link {text!r} must be different letters from "
-            f"{', '.join('B' + FILE_AXES[name].replace('K', ''))}{', K' * ('K' in allowed)}"
-            ", or C for the two parts"
+            f"{', '.join(sorted(allowed, key='K'.__eq__))}, or C for the two parts"
         )
     try:
         index = () if match[2] is None else parse_index(match[2])
-        options = _parse_options(match[4], axes)
+        options, times_index = _parse_options(match[4], axes), Index()
+        if indexed := _INDEXED.fullmatch(options.get("times", "")):
+            options["times"], times_index = indexed[1].strip(), parse_index(indexed[2])
     except ValueError as error:
         raise ValueError(f"in the link {text!r}, {error}") from None
     times = _amplitude(options["times"], text) if "times" in options else None
     return LinkSpec(
-        name, match[1].strip(), index, axes, "conj" in options, options.get("imag"), times
+        name,
+        match[1].strip(),
+        index,
+        axes,
+        "conj" in options,
+        options.get("imag"),
+        times,
+        times_index,
     )
 
 
 def _parse_options(text: str, axes: str) -> dict[str, str]:
     options: dict[str, str] = {}
-    for option in text.split(":")[1:]:
+    for option in re.split(r":(?![^\[]*\])", text)[1:]:  # but not at a slice's colon
         key, equals, value = (part.strip() for part in option.partition("="))
         if not (
             value if key.lower() in ("imag", "times") else key.lower() == "conj" and not equals

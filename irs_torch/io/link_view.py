@@ -25,7 +25,7 @@ class LinkView:
     def of(
         spec: LinkSpec, variable: Variable, times: Variable | complex | None = None
     ) -> "LinkView":
-        ranges, left = _select(spec.index, variable)
+        ranges, left = select(spec.index, variable)
         shape = tuple(len(ranges[axis]) for axis in left)
         axes = spec.axes
         if spec.one_draw and len(axes) == len(shape) + 1:
@@ -49,13 +49,8 @@ class LinkView:
             raise ValueError(
                 f"for {spec.name}, the axis C must be two real parts; check it in {variable}"
             )
-        if isinstance(times, Variable) and times.shape != variable.shape:
-            spread = [size for size in times.shape if size != 1]
-            if spread not in ([], [view.size("B")]):
-                raise ValueError(
-                    f"for {spec.name}, {times} must hold one amplitude, one for each of the link's "
-                    f"{view.size('B')} draws, or one for each entry of {variable.name}"
-                )
+        if isinstance(times, Variable):
+            view._amplitude_axes(times)
         return view
 
     def option(self, more: str = "", labels: str | None = None) -> str:
@@ -84,8 +79,9 @@ class LinkView:
         return self.spec.imag is not None
 
     def size(self, axis: str) -> int:
-        """1 for an axis that the link does not have."""
-        return len(self.ranges[self.labels.index(axis)]) if axis in self.labels else 1
+        """1 for an axis that the link does not have. M counts the rows of all the Eves."""
+        own = len(self.ranges[self.labels.index(axis)]) if axis in self.labels else 1
+        return own * self.size("E") if axis == "M" else own
 
     @property
     def entries(self) -> int:
@@ -99,28 +95,46 @@ class LinkView:
         )
         array = self.variable.read(ranges)
         if isinstance(self.times, Variable):
-            array = array * self._amplitudes(self.times, ranges)
+            array = array * self._amplitudes(self.times, start, stop)
         labels, target = self.labels, "B" + FILE_AXES[self.name]
         if "C" in labels:
             real, imag = np.split(array, 2, labels.index("C"))
             array = complex_from(real, imag)
         if self.times is not None and not isinstance(self.times, Variable):
             array = array * self.times
-        order = sorted(range(array.ndim), key=lambda axis: target.find(labels[axis]))
+        nesting = target.replace("M", "EM")
+        order = sorted(range(array.ndim), key=lambda axis: nesting.find(labels[axis]))
         count = array.shape[labels.index("B")] if "B" in labels else 1
         array = array.transpose(order).reshape(count, *map(self.size, target[1:]))
         return array.conj() if self.spec.conjugate else array
 
-    def _amplitudes(self, times: Variable, ranges: tuple[range, ...]) -> np.ndarray:
-        """Shaped to multiply the variable's entries at `ranges`."""
-        if times.shape == self.variable.shape:
-            amplitudes = times.read(ranges)
-        else:
-            amplitudes = times.read().ravel()
-            if amplitudes.size > 1:
-                axis = self.labels.index("B")
-                amplitudes = amplitudes[[self.ranges[axis].index(k) for k in ranges[axis]]]
-                amplitudes = amplitudes.reshape(-1, *[1] * (len(ranges) - axis - 1))
+    def _amplitude_axes(self, times: Variable) -> tuple[tuple[range, ...], dict[int, int]]:
+        """The ranges that are taken of `times`, and for those that vary, the variable's axis."""
+        taken, _ = select(self.spec.times_index, times)
+        if not self.spec.times_index and times.shape == self.variable.shape:
+            return self.ranges, {
+                axis: axis for axis, each in enumerate(self.ranges) if len(each) > 1
+            }
+        spread = [axis for axis, each in enumerate(taken) if len(each) > 1]
+        entries = [axis for axis, each in enumerate(self.ranges) if len(each) > 1]
+        for axes in ([], [self.labels.find("B")] * ("B" in self.labels), entries):
+            if [len(taken[axis]) for axis in spread] == [len(self.ranges[axis]) for axis in axes]:
+                return taken, dict(zip(spread, axes, strict=True))
+        raise ValueError(
+            f"for {self.name}, {times} must hold one amplitude, one for each of the link's "
+            f"{self.size('B')} draws, or one for each entry of {self.variable.name}; an index may "
+            f"pick them, as in :times={times.name}[0]"
+        )
+
+    def _amplitudes(self, times: Variable, start: int, stop: int) -> np.ndarray:
+        """Shaped to multiply the variable's entries for those draws."""
+        taken, axes = self._amplitude_axes(times)
+        ranges, shape = list(taken), [1] * len(self.ranges)
+        for own, axis in axes.items():
+            if self.labels[axis] == "B":
+                ranges[own] = ranges[own][start:stop]
+            shape[axis] = len(ranges[own])
+        amplitudes = times.read(tuple(ranges)).reshape(shape)
         if np.iscomplexobj(amplitudes) or (amplitudes < 0).any():
             raise ValueError(
                 f"for {self.name}, {times} must hold linear amplitudes, not dB: "
@@ -138,7 +152,7 @@ def _written(entry: int | slice | EllipsisType) -> str:
     return "..." if entry is ... else str(entry)
 
 
-def _select(index: Index, variable: Variable) -> tuple[tuple[range, ...], list[int]]:
+def select(index: Index, variable: Variable) -> tuple[tuple[range, ...], list[int]]:
     """The range that `index` takes along each axis, and the axes that it leaves."""
     entries = list(index) if ... in index else [*index, ...]
     missing = len(variable.shape) - (len(entries) - 1)

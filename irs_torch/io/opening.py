@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -11,11 +10,12 @@ import torch
 from ..checks import check_device, warn
 from ..files import PathLike
 from ..problem import OPTIONS, POWERS, Problem
-from .catalogue import AmbiguousName, Catalogue
+from .catalogue import Catalogue
 from .file_source import FileSource
 from .link_syntax import parse_link
 from .powers import Watts
 from .sources import Source
+from .stacks import draws_of, unread_files
 
 
 def load_problem(
@@ -71,40 +71,35 @@ def open_files(
 ) -> Source:
     """`varied` overrides a power like `powers`, but leaves Eve a noise that is her own."""
     catalogue, links = Catalogue.of(paths), list(links)
-    specs, stacks = [parse_link(text) for text in links], list[list[Path]]()
+    specs = [parse_link(text) for text in links]
 
-    def part(number: int) -> FileSource:
-        """The draw that takes file `number` of each stack, and every other file."""
-        stacked = {path for stack in stacks for path in stack}
-        chosen = [
-            *(stack[number] for stack in stacks),
-            *(p for p in catalogue.paths if p not in stacked),
-        ]
-        each = [dataclasses.replace(spec, one_draw=bool(stacks)) for spec in specs]
-        files = Catalogue({path: catalogue.files[path] for path in chosen})
+    def part(files: Catalogue, one_draw: bool) -> FileSource:
+        each = [dataclasses.replace(spec, one_draw=one_draw) for spec in specs]
         return FileSource(files, each, powers, dtype, varied or {}, model)
 
-    while True:
-        try:
-            first = part(0)
-            break
-        except AmbiguousName as error:
-            names = {frozenset(each.name for each in catalogue.files[path]) for path in error.paths}
-            if len(names) > 1 or len(error.paths) == 1:
-                raise
-            if stacks and len(error.paths) != len(stacks[0]):
-                raise ValueError(
-                    f"{len(stacks[0])} files are like {stacks[0][0]}, but {len(error.paths)} are "
-                    f"like {error.paths[0]}; give each draw one of both"
-                ) from None
-            stacks.append(error.paths)
-    for doubt in first.doubts:
+    parts = draws_of(catalogue, part)
+    for doubt in _distinct_doubts(parts):
         warn(doubt)
-    source: Source = first
-    if stacks:
-        source = _StackedSource([first, *map(part, range(1, len(stacks[0])))], powers)
+    for path in unread_files(catalogue, parts):
+        warn(
+            f"nothing in {path} was read. Files join into a batch only if they hold the same "
+            "variables, and --link names those without a file; else leave it out"
+        )
+    source = parts[0] if len(parts) == 1 else _StackedSource(parts, powers)
     source.settings |= {"files": [str(path) for path in catalogue.paths], "links": links}
     return source
+
+
+def _distinct_doubts(parts: Sequence[FileSource]) -> list[str]:
+    """What a thousand files of a draw each have in common is said of the first alone."""
+    doubts: dict[str, str] = {}
+    for part in parts:
+        for doubt in part.doubts:
+            kind = doubt
+            for name in (each for path in part.inputs for each in (str(path), f"{path.stem}.all")):
+                kind = kind.replace(name, "")
+            doubts.setdefault(kind, doubt)
+    return list(doubts.values())
 
 
 class _StackedSource(Source):
@@ -118,18 +113,18 @@ class _StackedSource(Source):
                     f"{name} must be one number for files of a draw each, or be in them"
                 )
         self.parts, self.sizes, self.drawn = parts, first.sizes, first.drawn
+        self.unused = first.unused
         double = any(part.dtype == torch.complex128 for part in parts)
         self.dtype = torch.complex128 if double else torch.complex64
         self.ends = list(itertools.accumulate(part.count for part in parts))
         self.batch_shape, self.settings = (self.ends[-1],), dict(first.settings)
         self.inputs = tuple(dict.fromkeys(path for part in parts for path in part.inputs))
         for part in parts:
-            if part.sizes != first.sizes or any(
-                part.settings.get(name) != first.settings.get(name) for name in OPTIONS
-            ):
+            if (part.sizes, part.model) != (first.sizes, first.model):
                 raise ValueError(
-                    f"{first.inputs[0]} has the sizes {first.sizes} but {part.inputs[0]} has "
-                    f"{part.sizes}; solve files of each size and model apart"
+                    f"{first.inputs[0]} has the sizes {first.sizes | first.model} but "
+                    f"{part.inputs[0]} has {part.sizes | part.model}; solve files of each size "
+                    "and model apart"
                 )
             part.dtype = self.dtype
             self.settings |= {

@@ -13,7 +13,6 @@ from ..memory import check_memory
 from ..problem import Array, as_tensor
 from ..units import parse_power
 from .catalogue import CHANNELS_FORMAT, Catalogue
-from .variable import Variable
 
 Watts = float | str | Array | None
 
@@ -50,9 +49,9 @@ def read_powers(
 
 
 def _has_own_noise_eve(catalogue: Catalogue, prefix: str) -> bool:
-    if not _find(catalogue, prefix, "noise_eve"):
+    if not catalogue.find_beside(prefix, "noise_eve"):
         return False
-    if not _find(catalogue, prefix, "noise_bob"):
+    if not catalogue.find_beside(prefix, "noise_bob"):
         return True
     if catalogue.formats == [CHANNELS_FORMAT] and (settings := catalogue.find("settings")):
         with suppress(KeyError, TypeError, ValueError):
@@ -62,13 +61,11 @@ def _has_own_noise_eve(catalogue: Catalogue, prefix: str) -> bool:
     return not bob.equal(eve)
 
 
-def _find(catalogue: Catalogue, prefix: str, name: str) -> Variable | None:
-    return catalogue.find(name) or catalogue.find(prefix + name)
-
-
 def _stored(catalogue: Catalogue, prefix: str, batch: tuple[int, ...], name: str) -> Tensor:
     option = "--power 15dBW" if name == "power" else "--noise -90dBm"
-    variable = catalogue.numbers(name, f"give it, as in {option}", _find(catalogue, prefix, name))
+    variable = catalogue.numbers(
+        name, f"give it, as in {option}", catalogue.find_beside(prefix, name)
+    )
     check_memory(str(variable), 8 * math.prod(variable.shape), f"use {option}")
     value = variable.read()
     column = value.shape[:1] == batch == (value.size,)  # goes with its draws, not across them

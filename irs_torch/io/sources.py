@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from ..memory import check_memory
 from ..problem import Problem
 from ..scenario import Scenario
 from .limits import check_size
+from .variable import Variable
 
 
 class Source:
@@ -21,6 +23,7 @@ class Source:
     settings: dict[str, Any]  # enough to open the same channels again
     drawn: bool  # whether the channels come from a Scenario
     inputs: tuple[Path, ...] = ()  # every file that is read, also through a link
+    unused: Sequence[Variable] = ()  # the files' numbers that nothing reads
 
     @property
     def count(self) -> int:

@@ -12,9 +12,9 @@ from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
 from ..memory import check_memory
-from ..problem import Problem
+from ..problem import OPTIONS, POWERS, Problem
 from .containers import container_variables
-from .variable import NUMBERS, TEXT, FileError, Variable
+from .variable import NOTHING, NUMBERS, TEXT, FileError, Variable, noted
 
 _DOUBLE = (torch.float64, torch.complex128)
 
@@ -29,7 +29,9 @@ def torch_variables(path: Path) -> list[Variable]:
         check_memory(
             f"reading {path}", size, "save it as safetensors or HDF5, which are read in chunks"
         )
-        with torch.serialization.safe_globals([Problem]):
+        # Leaving the block withdraws its classes, so one that the user has allowed stays out of it.
+        allowed = torch.serialization.get_safe_globals()
+        with torch.serialization.safe_globals([Problem] * (Problem not in allowed)):
             content = torch.load(path, "cpu", weights_only=True)
     except ValueError as error:
         raise FileError(str(error)) from None
@@ -51,13 +53,15 @@ def safetensors_variables(path: Path) -> list[Variable]:
 
     try:
         with safe_open(path, "pt") as file:
+            notes = file.metadata() or {}
             parts = {name: file.get_slice(name) for name in file.keys()}  # noqa: SIM118
             declared = {
                 name: (tuple(each.get_shape()), each.get_dtype()) for name, each in parts.items()
             }
     except SafetensorError as error:
         raise OSError(error) from None
-    return [
+    options = [name for name in notes if name.lower() in (*POWERS, *OPTIONS) and name not in parts]
+    return [noted(path, name, notes[name]) for name in options] + [
         Variable(
             path,
             name,
@@ -83,7 +87,9 @@ def _unpacked(path: Path, name: str, value: object) -> list[Variable]:
         entries = [_unpacked(path, "", entry) for entry in value]
         return container_variables(path, name, (len(value),), entries)
     if isinstance(value, int | float | complex) and not isinstance(value, bool):
-        value = torch.tensor(value, dtype=_DOUBLE[isinstance(value, complex)])
+        value = torch.tensor(value, dtype=_DOUBLE[isinstance(value, complex)], device="cpu")
+    if value is None:
+        return [Variable(path, name, (), NOTHING)]
     if not isinstance(value, Tensor):
         kind = TEXT if isinstance(value, str) else f"a {type(value).__name__}"
         return [Variable(path, name, (), kind, np.array(str(value)).__getitem__)]

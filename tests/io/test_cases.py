@@ -69,6 +69,42 @@ def test_the_right_rate_without_a_warning(pattern, cases, folder):
     assert re.search(r"(complex|float)\d+ .* -?\d+\.\d", run(f"inspect {files}"))
 
 
+NO_DIRECT = ["h_ab=none", "h_ae=none"]
+# The files, their links, the right mean rate, and what must be said.
+RELEASE_2_CASES = {
+    "pandas_index/*.csv": (
+        [f"{k}={k}:BL" for k in ("h_ai", "h_ib", "h_ie")] + NO_DIRECT, 7.0523, "first column"
+    ),
+    "eves_in_struct.mat": ([], 2.3666, "at each of 8 Eves"),
+    "text_per_draw/*.txt": (
+        [f"{k}=draw0[{ROWS[k]}" for k in ("h_ai", "h_ib", "h_ie")] + NO_DIRECT, 7.0484, "3 channels"
+    ),
+    "eve_axis.mat": (
+        ["h_ai=G:LN", "h_ib=hb:L", "h_ie=He:MLE", *NO_DIRECT], 5.6449, "M=2 at each of 3 Eves"
+    ),
+    "loss_per_user.mat": (
+        ["h_ai=G:LNB", "h_ib=H[0]:LB:times=amp[0]", "h_ie=H[1]:LB:times=amp[1]", *NO_DIRECT],
+        5.7775,
+        "4 channels",
+    ),
+    "rounded_cascades.npz": (NO_DIRECT, 7.4576, "e-05 of their norm"),
+    "blocked_zero.mat": ([], 8.1433, "direct path blocked"),
+    "blocked_empty.mat": ([], 8.1433, "direct path blocked"),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("pattern", RELEASE_2_CASES)
+def test_the_right_rate_and_a_word_on_how_it_was_read(pattern, cases, folder):
+    links, expected, word = RELEASE_2_CASES[pattern]
+    method = "joint --tol 1e-6" if pattern.startswith("eve") else "quasi-newton"
+    words = [*map(str, sorted(cases.glob(pattern))), *(f"--link {each}" for each in links)]
+    assert word in run(
+        f"solve {' '.join(words)} --power 1W --noise 0.1W --method {method} --starts 8 -o out.npz"
+    )
+    rate = irs.load_result("out.npz").solution.rate.mean().item()
+    assert rate == pytest.approx(expected, abs=2e-3 if pattern.startswith("eve") else 2e-4)
+
+
 @pytest.mark.parametrize(
     ("name", "text"),
     [
@@ -85,7 +121,12 @@ def test_what_the_command_points_out(name, text, cases):
 
 
 @pytest.mark.parametrize(
-    ("name", "fix"), [("dictionary.npy", "numpy.savez("), ("octave_text.mat", "-v7")]
+    ("name", "fix"),
+    [
+        ("dictionary.npy", "numpy.savez("),
+        ("octave_text.mat", "-v7"),
+        ("word_in_first_row.tsv", "line 2"),
+    ],
 )
 def test_what_is_refused_names_its_fix(name, fix, cases):
     assert fix in refused(f"solve {cases / name}")

@@ -4,11 +4,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
-from irs_torch.io.text_files import parse_matrix, text_variables
+from irs_torch.io.text_files import parse_table, text_variables
 
 NUMBERS = st.complex_numbers(min_magnitude=1e-9, max_magnitude=1e9).filter(lambda z: z.imag)
 MATRICES = arrays(complex, array_shapes(min_dims=2, max_dims=2, max_side=3), elements=NUMBERS)
 STYLES = ("{0.real:.17e}{0.imag:+.17e}i", "({0.real:.17e}{0.imag:+.17e}j)", "{0.real:.17E}")
+
+
+def parse_matrix(text, name):
+    return parse_table(text, name).matrix
 
 
 @settings(max_examples=150)
@@ -58,6 +62,10 @@ def test_any_text_is_a_matrix_or_a_clear_error(text):
         (",0,1\n0,(1+2j),3.5\n1,4,-j", [[1 + 2j, 3.5], [4, -1j]]),
         ("sep=;\n;;\n;−1,5;2D-1;\n", [[-1.5, 0.2]]),
         ("re im\n1.5 nan", [[1.5, np.nan]]),
+        ("1.5+-2i,3-4i", [[1.5 - 2j, 3 - 4j]]),
+        ("0 1\n1j 0", [[0, 1], [1j, 0]]),
+        ("0,1,2\n3,5,4", [[0, 1, 2], [3, 5, 4]]),
+        ("Run 3\n0.5\t1.5\n", [[0.5, 1.5]]),
     ],
 )
 def test_as_programs_write_it(text, expected):
@@ -82,9 +90,79 @@ def test_numpys_own_text(tmp_path):
         ("1.234,5;2", "no number"),
         ("(0.5),1.5", "no number"),
         ("#DIV/0!,1.5\n2.5,3.5", "line 1 holds"),
+        ("a\tb\tc\nabout 0.3\t0.4\t0.9\n0.5\t0.3\t0.1", "line 2 holds 'about 0.3'"),
+        ("a,b\nx,0.4\ny,z\n0.5,0.3", "line 2 holds 'x'"),
+        ("a,b\nn/a,n/a\n0.5,0.3", "line 2 holds 'n/a'"),
+        ("#NV;1,5\n2,5;3,5", "line 1 holds"),
+        (",0.5\n1.5,2.5", "line 1 lacks 1"),
         ("Channels", "no line holds numbers"),
     ],
 )
 def test_nothing_is_guessed_or_dropped(text, message):
     with pytest.raises(ValueError, match=message):
         parse_matrix(text, "h.csv")
+
+
+DATA = [[0.5 + 1j, 1.5j], [2.5 - 1j, 3j + 0.5], [4.5j, 1 + 5.5j]]
+
+
+def written(first_cells, header=None, last_cells=None):
+    rows = [list(map(str, row)) for row in DATA]
+    for place, cells in ((0, first_cells), (9, last_cells)):
+        for row, cell in zip(rows, cells or (), strict=False):
+            row.insert(place, str(cell))
+    return "\n".join([*[header] * bool(header), *map(",".join, rows)])
+
+
+@pytest.mark.parametrize(
+    ("text", "part"),
+    [
+        (written([0, 1, 2], ",a,b"), "[:,1:]"),
+        (written([17, 4, 9], ",a,b"), "[:,1:]"),
+        (written([17, 4, 9], "Unnamed: 0,a,b"), "[:,1:]"),
+        (written([1, 2, 3], "a,b"), "[:,1:]"),
+        (written([0, 1, 2]), "[:,1:]"),
+        (written([7, 3, 5], ",0,1"), "[1:,1:]"),
+        (written(None, "0,1"), "[1:,:]"),
+    ],
+)
+def test_labels_are_left_out_with_a_word(text, part):
+    table = parse_table(text, "h.csv")
+    np.testing.assert_array_equal(table.matrix, DATA)
+    (doubt,) = table.doubts
+    assert f"left out; with --link, name the variable NAME{part} to confirm" in doubt
+    np.testing.assert_array_equal(eval(f"table.whole{part}"), DATA)
+
+
+@pytest.mark.parametrize(
+    ("text", "shape", "doubt"),
+    [
+        (written([17, 4, 9]), (3, 3), "column 0, counting from 0, looks like labels"),
+        (written([0.1, 0.2, 0.3]), (3, 3), "column 0, counting"),
+        (written(None, None, [1, 0, 1]), (3, 3), "column 2, counting"),
+        (written([0, 1, 2], ",a,b,c", [1, 0, 1]), (3, 3), "column 3, counting"),
+        ("a,label\n0.5,1.5", (1, 2), "column 1, counting"),
+        ("0,0.5\n1,1.5", (2, 2), "column 0, counting"),
+        ("a,b,c\nabout 0.3,over 0.4,0.9\n0.5,0.3,0.1", (1, 3), "line 2, 'about 0.3"),
+        ("a,b\nlost,lost\n0.5,0.3", (1, 2), "line 2, 'lost,lost', holds words"),
+        ("first,0.1,0.2\n0.5,0.3", (1, 2), "line 1, 'first"),
+        ("0.5,0.3\n,\n0.1,0.2", (2, 2), "line 2 is a row of empty cells"),
+    ],
+)
+def test_what_might_be_labels_or_a_lost_row_gets_a_word(text, shape, doubt):
+    table = parse_table(text, "h.csv")
+    assert (table.matrix.shape, doubt in table.doubts[-1]) == (shape, True)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        written(None, "Measured at 3.5 GHz\nelement 0,element 1"),
+        written([1, 1, 1]),
+        "Title,\nre,im\n0.5,0\n1.5,0\n,\n",
+        "0 1\n1j 0",
+        "0,3\n1,4\n2,6",
+    ],
+)
+def test_plain_tables_raise_no_doubt(text):
+    assert parse_table(text, "h.csv").doubts == []
