@@ -1,13 +1,14 @@
 """Alternating optimisation whose Θ step is semidefinite relaxation with Gaussian randomisation."""
 
+import math
 import warnings
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..checks import warn
 from ..layers.channels import ScaledChannels
 from ..layers.subproblem import element_paths
 from ..outcome import Outcome, Start, StopRule
@@ -17,7 +18,9 @@ from .alternating import Alternating
 from .loop import Iterate, iterate_until_stopped
 
 _CANDIDATES = 1000
-_ACCURACY, _MOST_SOLVER_ITERATIONS = 1e-5, 5000
+# SCS is ten times as fast at L = 32, and Clarabel solves most of what SCS does not.
+_SOLVERS: dict[str, dict[str, Any]] = {"SCS": {"eps": 1e-5, "max_iters": 5000}, "CLARABEL": {}}
+_SCS_INTERRUPTED = -5
 
 
 def run(problem: Problem, start: Start, rule: StopRule) -> Outcome:
@@ -31,36 +34,49 @@ def run(problem: Problem, start: Start, rule: StopRule) -> Outcome:
 
 
 class _Relaxed(Alternating):
+    """`memory` marks the samples that no solver could relax. They stay put, and never converge."""
+
     def __init__(self, cvxpy: Any) -> None:
         super().__init__()
         self.cvxpy = cvxpy
 
-    def phase_step(self, channels: ScaledChannels, iterate: Iterate) -> Tensor:
+    def begin(self, channels: ScaledChannels, theta: Tensor) -> Iterate:
+        stuck = torch.zeros(len(theta), dtype=torch.bool, device=theta.device)
+        return super().begin(channels, theta)._replace(memory=stuck)
+
+    def advance(self, channels: ScaledChannels, iterate: Iterate) -> tuple[Iterate, Tensor]:
         paths = element_paths(channels, iterate.beam) * channels.gain[..., None]
         # With v = (theta, 1), each antenna hears its row times v.
-        rows = torch.cat([paths, channels.direct @ iterate.beam.direction[..., None]], -1).numpy(
-            force=True
+        rows = torch.cat([paths, channels.direct @ iterate.beam.direction[..., None]], -1)
+        heard, phases, stuck = (
+            each.numpy(force=True).copy() for each in (rows, iterate.theta, iterate.memory)
         )
-        pairs = zip(rows, iterate.theta.numpy(force=True), strict=True)
-        return torch.from_numpy(np.array([self._best_phases(*pair) for pair in pairs])).to(
-            iterate.theta
-        )
+        for sample in np.flatnonzero(~stuck & heard[..., :-1].any((1, 2))):
+            best = self._best_phases(heard[sample], phases[sample])
+            if best is None:
+                stuck[sample] = True
+                warn(
+                    "method 'sdr' could not solve the relaxation of some samples, which keep their "
+                    "last phases and end as MAX_ITERATIONS; use 'quasi-newton' at such an SNR"
+                )
+            else:
+                phases[sample] = best
+        theta, failed = (torch.from_numpy(each).to(rows.device) for each in (phases, stuck))
+        beam = self.beamformer(channels, theta)
+        progress = (beam.objective - iterate.beam.objective).masked_fill(failed, math.inf)
+        return Iterate(theta, beam, failed), progress
 
-    def _best_phases(self, rows: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        """The best of many draws from the relaxed solution, or `theta` if none is better."""
+    def _best_phases(self, rows: np.ndarray, theta: np.ndarray) -> np.ndarray | None:
+        """The best of `theta` and many draws from the relaxed solution; None if there is none."""
 
         def powers(candidates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             heard = np.abs(rows @ candidates) ** 2
             return 1 + heard[0], 1 + heard[1:].sum(0)
 
         current = np.append(theta, 1)[:, None]
-        covariance = (
-            self._relax(rows, *map(float, np.concatenate(powers(current))))
-            if rows[:, :-1].any()
-            else None
-        )
+        covariance = self._relax(rows, *map(float, np.concatenate(powers(current))))
         if covariance is None:
-            return theta
+            return None
         values, vectors = np.linalg.eigh(covariance)
         # The same draws every time, so that no sample depends on its batch.
         draws = normal_draws(0, 0, 0, 1, (len(values), _CANDIDATES))[0].numpy()
@@ -71,17 +87,39 @@ class _Relaxed(Alternating):
         return candidates[:-1, np.argmax(np.divide(*powers(candidates)))]
 
     def _relax(self, rows: np.ndarray, bob_now: float, eve_now: float) -> np.ndarray | None:
-        """Maximise ``f_B / f_E`` over ``V ⪰ 0`` with a unit diagonal, by Charnes and Cooper."""
+        """Maximise ``f_B / f_E`` over ``V ⪰ 0`` with a unit diagonal, by Charnes and Cooper.
+
+        At high SNR, V must all but vanish along Eve's rows, by more than a solver resolves. So the
+        variable is X in ``V = T X Tᴴ``, where T shrinks those directions.
+        """
         cp, size = self.cvxpy, rows.shape[1]
+        _, strengths, axes = np.linalg.svd(rows[1:] / eve_now**0.5, full_matrices=False)
+        shrink = np.eye(size) - (axes.conj().T * (1 - (1 + size * strengths**2) ** -0.5)) @ axes
+        rows = rows @ shrink
         scaled, scale = cp.Variable((size, size), hermitian=True), cp.Variable(nonneg=True)
+        covariance = shrink @ scaled @ shrink.conj().T
         bob, eve = (
             (cp.real(cp.sum(cp.multiply(part.T @ part.conj(), scaled))) + scale) / now
             for part, now in ((rows[:1], bob_now), (rows[1:], eve_now))
         )
         program = cp.Problem(
-            cp.Maximize(bob), [scaled >> 0, cp.real(cp.diag(scaled)) == scale, eve == 1]
+            cp.Maximize(bob), [scaled >> 0, cp.real(cp.diag(covariance)) == scale, eve == 1]
         )
-        with warnings.catch_warnings(), suppress(cp.SolverError):
-            warnings.simplefilter("ignore")  # an inaccurate solution still gives candidates
-            program.solve(cp.SCS, eps=_ACCURACY, max_iters=_MOST_SOLVER_ITERATIONS)
-        return scaled.value
+        solved = any(self._solves(program, solver) for solver in _SOLVERS)
+        return covariance.value if solved else None
+
+    def _solves(self, program: Any, solver: str) -> bool:
+        """cvxpy's three steps of `solve`, taken apart since its own hides that SCS met Ctrl-C."""
+        cp, options = self.cvxpy, dict(_SOLVERS[solver])
+        try:
+            with warnings.catch_warnings(action="ignore"):  # the status says the same
+                data, chain, inverse = program.get_problem_data(solver, solver_opts=options)
+                result = chain.solve_via_data(program, data, solver_opts=options)
+                if solver == "SCS" and result["info"]["status_val"] == _SCS_INTERRUPTED:
+                    raise KeyboardInterrupt
+                program.unpack_results(result, chain, inverse)
+        except cp.SolverError:
+            return False
+        # Clarabel's "inaccurate" still beats SCS's accuracy. SCS's is only where its time ran out.
+        inaccurate = solver == "CLARABEL" and program.status == cp.OPTIMAL_INACCURATE
+        return program.status == cp.OPTIMAL or inaccurate

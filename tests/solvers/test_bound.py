@@ -95,3 +95,63 @@ def test_the_bound_is_tight_with_one_antenna_and_ignores_the_batch():
     ceiling = irs.upper_bound(problem)
     assert (ceiling - best_rate(problem)).mean() < 0.01
     torch.testing.assert_close(irs.upper_bound(problem[40:60]), ceiling[40:60])
+
+
+def near_bob(antennas, elements, eve_antennas, dbw, distance):
+    """Eve's first antenna has Bob's links, plus `distance` times others like them."""
+    sizes = {"antennas": antennas, "elements": elements, "eve_antennas": eve_antennas}
+    drawn = irs.Scenario(**sizes, power=10 ** (dbw / 10), eve_x=50).sample(6, 0, torch.complex128)
+    for eve, bob in ((drawn.h_ie, drawn.h_ib), (drawn.h_ae, drawn.h_ab)):
+        eve[:, :1] = bob + distance * eve[:, :1]
+    return drawn
+
+
+@pytest.mark.parametrize("sizes", [(4, 32, 1), (1, 12, 2), (2, 700, 3)])
+@pytest.mark.parametrize("dbw", [15, 75])
+def test_the_bound_is_zero_where_eve_has_bobs_links(sizes, dbw):
+    assert 0 <= irs.upper_bound(near_bob(*sizes, dbw, 0)).max() < 1e-6
+
+
+def least_ratio(problem):
+    """cvxpy on the program that the multipliers solve, in coordinates that whiten Eve."""
+    cp = pytest.importorskip("cvxpy")
+    h_ai, h_ib, h_ie, h_ab, h_ae, power, *noises = (each.numpy() for each in problem.tensors)
+    lengths = np.linalg.norm(h_ai, axis=1)
+    bob, eve = (
+        np.sqrt(power / noise) * np.hstack([reflected * lengths, direct])
+        for reflected, direct, noise in zip((h_ib, h_ie), (h_ab, h_ae), noises, strict=True)
+    )
+    values, vectors = np.linalg.eigh(np.eye(sum(h_ai.shape)) + eve.conj().T @ eve)
+    own, beam = np.split(whiten := vectors / np.sqrt(values), [len(h_ai)])
+    covariance = cp.Variable(whiten.shape, hermitian=True)
+
+    def powers(rows):
+        return cp.real(cp.diag(rows @ covariance @ rows.conj().T))
+
+    f_bob, f_eve = (cp.sum(powers(np.vstack([beam, rows @ whiten]))) for rows in (bob, eve))
+    constraints = [
+        covariance >> 0,
+        f_eve == 1,
+        powers(own) == powers(h_ai / lengths[:, None] @ beam),
+    ]
+    return max(0, np.log2(cp.Problem(cp.Maximize(f_bob), constraints).solve("CLARABEL")))
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("sizes", [(1, 12, 2), (2, 8, 3), (3, 6, 1)])
+@pytest.mark.parametrize(("dbw", "distance"), [(15, 1e-4), (45, 1e-2), (75, 1e-4), (65, 1e-2)])
+def test_the_bound_is_the_programs_optimum_where_eve_is_close_to_bob(sizes, dbw, distance):
+    problem = near_bob(*sizes, dbw, distance)
+    ceiling = irs.upper_bound(problem)
+    gap = ceiling - best_rate(problem)
+    assert gap.min() >= 0
+    assert -1e-3 < ceiling[gap.argmax()] - least_ratio(problem[gap.argmax()]) < 0.02
+
+
+def test_an_element_that_nothing_reaches_leaves_the_bound_tight():
+    problem = near_bob(1, 12, 2, 65, 1e-2)
+    fewer = irs.Problem(
+        problem.h_ai[:, 1:], problem.h_ib[..., 1:], problem.h_ie[..., 1:], *problem.tensors[3:]
+    )
+    problem.h_ai[:, 0] = 0
+    torch.testing.assert_close(irs.upper_bound(problem), irs.upper_bound(fewer), atol=5e-3, rtol=0)

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...layers.channels import ScaledChannels
 from ...layers.linalg import identity_like, norm
 from ...rate import energy
+from .difference import Difference
 
 _BISECTIONS = 22
 _ROUNDING = 1e-13
@@ -19,6 +19,7 @@ class Certificate(NamedTuple):
     """What is left of the channels once the multipliers Y are fixed: small matrices only.
 
     Up to M elements may have a negative multiplier. Their z stays a variable, after those of w.
+    Bob's row of R and D is the remainder of a `Difference`.
     """
 
     incoming: Tensor  # Gᴴ Y G, then -Y of those elements
@@ -27,10 +28,12 @@ class Certificate(NamedTuple):
     powered: Tensor  # 1 for the variables of w
     unused: Tensor  # 1 for the places that no element takes
     size: Tensor  # of the terms of Gᴴ Y G, which may cancel
+    mix: Tensor
 
     @staticmethod
-    def of(channels: ScaledChannels, multipliers: Tensor, inflation: float) -> "Certificate":
+    def of(difference: Difference, multipliers: Tensor, inflation: float) -> "Certificate":
         """With each multiplier raised by the share `inflation` of its size."""
+        channels = difference.channels
         incoming, outgoing = channels.incoming, channels.outgoing * channels.gain[..., None]
         (rows, elements), antennas = outgoing.shape[1:], incoming.shape[2]
         multipliers = multipliers + inflation * multipliers.abs()
@@ -47,6 +50,7 @@ class Certificate(NamedTuple):
             pad(torch.zeros_like(least), (antennas, 0), value=1)[..., None],
             pad((~negative).to(least.dtype), (antennas, 0))[..., None],
             (multipliers.clamp_max(0).abs() * energy(incoming)).sum(1),
+            difference.mix,
         )
 
     def proves(self, rate: Tensor) -> Tensor:
@@ -55,12 +59,13 @@ class Certificate(NamedTuple):
         eve = self.outgoing[:, 1:, 1:]
         eve = eve + identity_like(eve) / (1 + excess)
         factor, eve_info = torch.linalg.cholesky_ex(eve)
+        cross = self.outgoing[:, 1:, :1] - self.mix.mH / (1 + excess)
         whitened = torch.linalg.solve_triangular(
-            factor, torch.cat([self.outgoing[:, 1:, :1], self.direct[:, 1:]], -1), upper=False
+            factor, torch.cat([cross, self.direct[:, 1:]], -1), upper=False
         )
         link, leak = whitened[..., :1], whitened[..., 1:]
         # Each margin takes the side against the proof, by more than rounding can move its term.
-        bob = self.outgoing[:, :1, :1].real
+        bob = self.outgoing[:, :1, :1].real + energy(self.mix)[..., None] / (1 + excess)
         schur = 1 - bob + (link.mH @ link).real - _ROUNDING * (1 + bob)
         heard = self.direct[:, :1] - link.mH @ leak
         spent = self.incoming + heard.mH @ heard / schur

@@ -7,15 +7,17 @@ import torch
 from torch import Tensor
 
 from ...layers.beamformer import BeamformerLayer
-from ...layers.channels import path_amplitudes, scale
+from ...layers.channels import ScaledChannels, path_amplitudes, scale
 from ...memory import check_batch_fits
-from ...problem import Problem, check_papers_model, check_problem, flat_chunks, mask_invalid
-from ..chunking import chunk_size
-from ..eager import never_compiled
+from ...problem import Problem, check_papers_model, check_problem, mask_invalid
+from ..chunking import bound_bytes, interior_bytes, map_chunks, within_budget
+from ..eager import never_compiled, outside_transforms
 from ..loop import take
 from ..methods import BEST
 from ..solve import solve
 from .certificate import Certificate
+from .difference import Difference
+from .interior import InteriorPoint
 from .relaxation import Relaxation, multipliers_at
 
 PROVEN_GAP = 1e-3  # bits below the bound within which a rate counts as optimal
@@ -24,6 +26,10 @@ _INFLATIONS = (1e-5, 1e-3, 1e-2, 1e-1, 1.0)
 # A sample is dropped once its bound is this near to the best that any multipliers could prove.
 _PROVEN_SLACK, _RELAXED_SLACK, _SHARE_OF_GAP = 3e-5, 2e-4, 0.005
 _STAGES = 12
+# A sample that is still this many bits loose gets interior-point steps. Their cost grows steeply
+# with L + N, so past the first of these sizes it must be looser, and past the second none does.
+_LOOSE, _CHEAP_SIZE, _LARGEST_SIZE = 0.002, 40, 600
+_MOST_INTERIOR_STEPS = 80
 
 
 @never_compiled
@@ -37,12 +43,18 @@ def upper_bound(problem: Problem) -> Tensor:
     check_papers_model(problem, "the proof behind upper_bound")
     real = problem.power.dtype
     check_batch_fits(problem.batch_shape, 32, problem.device)
-    with torch.inference_mode():
-        chunks = flat_chunks(problem, max(1, chunk_size(problem) // 6))
-        bound = torch.cat([_bound_flat(chunk.to(torch.complex128)) for _, chunk in chunks])
+    bound = outside_transforms(_in_chunks, problem)
     # Stored phasors and beams miss their constraints by rounding, and may gain as much.
     slack = 8 * torch.finfo(real).eps * (bound + bound.clamp_max(1))
     return (bound + slack).to(real).reshape(problem.batch_shape)
+
+
+def _in_chunks(problem: Problem) -> Tensor:
+    with torch.inference_mode():
+        parts = map_chunks(
+            problem, bound_bytes(problem), lambda chunk, _: _bound_flat(chunk.to(torch.complex128))
+        )
+    return torch.cat(parts)
 
 
 def _bound_flat(problem: Problem) -> Tensor:
@@ -50,15 +62,17 @@ def _bound_flat(problem: Problem) -> Tensor:
     channels = scale(masked)
     # Bob's rate with every path in phase and no Eve is crude, but needs no certificate.
     bound = torch.add(*path_amplitudes(channels)).square().log1p() / math.log(2)
+    difference = Difference.of(channels)
+    bound = bound.minimum(difference.crude_bound())
     solution = solve(masked, BEST, tol=1e-8, max_iterations=80)
     rate, beam = solution.rate, BeamformerLayer()(channels, solution.theta).direction
     sent = solution.theta[..., None] * (channels.incoming @ beam[..., None])
     own = multipliers_at(channels, beam[..., None], sent)
     target = rate + _PROVEN_SLACK * rate.clamp(1e-4, 1)
-    proven = Certificate.of(channels, own, _INFLATIONS[0]).proves(target)
+    proven = Certificate.of(difference, own, _INFLATIONS[0]).proves(target)
     bound = bound.minimum(target).where(proven, bound)
 
-    left = (valid & ~proven).nonzero()[:, 0]
+    left = (valid & ~proven & (bound > target)).nonzero()[:, 0]
     relaxation = Relaxation.near(*take((channels, beam, solution.theta), left))
     for _ in range(_STAGES):
         if len(left) == 0:
@@ -66,12 +80,36 @@ def _bound_flat(problem: Problem) -> Tensor:
         relaxation = relaxation.climbed()
         floor = relaxation.rate.maximum(rate[left])
         slack = _RELAXED_SLACK * floor.clamp(1e-4, 1) + _SHARE_OF_GAP * (floor - rate[left])
-        certificate = Certificate.of(relaxation.channels, relaxation.multipliers(), _INFLATIONS[0])
+        certificate = Certificate.of(
+            take(difference, left), relaxation.multipliers(), _INFLATIONS[0]
+        )
         proven = certificate.proves(floor + slack)
         bound[left] = bound[left].minimum(floor + slack).where(proven, bound[left])
         left, relaxation = take((left, relaxation), (~proven).nonzero()[:, 0])
     else:
         for each, share in itertools.product((relaxation.multipliers(), own[left]), _INFLATIONS):
-            certificate = Certificate.of(relaxation.channels, each, share)
+            certificate = Certificate.of(take(difference, left), each, share)
             bound[left] = certificate.tighten(rate[left], bound[left])
+        size = problem.elements + problem.antennas
+        gap = bound[left] - relaxation.rate.maximum(rate[left])
+        loose = left[gap > _LOOSE * max(1, size / _CHEAP_SIZE) ** 2]
+        if len(loose) and size <= _LARGEST_SIZE:
+            for group in loose.split(within_budget(interior_bytes(problem), problem.device)):
+                bound[group] = _from_inside(*take((channels, difference, rate, bound), group))
     return bound.where(valid, math.nan)
+
+
+def _from_inside(
+    channels: ScaledChannels, difference: Difference, rate: Tensor, bound: Tensor
+) -> Tensor:
+    """`bound`, lowered by the multipliers at which each sample's interior-point steps end."""
+    path, left = InteriorPoint.inside(channels), torch.arange(len(rate), device=rate.device)
+    multipliers = path.multipliers()
+    for _ in range(_MOST_INTERIOR_STEPS):
+        path = path.stepped()
+        multipliers[left] = path.multipliers()
+        going = (path.slack > _RELAXED_SLACK) & (path.rate > rate[left] + _RELAXED_SLACK)
+        left, path = take((left, path), going.nonzero()[:, 0])
+        if len(left) == 0:
+            break
+    return Certificate.of(difference, multipliers, 0).tighten(rate, bound)
