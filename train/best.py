@@ -11,8 +11,8 @@ from torch import nn
 class BestWeights(lightning.Callback):
     """Remembers the weights with the lowest validation loss, and saves them in checkpoints.
 
-    It reads nothing back from one. A stored loss is void once the data or the loss has changed,
-    so a resumed run scores the stored weights again.
+    Lightning reads nothing back into it. A stored loss is void once the data or the loss has
+    changed, so a resumed run scores the stored weights again.
     """
 
     def __init__(self) -> None:
@@ -20,9 +20,17 @@ class BestWeights(lightning.Callback):
         self.weights: dict[str, Any] | None = None
 
     def on_validation_end(self, trainer: lightning.Trainer, module: Any) -> None:
-        loss = float(trainer.callback_metrics["val/loss"])
-        if loss < self.loss and not trainer.sanity_checking:
+        if not trainer.sanity_checking:
+            self.consider(float(trainer.callback_metrics["val/loss"]), module)
+
+    def consider(self, loss: float, module: nn.Module) -> None:
+        if loss < self.loss:
             self.loss, self.weights = loss, copy.deepcopy(module.state_dict())
+
+    def take_from(self, checkpoint: dict[str, Any]) -> None:
+        """What this run's copy of the callback found, which may have been in another process."""
+        stored = checkpoint["callbacks"][self.state_key]
+        self.loss, self.weights = stored["loss"], stored["state"]
 
     def restore(self, module: nn.Module) -> None:
         if self.weights is not None:

@@ -1,5 +1,6 @@
 """From a recipe and its overrides to a trainer, a module and data, through LightningCLI."""
 
+import os
 import tempfile
 import warnings
 from collections.abc import Sequence
@@ -13,6 +14,7 @@ from lightning import Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.plugins import DoublePrecision
+from lightning.pytorch.plugins.environments import LightningEnvironment
 
 import irs_torch as irs
 from irs_torch.checks import check_device, check_integer, warn
@@ -99,6 +101,17 @@ class Configuration(LightningCLI):
             kwargs["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
         elif accelerator in ("gpu", "mps"):
             kwargs["accelerator"] = check_device("cuda" if accelerator == "gpu" else "mps").type
+        settings = self.config.trainer
+        if kwargs.get("accelerator", accelerator) == "cpu" and isinstance(settings.devices, list):
+            kwargs["devices"] = len(settings.devices)  # of a run that began on those GPUs
+        alone = settings.num_nodes == 1 and (
+            settings.devices in (1, "1")
+            or (isinstance(settings.devices, list) and len(settings.devices) == 1)
+        )
+        if alone and not settings.plugins and os.environ.get("SLURM_NTASKS", "1") != "1":
+            # Lightning would take the job's other tasks for ranks of this run.
+            kwargs["plugins"] = environment = LightningEnvironment()
+            environment.set_global_rank(0)
         return super().instantiate_trainer(**kwargs)
 
     def after_instantiate_classes(self) -> None:

@@ -23,7 +23,7 @@ _RECIPE_KEY, _START_KEY = "irs_torch_recipe", "init_from_sha256"
 
 
 class Provenance(lightning.Callback):
-    """Writes the recipe with each checkpoint, so that the two always belong together."""
+    """Writes the recipe with each checkpoint, so that the two belong together, and a last one."""
 
     def __init__(self, output: Path, cli: Configuration, resumed: dict[str, Any] | None) -> None:
         self.path, self.recipe = output / RECIPE, cli.parser.dump(cli.config)
@@ -38,6 +38,9 @@ class Provenance(lightning.Callback):
         if trainer.is_global_zero:
             with atomic_path(self.path) as temporary:
                 temporary.write_text(self.recipe, encoding="utf-8")
+
+    def on_fit_end(self, trainer: lightning.Trainer, _: Any) -> None:
+        trainer.save_checkpoint(self.path.with_name(CHECKPOINT), weights_only=False)
 
 
 def check_vacant(output: Path) -> None:

@@ -67,6 +67,12 @@ def train(
     else:
         check_resumable(output, cli, resumed, init_from)
 
+    def score() -> dict[str, float]:
+        """Under ddp_spawn and ddp_fork, only the result comes back from the processes."""
+        (scores,) = trainer.validate(module, cli.datamodule, verbose=False)
+        best.consider(scores["val/loss"], module)
+        return dict(scores)
+
     with warnings.catch_warnings(), ExitStack() as stack:
         for hint in _HINTS:
             warnings.filterwarnings("ignore", f".*{hint}")
@@ -74,7 +80,7 @@ def train(
         # What the run begins with is a candidate too.
         for weights in weights_so_far(output, resumed) if resumed else [module.state_dict()]:
             module.load_state_dict(weights)
-            trainer.validate(module, cli.datamodule, verbose=False)
+            score()
         first_loss = best.loss
         if trainer.is_global_zero:
             stack.enter_context(locked_folder(output))
@@ -92,10 +98,13 @@ def train(
         trainer.fit(
             module, cli.datamodule, ckpt_path=checkpoint if resume else None, weights_only=True
         )
-        trainer.save_checkpoint(checkpoint, weights_only=False)
-        trainer.validate(module, cli.datamodule, verbose=False)
+        if trainer.is_global_zero:
+            ended = read_checkpoint(output)
+            best.take_from(ended)
+            module.on_load_checkpoint(ended)
+        score()
         best.restore(module)
-        (scores,) = trainer.validate(module, cli.datamodule, verbose=False)
+        scores = score()
         if not trainer.is_global_zero:
             return None
         module.trained().save(output / WEIGHTS)

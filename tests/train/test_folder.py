@@ -1,7 +1,9 @@
 """A run exports its best weights, says where they came from, and loses nothing."""
 
 import math
+import os
 import shutil
+import subprocess
 
 import filelock
 import pytest
@@ -12,7 +14,7 @@ from irs_torch.train.module import WarmStartTraining
 
 import irs_torch as irs
 
-from ..support import FORMATS, refused, run
+from ..support import COMMAND, FORMATS, LOOPBACK, free_port, refused, run
 from .conftest import die_at, weights
 
 pytestmark = pytest.mark.usefixtures("recipe")
@@ -120,3 +122,50 @@ def test_a_resume_on_other_channels_judges_all_weights_on_those():
     run("train -o run --resume --channels hard.npz --trainer.max_steps=12")
     data = ChannelData(files=["hard.npz"], batch_size=4)
     assert held_out_loss(weights("run"), data) < held_out_loss(old, data)
+
+
+WILD = "--model.learning_rate=0.5 --trainer.val_check_interval=1"
+
+
+def test_a_resume_remembers_its_best_weights():
+    run(f"{TRAIN} {WILD}")
+    best = weights("run")
+    assert not torch.equal(
+        best["blocks.0.decode.bias"], checkpoint()["state_dict"]["network.blocks.0.decode.bias"]
+    )
+    run("train -o run --resume --trainer.max_steps=7 --model.learning_rate=1e-9")
+    torch.testing.assert_close(weights("run"), best, atol=0, rtol=0)
+
+
+def test_a_resume_remembers_where_the_run_began():
+    run(f"{TRAIN} --init-from pretrained --trainer.max_steps=1")
+    run("train -o run --resume --trainer.max_steps=2")
+    assert "Warning" not in run(
+        "train -o run --resume --init-from pretrained --trainer.max_steps=3"
+    )
+    other = FORMATS / "run_v2/warm_start.safetensors"
+    assert "did not begin from" in refused(f"train -o run --resume --init-from {other}")
+
+
+@pytest.mark.parametrize("strategy", ["ddp_spawn", "ddp_fork"])
+def test_processes_that_lightning_starts_itself_export_the_best_weights(strategy):
+    """With one rank, the steps are those of a plain run."""
+    expected = run(f"train --recipe tiny.yaml -o plain {WILD}")
+    line = f"{TRAIN} {WILD} --trainer.strategy={strategy}"
+    environment = LOOPBACK | {"MASTER_PORT": str(free_port())}
+    done = subprocess.run(
+        [*COMMAND, *line.split()], env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    torch.testing.assert_close(weights("run"), weights("plain"))
+    assert done.stdout.splitlines()[-3:-1] == expected.splitlines()[-3:-1]
+    assert "No step improved" not in done.stdout
+    assert (checkpoint()["global_step"], len(checkpoint()["optimizer_states"])) == (6, 1)
+
+
+def test_one_device_trains_inside_a_job_of_several_tasks(folder):
+    job = {"SLURM_NTASKS": "4", "SLURM_PROCID": "2", "SLURM_LOCALID": "2", "SLURM_JOB_NAME": "x"}
+    subprocess.run([*COMMAND, *TRAIN.split()], env=os.environ | job, check=True)
+    assert checkpoint()["global_step"] == 6
+    assert list(folder.glob("run/tensorboard/events*"))
+    assert weights("run")
