@@ -3,11 +3,14 @@
 import math
 import os
 import re
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import TypeVar
 
 import torch
 
+T = TypeVar("T")
 # Reading, reordering and converting an array each make a copy.
 _COPIES = 3
 _SURELY_FITS = 2**26  # bytes; asking the system would slow a small solve
@@ -27,6 +30,31 @@ def check_batch_fits(batch: torch.Size, sample_bytes: int, device: torch.device)
     if (size := math.prod(batch) * sample_bytes) > _SURELY_FITS:
         fix = "check that the batch axes broadcast as you meant, or work on a part at a time"
         check_memory(f"the result for a batch of shape {tuple(batch)}", size, fix, 1, device)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """The CPU's allocator raises a plain `RuntimeError`."""
+    failed = isinstance(error, RuntimeError) and "DefaultCPUAllocator" in str(error)
+    return failed or isinstance(error, MemoryError | torch.OutOfMemoryError)
+
+
+def in_shrinking_chunks(count: int, size: int, work: Callable[[int, int], T]) -> Iterator[T]:
+    """``work(start, stop)`` over `count` samples, halving `size` whenever memory runs out.
+
+    An empty batch is one empty chunk.
+    """
+    start = 0
+    while start < max(count, 1):
+        size = min(size, max(count - start, 1))
+        try:
+            result = work(start, min(start + size, count))
+        except (MemoryError, RuntimeError) as error:
+            if size == 1 or not is_out_of_memory(error):
+                raise
+            size //= 2
+        else:
+            yield result
+            start += size
 
 
 def available_memory(device: torch.device | None = None) -> float:

@@ -25,6 +25,7 @@ POWERS = ("power", "noise_bob", "noise_eve")
 FIELDS = LINKS + POWERS
 OPTIONS = ("bob_antennas", "eves", "leakage")
 LEAKAGES = ("worst", "mean")
+_LONG_DOUBLES = {"g": np.dtype(float), "G": np.dtype(complex)}
 
 Array = Tensor | np.ndarray
 
@@ -108,7 +109,8 @@ class Problem:
 
         Each is ``(..., L, N)``, or ``(..., M, L, N)`` for several antennas. They must share their
         first hop, and are then factored exactly: the rates and phases are the true links', though
-        `h_ai` gets rows of unit norm. The other arguments are the constructor's.
+        `h_ai` gets rows of unit norm. Rounded ones are taken, with a warning of how far off they
+        are. The other arguments are the constructor's.
         """
         given = {"cascade_bob": cascade_bob, "cascade_eve": cascade_eve, "h_ab": h_ab, "h_ae": h_ae}
         bob, eve = (as_tensor(name, given[name]) for name in ("cascade_bob", "cascade_eve"))
@@ -296,8 +298,12 @@ def as_tensor(name: str, value: object) -> Tensor:
         raise ValueError(f"{name} must be a rectangular array of numbers") from None
     if array.dtype.kind not in "iufc":
         raise TypeError(f"{name} must be a tensor or an array of numbers, got {value!r:.60}")
-    # Torch takes neither negative strides, read-only memory nor a foreign byte order.
-    return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
+    # Torch takes neither read-only memory, a foreign byte order nor long doubles.
+    dtype = _LONG_DOUBLES.get(array.dtype.char, array.dtype.newbyteorder("="))
+    array = np.require(array, dtype, ["C", "W"])
+    # Nor negative or broken strides, which NumPy overlooks along an axis of size 1.
+    odd = any(stride < 0 or stride % array.itemsize for stride in array.strides)
+    return torch.from_numpy(array.copy() if odd else array)
 
 
 def flat_slice(problem: Problem, start: int, stop: int) -> Problem:

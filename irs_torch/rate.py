@@ -22,12 +22,14 @@ def secrecy_rate(problem: Problem, w: Array, theta: Array) -> Tensor:
 
     `w` is ``(..., N)`` in square-root watts and `theta` is ``(..., L)``. Both are taken as they
     are, whatever their norm. The sum runs in double precision; invalid samples give NaN. On a
-    wider problem it is `precoded_rate` of that one beam.
+    wider problem it is `precoded_rate` of that one beam. A solution's `w` is then only its
+    strongest stream, so score a solution with `Solution.rate_on`.
     """
     check_problem(problem)
     w = as_vector("w", w, problem.antennas, problem)
     theta = as_vector("theta", theta, problem.elements, problem)
     warn_of_angles("theta", theta)
+    _warn_of_one_stream(problem, w)
     masked, valid = mask_invalid(problem)
     return signed_rate(masked, w, theta).clamp_min(0).where(valid, math.nan)
 
@@ -157,6 +159,21 @@ def as_vector(name: str, value: Array, length: int, problem: Problem) -> Tensor:
     if vector.ndim - 1 != len(batch):
         warn_of_crossed_batches({name: vector.shape[:-1], "problem": problem.batch_shape})
     return vector.to(problem.device)
+
+
+def _warn_of_one_stream(problem: Problem, w: Tensor) -> None:
+    """A beam with power to spare is likely a part of a design. Off the CPU, any beam might be."""
+    if problem._is_papers:
+        return
+    if can_read(w):
+        share = energy(w.detach()) / problem.power.detach()
+        if not ((share > 0) & (share < 1 - 1e-4)).any():
+            return
+    warn(
+        "secrecy_rate scores w alone, but on this problem a solution may also have further streams "
+        "and artificial noise. Score one with solution.rate_on(problem), or confirm one beam with "
+        "precoded_rate(problem, w[..., None], theta)"
+    )
 
 
 def warn_of_angles(name: str, theta: Tensor) -> None:

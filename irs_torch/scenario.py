@@ -146,6 +146,8 @@ class Scenario:
 
         def steering(node: str, size: int) -> Tensor:
             cosine = heading.real if node == "i" else heading.imag
-            return torch.exp(1j * math.pi * cosine * torch.arange(size, dtype=torch.float64))
+            return torch.exp(
+                1j * math.pi * cosine * torch.arange(size, dtype=torch.float64, device="cpu")
+            )
 
         return torch.outer(steering(link[3], shape[0]).conj(), steering(link[2], shape[1]))

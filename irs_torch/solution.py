@@ -9,6 +9,9 @@ from enum import IntEnum
 import torch
 from torch import Tensor
 
+from .problem import Problem
+from .rate import precoded_rate
+
 
 class Status(IntEnum):
     """Why a sample stopped."""
@@ -25,8 +28,10 @@ class Solution:
     Attributes:
         theta: the diagonal of Θ, unit modulus, ``(..., L)``.
         w: the best beamformer for `theta`, ``(..., N)``. Its squared norm is the power, or zero
-            where no positive rate exists.
-        rate: the secrecy rate that ``(w, theta)`` achieves, in bit/s/Hz, never negative.
+            where no positive rate exists. With several streams or artificial noise it is only the
+            strongest column of `precoder`, and has only that stream's share of the power.
+        rate: the secrecy rate that `precoder`, `jamming` and `theta` achieve together, in
+            bit/s/Hz, never negative. `rate_on` scores them on other channels.
         objective: the signed rate at full power, which iterations and training climb.
         iterations: the Θ updates made.
         status: `Status` codes.
@@ -57,6 +62,13 @@ class Solution:
         if self.beams is not None:
             return self.beams @ self.beams.mH
         return self.w[..., :, None] * self.w[..., None, :].conj()
+
+    def rate_on(self, problem: Problem) -> Tensor:
+        """The secrecy rate of this whole design on `problem`, such as the truth behind an estimate.
+
+        It counts every stream and the artificial noise, which `secrecy_rate` of `w` leaves out.
+        """
+        return precoded_rate(problem, self.precoder, self.theta, self.jamming)
 
 
 torch.export.register_dataclass(Solution, serialized_type_name="irs_torch.Solution")

@@ -79,7 +79,7 @@ def test_secrecy_rate_is_the_papers_formula():
 
 def test_importing_is_light():
     heavy = {"lightning", "numba", "triton", "matplotlib"}
-    code = f"import sys, irs_torch; print(sorted({heavy} & set(sys.modules)))"
+    code = f"import sys; from irs_torch import *; Scenario().sample(1); print(sorted({heavy} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
 
 
@@ -116,3 +116,14 @@ def test_angles_in_place_of_phasors_are_flagged(use):
         use(gaussian(), angles)
     with warnings.catch_warnings(action="error"):
         use(gaussian(), angles.sign())
+
+
+def test_any_strides_and_long_doubles_are_taken():
+    problem = gaussian()
+    records = np.zeros((2, 1, 1), [("flag", "u1"), ("link", complex)])
+    links = [each.numpy() for each in problem.tensors[:5]]
+    flipped = irs.Problem(
+        links[0].astype(np.clongdouble), *(np.flip(x, 1) for x in links[1:]), 2, 1
+    )
+    torch.testing.assert_close(flipped.tensors[:5], problem.tensors[:5])
+    assert irs.Problem(*[records["link"][:1]] * 5, np.flip([2.0]), 1).power.item() == 2

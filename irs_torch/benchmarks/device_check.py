@@ -4,16 +4,18 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..loss import shortfall
 from ..problem import Problem
+from ..rate import energy
 from ..scenario import Scenario
 from ..solvers.bound import upper_bound
 from ..solvers.graphed import GraphedSolver
-from ..solvers.methods import METHODS
+from ..solvers.methods import METHODS, WIDEST
 from ..solvers.solve import solve
 from ..solvers.triton_choice import has_triton
 from ..solvers.unrolled import UnrolledSolver
@@ -22,6 +24,7 @@ from .measurement import describe
 Path = Callable[[Problem], Tensor]
 TOLERANCE = 1e-3
 NETWORK, GRADIENT, GRAPH, BOUND = "network and layers", "gradient", "CUDA graph", "upper bound"
+STREAMS, DISCRETE, TRAINING = "several streams", "discrete phases", "training step"
 # A deeper trajectory may pass near a saddle, which amplifies rounding. And from all ones, a few
 # first steps need more trials than the layers make off the CPU, so the paths start elsewhere.
 _DEPTH = 3
@@ -66,6 +69,32 @@ def _paths(device: torch.device, backend: str) -> dict[str, tuple[Path, Path]]:
         # Times the link's size, so that it is in bits too.
         return torch.autograd.grad(rate.sum(), link)[0] * link.abs().mean()
 
+    def streams(problem: Problem) -> Tensor:
+        h_ib, h_ab = (torch.cat([link, link.flip(-1)], -2) for link in (problem.h_ib, problem.h_ab))
+        wide = dataclasses.replace(
+            problem, h_ib=h_ib, h_ab=h_ab, bob_antennas=2, eves=problem.eve_antennas
+        )
+        found = solve(wide, WIDEST, artificial_noise=True, max_iterations=_DEPTH, tol=0)
+        return torch.stack([found.rate, energy(found.w) / wide.power])
+
+    def discrete(problem: Problem) -> Tensor:
+        # From phases that no device has rounded, or a tie could send two devices apart.
+        options: dict[str, Any] = {
+            "init": "random",
+            "seed": 0,
+            "max_iterations": 0,
+            "phase_bits": 2,
+        }
+        return solve(problem.to(torch.complex128), backend="torch", **options).objective
+
+    def training(problem: Problem) -> Tensor:
+        model = UnrolledSolver(_DEPTH, "spectral", learn_steps=True).to(problem.device)
+        shortfall(
+            model(problem).objective, solve(problem, backend="torch", max_iterations=0).rate
+        ).backward()
+        torch.optim.SGD(model.parameters(), lr=10).step()
+        return torch.cat([model.log_stride, model.momentum, model(problem).rate])
+
     def graphed(problem: Problem) -> Tensor:
         # Captured on other channels, so that a replay which ignored its input would be caught.
         example = dataclasses.replace(problem, h_ai=problem.h_ai.flip(0))
@@ -83,6 +112,7 @@ def _paths(device: torch.device, backend: str) -> dict[str, tuple[Path, Path]]:
     }
     if "torch" in backends:
         paths |= {NETWORK: (unrolled,) * 2, GRADIENT: (gradient,) * 2, BOUND: (upper_bound,) * 2}
+        paths |= {STREAMS: (streams,) * 2, DISCRETE: (discrete,) * 2, TRAINING: (training,) * 2}
         if device.type == "cuda":
             paths[GRAPH] = graphed, unrolled
     return paths

@@ -4,7 +4,7 @@ import math
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from ..io.inspection import describe
 from ..io.sources import Source
@@ -17,6 +17,7 @@ from ..solution import Status
 from ..solvers.bound import PROVEN_GAP
 from ..solvers.methods import BEST, METHODS, PAPER
 from ..units import watts_to_dbw
+from .command import typed_options
 from .console import duration, note, number, progress_bar, say, show_table
 from .groups import (
     ChannelOptions,
@@ -28,6 +29,8 @@ from .groups import (
     SolverFlags,
     device_named,
 )
+
+_NAMES_SHOWN = 12
 
 
 def generate(
@@ -61,6 +64,7 @@ def inspect(
 
 
 def solve(
+    context: Context,
     channels: ChannelOptions,
     solver: SolverFlags,
     output: Annotated[
@@ -81,7 +85,9 @@ def solve(
     target = device_named(device)
     if not channels.files and channels.count is None:
         raise ValueError("give channel files, or --count to draw channels of the paper's scenario")
-    options = solver.options(method=method, history=history, seed=channels.seed)
+    options = solver.options(
+        typed_options(context), method=method, history=history, seed=channels.seed
+    )
     source = channels.source(default_count=1)
     with torchrun_ranks() as ranks:
         if ranks.rank == 0:
@@ -113,6 +119,9 @@ def report_channels(source: Source) -> None:
             f"Batch       {source.batch_shape}. Each entry gets its own phases, even if an axis is "
             "of subcarriers, which a real surface would serve with one set"
         )
+    if source.unused:
+        names = [each.name for each in source.unused]
+        say(f"Not read    {', '.join(names[:_NAMES_SHOWN])}{', ...' * (len(names) > _NAMES_SHOWN)}")
     say(f"Power       {power}; noise {bob}" + (f" at Bob and {eve} at Eve" if eve != bob else ""))
     say(f"SNR at Bob  direct path {direct}, reflected path {reflected} (medians)")
     for warning in sanity.warnings:
@@ -133,14 +142,15 @@ def note_exhausted(count: int, method: str) -> None:
 
 
 def _sizes(source: Source) -> str:
-    sizes = ", ".join(
-        f"{axis}={source.sizes[axis]}" for axis in ("NLKM" if source.sizes["K"] > 1 else "NLM")
-    )
+    """M is each Eve's antennas, as in `Problem`."""
     stated = source.settings.get("scenario", source.settings)
-    if (eves := stated.get("eves", 1)) != 1:
-        sizes += (
-            f" in {eves} Eves, {stated.get('leakage', 'worst')} counted" if eves else ", no Eve"
-        )
+    eves, each = stated.get("eves", 1), source.sizes["M"] // max(stated.get("eves", 1), 1)
+    sizes = ", ".join(
+        f"{axis}={source.sizes[axis]}" for axis in "NLK" if axis != "K" or source.sizes["K"] > 1
+    )
+    sizes += f", M={each}" if eves else ", no Eve"
+    if eves > 1:
+        sizes += f" at each of {eves} Eves, {stated.get('leakage', 'worst')} counted"
     noun = "channel" if source.count == 1 else "channels"
     return f"{source.count:,} {noun} ({sizes}, {source.dtype_name})"
 

@@ -7,10 +7,12 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import torch
 import typer
 
+from ..memory import is_out_of_memory
 from .console import announce_compiling, note
+
+_DEPRECATIONS = (DeprecationWarning, PendingDeprecationWarning, FutureWarning)
 
 
 def command(function: Callable[..., None]) -> Callable[..., None]:
@@ -32,9 +34,11 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
                     **{field.name: given.pop(field.name) for field in dataclasses.fields(group)}
                 )
             with warnings.catch_warnings(), announce_compiling():
-                warnings.showwarning = lambda message, *_, **__: note(f"Warning: {message}")
+                warnings.showwarning = functools.partial(_show_warning, set())
                 function(**given)
-        except (MemoryError, torch.OutOfMemoryError):
+        except (MemoryError, RuntimeError) as error:
+            if not is_out_of_memory(error):
+                raise
             note("Error: out of memory; lower --count, --chunk-size or the sizes", "red")
             raise typer.Exit(1) from None
         except (ValueError, OSError) as error:
@@ -45,3 +49,18 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
     run.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
     run.__annotations__ = {each.name: each.annotation for each in parameters}
     return run
+
+
+def typed_options(context: typer.Context) -> set[str]:
+    """The parameters that the user gave, even with their default value."""
+    sources = {name: context.get_parameter_source(name) for name in context.params}
+    return {name for name, source in sources.items() if source and source.name != "DEFAULT"}
+
+
+def _show_warning(
+    shown: set[str], message: Warning | str, category: type, *_: Any, **__: Any
+) -> None:
+    """Each once. What other libraries deprecate is nothing that a user of the command can mend."""
+    if not issubclass(category, _DEPRECATIONS) and str(message) not in shown:
+        shown.add(str(message))
+        note(f"Warning: {message}")

@@ -4,7 +4,7 @@ import math
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TextIO
 
 from rich import box
 from rich.console import Console
@@ -14,6 +14,7 @@ from rich.table import Table
 from ..runs.chunked import Progress, no_progress
 
 _KERNELS = ("solve_channels", "start_channels", "refine_channels")
+_PLAIN_SYMBOLS = {"µ": "u", "±": "+/-", "ᴴ": "^H"}
 
 
 def console(stderr: bool = False) -> Console:
@@ -23,21 +24,30 @@ def console(stderr: bool = False) -> Console:
     return Console(stderr=stderr, markup=False, highlight=False, emoji=False, width=width)
 
 
+def _encodable(text: str, stream: TextIO) -> str:
+    """A redirected stream on Windows has the system's code page, which lacks most characters."""
+    encoding = stream.encoding or "utf-8"
+    for symbol, plain in _PLAIN_SYMBOLS.items():
+        text = text if symbol.encode(encoding, "ignore") else text.replace(symbol, plain)
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
 def say(text: str) -> None:
-    console().print(text, soft_wrap=True)
+    console().print(_encodable(text, sys.stdout), soft_wrap=True)
 
 
 def note(text: str, style: str = "yellow") -> None:
-    console(stderr=True).print(text, style=style, soft_wrap=True)
+    console(stderr=True).print(_encodable(text, sys.stderr), style=style, soft_wrap=True)
 
 
 def show_table(headers: Sequence[str], rows: Iterable[Sequence[str]], labels: int = 1) -> None:
     """The first `labels` columns are words, and the rest are numbers."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for index, header in enumerate(headers):
-        table.add_column(header, justify="left" if index < labels else "right", overflow="fold")
+        side: Any = "left" if index < labels else "right"
+        table.add_column(_encodable(header, sys.stdout), justify=side, overflow="fold")
     for row in rows:
-        table.add_row(*row)
+        table.add_row(*(_encodable(cell, sys.stdout) for cell in row))
     console().print(table)
 
 

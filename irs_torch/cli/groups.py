@@ -1,6 +1,7 @@
 """Options that several commands take."""
 
 import dataclasses
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -33,7 +34,7 @@ Links = Annotated[
     list[str] | None,
     _channel(
         "NAME=VARIABLE[INDEX]:AXES[:conj] maps a variable to a link; AXES are letters from B, N, "
-        "L, M, K, and C for the two parts. :imag=VARIABLE and :times=AMPLITUDE may follow. "
+        "L, M, K, E, and C for the two parts. :imag=VARIABLE and :times=AMPLITUDE may follow. "
         "NAME=none is a blocked link. Repeat for each link.",
         "--link",
     ),
@@ -192,8 +193,9 @@ class SolverFlags:
     ] = False
     backend: Backend = "auto"
 
-    def options(self, **more: Any) -> SolverOptions:
-        return SolverOptions(**dataclasses.asdict(self), **more)
+    def options(self, typed: Collection[str], **more: Any) -> SolverOptions:
+        """`typed` names the options that the user gave."""
+        return SolverOptions(**dataclasses.asdict(self), **more, typed=frozenset(typed))
 
 
 def require_samples(source: Source) -> None:

@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import Context, Option
 
-from ..checks import check_integer
+from ..checks import check_integer, warn
 from ..problem import OPTIONS, POWERS
 from ..runs.chunked import Execution
 from ..runs.ranks import torchrun_ranks
@@ -13,6 +13,7 @@ from ..solvers.bound import PROVEN_GAP
 from ..solvers.methods import PAPER, WIDEST
 from ..studies import compare as comparing
 from .channels import note_exhausted, report_channels
+from .command import typed_options
 from .console import duration, note, number, progress_bar, say, show_table
 from .fields import SWEEP_FIELDS, parse_value, parse_values, split_assignment
 from .groups import (
@@ -34,6 +35,7 @@ _SWEPT = f"{PAPER},no-irs"
 
 
 def compare(
+    context: Context,
     channels: ChannelOptions,
     solver: SolverFlags,
     methods: Methods = _COMPARED,
@@ -46,10 +48,11 @@ def compare(
     device: Device = "cpu",
 ) -> None:
     """Run the classical loop and the batched solvers on the same channels (1000 by default)."""
-    source, problem = channels.in_memory(1000, device)
+    (source, problem), typed = channels.in_memory(1000, device), typed_options(context)
     report_channels(source)
     if not problem._is_papers:
-        methods = ",".join(comparing.WIDER_METHODS) if methods == _COMPARED else methods
+        if methods == _COMPARED:
+            methods = _in_place_of(methods, ",".join(comparing.WIDER_METHODS), typed)
         if certify:
             say("No gap is given, since the upper bound covers the paper's model only.")
         certify = False
@@ -57,7 +60,7 @@ def compare(
         found = comparing.compare(
             problem,
             comma_list(methods),
-            solver.options(seed=channels.seed),
+            solver.options(typed, seed=channels.seed),
             subset,
             certify,
             progress,
@@ -102,6 +105,7 @@ def compare(
 
 
 def sweep(
+    context: Context,
     vary: Annotated[
         str,
         Option(
@@ -143,7 +147,7 @@ def sweep(
     from ..studies.sweep import Knowledge
     from ..studies.sweep import sweep as run_sweep
 
-    target = device_named(device)
+    target, typed = device_named(device), typed_options(context)
     field, text = split_assignment("--vary", vary, SWEEP_FIELDS)
     values = parse_values(field, text)
     fixed = (
@@ -158,12 +162,12 @@ def sweep(
     knowledge = Knowledge(
         parse_value("nmse", nmse or "0"),
         parse_value("eve_nmse", eve_nmse or "0"),
-        check_integer("--eve-draws", eve_draws, 1),
+        check_integer("--eve-draws", eve_draws, 1) if "eve_draws" in typed else None,
     )
-    options = solver.options(seed=channels.seed)
+    options = solver.options(typed, seed=channels.seed)
     wider = field in OPTIONS or options.artificial_noise or not source.read(0, 0)._is_papers
     if wider and methods == _SWEPT:
-        methods = f"{WIDEST},no-irs"
+        methods = _in_place_of(methods, f"{WIDEST},no-irs", typed)
     with torchrun_ranks() as ranks:
         if ranks.rank == 0 and channels.files and field not in POWERS:
             report_channels(source)
@@ -213,6 +217,16 @@ def sweep(
     say(f"Wrote {output}, {output.with_suffix('.png')} and {output.with_suffix('.pdf')}")
     for curve in curves:
         note_exhausted(int(curve.exhausted.max()), curve.method.removesuffix("+an"))
+
+
+def _in_place_of(methods: str, wider: str, typed: set[str]) -> str:
+    """The default methods for a wider model. Those of the paper's model give way even if typed."""
+    if "methods" in typed:
+        warn(
+            f"--methods {methods} cover the paper's model only, so {wider} run in their place; "
+            "name those to confirm"
+        )
+    return wider
 
 
 def figures(

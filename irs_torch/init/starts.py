@@ -9,9 +9,9 @@ from torch import Tensor, nn
 
 from ..layers.channels import ScaledChannels, scale
 from ..layers.linalg import unit
-from ..memory import check_batch_fits
+from ..memory import check_batch_fits, in_shrinking_chunks
 from ..outcome import Start
-from ..problem import Array, Problem, as_tensor, can_read, flat_chunks, mask_invalid
+from ..problem import Array, Problem, as_tensor, can_read, flat_slice, mask_invalid
 from ..rate import as_vector, warn_of_angles
 from .light import LightBlock
 from .network import WarmStartNet
@@ -75,9 +75,10 @@ def batched_start(
         budget = _NETWORK_ELEMENTS_AT_ONCE["cpu" if problem.device.type == "cpu" else "other"]
         if fused is not None and _is_plain_and_light(init):
             run, budget = partial(fused, init), _NETWORK_ELEMENTS_AT_ONCE["other"]
-        parts = [
-            run(chunk) for _, chunk in flat_chunks(problem, max(1, budget // problem.elements))
-        ]
+        count, size = problem.batch_shape.numel(), max(1, budget // problem.elements)
+        parts = list(
+            in_shrinking_chunks(count, size, lambda *span: run(flat_slice(problem, *span)))
+        )
         return problem, torch.cat(parts) if len(parts) > 1 else parts[0]
     start = resolve_start(problem, init, seed, first)
     if not isinstance(start, Tensor):

@@ -1,6 +1,7 @@
 """The weights file: safetensors, with the architecture and a format version as metadata.
 
-Version 2 adds the design, modules of other classes, and the layers' trained steps.
+Version 2 adds the design, modules of other classes, and the layers' trained steps. Version 3 adds
+complex128, which safetensors lacks: such tensors are stored as real pairs, under a marked name.
 """
 
 import hashlib
@@ -10,6 +11,7 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
+import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor
@@ -17,8 +19,9 @@ from torch import Tensor
 from ..files import PathLike, atomic_path, bundled_folder, existing_file
 
 FORMAT = "irs_torch.WarmStartNet"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _STEPS = "irs_torch.steps."  # before the names of their tensors
+_PAIRS = "irs_torch.complex128."
 
 
 class Weights(NamedTuple):
@@ -38,12 +41,24 @@ def weights_digest(state: Mapping[str, Tensor]) -> str:
 
 
 def _on_host(state: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    # Copies, since safetensors refuses tied parameters.
-    return {name: tensor.detach().cpu().contiguous().clone() for name, tensor in state.items()}
+    stored = {}
+    for name, tensor in state.items():
+        if not isinstance(tensor, Tensor) or tensor.dtype == torch.complex32 or tensor.is_sparse:
+            raise ValueError(
+                f"{name} cannot be saved as safetensors; use torch.save of the state_dict"
+            )
+        # Copies, since safetensors refuses tied parameters.
+        copy = tensor.detach().cpu().resolve_conj().contiguous().clone()
+        if copy.dtype == torch.complex128:
+            name, copy = _PAIRS + name, torch.view_as_real(copy)
+        stored[name] = copy
+    return stored
 
 
 def write_weights(path: PathLike, weights: Weights) -> None:
-    architecture, version = dict(weights.architecture), FORMAT_VERSION
+    steps = {_STEPS + name: tensor for name, tensor in weights.steps.items()}
+    tensors, architecture = _on_host({**weights.network, **steps}), dict(weights.architecture)
+    version = FORMAT_VERSION if any(name.startswith(_PAIRS) for name in tensors) else 2
     if architecture.get("design") == "per-element" and not weights.steps:
         del architecture["design"]  # so that release 1 can read it too
         version = 1
@@ -53,9 +68,8 @@ def write_weights(path: PathLike, weights: Weights) -> None:
         "architecture": json.dumps(architecture),
         "solver": json.dumps(dict(weights.solver)),
     }
-    steps = {_STEPS + name: tensor for name, tensor in weights.steps.items()}
     with atomic_path(path) as temporary:
-        temporary.write_bytes(save(_on_host({**weights.network, **steps}), metadata))
+        temporary.write_bytes(save(tensors, metadata))
 
 
 def read_weights(path: PathLike) -> Weights:
@@ -84,6 +98,10 @@ def read_weights(path: PathLike) -> Weights:
             f"{path} has format version {version}, newer than this release's {FORMAT_VERSION}; "
             "upgrade irs_torch"
         )
+    for name in [name for name in state if name.startswith(_PAIRS)]:
+        if state[name].dtype != torch.float64 or state[name].shape[-1:] != (2,):
+            raise ValueError(f"{path} is damaged: {name} does not hold pairs of real numbers")
+        state[name.removeprefix(_PAIRS)] = torch.view_as_complex(state.pop(name))
     for name, tensor in state.items():
         foreign = "module" in architecture and not name.startswith(_STEPS)
         if not (foreign or (tensor.is_floating_point() and tensor.isfinite().all())):

@@ -44,6 +44,7 @@ def solve_source(
     """Solve every sample and write `output`. Ranks other than the first return None."""
     device = execution.device
     empty = source.read(0, 0).to(device)
+    (options,) = options.for_methods([options.method], empty)
     backend = resolve_backend(options.method, options.backend, empty)
     if output is None and options.history:
         raise ValueError("--history is written to the result file, so it needs --output")

@@ -15,6 +15,7 @@ from ..checks import check_integer
 from ..files import locked_folder
 from ..io.sources import Source
 from ..io.spool import Spool
+from ..memory import in_shrinking_chunks
 from ..solvers.chunking import samples_that_fit
 from .ranks import Ranks
 
@@ -92,7 +93,13 @@ def spooled(
 
         def share(start: int) -> dict[str, np.ndarray] | None:
             # An empty run still has one chunk, which gives the fields their shapes.
-            return work(start, min(start + size, count)) if start < max(count, 1) else None
+            if start >= max(count, 1):
+                return None
+            length = min(size, count - start)
+            parts = list(in_shrinking_chunks(length, size, lambda a, b: work(start + a, start + b)))
+            if len(parts) == 1:
+                return parts[0]
+            return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
         def keep(results: list[dict[str, np.ndarray] | None]) -> None:
             assert spool is not None

@@ -4,6 +4,7 @@ import dataclasses
 from dataclasses import dataclass, field
 from typing import Any
 
+from ..checks import warn
 from ..init.network import WarmStartNet
 from ..init.starts import INIT_NAMES
 from ..init.weights import weights_digest
@@ -32,6 +33,7 @@ class SolverOptions:
     artificial_noise: bool = False
     # Read once, so that a run keeps one network even if the file changes under it.
     network: WarmStartNet | None = field(default=None, repr=False)
+    typed: frozenset[str] = frozenset()  # the options that were given, even with their default
 
     def __post_init__(self) -> None:
         network = None
@@ -77,6 +79,10 @@ class SolverOptions:
             | ({"max_iterations"} if self.history else set())
             for row in map(method_named, methods)
         ]
+        # `solve` flags any other value, but cannot know that a default was asked for.
+        for name in sorted(self.typed & DEFAULTS.keys() - set().union(*taken)):
+            if getattr(self, name) == DEFAULTS[name]:
+                warn(f"{name} has no effect on {' or '.join(map(repr, methods))}; leave it out")
         return [
             dataclasses.replace(
                 self, method=method, **{name: defaults[name] for name in set().union(*taken) - own}
@@ -85,4 +91,6 @@ class SolverOptions:
         ]
 
     def _keywords(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "network"}
+        return {
+            name: value for name, value in vars(self).items() if name not in ("network", "typed")
+        }

@@ -1,28 +1,98 @@
-"""How many samples to solve at once."""
+"""How many samples to solve at once, from the memory that each kind of work needs for one.
+
+The estimates are upper bounds on the peak of torch's tensors, which a test measures.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
 
 import torch
 
-from ..problem import Problem
+from ..memory import available_memory, check_memory, in_shrinking_chunks
+from ..outcome import Design
+from ..problem import Problem, flat_slice
 
-_CPU_BYTES = 2**27
-# The layers' temporaries, as a multiple of a sample's own arrays.
-_WORKING_COPIES = 6
+T = TypeVar("T")
+_CPU_BYTES = 3 * 2**26
+_WIDE = torch.complex128.itemsize
 
 
 def samples_that_fit(
     antennas: int, elements: int, eve_antennas: int, dtype: torch.dtype, device: torch.device
 ) -> int:
-    """Samples whose working memory is half a GPU's free memory, or a fixed amount on the CPU."""
-    rows = 1 + eve_antennas
-    side = min(antennas, 2 * rows + 8) + rows
-    large = (antennas + rows + 4) * elements * dtype.itemsize
-    small = (side**2 + rows * antennas) * torch.complex128.itemsize
-    budget = torch.cuda.mem_get_info(device)[0] // 2 if device.type == "cuda" else _CPU_BYTES
-    return max(1, budget // (_WORKING_COPIES * (large + small)))
+    """For the paper's methods."""
+    return within_budget(_layers_bytes(antennas, elements, 1 + eve_antennas, dtype), device)
 
 
 def chunk_size(problem: Problem) -> int:
-    rows = problem.bob_antennas + problem.h_ie.shape[-2]
-    return samples_that_fit(
-        problem.antennas, problem.elements, rows - 1, problem.dtype, problem.device
+    return within_budget(layers_bytes(problem), problem.device)
+
+
+def map_chunks(problem: Problem, sample_bytes: int, work: Callable[[Problem, int], T]) -> list[T]:
+    """``work(chunk, offset)`` over the flattened batch, in chunks that fit in memory."""
+    count, size = problem.batch_shape.numel(), within_budget(sample_bytes, problem.device)
+    if count and size == 1:
+        check_memory("one sample", sample_bytes // 2, "use smaller sizes", 1, problem.device)
+    return list(
+        in_shrinking_chunks(
+            count, size, lambda start, stop: work(flat_slice(problem, start, stop), start)
+        )
     )
+
+
+def layers_bytes(problem: Problem) -> int:
+    rows = problem.bob_antennas + problem.h_ie.shape[-2]
+    return _layers_bytes(problem.antennas, problem.elements, rows, problem.dtype)
+
+
+def grid_moves_bytes(problem: Problem, moves: int) -> int:
+    """Discrete phases judge several moves of an element at once, each by its own W step."""
+    rows = 1 + problem.eve_antennas
+    tried = _beam_bytes(problem.antennas, rows) + 4 * problem.elements * _WIDE
+    return layers_bytes(problem) + moves * tried
+
+
+def joint_bytes(problem: Problem, design: Design) -> int:
+    """The curvature model has a row for each real signal that must stay small."""
+    antennas, noise = problem.antennas, problem.antennas * design.artificial_noise
+    columns, eve_rows = design.streams + noise, problem.h_ie.shape[-2]
+    length = 2 * antennas * columns + 1 + problem.elements
+    stiff = 2 * eve_rows * design.streams + 2 * problem.bob_antennas * noise + problem.eves
+    model = (8 * stiff + 48) * length + 4 * min(stiff, length) ** 2
+    squares = problem.bob_antennas**2 + eve_rows * problem.eve_antennas + antennas**2
+    signals = (problem.bob_antennas + eve_rows + problem.elements) * columns
+    return layers_bytes(problem) + (model // 2 + 8 * squares + 6 * signals) * _WIDE
+
+
+def bound_bytes(problem: Problem) -> int:
+    """The relaxation has six reals for each element and antenna, and six stiff rows for Eve's."""
+    antennas, elements, rows = problem.antennas, problem.elements, 1 + problem.eve_antennas
+    climb = 3 * (antennas + elements) * (30 * rows + 20) + 72 * rows**2
+    layers = _layers_bytes(antennas, elements, rows, torch.complex128)
+    return layers + (climb + 8 * (antennas + rows) ** 2) * _WIDE
+
+
+def interior_bytes(problem: Problem) -> int:
+    """The bound's interior-point steps hold Gram matrices of ``2 L + N + M`` linear forms."""
+    return 10 * (2 * problem.elements + problem.antennas + problem.eve_antennas) ** 2 * _WIDE
+
+
+def _layers_bytes(antennas: int, elements: int, rows: int, dtype: torch.dtype) -> int:
+    along_elements = (5 * antennas + 4 * rows + 16) * dtype.itemsize + (
+        2 * antennas + 6 * rows
+    ) * _WIDE
+    spectral = 8 * antennas**2 * _WIDE
+    return elements * along_elements + max(
+        spectral, _beam_bytes(antennas, rows) + 12 * rows**2 * _WIDE
+    )
+
+
+def _beam_bytes(antennas: int, rows: int) -> int:
+    side = min(antennas, max(8, 2 * rows))
+    return (12 * side**2 + 6 * rows * antennas + 16 * antennas) * _WIDE
+
+
+def within_budget(sample_bytes: int, device: torch.device) -> int:
+    """Half of what a GPU has free, torch's cache included, or a fixed amount on the CPU."""
+    budget = int(available_memory(device)) // 2 if device.type == "cuda" else _CPU_BYTES
+    return max(1, budget // sample_bytes)

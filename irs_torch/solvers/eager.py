@@ -1,11 +1,13 @@
-"""Keeping `torch.compile` out of code that it cannot trace."""
+"""Keeping `torch.compile` and `torch.func` out of code that they cannot trace."""
 
 import functools
 import sys
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import torch
+from torch import Tensor
+from torch.utils._pytree import tree_flatten, tree_unflatten
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -25,3 +27,38 @@ def never_compiled(function: Callable[P, T]) -> Callable[P, T]:
         return disabled[0](*args, **kwargs)
 
     return call
+
+
+def outside_transforms(function: Callable[..., T], *arguments: Any) -> T:
+    """Call `function` without gradients on the plain tensors that `torch.func` has wrapped."""
+    if not torch._C._are_functorch_transforms_active():
+        return function(*arguments)
+    leaves, nest = tree_flatten(arguments)
+    result_nest = []
+
+    def on_leaves(*plain: Any) -> tuple[Any, ...]:
+        found, spec = tree_flatten(function(*tree_unflatten(plain, nest)))
+        result_nest.append(spec)
+        return tuple(found)
+
+    detached = (each.detach() if isinstance(each, Tensor) else each for each in leaves)
+    return tree_unflatten(_Unwrapped.apply(on_leaves, *detached), result_nest[0])
+
+
+class _Unwrapped(torch.autograd.Function):
+    """Transforms hand an autograd function's `forward` their tensors' values."""
+
+    @staticmethod
+    def forward(function: Callable[..., tuple[Any, ...]], *leaves: Any) -> tuple[Any, ...]:
+        return function(*leaves)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        pass
+
+    @staticmethod
+    def vmap(*_: Any) -> None:
+        raise NotImplementedError(
+            "torch.func.vmap cannot map a solver, whose samples stop on their own; give the "
+            "Problem a batch axis instead"
+        )

@@ -28,10 +28,12 @@ class GraphedSolver:
         check_problem(example)
         self._model = model  # keeps the memory that the graph reads alive
         # Every sample gets its own copy of every field, since a later problem may not share it.
-        self._input = example.detach()._map(
-            lambda tensor, _: tensor.clone(memory_format=torch.contiguous_format)
-        )
-        self._replay, self._output = _capture(model, self._input)
+        # A tensor made in inference mode could not be written to outside it.
+        with torch.inference_mode(False), torch.no_grad():
+            self._input = example.detach()._map(
+                lambda tensor, _: tensor.clone(memory_format=torch.contiguous_format)
+            )
+            self._replay, self._output = _capture(model, self._input)
 
     def __call__(self, problem: Problem) -> Solution:
         """A solution of its own, which later calls leave alone."""
@@ -77,7 +79,7 @@ def _capture(model: nn.Module, example: Problem) -> tuple[Callable[[], None], So
             "move it with .to('cuda'), or call the model directly"
         )
     graph = torch.cuda.CUDAGraph()
-    with torch.no_grad(), torch.cuda.device(example.device):
+    with torch.cuda.device(example.device):
         # Libraries set up their handles on first use, which must not happen during capture.
         side = torch.cuda.Stream()
         side.wait_stream(torch.cuda.current_stream())

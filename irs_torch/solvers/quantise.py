@@ -42,7 +42,9 @@ def quantise(
             rule = StopRule(tol, MOST_SWEEPS, history=False)
             return iterate_until_stopped(_OnGrid(points), problem, start, rule).solution()
         steps = _nearest_steps(continuous.theta, points, bias).long() % points
-        theta, w, found = fused(problem, steps, grid_phasors(torch.arange(points), points), tol)
+        theta, w, found = fused(
+            problem, steps, grid_phasors(torch.arange(points, device="cpu"), points), tol
+        )
         return Outcome(theta, w, found, continuous.iterations, continuous.status, None).solution()
 
     best = reduce(better_of, map(refined, _BIASES))

@@ -10,11 +10,12 @@ from ..init.starts import Init, batched_start, further_starts
 from ..layers.implicit import wants_gradient
 from ..memory import check_batch_fits
 from ..outcome import Design, Runner, Start
-from ..problem import Problem, check_problem, flat_chunks
+from ..problem import Problem, check_problem
 from ..solution import Solution, better_of, join
+from ..tuning import GRID_MOVES
 from . import joint
-from .chunking import chunk_size
-from .eager import never_compiled
+from .chunking import grid_moves_bytes, joint_bytes, map_chunks
+from .eager import never_compiled, outside_transforms
 from .envelope import with_envelope
 from .ignore_eve import scored_with_eve, unheard
 from .methods import FUSED_GRIDS, FUSED_NETWORKS, Method, method_named, resolve_backend
@@ -92,13 +93,17 @@ def solve(
     solved = solved if row.heeds_eve else unheard(solved)
     differentiable = wants_gradient(*solved.tensors)
     run = partial(row.wider, design=design) if widened and row.wider else row.backends[backend]
-    if backend == "numba" and request.is_plain and len(batch) <= 1:
-        # The kernel needs no chunks, and the rest would take far longer than a lone channel does.
-        start = 0 if request.init == "spectral" else solved.h_ai.new_ones(solved.elements)
-        solution = run(solved, start, request.rule).solution()
-    else:
+
+    def search(problem: Problem, init: Init) -> Solution:
+        request.init = init
+        if backend == "numba" and request.is_plain and len(batch) <= 1:
+            # The kernel needs no chunks, and the rest would take far longer than a lone channel.
+            start = 0 if init == "spectral" else problem.h_ai.new_ones(problem.elements)
+            return run(problem, start, request.rule).solution()
         with torch.no_grad():
-            solution = _in_chunks(solved.detach(), row, run, backend, request, design)
+            return _in_chunks(problem.detach(), row, run, backend, request, design)
+
+    solution = outside_transforms(search, solved, request.init)
     if not row.heeds_eve:
         return scored_with_eve(problem, solution)
     return with_envelope(solved, solution) if differentiable else solution
@@ -118,20 +123,25 @@ def _in_chunks(
             yield start[offset : offset + len(chunk)] if isinstance(start, Tensor) else start
             yield from further_starts(chunk, start, request.starts - 1, request.given_seed or 0)
 
-    chunks, columns = [], design.streams + problem.antennas * design.artificial_noise
-    for offset, chunk in flat_chunks(problem, max(1, chunk_size(problem) // columns)):
+    # A method that proposes its own phases puts them on the grid itself.
+    points = request.points if "phase_bits" in row.options and not callable(row.start) else None
+
+    def solve_chunk(chunk: Problem, offset: int) -> Solution:
         best = reduce(
             better_of,
             (run(chunk, each, request.rule).solution() for each in starts_for(chunk, offset)),
         )
-        # A method that proposes its own phases puts them on the grid itself.
-        if request.points and "phase_bits" in row.options and not callable(row.start):
-            if best.beams is None:
-                best = quantise(chunk, best, request.points, request.tol, FUSED_GRIDS.get(backend))
-            else:
-                best = joint.quantise(chunk, best, request.points, request.rule, design)
-        chunks.append(best)
-    return join(chunks, problem.batch_shape)
+        if points is None:
+            return best
+        if best.beams is None:
+            return quantise(chunk, best, points, request.tol, FUSED_GRIDS.get(backend))
+        return joint.quantise(chunk, best, points, request.rule, design)
+
+    if row.is_widened(problem, design.artificial_noise) or run is joint.run:
+        sample_bytes = joint_bytes(problem, design)
+    else:
+        sample_bytes = grid_moves_bytes(problem, min(points or 0, len(GRID_MOVES)))
+    return join(map_chunks(problem, sample_bytes, solve_chunk), problem.batch_shape)
 
 
 def _check_fits(problem: Problem, batch: torch.Size, request: Request) -> None:

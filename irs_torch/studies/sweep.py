@@ -17,7 +17,6 @@ from ..io.catalogue import SWEEP_FORMAT
 from ..io.sources import DrawnSource, Source
 from ..io.writers import write_sidecar
 from ..problem import POWERS, Problem
-from ..rate import precoded_rate
 from ..runs.chunked import Execution, Statistics, file_stamps, spooled
 from ..runs.options import SolverOptions
 from ..solution import Status
@@ -25,6 +24,7 @@ from ..solvers.bound import upper_bound
 from ..solvers.methods import METHODS, method_named
 from .plots import along, draw, new_axes, save_figure
 
+EVE_DRAWS = 64
 BOUND, WITH_NOISE = "upper-bound", "+an"
 
 
@@ -33,7 +33,7 @@ class Knowledge(NamedTuple):
 
     nmse: float = 0.0
     eve_nmse: float = 0.0  # in Eve's links alone
-    eve_draws: int = 64
+    eve_draws: int | None = None  # EVE_DRAWS unless given
 
 
 _PERFECT = Knowledge()
@@ -86,9 +86,7 @@ def sweep(
         for value, (_, read) in zip(values, points, strict=True)
     ]
     jamming = any(each.artificial_noise for each in solvers[0].values())
-    if knowledge.eve_draws != _PERFECT.eve_draws and not (
-        jamming and (knowledge.eve_nmse or field == "eve_nmse")
-    ):
+    if knowledge.eve_draws and not (jamming and (knowledge.eve_nmse or field == "eve_nmse")):
         warn("--eve-draws has no effect without artificial noise and an error in Eve's links")
 
     def work(start: int, stop: int) -> dict[str, np.ndarray]:
@@ -119,6 +117,7 @@ def sweep(
             "field": field,
             "values": values,
             **knowledge._asdict(),
+            "eve_draws": knowledge.eve_draws or EVE_DRAWS,
             "outage_rate": outage_rate,
             "count": source.count,
         },
@@ -226,10 +225,12 @@ def _score(
         seen = with_errors(seen, EVES_LINKS, known.eve_nmse, solver.seed + bool(known.nmse), first)
         # Without artificial noise, designing on draws does no better than trusting the estimate.
         if solver.artificial_noise and (seen.eves == 1 or seen.leakage == "mean"):
-            seen = uncertain_eve(seen, known.eve_nmse, known.eve_draws, solver.seed, first=first)
+            seen = uncertain_eve(
+                seen, known.eve_nmse, known.eve_draws or EVE_DRAWS, solver.seed, first=first
+            )
     solution = solver.solve(seen, first)
     rate = solution.rate
     if seen is not truth:
         scored = truth if method_named(solver.method).uses_surface else truth.without_surface()
-        rate = precoded_rate(scored, solution.precoder, solution.theta, solution.jamming)
+        rate = solution.rate_on(scored)
     return rate, solution.status == int(Status.MAX_ITERATIONS)

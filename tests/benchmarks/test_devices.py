@@ -15,7 +15,6 @@ from irs_torch.benchmarks.bench import Bench
 from irs_torch.init.starts import batched_start
 from irs_torch.layers import majoriser, phase, spectrum
 from irs_torch.solution import tensors_of
-from irs_torch.solvers.chunking import samples_that_fit
 from irs_torch.solvers.methods import METHODS
 
 from ..support import with_gradients
@@ -95,14 +94,6 @@ def test_the_fixed_root_search_of_other_devices_keeps_the_trajectory(eve_antenna
     assert (irs.UnrolledSolver(20)(problem).rate - exact).abs().quantile(0.98) < 1e-3
 
 
-def test_chunks_follow_the_free_memory():
-    def fit(free):
-        with mock.patch("torch.cuda.mem_get_info", return_value=(free, 2**36)):
-            return samples_that_fit(4, 32, 1, torch.complex64, torch.device("cuda"))
-
-    assert (fit(0), round(fit(2**33) / fit(2**30))) == (1, 8)
-
-
 def test_a_graph_needs_cuda():
     with pytest.raises(ValueError, match="needs a CUDA device"):
         irs.GraphedSolver(irs.UnrolledSolver(), irs.Scenario().sample(1))
@@ -162,6 +153,15 @@ def test_a_graph_takes_any_problem_of_its_sizes_and_pads_a_smaller_batch():
     for unfit in (larger, larger[:2].to(torch.complex128), irs.Scenario().sample(6)):
         with pytest.raises(ValueError, match="captured for"):
             graph(unfit)
+
+
+@pytest.mark.usefixtures("eager_graphs")
+def test_a_graph_built_in_inference_mode_works_outside_it():
+    model, scenario = irs.UnrolledSolver(1), irs.Scenario(elements=4)
+    with torch.inference_mode():
+        graph = irs.GraphedSolver(model, scenario.sample(2, seed=0))
+    problem = scenario.sample(2, seed=1)
+    torch.testing.assert_close(graph(problem).rate, model(problem).rate)
 
 
 def test_angles_as_a_start_are_flagged_off_the_cpu():

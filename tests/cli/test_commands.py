@@ -1,9 +1,12 @@
+import contextlib
 import importlib.util
+import io
 import json
 import os
 import re
 import subprocess
 import sys
+import warnings
 
 import numba
 import numpy as np
@@ -15,7 +18,7 @@ import irs_torch as irs
 from irs_torch.cli.console import announce_compiling
 from irs_torch.cli.main import app
 
-from ..support import COMMAND, arrays_of, refused, run, spoiled
+from ..support import COMMAND, arrays_of, refused, run, spoiled, ticking
 
 pytestmark = pytest.mark.usefixtures("folder")
 PAPER = "--power 15dBW --noise -45dBm"
@@ -168,3 +171,39 @@ def test_help_and_version_do_not_import_torch(flag, text):
     found = subprocess.run(command, capture_output=True, text=True, check=True)
     assert text in found.stdout
     assert not re.search(r"\| +(torch|numpy)$", found.stderr, re.MULTILINE)
+
+
+@pytest.mark.parametrize("code_page", ["cp932", "cp936", "cp949", "cp1252", "ascii"])
+def test_output_is_written_in_any_code_page(code_page, monkeypatch):
+    ticking(monkeypatch, 1e-5)
+    lines = {
+        "compare --count 2 -L 2 --methods no-irs --no-certify": "s",
+        "sweep --vary bob_x=50 --count 2 -L 2 -o ก.csv": "\\u0e01.csv",
+        **{f"{name} --help": "Usage" for name in typer.main.get_command(app).commands},
+    }
+    for line, text in lines.items():
+        stream = io.TextIOWrapper(io.BytesIO(), code_page, write_through=True)
+        with contextlib.redirect_stdout(stream):
+            app(line.split(), standalone_mode=False)
+        written = stream.buffer.getvalue().decode(code_page)
+        assert text in written
+        assert "compare" not in line or "--help" in line or re.search(r"5\.0 [uµ]s", written)
+
+
+def test_other_libraries_deprecations_are_not_shown_and_a_warning_only_once(monkeypatch):
+    class Deprecated(UserWarning, DeprecationWarning):
+        """As pyparsing's is."""
+
+    def describe(_):
+        warnings.simplefilter("always")
+        for category in (Deprecated, FutureWarning, UserWarning, UserWarning):
+            warnings.warn(f"a {category.__name__}", category, stacklevel=1)
+        return []
+
+    monkeypatch.setattr("irs_torch.cli.channels.describe", describe)
+    assert re.findall("Warning: .*", run("inspect in.npz")) == ["Warning: a UserWarning"]
+
+
+def test_the_allocators_failure_is_one_line(monkeypatch):
+    monkeypatch.setattr("irs_torch.cli.channels.describe", lambda _: torch.empty(2**50))
+    assert "out of memory; lower" in refused("inspect in.npz")

@@ -134,3 +134,24 @@ def test_cut_off_pickled_and_nan_weights_are_refused(network, folder):
     for name in ("cut", "pickled", "nan"):
         with pytest.raises(ValueError, match=f"{name} is damaged"):
             irs.WarmStartNet.load(name)
+
+
+class ComplexStart(torch.nn.Module):
+    def __init__(self, dtype=torch.complex128):
+        super().__init__()
+        self.phases = torch.nn.Parameter(torch.ones(3, dtype=dtype))
+
+
+def test_complex_parameters_in_double_precision_are_saved_as_version_3(tmp_path):
+    model, expected = (
+        irs.UnrolledSolver(1, ComplexStart()),
+        torch.tensor([1j, -1, 0.1 + 0.2j]).cdouble(),
+    )
+    model.init.load_state_dict({"phases": expected})
+    model.save(tmp_path / "new.safetensors")
+    for path in (tmp_path / "new.safetensors", FORMATS / "weights_v3.safetensors"):
+        assert irs.UnrolledSolver.load(path, ComplexStart()).init.phases.equal(expected)
+        assert b'"format_version":"3"' in path.read_bytes()
+    model.init.register_buffer("mask", torch.eye(2).to_sparse())
+    with pytest.raises(ValueError, match="mask cannot be saved"):
+        model.save(tmp_path / "new.safetensors")

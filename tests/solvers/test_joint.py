@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from torch.utils.data import default_collate
 import irs_torch as irs
 from irs_torch.outcome import Design, StopRule
 from irs_torch.solvers import chunking, joint
+from irs_torch.solvers.joint.streams import orthogonal_streams
 
 from ..support import awkward_problems, blocked, gaussian, phasors, spoiled, with_gradients
 
@@ -64,6 +66,7 @@ def assert_consistent(problem, found, tolerance=1e-5):
 SMALL = st.integers(1, 3)
 
 
+@pytest.mark.filterwarnings("ignore:secrecy_rate scores w alone")
 @given(
     SMALL,
     SMALL,
@@ -246,15 +249,50 @@ def test_ignoring_eve_is_bobs_best_scored_with_her():
         found.rate.sum().backward()
 
 
-def test_semidefinite_relaxation_rises_to_near_quasi_newton():
-    pytest.importorskip("cvxpy")
-    problem = irs.Scenario(elements=6, eve_antennas=2).sample(3, seed=0)
-    found = irs.solve(problem, "sdr", tol=1e-3, max_iterations=20, history=True)
-    assert found.history.diff().min() > -1e-5
-    below = irs.solve(problem, "quasi-newton").rate - found.rate
-    assert below.median() < 0.005
-    assert below.max() < 0.05
-    assert (found.rate - found.history[:, 0]).min() > 0.02
+def test_gradual_rounding_beats_plain_rounding_with_its_own_best_design():
+    problem = irs.Scenario(bob_antennas=2, eve_antennas=4, power=1e3).sample(12, seed=0)
+    found, free = irs.solve(problem, "joint", phase_bits=1), irs.solve(problem, "joint")
+    rounded = free.theta.real.sign() + 0j
+    # The surface at those phases is one more direct link, for a method that leaves it alone.
+    h_ab, h_ae = (
+        direct + link * rounded[:, None] @ problem.h_ai
+        for link, direct in ((problem.h_ib, problem.h_ab), (problem.h_ie, problem.h_ae))
+    )
+    plain = irs.solve(dataclasses.replace(problem, h_ab=h_ab, h_ae=h_ae), "no-irs").rate
+    assert (found.rate - plain).min() > -0.01
+    assert (found.rate - plain).mean() > 0.1
+
+
+@given(st.integers(1, 9), st.integers(1, 9), st.integers(0, 99))
+def test_streams_are_the_singular_vectors(streams, rank, seed):
+    left, right = (gaussian(9, 9, seed=seed + k).h_ai for k in range(2))
+    precoder = left[..., :rank] @ right[:, :rank, :streams]
+    found = orthogonal_streams(precoder)
+    torch.testing.assert_close(found @ found.mH, precoder @ precoder.mH)
+    expected = torch.from_numpy(np.linalg.svd(precoder.numpy(), compute_uv=False) ** 2)
+    torch.testing.assert_close(found.mH @ found, expected.diag_embed() + 0j)
+
+
+def test_scoring_one_stream_of_several_gets_a_warning_that_names_the_whole_score():
+    problem = irs.Scenario(elements=4, bob_antennas=2, power=1e4).sample(3, seed=0)
+    found, one = irs.solve(problem, "joint"), irs.solve(problem, "joint", streams=1)
+    with pytest.warns(UserWarning, match=r"scores w alone.*solution\.rate_on\(problem\)"):
+        assert (irs.secrecy_rate(problem, found.w, found.theta) < found.rate - 1).all()
+    with warnings.catch_warnings(action="error"):
+        torch.testing.assert_close(found.rate_on(problem), found.rate)
+        torch.testing.assert_close(irs.secrecy_rate(problem, one.w, one.theta), one.rate)
+
+
+def test_each_eves_error_follows_her_own_links_and_no_draw_repeats_the_estimates():
+    truth = wide(eves=2, count=3000, leakage="mean")
+    truth.h_ie[:, 1] *= 30
+    estimate = irs.estimate_channels(truth, 0.1, seed=5)
+    error = estimate.h_ie - truth.h_ie
+    drawn = irs.uncertain_eve(truth, 0.1, draws=1, seed=5).h_ie - truth.h_ie
+    for each in (error, drawn):
+        shares = each.abs().square().sum((0, 2)) / truth.h_ie.abs().square().sum((0, 2))
+        assert shares.tolist() == pytest.approx([0.1, 0.1], rel=0.06)
+    assert torch.vdot(error.flatten(), drawn.flatten()).abs() < 0.05 * error.norm() * drawn.norm()
 
 
 def test_an_uncertain_eve_is_draws_around_the_estimate():

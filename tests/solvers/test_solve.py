@@ -164,3 +164,31 @@ def test_compile_breaks_its_graph_at_the_first_solve_of_a_process():
         assert torch.equal(twice(problem), 2 * irs.solve(problem).rate)
     """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        ("quasi-newton", {}),
+        ("quasi-newton", {"backend": "torch"}),
+        ("alternating", {"init": phasors(2, 5), "starts": 2}),
+        ("joint", {"artificial_noise": True}),
+    ],
+)
+def test_torch_func_differentiates_solve(method, options):
+    problem = gaussian()
+
+    def rate(h_ib):
+        changed = dataclasses.replace(problem, h_ib=h_ib)
+        assert irs.upper_bound(changed).shape == (2,)
+        return irs.solve(changed, method, tol=1e-13, **options).objective.sum()
+
+    way = phasors(2, 1, 5)
+    slope = (torch.func.grad(rate)(problem.h_ib).conj() * way).real.sum()
+    ends = rate(problem.h_ib + 1e-5 * way) - rate(problem.h_ib - 1e-5 * way)
+    assert slope.item() == pytest.approx(ends.item() / 2e-5, abs=1e-4)
+
+
+def test_vmap_over_solve_names_the_way_out():
+    with pytest.raises(NotImplementedError, match="batch axis instead"):
+        torch.func.vmap(irs.solve)(gaussian()[:])

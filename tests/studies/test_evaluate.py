@@ -1,5 +1,3 @@
-import itertools
-import random
 import types
 
 import pytest
@@ -47,13 +45,19 @@ def test_trained_steps_get_a_curve_up_to_their_depth(folder):
     assert not {"steps 5", "learned 1"} & set(rows)
 
 
-def test_on_a_noisy_clock_more_layers_never_look_quicker(monkeypatch):
-    noise = random.Random(0)
-    clock = itertools.accumulate(noise.random() for _ in itertools.count())
+def test_each_time_is_its_own_runs_unless_a_deeper_one_was_quicker(monkeypatch):
+    """The clock counts iterations, and the run of five always meets a busy spell."""
+    now = [0.0]
+
+    def solve(problem, method, max_iterations=50, init=None, **options):
+        now[0] += (max_iterations + 100 * (max_iterations == 5)) * (2 if init == "spectral" else 1)
+        return irs.solve(problem, method, max_iterations=max_iterations, init=init, **options)
+
+    monkeypatch.setattr("irs_torch.studies.evaluate.solve", solve)
     monkeypatch.setattr(
-        "irs_torch.runs.timing.time", types.SimpleNamespace(perf_counter=clock.__next__)
+        "irs_torch.runs.timing.time", types.SimpleNamespace(perf_counter=lambda: now[0])
     )
     found = evaluate(irs.Scenario(elements=2).sample(2, 0), irs.UnrolledSolver(0), [1, 5, 10, 20])
-    for curve in found.curves.values():
-        times = [point.seconds_per_channel for point in curve.values()]
-        assert times == sorted(times)
+    times = {k: [p.seconds_per_channel for p in v.values()] for k, v in found.curves.items()}
+    assert (times["ones"], times["spectral"]) == ([0.5, 5, 5, 10], [1, 10, 10, 20])
+    assert found.converged["alternating"].seconds_per_channel == 25

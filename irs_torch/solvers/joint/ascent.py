@@ -17,6 +17,7 @@ from ..lbfgs import Lbfgs, choose
 from ..loop import Iterate, iterate_until_stopped
 from .first_design import first_design
 from .objective import Evaluation, Shape, as_slope, curvature, evaluate, gradients
+from .streams import orthogonal_streams
 
 # The worst Eve is smoothed at a temperature, in bits, that falls when gains are small beside it.
 FIRST_TEMPERATURE, LAST_TEMPERATURE, _COOLING, _SMALL_BESIDE = 0.25, 0.002, 0.2, 0.003
@@ -37,12 +38,7 @@ def run(
 
     def finish(masked: Problem, valid: Tensor, theta: Tensor, x: Tensor, *rest: Any) -> Outcome:
         x = x.unflatten(1, (problem.antennas, -1))
-        precoder, noise = x[..., : design.streams], x[..., design.streams :]
-        if (
-            design.streams > 1
-        ):  # the same covariance, from orthogonal streams with the strongest first
-            gram = (precoder.mH @ precoder).nan_to_num(0, 0, 0)
-            precoder = precoder @ torch.linalg.eigh(gram)[1].flip(-1)
+        precoder, noise = orthogonal_streams(x[..., : design.streams]), x[..., design.streams :]
         return Outcome.of_precoder(
             masked, valid, theta, precoder, noise if design.artificial_noise else None, *rest
         )
