@@ -79,7 +79,8 @@ def test_secrecy_rate_is_the_papers_formula():
 
 def test_importing_is_light():
     heavy = {"lightning", "numba", "triton", "matplotlib"}
-    code = f"import sys; from irs_torch import *; Scenario().sample(1); print(sorted({heavy} & set(sys.modules)))"
+    code = "import sys; from irs_torch import *; Scenario().sample(1); "
+    code += f"print(sorted({heavy} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
 
 
