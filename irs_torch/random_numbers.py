@@ -1,9 +1,7 @@
 """Seeded random numbers that depend on a sample's position, never on how a run is chunked."""
 
-import importlib
 import math
 import secrets
-import sys
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
@@ -15,10 +13,7 @@ from .checks import check_integer
 from .threads import share
 
 _BLOCK_ENTRIES = 2**15
-_KERNELS = "irs_torch.kernels.cpu.launch"  # by name, so that Numba loads only if it is used
-_WORTH_A_KERNEL, _WORTH_LOADING_NUMBA = 2**19, 2**27  # entries
-Normals = Callable[[np.random.SeedSequence, tuple[int, ...]], np.ndarray]
-Job = Callable[[Normals], None]
+Job = Callable[[], None]
 
 
 def resolve_seed(seed: int | None) -> int:
@@ -49,10 +44,11 @@ def filling(
     block = max(1, _BLOCK_ENTRIES // entries)
     reals = target.reshape(count, entries).view(target.real.dtype)
 
-    def fill(number: int, normals: Normals) -> None:
+    def fill(number: int) -> None:
         entropy = np.random.SeedSequence(seed, spawn_key=(stream, number))
         start = number * block - first
-        draws = normals(entropy, (min(block, count - start), 2 * entries))[max(-start, 0) :]
+        shape = min(block, count - start), 2 * entries
+        draws = np.random.default_rng(entropy).standard_normal(shape)[max(-start, 0) :]
         draws *= math.sqrt(0.5)
         if mean is not None:
             draws += mean.ravel().view(float)
@@ -62,20 +58,12 @@ def filling(
 
 
 def run_jobs(jobs: Sequence[Job], entries: int) -> None:
-    """With a kernel and on torch's number of threads, if there are `entries` enough to repay it."""
-    normals: Normals = _numpy_normals
-    if entries >= (_WORTH_A_KERNEL if _KERNELS in sys.modules else _WORTH_LOADING_NUMBA):
-        normals = importlib.import_module(_KERNELS).standard_normal
-        normals(np.random.SeedSequence(0), (0,))  # or every thread would compile it
+    """On torch's number of threads, if there are `entries` enough to repay it."""
     threads, waiting = min(torch.get_num_threads(), entries // _BLOCK_ENTRIES), list(jobs)
     shared = iter(waiting)
 
     def work(_: int) -> None:
         for job in shared:
-            job(normals)
+            job()
 
     share(work, range(max(threads, 1)), abandon=waiting.clear)
-
-
-def _numpy_normals(seed: np.random.SeedSequence, shape: tuple[int, ...]) -> np.ndarray:
-    return np.random.default_rng(seed).standard_normal(shape)

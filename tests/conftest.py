@@ -6,8 +6,6 @@ import pytest
 import torch
 from hypothesis import settings
 
-import irs_torch as irs
-
 # The tests run side by side, and their tensors are small.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 torch.set_num_threads(1)
@@ -25,12 +23,12 @@ def pytest_runtest_setup(item):
 
 @pytest.fixture(scope="session", autouse=True)
 def kernels():
-    """Side by side, each worker compiles one method's CPU kernels, and then finds the other's."""
-    method = {"gw0": "alternating", "gw1": "quasi-newton"}.get(
-        os.environ.get("PYTEST_XDIST_WORKER")
-    )
-    for dtype in (torch.complex64, torch.complex128) if method else ():
-        irs.solve(irs.Scenario().sample(1, 0, dtype), method)
+    """Each of two workers compiles one precision's CPU kernels, which share their helpers."""
+    dtype = {"gw0": "complex64", "gw1": "complex128"}.get(os.environ.get("PYTEST_XDIST_WORKER"))
+    if dtype:
+        from irs_torch.kernels.cpu.launch import compile_all
+
+        compile_all(dtype)
 
 
 def named_folder(variable):

@@ -18,7 +18,7 @@ from typer.testing import CliRunner
 
 import irs_torch as irs
 from irs_torch.cli.main import app
-from irs_torch.problem import LINKS
+from irs_torch.problem import FIELDS, LINKS
 
 ROOT = Path(__file__).parent.parent
 FORMATS = ROOT / "tests" / "formats"
@@ -200,3 +200,41 @@ def run_example(name):
         return names | {"drawn": drawn}
     finally:
         plt.close("all")
+
+
+def stepped(layers, backend, learn_steps=True):
+    """A model whose trained steps differ from layer to layer."""
+    model = irs.UnrolledSolver(layers, learn_steps=learn_steps, backend=backend).double()
+    if learn_steps:
+        model.log_stride.data = torch.linspace(0.4, -0.2, layers).double()
+        model.momentum.data = torch.linspace(-0.1, 0.3, layers).double()
+    return model
+
+
+def all_gradients(model, problem, theta, outputs=None):
+    """A model's outputs, and the gradients of a random mix of them, each times its input's size."""
+    problem, theta = with_gradients(problem), theta.clone().requires_grad_()
+    solution, rng, loss = model(problem, theta, history=True), np.random.default_rng(0), 0
+    found = {
+        name: getattr(solution, name) for name in ("theta", "w", "rate", "objective", "history")
+    }
+    found["w"] = found["w"] / problem.power.detach().sqrt()[..., None]
+    for name in outputs or found:
+        weights = torch.tensor(rng.normal(size=(*found[name].shape, 2)) @ [1, 1j])
+        loss = loss + (found[name] * weights.to(theta.device)).real.nansum()
+    inputs = dict(zip(FIELDS, problem.tensors, strict=True))
+    inputs |= {"theta": theta, **dict(model.named_parameters())}
+    gradients = torch.autograd.grad(loss, list(inputs.values()), materialize_grads=True)
+    for (name, tensor), gradient in zip(inputs.items(), gradients, strict=True):
+        sizes = tensor.detach().abs().nan_to_num(0, 0)
+        found[f"of {name}"] = gradient * (sizes.max() if sizes.any() else 1e-3)
+    return {name: each.detach().cpu() for name, each in found.items()}
+
+
+def assert_same_gradients(found, expected, tolerance):
+    for name, each in expected.items():
+        size = max(1, each.abs().nan_to_num().max().item())
+        torch.testing.assert_close(
+            found[name].to(each.dtype), each, atol=tolerance * size, rtol=0, equal_nan=True,
+            msg=lambda text, name=name: f"{name}: {text}",
+        )  # fmt: skip

@@ -7,6 +7,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+from ..loss import shortfall
 from ..scenario import Scenario
 from ..solvers.unrolled import UnrolledSolver
 
@@ -69,3 +70,19 @@ def operations_per_layer(eve_antennas: int, training: bool) -> int:
         return audit.launches.total()
 
     return count(2) - count(1)
+
+
+def fused_operations(layers: int, job: str) -> int:
+    """Of a whole "training" step of the layers' steps, or of "inference" from the learned start.
+
+    The kernels do not run on the "meta" device, so their launches and sums count as one each.
+    """
+    problem = Scenario().sample(2, seed=0, device="meta")
+    init = "learned" if job == "inference" else None
+    model = UnrolledSolver(layers, init, learn_steps=True, backend="triton").to("meta")
+    exact = problem.power.expand(2)
+    with DeviceAudit() as audit, torch.set_grad_enabled(job == "training"):
+        objective = model(problem).objective
+        if job == "training":
+            shortfall(objective, exact).backward()
+    return audit.launches.total()

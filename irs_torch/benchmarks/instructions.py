@@ -38,7 +38,7 @@ def instruction_counts(count: int) -> Iterator[Measurement]:
         counts, solution = _executed(problem[:8], method)
         whole = counts.total() / int(solution.iterations.sum())
         yield Measurement(f"{name}: whole solves", whole, unit)
-        per_warp = WARP // layout_for(4, 32, eve_antennas, method == BEST).lanes
+        per_warp = WARP // layout_for(method, 4, 32, eve_antennas).lanes
         made = solve(problem, method).iterations
         waited = sum(int(warp.max()) * per_warp for warp in made.split(per_warp))
         yield Measurement(

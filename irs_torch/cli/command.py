@@ -10,7 +10,7 @@ from typing import Any
 import typer
 
 from ..memory import is_out_of_memory
-from .console import announce_compiling, note
+from .console import note, showing_the_log
 
 _DEPRECATIONS = (DeprecationWarning, PendingDeprecationWarning, FutureWarning)
 
@@ -33,7 +33,7 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
                 given[name] = group(
                     **{field.name: given.pop(field.name) for field in dataclasses.fields(group)}
                 )
-            with warnings.catch_warnings(), announce_compiling():
+            with warnings.catch_warnings(), showing_the_log():
                 warnings.showwarning = functools.partial(_show_warning, set())
                 function(**given)
         except (MemoryError, RuntimeError) as error:

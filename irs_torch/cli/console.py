@@ -1,5 +1,6 @@
 """Printing. Nothing a user wrote is ever read as markup."""
 
+import logging
 import math
 import sys
 from collections.abc import Iterable, Iterator, Sequence
@@ -13,7 +14,6 @@ from rich.table import Table
 
 from ..runs.chunked import Progress, no_progress
 
-_KERNELS = ("solve_channels", "start_channels", "refine_channels")
 _PLAIN_SYMBOLS = {"µ": "u", "±": "+/-", "ᴴ": "^H"}
 
 
@@ -72,20 +72,16 @@ def progress_bar(description: str) -> Iterator[Progress]:
 
 
 @contextmanager
-def announce_compiling() -> Iterator[None]:
-    """Say why the command waits, once, when Numba finds a kernel missing from its cache."""
-    from numba.core import event
+def showing_the_log() -> Iterator[None]:
+    """The library's notices, such as that of a kernel being compiled, above any progress bar."""
 
-    class Notice(event.Listener):
-        given = False
+    class Handler(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            note(record.getMessage())
 
-        def on_start(self, started: Any) -> None:
-            if not self.given and started.data["dispatcher"].py_func.__name__ in _KERNELS:
-                self.given = True
-                note("Compiling CPU kernels, for a minute or so each. Later runs reuse them.")
-
-        def on_end(self, ended: Any) -> None:
-            pass
-
-    with event.install_listener("numba:compile", Notice()):
+    logger, handler = logging.getLogger("irs_torch"), Handler()
+    logger.addHandler(handler)
+    try:
         yield
+    finally:
+        logger.removeHandler(handler)

@@ -1,7 +1,7 @@
 """The light design: a perceptron runs once per channel, and weighs a few moves for all elements.
 
 With the slope g, the diagonal preconditioner d and the Gauss-Newton step n, the moves are n,
-``d g - n``, the last two steps and the last n. The CPU kernel repeats this file.
+``d g - n``, the last two steps and the last n. The kernels repeat this file.
 """
 
 import torch
@@ -41,6 +41,13 @@ class LightBlock(nn.Module):
     def forward(self, inputs: Tensor) -> Tensor:
         hidden = self.hidden(inputs)
         return self.output((hidden + (hidden.square() + 1).sqrt() - 1) / 2)
+
+
+def flat_weights(blocks: nn.ModuleList) -> Tensor:
+    """For the kernels, a row a block: the hidden layer's weight and bias, then the output's."""
+    layers = [layer for block in blocks for layer in block.children()]
+    parts = [part.detach().flatten() for layer in layers for part in (layer.weight, layer.bias)]
+    return torch.cat(parts).view(len(blocks), -1)
 
 
 def refine(

@@ -1,11 +1,11 @@
 """From the `init` option to starting phases."""
 
 from collections.abc import Callable, Iterator
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..layers.channels import ScaledChannels, scale
 from ..layers.linalg import unit
@@ -13,13 +13,12 @@ from ..memory import check_batch_fits, in_shrinking_chunks
 from ..outcome import Start
 from ..problem import Array, Problem, as_tensor, can_read, flat_slice, mask_invalid
 from ..rate import as_vector, warn_of_angles
-from .light import LightBlock
 from .network import WarmStartNet
 from .random import random_phases
 from .spectral import spectral_phases
 
 Init = str | Array | Callable[[Problem], Tensor] | None
-FusedNetwork = Callable[[WarmStartNet, Problem], Tensor]
+FusedNetwork = Callable[[WarmStartNet], Callable[[Problem], Tensor] | None]  # its kernel, if any
 
 INIT_NAMES = ("ones", "spectral", "random", "learned")
 _UNIT_TOLERANCE = 1e-3
@@ -64,7 +63,7 @@ def prepare(problem: Problem, start: Start) -> tuple[Problem, Tensor, ScaledChan
 
 
 def batched_start(
-    problem: Problem, init: Init, seed: int, first: int, fused: FusedNetwork | None = None
+    problem: Problem, init: Init, seed: int, first: int, fused: FusedNetwork
 ) -> tuple[Problem, Start]:
     """For `solve`: the problem widened to the start's batch, and the start with one batch axis."""
     if isinstance(init, str) and init == "learned":
@@ -73,8 +72,8 @@ def batched_start(
         init._check(problem)
         run: Callable[[Problem], Tensor] = init
         budget = _NETWORK_ELEMENTS_AT_ONCE["cpu" if problem.device.type == "cpu" else "other"]
-        if fused is not None and _is_plain_and_light(init):
-            run, budget = partial(fused, init), _NETWORK_ELEMENTS_AT_ONCE["other"]
+        if kernel := fused(init):
+            run, budget = kernel, _NETWORK_ELEMENTS_AT_ONCE["other"]
         count, size = problem.batch_shape.numel(), max(1, budget // problem.elements)
         parts = list(
             in_shrinking_chunks(count, size, lambda *span: run(flat_slice(problem, *span)))
@@ -105,15 +104,6 @@ def further_starts(problem: Problem, taken: Start, count: int, seed: int) -> Ite
 def _shipped_network(device: torch.device) -> WarmStartNet:
     """Read once. No caller ever sees it, so none can change it."""
     return WarmStartNet.pretrained().to(device)
-
-
-def _is_plain_and_light(network: WarmStartNet) -> bool:
-    """A kernel reads the weights alone, and would pass over a subclass, an adapter or a hook."""
-    plain = WarmStartNet, nn.ModuleList, LightBlock, nn.Linear
-    return all(
-        type(part) in plain and not (part._forward_hooks or part._forward_pre_hooks)
-        for part in network.modules()
-    ) and next(network.parameters()).dtype in (torch.float32, torch.float64)
 
 
 def _check_unit(phases: Tensor) -> None:

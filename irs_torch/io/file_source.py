@@ -1,6 +1,7 @@
 """Channels in files, as one set of variables."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -100,7 +101,10 @@ class FileSource(Source):
         spare = [each for each in catalogue.variables if (each.path, each.name) not in taken]
         self.unused = [each for each in spare if each.content == NUMBERS and not self.drawn]
         own = (doubt for each in self.used for doubt in each.doubts)
-        self.doubts = [*dict.fromkeys(own), *layout.doubts, *unused_doubts(spare, given, self.used)]
+        doubted = set(re.findall(r"[\w.]+", " ".join(layout.doubts)))
+        undoubted = [each for each in spare if each.name not in doubted]
+        self.doubts = [*dict.fromkeys(own), *layout.doubts]
+        self.doubts += unused_doubts(undoubted, given, self.used)
 
     def read(self, start: int, stop: int) -> Problem:
         if self._whole is not None:

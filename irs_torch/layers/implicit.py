@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-_FIRST_ORDER_ONLY = (
+FIRST_ORDER_ONLY = (
     "irs_torch has first derivatives in reverse mode only; for a second derivative or a "
     "forward-mode one, take finite differences of the gradient or use backward()"
 )
@@ -23,7 +23,7 @@ def wants_gradient(*tensors: Tensor) -> bool:
     """Whether to attach derivatives. A forward-mode tangent would pass them by, so it raises."""
     forward = not torch.compiler.is_compiling() and forward_ad._current_level >= 0
     if forward and any(forward_ad.unpack_dual(each).tangent is not None for each in tensors):
-        raise NotImplementedError(_FIRST_ORDER_ONLY)
+        raise NotImplementedError(FIRST_ORDER_ONLY)
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
 
 
@@ -55,11 +55,11 @@ class _Zero(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> Tensor:
-        raise NotImplementedError(_FIRST_ORDER_ONLY)
+        raise NotImplementedError(FIRST_ORDER_ONLY)
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
-        raise NotImplementedError(_FIRST_ORDER_ONLY)
+        raise NotImplementedError(FIRST_ORDER_ONLY)
 
 
 class _Variation(_Zero):

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from ..problem import Problem, can_read
 from ..rate import warn_of_angles
-from ..tuning import INERTIA, LARGE_GAIN, ROOT_TOLERANCE
+from ..tuning import FLATTEST_CROSSING, INERTIA, LARGE_GAIN, ROOT_TOLERANCE
 from .beamformer import Beam
 from .channels import ScaledChannels
 from .implicit import variation, wants_gradient
@@ -39,7 +39,9 @@ class PhaseLayer(nn.Module):
             trial, at_root = _search(path)
         if not wants_gradient(subproblem.bob, theta):
             return trial.theta
-        return path.differentiable(trial, at_root).where(subproblem.illuminated, trial.theta)
+        # Where the beam misses the surface, the new phases only turn with the old ones.
+        carried = torch.addcmul(trial.theta, trial.theta * theta.detach().conj(), variation(theta))
+        return path.differentiable(trial, at_root).where(subproblem.illuminated, carried)
 
 
 class _Trial(NamedTuple):
@@ -80,7 +82,9 @@ class _Path:
             )
             rise = 2 * (signal.conj() * self.weight * apply(self.paths, velocity)).real
             slope = (rise[..., 1:].sum(-1, keepdim=True) - ratio * rise[..., :1]) / powers[..., :1]
-            response = (1 - slope).reciprocal().where(at_root & ((1 - slope).abs() > 1e-4), 0)
+            response = (
+                (1 - slope).reciprocal().where(at_root & ((1 - slope).abs() > FLATTEST_CROSSING), 0)
+            )
         return torch.addcmul(theta, velocity, response * variation(ratio))
 
     def _target(self, t: Tensor, eigenvalue: Tensor) -> Tensor:

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from ..problem import can_read
+from ..tuning import TIED_GAP
 from .implicit import variation, wants_gradient
 from .linalg import TINY, apply, identity_like, inner, nonzero, norm, normalise, unit
 
 # A unit-trace matrix survives the 64th power in double precision up to size 60,000.
 _POWER_PER_ROUND = 64
-_TIED_GAP = 1e-9
 
 
 def trace(matrix: Tensor) -> Tensor:
@@ -41,7 +41,7 @@ def top_eigenvector(matrix: Tensor, hint: Tensor, rounds: int) -> Tensor:
     """The unit top eigenvector of a positive semidefinite complex128 matrix.
 
     Its phase makes ``hintᴴ v`` positive, and among tied eigenvectors it is the one nearest
-    `hint`. The derivative is implicit, and is left at zero where the top eigenvalue is tied.
+    `hint`. The derivative is implicit, and does not follow the choice among tied ones.
     """
     matrix = matrix / nonzero(trace(matrix))[..., None] + TINY * identity_like(matrix)
     with torch.no_grad():
@@ -50,22 +50,21 @@ def top_eigenvector(matrix: Tensor, hint: Tensor, rounds: int) -> Tensor:
         seed = normalise(hint) + 1e-7 * probe_like(hint)
         vector = normalise(apply(projector, apply(projector, seed)))
     if wants_gradient(matrix):
-        vector = vector + _eigenvector_variation(matrix, vector)
+        vector = vector + _eigenvector_variation(matrix, vector, projector)
     overlap = inner(vector, hint)
     # An overlap that is only rounding noise has no phase worth differentiating.
     return vector * unit(overlap.where(overlap.abs() > 1e-9 * norm(hint), 1))
 
 
-def _eigenvector_variation(matrix: Tensor, vector: Tensor) -> Tensor:
-    """``dv = (λ I - A)⁺ (dA - dλ) v``, with the null direction v filled in."""
+def _eigenvector_variation(matrix: Tensor, vector: Tensor, projector: Tensor) -> Tensor:
+    """``dv = (λ I - A)⁺ (dA - dλ) v``, with the null space filled in by its `projector`."""
     image = apply(matrix, vector)
     value = inner(vector, image).real
     with torch.no_grad():
         identity = identity_like(matrix)
-        filled = identity + vector[..., :, None] * vector[..., None, :].conj()
-        factor, info = torch.linalg.cholesky_ex(value[..., None] * filled - matrix)
+        factor, info = torch.linalg.cholesky_ex(value[..., None] * (identity + projector) - matrix)
         smallest = factor.diagonal(dim1=-2, dim2=-1).real.amin(-1)
-        separated = ((info == 0) & (smallest.square() > _TIED_GAP))[..., None, None]
+        separated = ((info == 0) & (smallest.square() > TIED_GAP))[..., None, None]
         inverse = torch.linalg.solve_triangular(
             factor.where(separated, identity), identity * separated, upper=False
         )

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..rate import energy
+from ..tuning import FAINTEST_PATHS
 from .beamformer import Beam
 from .channels import ScaledChannels
 from .linalg import apply, nonzero, norm
@@ -57,7 +58,7 @@ def phase_subproblem(channels: ScaledChannels, beam: Beam) -> Subproblem:
     weight, signal = channels.gain * shrink, beam.signal * shrink
     with torch.no_grad():
         lengths = norm(paths)[..., 0]
-        illuminated = lengths.amax(-1, keepdim=True) > 1e-6
+        illuminated = lengths.amax(-1, keepdim=True) > FAINTEST_PATHS
         path_gain = weight * lengths
         scale = nonzero((path_gain * (path_gain + signal.abs())).sum(-1, keepdim=True))
     # One product gives both sums: its first row takes Bob's path alone, and its second Eve's.

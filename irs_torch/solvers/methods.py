@@ -1,21 +1,19 @@
 """The table of methods. A new method is a file in this folder and a row here."""
 
-import pkgutil
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cache, partial
-from typing import Any
 
 from torch import Tensor
 
 from ..checks import check_choice
+from ..kernels import runners
 from ..outcome import Outcome, Runner
 from ..problem import Problem, check_papers_model
 from . import alternating, classical_batch, element_wise, grid, joint, one_shot, quasi_newton, sdr
+from .backends import BACKENDS, check_numba_fits
 from .request import Request
 from .triton_choice import is_usable
 
-BACKENDS = ("auto", "torch", "numba", "triton")
 _ITERATIVE = ("init", "tol", "max_iterations", "starts", "phase_bits")
 _WIDER = ("streams", "artificial_noise")
 
@@ -43,28 +41,21 @@ class Method:
         return (*self.options, "tol", "max_iterations") if widened else self.options
 
 
-def _fused(name: str) -> Callable[..., Any]:
-    """A kernel, by name, so that Numba and Triton load only when they are used."""
-    resolve = cache(partial(pkgutil.resolve_name, f"irs_torch.kernels.{name}"))
-    return lambda *arguments: resolve()(*arguments)
-
-
-# The backends that also run a light network as the start, and refine discrete phases.
-FUSED_NETWORKS = {"numba": _fused("cpu.launch:run_network")}
-FUSED_GRIDS = {"numba": _fused("cpu.launch:run_on_grid")}
+# The backends that also refine discrete phases.
+FUSED_GRIDS = {"numba": runners.grid_on_numba}
 _QUASI_NEWTON = {
-    "numba": _fused("cpu.launch:run_quasi_newton"),
+    "numba": runners.quasi_newton_on_numba,
     "torch": quasi_newton.run,
-    "triton": _fused("gpu.launch:run_quasi_newton"),
+    "triton": runners.quasi_newton_on_triton,
 }
 METHODS = {
     "alternating": Method(
         label="Alternating (the paper)",
         summary="the paper",
         backends={
-            "numba": _fused("cpu.launch:run_alternating"),
+            "numba": runners.alternating_on_numba,
             "torch": alternating.run,
-            "triton": _fused("gpu.launch:run_alternating"),
+            "triton": runners.alternating_on_triton,
         },
     ),
     "classical": Method(
@@ -155,8 +146,6 @@ def resolve_backend(method: str, backend: str, problem: Problem) -> str:
         return next(each for each in offered if on_cpu or each != "numba")
     allowed = [each for each in ("auto", *offered) if each in BACKENDS]
     check_choice(f"backend for method {method!r}", backend, allowed)
-    if backend == "numba" and not on_cpu:
-        raise ValueError(
-            f"backend 'numba' runs on the CPU, but the problem is on {problem.device}; use 'torch'"
-        )
+    if backend == "numba":
+        check_numba_fits(problem)
     return backend

@@ -1,11 +1,13 @@
 """`solve`: one entry point for every method."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial, reduce
 
 import torch
 from torch import Tensor
 
+from ..eager import never_compiled, outside_transforms
+from ..init.network import WarmStartNet
 from ..init.starts import Init, batched_start, further_starts
 from ..layers.implicit import wants_gradient
 from ..memory import check_batch_fits
@@ -14,11 +16,12 @@ from ..problem import Problem, check_problem
 from ..solution import Solution, better_of, join
 from ..tuning import GRID_MOVES
 from . import joint
+from .backends import network_is_fused
 from .chunking import grid_moves_bytes, joint_bytes, map_chunks
-from .eager import never_compiled, outside_transforms
 from .envelope import with_envelope
+from .fused import network_phases
 from .ignore_eve import scored_with_eve, unheard
-from .methods import FUSED_GRIDS, FUSED_NETWORKS, Method, method_named, resolve_backend
+from .methods import FUSED_GRIDS, Method, method_named, resolve_backend
 from .quantise import quantise
 from .request import Request
 
@@ -69,6 +72,7 @@ def solve(
         artificial_noise: also spend power on jamming the Eves.
     """
     check_problem(problem)
+    asked = backend
     row, backend = method_named(method), resolve_backend(method, backend, problem)
     request = Request(
         init,
@@ -101,7 +105,7 @@ def solve(
             start = 0 if init == "spectral" else problem.h_ai.new_ones(problem.elements)
             return run(problem, start, request.rule).solution()
         with torch.no_grad():
-            return _in_chunks(problem.detach(), row, run, backend, request, design)
+            return _in_chunks(problem.detach(), row, run, backend, asked, request, design)
 
     solution = outside_transforms(search, solved, request.init)
     if not row.heeds_eve:
@@ -110,10 +114,20 @@ def solve(
 
 
 def _in_chunks(
-    problem: Problem, row: Method, run: Runner, backend: str, request: Request, design: Design
+    problem: Problem,
+    row: Method,
+    run: Runner,
+    backend: str,
+    asked: str,
+    request: Request,
+    design: Design,
 ) -> Solution:
-    network = FUSED_NETWORKS.get(backend)
-    problem, start = batched_start(problem, request.init, request.seed, request.first, network)
+    def fused_start(network: WarmStartNet) -> Callable[[Problem], Tensor] | None:
+        if network_is_fused(network, problem, backend, asked):
+            return partial(network_phases, network, backend=backend)
+        return None
+
+    problem, start = batched_start(problem, request.init, request.seed, request.first, fused_start)
     _check_fits(problem, problem.batch_shape, request)
 
     def starts_for(chunk: Problem, offset: int) -> Iterable[Start]:

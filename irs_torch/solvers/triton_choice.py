@@ -1,31 +1,32 @@
-"""Whether ``backend="auto"`` may take a Triton kernel: it must fit, and prove itself first."""
+"""Whether ``backend="auto"`` may take a Triton kernel: it must fit, and prove itself first.
+
+A proof runs a few built-in channels on the kernel, and on the layers in complex128 on the CPU.
+"""
 
 import importlib.util
-from functools import cache
+from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
 
 import torch
+from torch import Tensor
 
 from ..checks import warn
+from ..init.network import WarmStartNet
 from ..init.spectral import spectral_phases
+from ..kernels.gpu.layout import lanes_for_elements, misfit
+from ..layers.beamformer import BeamformerLayer
 from ..layers.channels import ScaledChannels
 from ..outcome import Runner, StopRule
 from ..problem import Problem
 from ..scenario import Scenario
-from ..tuning import TRITON_LIMITS
+from . import fused
 
 DEVICE_TYPE = "cuda"
 # More channels than fill a warp, and too few iterations for a saddle to amplify rounding.
-_CHANNELS, _RULE, _TOLERANCE = 5, StopRule(0.0, 2, history=True), 1e-3
-
-
-def misfit(problem: Problem) -> str | None:
-    """Why the kernels do not cover this problem, if they do not."""
-    if problem.dtype != torch.complex64:
-        return f"takes complex64, got {problem.dtype}"
-    for name, limit in TRITON_LIMITS.items():
-        if (size := getattr(problem, name)) > limit:
-            return f"takes {name} up to {limit}, got {size}"
-    return None
+_CHANNELS, _DEPTH, _TOLERANCE = 5, 2, 1e-3
+# What is compared, from a problem and whether to use the kernel. It is in bits, or of that size.
+Trial = Callable[[Problem, bool], Tensor]
 
 
 def has_triton() -> bool:
@@ -33,58 +34,132 @@ def has_triton() -> bool:
 
 
 def is_usable(kernel: Runner, layers: Runner, problem: Problem) -> bool:
-    if problem.device.type != DEVICE_TYPE or misfit(problem):
-        return False
-    sizes = problem.antennas, problem.elements, problem.eve_antennas
-    return _is_proven(kernel, layers, problem.device, *sizes)
+    trial = partial(_solver_trial, kernel, layers)
+    return _fits(problem) and _is_proven(kernel, trial, problem.device, *_sizes(problem))
 
 
-@cache
+def layers_are_usable(problem: Problem) -> bool:
+    return _fits(problem) and _is_proven_even_if_traced("layers", problem.device, *_sizes(problem))
+
+
+def network_is_usable(problem: Problem) -> bool:
+    return _fits(problem) and _is_proven_even_if_traced("network", problem.device, *_sizes(problem))
+
+
+def _fits(problem: Problem) -> bool:
+    return problem.device.type == DEVICE_TYPE and not misfit(problem)
+
+
+def _sizes(problem: Problem) -> tuple[int, ...]:
+    """`range` makes a traced size a plain number."""
+    return tuple(
+        len(range(each)) for each in (problem.antennas, problem.elements, problem.eve_antennas)
+    )
+
+
+def _is_proven_even_if_traced(name: str, device: torch.device, *sizes: int) -> bool:
+    return _is_proven(
+        name, {"layers": _layers_trial, "network": _network_trial}[name], device, *sizes
+    )
+
+
+# What `torch.compiler.assume_constant_result` sets, without its seconds of imports.
+_is_proven_even_if_traced._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
+
 def _is_proven(
-    kernel: Runner,
-    layers: Runner,
+    kernel: Hashable,
+    trial: Trial,
     device: torch.device,
     antennas: int,
     elements: int,
     eve_antennas: int,
 ) -> bool:
-    """Solve a few channels from each kind of start. The layers run on the CPU, in complex128."""
+    """Once for each compiled kernel, which serves a range of L."""
+    verdicts, key = (
+        _verdicts(device),
+        (kernel, antennas, lanes_for_elements(elements), eve_antennas),
+    )
+    if key not in verdicts:
+        scenario = Scenario(antennas=antennas, elements=elements, eve_antennas=eve_antennas)
+        # A thread of its own is outside the caller's modes: tracing, inference and transforms.
+        with ThreadPoolExecutor(1) as pool:
+            failure = pool.submit(_failure, trial, scenario, device).result()
+        verdicts[key] = failure is None
+        if failure is not None and failure[0] not in (given := _reasons_given(device)):
+            given.add(failure[0])
+            warn(
+                f"{''.join(failure)}, so the much slower layers run on {device}; pass "
+                "backend='torch' to choose them yourself"
+            )
+    return verdicts[key]
+
+
+def _failure(trial: Trial, scenario: Scenario, device: torch.device) -> tuple[str, str] | None:
+    """The reason, and its details."""
     if not has_triton():
-        return _fall_back(device, "Triton is not installed")
-    scenario = Scenario(antennas=antennas, elements=elements, eve_antennas=eve_antennas)
+        return "Triton is not installed", ""
     problem = scenario.sample(_CHANNELS, seed=0)[:]
-
-    # Not all ones: from there ψ may have several roots, and two sound searches may part ways.
-    given = spectral_phases(ScaledChannels.of(problem))
-
-    def objectives(run: Runner, problem: Problem) -> torch.Tensor:
-        starts = given.to(problem.h_ai), 0
-        solutions = [run(problem, start, _RULE).solution() for start in starts]
-        return torch.stack([each.history for each in solutions]).cpu()  # type: ignore[misc]
-
-    with torch.no_grad():
-        try:
-            found = objectives(kernel, problem.to(device))
-        except torch.OutOfMemoryError:
-            raise
-        except Exception as error:  # a compiler, a linker or a driver may fail in any way
-            cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
-            return _fall_back(device, "Triton cannot compile or run its kernel", cause)
-        difference = float((found - objectives(layers, problem.to(torch.complex128))).abs().max())
+    try:
+        found = trial(problem.to(device), True).cpu()
+    except torch.OutOfMemoryError:
+        raise
+    except Exception as error:  # a compiler, a linker or a driver may fail in any way
+        cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
+        return "Triton cannot compile or run its kernel", f" ({cause})"
+    difference = float((found - trial(problem.to(torch.complex128), False)).abs().max())
     if difference <= _TOLERANCE:
-        return True
-    detail = f"by {difference:.2g} bit at N={antennas}, L={elements}, M={eve_antennas}"
-    return _fall_back(device, "the Triton kernel disagrees with the layers", detail)
+        return None
+    sizes = f"N={scenario.antennas}, L={scenario.elements}, M={scenario.eve_antennas}"
+    return "the Triton kernel disagrees with the layers", f" (by {difference:.2g} at {sizes})"
 
 
-def _fall_back(device: torch.device, reason: str, detail: str = "") -> bool:
-    if reason not in (given := _reasons_given(device)):
-        given.add(reason)
-        warn(
-            f"{reason}{f' ({detail})' if detail else ''}, so the much slower layers run on "
-            f"{device}; pass backend='torch' to choose them yourself"
-        )
-    return False
+def _given_start(problem: Problem) -> Tensor:
+    """Not all ones: from there ψ may have several roots, and two sound searches may part ways."""
+    return spectral_phases(ScaledChannels.of(problem.to("cpu", torch.complex64))).to(problem.h_ai)
+
+
+def _solver_trial(kernel: Runner, layers: Runner, problem: Problem, on_kernel: bool) -> Tensor:
+    run, rule = kernel if on_kernel else layers, StopRule(0.0, _DEPTH, history=True)
+    solutions = [run(problem, start, rule).solution() for start in (_given_start(problem), 0)]
+    return torch.stack([each.history for each in solutions])  # type: ignore[misc]
+
+
+def _layers_trial(problem: Problem, on_kernel: bool) -> Tensor:
+    """The objectives, and the gradient of a loss on every output, times each input's size."""
+    from .unrolled import UnrolledSolver  # which imports this module
+
+    backend = "triton" if on_kernel else "torch"
+    model = UnrolledSolver(_DEPTH, "spectral", learn_steps=True, backend=backend).to(problem.device)
+    for parameter in model.parameters():
+        torch.nn.init.constant_(parameter, 0.25)
+    with torch.no_grad():
+        from_its_own_start = model(problem).objective
+    inputs = [each.clone().requires_grad_() for each in (*problem.tensors, _given_start(problem))]
+    found = model(problem._with(inputs[:-1]), inputs[-1], history=True)
+    direction = found.w / problem.power[:, None].sqrt()
+    loss = found.history.sum() + found.theta.real.mean() + direction.imag.mean()
+    inputs += model.parameters()
+    # Single precision holds a gradient less well than a value, hence the 10.
+    gradients = [
+        (gradient * each.abs().amax() / 10).flatten()
+        for gradient, each in zip(torch.autograd.grad(loss, inputs), inputs, strict=True)
+    ]
+    return torch.cat([from_its_own_start, found.history.flatten(), *gradients]).detach()
+
+
+@torch.no_grad()
+def _network_trial(problem: Problem, on_kernel: bool) -> Tensor:
+    """With the shipped network's first blocks."""
+    network = WarmStartNet.pretrained().to(problem.device)
+    del network.blocks[_DEPTH:]
+    theta = fused.network_phases(network, problem, "triton") if on_kernel else network(problem)
+    return BeamformerLayer()(problem, theta).objective
+
+
+@cache
+def _verdicts(device: torch.device) -> dict[Hashable, bool]:
+    return {}
 
 
 @cache

@@ -6,20 +6,24 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from ..checks import check_integer
+from ..checks import check_choice, check_integer
 from ..files import PathLike
 from ..init.network import WarmStartNet, network_from, weights_of
+from ..init.spectral import spectral_phases
 from ..init.starts import Init, check_init, prepare, resolve_start
 from ..init.weights import Weights, read_weights, write_weights
 from ..layers.beamformer import Beam, BeamformerLayer
 from ..layers.channels import ScaledChannels
+from ..layers.implicit import wants_gradient
 from ..layers.linalg import unit
 from ..layers.phase import PhaseLayer
-from ..outcome import Outcome
+from ..outcome import Outcome, Start
 from ..problem import Array, Problem, as_tensor, check_papers_model, check_problem
 from ..random_numbers import resolve_seed
 from ..rate import warn_of_angles
 from ..solution import Solution
+from . import fused
+from .backends import BACKENDS, layers_backend, network_is_fused
 
 _STEPS = ("log_stride", "momentum")
 
@@ -34,14 +38,18 @@ class UnrolledSolver(nn.Module):
         layers: the number of iterations; 0 gives the best beamformer for the start.
         init: "ones" (the default), "spectral", "random", "learned", unit phasors ``(..., L)``, or
             a module that maps a problem to them, which is then trained with this one.
-        checkpointing: recompute each layer in the backward pass instead of storing its insides.
+        checkpointing: store less, and compute it again in the backward pass.
         seed: for ``init="random"``.
         learn_steps: give layer k the parameters ``log_stride[k]`` = a and ``momentum[k]`` = b. With
             the paper's update θ̂, it gives ``unit(θ + exp(a) (θ̂ - θ) + b (θ - last θ))``. They start
             at zero, which is the paper's algorithm; once trained, a layer may lower the objective.
+        backend: "torch" calls `BeamformerLayer` and `PhaseLayer` in turn. "numba" and "triton" run
+            all the layers as one fused operation, forward and backward. "auto" takes Numba on the
+            CPU and Triton on CUDA where it fits and has passed its check. It takes torch for a
+            layer that is subclassed, replaced or hooked.
     """
 
-    learn_steps = False  # for models that release 1 pickled
+    learn_steps, backend = False, "auto"  # for models that earlier releases pickled
 
     def __init__(
         self,
@@ -51,10 +59,12 @@ class UnrolledSolver(nn.Module):
         checkpointing: bool = False,
         seed: int | None = None,
         learn_steps: bool = False,
+        backend: str = "auto",
     ) -> None:
         super().__init__()
         self.layers = check_integer("layers", layers)
         self.checkpointing, self.seed = checkpointing, resolve_seed(seed)
+        self.backend = check_choice("backend", backend, BACKENDS)
         self.beamformer, self.phase = BeamformerLayer(), PhaseLayer()
         if not isinstance(learn_steps, bool) or (learn_steps and not self.layers):
             raise ValueError(
@@ -84,15 +94,42 @@ class UnrolledSolver(nn.Module):
         """Run the layers, from `theta` if it is given, which is first scaled to unit modulus."""
         check_problem(problem)
         check_papers_model(problem, "UnrolledSolver")
-        if theta is not None:
-            start = resolve_start(problem, theta, self.seed, name="theta")
+        backend = layers_backend(self.backend, problem, self._has_plain_layers())
+        if theta is None:
+            start = self._own_start(problem, backend)
         else:
-            init = self.init
-            if init is None:
-                init = torch.view_as_complex(self.get_buffer("phases"))
-            start = resolve_start(problem, init, self.seed)
-        masked, valid, channels, phases = prepare(problem, start)
+            start = resolve_start(problem, theta, self.seed, name="theta")
+        if backend == "torch":
+            return self._on_the_layers(problem, start, history)
+        phases = start if isinstance(start, Tensor) else None
+        if phases is None and wants_gradient(*problem.tensors):  # the kernel's has no gradient
+            phases = spectral_phases(ScaledChannels.of(problem))
+        steps = None
+        if self.learn_steps:
+            steps = torch.stack([self.log_stride.expm1(), self.momentum], 1).to(problem.power)
+            steps = steps.narrow(0, 0, self.layers)
+        options = {"history": history, "checkpointing": self.checkpointing}
+        return fused.run_layers(problem, phases, steps, self.layers, backend, **options)
 
+    def _has_plain_layers(self) -> bool:
+        return (
+            fused.is_plain(self.beamformer, BeamformerLayer)
+            and fused.is_plain(self.phase, PhaseLayer)
+            and type(self)._iterate is UnrolledSolver._iterate
+        )
+
+    def _own_start(self, problem: Problem, backend: str) -> Start:
+        init = torch.view_as_complex(self.get_buffer("phases")) if self.init is None else self.init
+        if (
+            isinstance(init, WarmStartNet)
+            and not wants_gradient(*problem.tensors, *init.parameters())
+            and network_is_fused(init, problem, backend, self.backend)
+        ):
+            return fused.network_phases(init, problem, backend)
+        return resolve_start(problem, init, self.seed)
+
+    def _on_the_layers(self, problem: Problem, start: Start, history: bool) -> Solution:
+        masked, valid, channels, phases = prepare(problem, start)
         beam = self.beamformer(channels, phases)
         objectives, last = [beam.objective], phases
         for layer in range(self.layers):
@@ -126,7 +163,11 @@ class UnrolledSolver(nn.Module):
     def _resized(self, layers: int, init: Init) -> UnrolledSolver:
         """With another depth and start, and a copy of the steps. Further layers are the paper's."""
         model = UnrolledSolver(
-            layers, init, seed=self.seed, learn_steps=self.learn_steps and layers > 0
+            layers,
+            init,
+            seed=self.seed,
+            learn_steps=self.learn_steps and layers > 0,
+            backend=self.backend,
         )
         for name in _STEPS if model.learn_steps else ():
             steps = nn.functional.pad(getattr(self, name).detach(), (0, layers - self.layers))
@@ -176,4 +217,9 @@ class UnrolledSolver(nn.Module):
         return model
 
     def extra_repr(self) -> str:
-        return f"layers={self.layers}" + ", learn_steps=True" * self.learn_steps
+        options = [f"layers={self.layers}"]
+        if self.learn_steps:
+            options.append("learn_steps=True")
+        if self.backend != "auto":
+            options.append(f"backend={self.backend!r}")
+        return ", ".join(options)

@@ -85,6 +85,7 @@ class Figures:
             gaps = (bound - history.clamp_min(0)).mean(0).numpy(force=True)
             label = f"{METHODS[method].label}, from {_STARTS[start]}"
             marked = [0, 2, 5, 20, 100] if style % 2 else [1, 3, 10, 50, 200]
+            marked = [each for each in marked if each <= _ITERATIONS]
             draw(axes, range(_ITERATIONS + 1), gaps, label, style, marked=marked)
         axes.set_xscale("symlog", linthresh=1, linscale=0.4)
         axes.set_yscale("log")

@@ -119,7 +119,8 @@ def test_the_device_check_judges_every_sample_and_outlives_a_failure(monkeypatch
         METHODS["alternating"].backends, "torch", mock.Mock(side_effect=KeyError("x"))
     )
     failures, bench = verdicts()
-    assert bench.failed == {"alternating, torch", "quasi-newton, torch"}
+    using_them = {"discrete phases", "training step"}
+    assert bench.failed == {"alternating, torch", "quasi-newton, torch", *using_them}
     assert failures["alternating, torch, M=4: difference from the CPU"].error == "KeyError: 'x'"
     timed = {each.name: each.value for each in bench.run("speed")}
     assert timed["element-wise, torch"] > 0

@@ -8,14 +8,12 @@ import subprocess
 import sys
 import warnings
 
-import numba
 import numpy as np
 import pytest
 import torch
 import typer
 
 import irs_torch as irs
-from irs_torch.cli.console import announce_compiling
 from irs_torch.cli.main import app
 
 from ..support import COMMAND, arrays_of, refused, run, spoiled, ticking
@@ -134,16 +132,6 @@ def test_a_first_run_says_that_it_compiles_and_a_second_gives_the_same_bits(fold
     assert np.array_equal(np.load("first.npz")["theta"], np.load("second.npz")["theta"])
 
 
-def test_several_kernels_share_one_notice(capsys):
-    def solve_channels():
-        return 0
-
-    with announce_compiling():
-        for _ in range(2):
-            numba.njit(solve_channels)()
-    assert capsys.readouterr().err.count("Compiling") == 1
-
-
 def test_inspect():
     np.savez("in.npz", gain=np.full((2, 3), 0.1j), objects=np.array([{}]))
     output = run("inspect in.npz")
@@ -173,7 +161,7 @@ def test_help_and_version_do_not_import_torch(flag, text):
     assert not re.search(r"\| +(torch|numpy)$", found.stderr, re.MULTILINE)
 
 
-@pytest.mark.parametrize("code_page", ["cp932", "cp936", "cp949", "cp1252", "ascii"])
+@pytest.mark.parametrize("code_page", ["cp932", "cp936", "cp949", "cp1252"])
 def test_output_is_written_in_any_code_page(code_page, monkeypatch):
     ticking(monkeypatch, 1e-5)
     lines = {

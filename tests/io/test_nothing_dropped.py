@@ -49,7 +49,7 @@ def test_an_index_is_no_element_whether_or_not_the_link_passes_over_it(part, dou
     links = {path[:4]: f"{path[:4]}{part}:BL" for path in paths} | NO_DIRECT
     with pytest.warns(UserWarning, match=doubt) as caught:
         assert_loads(paths, expected=ONE_ANTENNA, links=links)
-    assert len(caught) == 3
+    assert len(caught) == 1
 
 
 def test_the_whole_table_confirms_a_reading_or_takes_every_number():

@@ -161,7 +161,7 @@ def test_what_might_be_labels_or_a_lost_row_gets_a_word(text, shape, doubt):
         written([1, 1, 1]),
         "Title,\nre,im\n0.5,0\n1.5,0\n,\n",
         "0 1\n1j 0",
-        "0,3\n1,4\n2,6",
+        "0 3\n1 4\n2 6",
     ],
 )
 def test_plain_tables_raise_no_doubt(text):

@@ -163,23 +163,6 @@ def test_draws_and_answers_do_not_depend_on_the_threads_or_the_batch():
     assert all(torch.equal(whole[:3], part) for whole, part in zip(alone, few, strict=True))
 
 
-@pytest.mark.parametrize("seed", [0, 2**63 - 1])
-def test_the_kernels_normals_are_numpys_to_the_last_bit(seed):
-    entropy = np.random.SeedSequence(seed, spawn_key=(3, 7))
-    expected = np.random.default_rng(entropy).standard_normal((1000, 2000))
-    assert (abs(expected) > 3.7).sum() > 100  # the tail has a method of its own
-    assert np.array_equal(launch.standard_normal(entropy, expected.shape), expected)
-
-
-def test_a_large_sample_uses_the_kernel_and_keeps_its_draws():
-    with mock.patch.object(launch, "standard_normal", wraps=launch.standard_normal) as kernel:
-        few = irs.Scenario().sample(300, 5, torch.complex128, first=2700)
-        kernel.assert_not_called()
-        many = irs.Scenario().sample(3000, 5, torch.complex128)[2700:]
-        kernel.assert_called()
-    assert all(map(torch.equal, few[:].tensors, many.tensors))
-
-
 @pytest.mark.parametrize("max_iterations", [10**4, 10**7])
 @pytest.mark.parametrize("cores", [1, 2])
 def test_every_sample_is_solved_whatever_the_callers_quota(cores, max_iterations):

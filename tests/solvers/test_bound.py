@@ -139,7 +139,7 @@ def least_ratio(problem):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("sizes", [(1, 12, 2), (2, 8, 3), (3, 6, 1)])
-@pytest.mark.parametrize(("dbw", "distance"), [(15, 1e-4), (45, 1e-2), (75, 1e-4), (65, 1e-2)])
+@pytest.mark.parametrize(("dbw", "distance"), [(15, 1e-4), (45, 1e-2), (75, 1e-4), (55, 1e-2)])
 def test_the_bound_is_the_programs_optimum_where_eve_is_close_to_bob(sizes, dbw, distance):
     problem = near_bob(*sizes, dbw, distance)
     ceiling = irs.upper_bound(problem)

@@ -5,56 +5,80 @@ variant gets a name, and with it an index, of its own, and must return its finge
 """
 
 import hashlib
+import logging
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
+from numba.core import event
 from numba.core.registry import cpu_target
 
 from ...init import light
 from ...tuning import __file__ as tuning_file
-from . import discrete, driver, network, normals
 from .workspace import JIT_OPTIONS
 
 Kernel = Callable[..., int]
-_SOURCES: dict[str, Callable[[int], Kernel]] = {
-    "alternating": partial(driver.kernel_source, False),
-    "quasi_newton": partial(driver.kernel_source, True),
-    "network": network.kernel_source,
-    "discrete": discrete.kernel_source,
-    "normals": normals.kernel_source,
-}
+_LOG = logging.getLogger("irs_torch")
+
+
+class Recipe(NamedTuple):
+    name: str
+    source: Callable[[int], Kernel]  # the Python function, made to return a fingerprint
+    probe: Callable[[Kernel, np.dtype], int]  # runs it on no samples, and gives what it returned
 
 
 @cache
-def compiled_kernel(name: str, dtype: np.dtype, probe: Callable[[Kernel, np.dtype], int]) -> Kernel:
-    """`probe` runs a kernel on no samples, and gives what it returned."""
+def compiled(recipe: Recipe, dtype: np.dtype) -> Kernel:
     processor = hashlib.sha256(repr(cpu_target.target_context.codegen().magic_tuple()).encode())
-    variant = f"{name}_{dtype.name}_{processor.hexdigest()[:8]}"
+    variant = f"{recipe.name}_{dtype.name}_{processor.hexdigest()[:8]}"
     # Numba notices edits to one file only, but it does key its cache on closed-over values.
     sources = [*sorted(Path(__file__).parent.rglob("*.py")), Path(tuning_file)]
-    sources += [Path(light.__file__)] * (name == "network")
+    sources += [Path(light.__file__)] * (recipe.name == "network")
     digest = hashlib.sha256(variant.encode() + b"".join(path.read_bytes() for path in sources))
     fingerprint = int.from_bytes(digest.digest()[:7])
-    source = _SOURCES[name](fingerprint)
+    source = recipe.source(fingerprint)
     source.__qualname__ = f"{source.__name__}_{variant}"
 
     def jit(cache: bool) -> Kernel:
         return njit(nogil=True, cache=cache, **JIT_OPTIONS)(source)
 
-    for _ in range(2):
-        try:
-            kernel = jit(cache=True)
-        except RuntimeError:  # nowhere to write the cache
-            break
-        with suppress(Exception):  # a damaged cache raises whatever its unpickling does
-            if probe(kernel, dtype) == fingerprint:
-                return kernel
-        with suppress(OSError):
-            kernel._cache.flush()  # type: ignore[attr-defined]
-    kernel = jit(cache=False)
-    probe(kernel, dtype)
+    notice = _Notice(source, f"{recipe.name.replace('_', '-')} in {dtype.name}")
+    with event.install_listener("numba:compile", notice):
+        for _ in range(2):
+            try:
+                kernel = jit(cache=True)
+            except RuntimeError:  # nowhere to write the cache
+                break
+            with suppress(Exception):  # a damaged cache raises whatever its unpickling does
+                if recipe.probe(kernel, dtype) == fingerprint:
+                    return kernel
+            with suppress(OSError):
+                kernel._cache.flush()  # type: ignore[attr-defined]
+        notice.advice = "It cannot be kept on disk; set NUMBA_CACHE_DIR to a writable folder"
+        kernel = jit(cache=False)
+        recipe.probe(kernel, dtype)
     return kernel
+
+
+class _Notice(event.Listener):
+    """Says why the caller waits, when Numba finds the kernel missing from its cache."""
+
+    advice = "Later runs reuse it, and `irs-torch compile` builds all kernels ahead of time"
+
+    def __init__(self, source: Kernel, label: str) -> None:
+        self.source, self.label = source, label
+
+    def on_start(self, started: Any) -> None:
+        if started.data["dispatcher"].py_func is self.source:
+            _LOG.warning(
+                "Compiling the CPU kernel for %s, which takes about half a minute. %s.",
+                self.label,
+                self.advice,
+            )
+
+    def on_end(self, ended: Any) -> None:
+        pass

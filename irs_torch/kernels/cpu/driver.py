@@ -7,7 +7,7 @@ from typing import Any
 from ...solution import Status
 from ...tuning import CONTRACTION, PATIENCE
 from .beamformer import beam_step
-from .phase import phase_step
+from .phase import next_guess, phase_step
 from .quasi_newton import ascend, make_ascent
 from .sharing import RUN, claim, is_stopped
 from .simd.lanes import absolute, smaller
@@ -118,9 +118,7 @@ def kernel_source(quasi_newton: bool, fingerprint: int) -> Callable[..., int]:
                 place = place + 1 if place + 1 < ascent.memory else 0
             else:
                 found_root = phase_step(ws, busy, bob, eve, where(fresh, 1.0, guess))
-                # The root's distance from 1 shrinks by a nearly constant factor.
-                last_lag, lag = where(fresh, 0.0, lag), 1.0 - found_root
-                guess = 1.0 - lag * where(lag < last_lag, lag / last_lag, 1.0)
+                guess, lag = next_guess(found_root, where(fresh, 0.0, lag))
 
     return solve_channels
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ...init.light import COMMON, CORRECTION, INPUTS, MEMORIES, MEMORY, MOVES, RATIOS, SIZES
-from ...tuning import CURVATURE_FLOOR, LEAST_GRADIENT
+from ...tuning import CURVATURE_FLOOR, FAINTEST_PATHS, LEAST_GRADIENT
 from .beamformer import beam_step
 from .curvature import (
     Curvature,
@@ -24,7 +24,7 @@ from .simd.masks import SLOTS, mask_of
 from .simd.sums import folded, totals
 from .simd.tables import carve, lane, set_lane, width, zero
 from .spectral import spectral_start
-from .transfer import load, store_phases
+from .transfer import load, store_row
 from .workspace import BOB, EVE, Mask, Wide, Workspace, helper, inlined, make_workspace, turned
 
 _DECREMENT, _PROMISED = range(2)
@@ -80,7 +80,7 @@ def kernel_source(fingerprint: int) -> Callable[..., int]:
                     return fingerprint
                 _block(ws, state, busy, layers, depth, hidden.shape[1])
             for slot in busy:
-                store_phases(ws, ws.trial, slot, theta[first + slot])
+                store_row(ws, ws.trial, (slot,), theta[first + slot])
 
     return start_channels
 
@@ -146,7 +146,7 @@ def _block(ws: Workspace, state: _State, slots: Mask, layers: Any, depth: int, s
     if ws.rows > ws.antennas:
         _keep_the_null(ws, state, slots)
 
-    movable = slots & (bob_energy + eve_energy > 1e-12) & (strength > LEAST_GRADIENT)
+    movable = slots & (bob_energy + eve_energy > FAINTEST_PATHS**2) & (strength > LEAST_GRADIENT)
     for slot in slots & ~movable:
         for block in range(ws.blocks):
             state.mix[slot, block] = state.newton[slot, block] = 0.0

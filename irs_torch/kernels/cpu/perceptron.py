@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from torch import nn
 
 from ...init.light import INPUTS, OUTPUTS
 from .simd.lanes import inverse_root
@@ -14,22 +13,18 @@ _TOGETHER = 4  # outputs that share each load of an input
 PADDED_OUTPUTS = -(-OUTPUTS // _TOGETHER) * _TOGETHER
 
 
-def packed(blocks: Any, width: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
-    """Both layers of every block, as ``(blocks, outputs, inputs + 1)`` with the bias last."""
-    wide = -(-width // _TOGETHER) * _TOGETHER
-    hidden = np.zeros((len(blocks), wide, INPUTS + 1), dtype)
-    output = np.zeros((len(blocks), PADDED_OUTPUTS, wide + 1), dtype)
+def packed(weights: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """Both layers of every block, as ``(blocks, outputs, inputs + 1)`` with the bias last.
 
-    def fill(matrix: np.ndarray, layer: nn.Linear) -> None:
-        rows, columns = layer.weight.shape
-        matrix[:rows, :columns], matrix[:rows, -1] = (
-            layer.weight.numpy(force=True),
-            layer.bias.numpy(force=True),
-        )
-
-    for number, block in enumerate(blocks):
-        fill(hidden[number], block.hidden)
-        fill(output[number], block.output)
+    `weights` has a row for each block, as `light.flat_weights` gives them.
+    """
+    wide, blocks = -(-width // _TOGETHER) * _TOGETHER, len(weights)
+    hidden = np.zeros((blocks, wide, INPUTS + 1), weights.dtype)
+    output = np.zeros((blocks, PADDED_OUTPUTS, wide + 1), weights.dtype)
+    parts = np.split(weights, np.cumsum([width * INPUTS, width, OUTPUTS * width]), 1)
+    hidden[:, :width, :INPUTS] = parts[0].reshape(blocks, width, INPUTS)
+    output[:, :OUTPUTS, :width] = parts[2].reshape(blocks, OUTPUTS, width)
+    hidden[:, :width, -1], output[:, :OUTPUTS, -1] = parts[1], parts[3]
     return hidden, output
 
 

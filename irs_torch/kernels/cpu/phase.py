@@ -1,6 +1,6 @@
 """The Θ step. t is the paper's μ over the current ``f_E / f_B``."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from ...tuning import INERTIA, LARGE_GAIN, ROOT_TOLERANCE
 from .simd.lanes import absolute, conj, larger, real_part, root, smaller, squared
@@ -64,12 +64,25 @@ def path_energies(ws: Workspace, slots: Mask) -> tuple[Wide, Wide]:
     return real_part(ws.small.matrix[0, 0]), eve
 
 
-@helper
-def phase_step(ws: Workspace, slots: Mask, bob_snr: Wide, eve_snr: Wide, guess: Wide) -> Wide:
-    """Set `trial` to ``theta(t)`` at the root of ``ratio(t) = t``. Returns that root.
+class Scaling(NamedTuple):
+    """The factors that keep the Θ step's numbers near 1."""
 
-    The root moves slowly, so in single precision a `guess` from the last ones mostly does.
-    """
+    bob_energy: Wide  # of his `paths`
+    eve_energy: Wide
+    bob_weight: Wide  # his gain over f
+    eve_weight: Wide
+    extent: Wide  # the trace of the weighted paths' Gram matrix
+    shrink: Wide  # the reciprocal of a bound on the gradient and λ
+
+
+class Root(NamedTuple):
+    t: Wide
+    eigenvalue: Wide  # λ(t) over `extent`
+    estimate: Wide  # of the exact root, for guessing the next
+
+
+@inlined
+def scale_paths(ws: Workspace, slots: Mask, bob_snr: Wide, eve_snr: Wide) -> Scaling:
     trace_paths(ws, slots)
     bob_energy, eve_energy = path_energies(ws, slots)
     bob_floor, eve_floor = 1.0 / (1.0 + bob_snr), 1.0 / (1.0 + eve_snr)
@@ -77,21 +90,53 @@ def phase_step(ws: Workspace, slots: Mask, bob_snr: Wide, eve_snr: Wide, guess: 
     eve_weight = where(eve_energy > 0.0, ws.gains[EVE] * eve_floor, 0.0)
     bob, eve = bob_energy * bob_weight * ws.gains[BOB], eve_energy * eve_weight * ws.gains[EVE]
     extent = bob + eve + 1e-280
-    # The gradient and λ are divided by a bound on their size, which keeps them near 1.
     shrink = 1.0 / (extent + root(extent * (bob_snr * bob_floor + eve_snr * eve_floor)))
-    share = 1.0 / extent
-    bob, eve = bob * share, eve * share
-    corner = _reduce_majoriser(ws, slots, eve_weight * ws.gains[EVE] * share)
-    balance = eve_floor * (1.0 + bob_snr)
+    return Scaling(bob_energy, eve_energy, bob_weight, eve_weight, extent, shrink)
+
+
+@inlined
+def aim(ws: Workspace, scaling: Scaling, t: Wide, eigenvalue: Wide) -> None:
+    """Set the weights of `target`."""
+    _, _, bob_weight, eve_weight, extent, shrink = scaling
+    ws.real_factors[0] = extent * shrink * eigenvalue + INERTIA[ws.double]
+    set_gradient_weights(ws, t * bob_weight * shrink, eve_weight * shrink)
+
+
+@inlined
+def target(ws: Workspace, theta: Any, slot: int, block: int) -> Any:
+    """A block of ``theta(t)`` before it is scaled to unit modulus."""
+    return theta * lane(ws.real_factors, 0, slot) + gradient(ws, slot, block)
+
+
+@inlined
+def next_guess(found: Root, last_lag: Wide) -> tuple[Wide, Wide]:
+    """The root's distance from 1, its lag, shrinks by a nearly constant factor."""
+    lag = 1.0 - found.estimate
+    return 1.0 - lag * where(lag < last_lag, lag / last_lag, 1.0), lag
+
+
+@helper
+def phase_step(ws: Workspace, slots: Mask, bob_snr: Wide, eve_snr: Wide, guess: Wide) -> Root:
+    """Set `trial` to ``theta(t)`` at the root of ``ratio(t) = t``.
+
+    The root moves slowly, so in single precision a `guess` from the last ones mostly does.
+    """
+    scaling = scale_paths(ws, slots, bob_snr, eve_snr)
+    share = 1.0 / scaling.extent
+    bob = scaling.bob_energy * scaling.bob_weight * ws.gains[BOB] * share
+    eve = scaling.eve_energy * scaling.eve_weight * ws.gains[EVE] * share
+    corner = _reduce_majoriser(ws, slots, scaling.eve_weight * ws.gains[EVE] * share)
+    balance = (1.0 / (1.0 + eve_snr)) * (1.0 + bob_snr)
 
     low = previous_miss = zero(ws.gains)
     high = low + 1.0
     t = previous_t = high if ws.double else guess
-    bound = eve
+    bound = taken_t = taken_eigenvalue = eve
     for attempt in range(_MAX_TRIALS):
         eigenvalue = _eigenvalue(ws, slots, t, bob, eve, corner, bound)
-        ws.real_factors[0] = extent * shrink * eigenvalue + INERTIA[ws.double]
-        set_gradient_weights(ws, t * bob_weight * shrink, eve_weight * shrink)
+        taken_t = where(slots, t, taken_t)
+        taken_eigenvalue = where(slots, eigenvalue, taken_eigenvalue)
+        aim(ws, scaling, t, eigenvalue)
         ratio = balance * _try(ws, slots)
         miss, guess = ratio - t, where(slots, smaller(ratio, 1.0), guess)
         low, high = where(miss > 0.0, t, low), where(miss > 0.0, high, t)
@@ -110,16 +155,12 @@ def phase_step(ws: Workspace, slots: Mask, bob_snr: Wide, eve_snr: Wide, guess: 
             proposal = high if attempt == _MAX_TRIALS - 2 else where(closed, high, proposal)
         bound = eigenvalue + larger(t - proposal, 0.0) * bob + 1e-15
         previous_t, previous_miss, t = t, miss, proposal
-    return guess
+    return Root(taken_t, taken_eigenvalue, guess)
 
 
 @inlined
-def _reduce_majoriser(ws: Workspace, slots: Mask, eve_weight: Wide) -> Wide:
-    """Leave a real tridiagonal matrix similar to Φ, in which only the corner depends on t.
-
-    With the reduced Gram matrix ``C Cᵀ``, that is ``Cᵀ J C``. Returns the corner at t = 0.
-    """
-    t = ws.small
+def path_overlaps(ws: Workspace, slots: Mask) -> None:
+    """After `path_energies`, complete the lower triangle of the paths' Gram matrix."""
     for slot in slots:
         for row in range(1, ws.rows):
             for other in range(row):
@@ -129,7 +170,17 @@ def _reduce_majoriser(ws: Workspace, slots: Mask, eve_weight: Wide) -> Wide:
                 ws.sums[row * (row - 1) // 2 + other, slot] = folded(partial)
     for row in range(1, ws.rows):
         for other in range(row):
-            t.matrix[row, other] = totals(ws.sums, row * (row - 1) // 2 + other)
+            ws.small.matrix[row, other] = totals(ws.sums, row * (row - 1) // 2 + other)
+
+
+@inlined
+def _reduce_majoriser(ws: Workspace, slots: Mask, eve_weight: Wide) -> Wide:
+    """Leave a real tridiagonal matrix similar to Φ, in which only the corner depends on t.
+
+    With the reduced Gram matrix ``C Cᵀ``, that is ``Cᵀ J C``. Returns the corner at t = 0.
+    """
+    t = ws.small
+    path_overlaps(ws, slots)
     tridiagonalise(t, ws.rows, ws.rows - 1)
     pivot = real_part(t.matrix[0, 0])
     for k in range(ws.rows - 1):
@@ -161,10 +212,7 @@ def _try(ws: Workspace, slots: Mask) -> Wide:
     """Set `trial` from λ and the gradient's weights, and return ``f_E / f_B`` there."""
     for slot in slots:
         for block in range(ws.blocks):
-            target = ws.theta[slot, block] * lane(ws.real_factors, 0, slot) + gradient(
-                ws, slot, block
-            )
-            ws.trial[slot, block] = unit(target)
+            ws.trial[slot, block] = unit(target(ws, ws.theta[slot, block], slot, block))
     for slot in slots:
         for row in range(ws.rows):
             change = ws.paths[slot, row, 0] * (ws.trial[slot, 0] - ws.theta[slot, 0])

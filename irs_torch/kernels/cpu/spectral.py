@@ -5,11 +5,11 @@ from typing import Any
 
 from ...tuning import ALIGNMENT_ROUNDS
 from .beamformer import reflect
-from .simd.lanes import absolute, conj, inverse_root, larger, real_part, root, squared
+from .simd.lanes import conj, inverse_root, larger, real_part, root, squared
 from .simd.masks import where
 from .simd.sums import folded, totals
 from .simd.tables import zero
-from .tridiagonal import top_eigenvector, tridiagonalise, undo_reflections
+from .tridiagonal import top_of_semidefinite
 from .workspace import BOB, Mask, Wide, Workspace, arriving, helper, inlined, unit
 
 
@@ -40,7 +40,7 @@ def _next_eigenvector(ws: Workspace, slots: Mask, found: Any, count: int) -> Non
     direct = energy = zero(ws.gains)
     for antenna in range(size):
         direct += squared(ws.direct[0, antenna])
-    weight, extent = inverse_root(direct + 1e-290), zero(ws.gains) + 1e-280
+    weight = inverse_root(direct + 1e-290)
     for i in range(size):
         for slot in slots:
             for j in range(i + 1):
@@ -57,15 +57,7 @@ def _next_eigenvector(ws: Workspace, slots: Mask, found: Any, count: int) -> Non
             for earlier in range(count):
                 entry -= found[earlier, i] * conj(found[earlier, j])
             t.matrix[i, j] = entry
-        extent += absolute(t.matrix[i, i])
-    tridiagonalise(t, size, size - 1)
-    shrink = 1.0 / extent
-    for k in range(size):
-        t.diagonal[k] = real_part(t.matrix[k, k]) * shrink
-        if k + 1 < size:
-            t.links[k] *= shrink
-    value = extent * top_eigenvector(t, 0, size, energy + (1 + 1e-15), slots)
-    undo_reflections(t, size, size - 1)
+    value = top_of_semidefinite(t, size, slots)
 
     # The layer fixes the phase by its probe, which matters when Bob's direct link is blocked.
     blocked, overlap = slots & (direct <= 0.0), zero(t.vector)

@@ -37,13 +37,14 @@ class _Plan(NamedTuple):
 
 
 @lru_cache
-def _plan(sizes: Sizes, iterations: int, most_threads: int) -> _Plan:
+def _plan(sizes: Sizes, iterations: int, most_threads: int, slot_room: int) -> _Plan:
     side = sizes.antennas + sizes.rows
     # Roughly the multiply-adds of one iteration of one sample.
     evaluation = side * (sizes.rows * max(sizes.elements, 64) + side**2)
     worthwhile = sizes.samples * evaluation // _WORTH_A_THREAD
     threads = max(1, min(most_threads, sizes.samples // 2, worthwhile))
     per_slot, fixed = scratch_bytes(*sizes[1:])
+    per_slot += slot_room
     slots = max(1, min(SLOTS, sizes.samples // threads, _CACHE_BYTES // per_slot))
     run = max(1, min(_LONGEST_RUN, sizes.samples // (32 * threads)))
     quota = _BRIEF_JOB // ((iterations + 3) * evaluation)
@@ -52,12 +53,15 @@ def _plan(sizes: Sizes, iterations: int, most_threads: int) -> _Plan:
     return _Plan(working, slots, run, quota, slots * per_slot + fixed + BLOCK_BYTES)
 
 
-def run_threads(kernel: Callable[..., int], sizes: Sizes, iterations: int, room: int = 0) -> int:
+def run_threads(
+    kernel: Callable[..., int], sizes: Sizes, iterations: int, room: int = 0, slot_room: int = 0
+) -> int:
     """Call ``kernel(queue, permit, slots, memory)`` on each thread, and return its fingerprint.
 
-    `iterations` is the most that a sample takes, and `room` any further bytes of scratch memory.
+    `iterations` is the most that a sample takes. The kernel may need further bytes of scratch
+    memory: `room` in all, and `slot_room` for each slot.
     """
-    plan = _plan(sizes, iterations, torch.get_num_threads())
+    plan = _plan(sizes, iterations, torch.get_num_threads(), slot_room)
     # A row each for the queue and the permits, long enough to share no cache line.
     table = np.zeros((plan.threads.stop + 1, 16), np.int64)
     queue, fingerprints = table[-1], []

@@ -11,6 +11,9 @@ from .simd.sums import peak, total
 from .simd.tables import PARTS, gather, lane, prefetch, put, set_lane, wide_part, width, zero
 from .workspace import BOB, EVE, Mask, Wide, Workspace, helper, inlined
 
+# In `scales`, for Bob and for Eve: the factor from a raw link to its share of H. That of h_ai
+# includes the scale of the outgoing link, and the other way round.
+OF_DIRECT, OF_OUTGOING, OF_INCOMING = range(3)
 _EXPONENT_BITS = 0x7FF << 52
 _LINE_BYTES, _MOST_LINES = 64, 16
 
@@ -22,7 +25,7 @@ def _first(array: Any, sample: int) -> int:
 
 
 @helper
-def _load_row(table: Any, row: Any, array: Any, first: int, stride: int, count: int) -> None:
+def load_row(table: Any, row: Any, array: Any, first: int, stride: int, count: int) -> None:
     """Fill ``table[*row]`` with `count` entries of `array`, and then zeros."""
     whole, rest = count // width(table), count % width(table)
     for block in range(whole):
@@ -47,7 +50,7 @@ def _load_rows(
     largest = poison = real_part(zero(table))
     for row in range(rows):
         first = _first(array, sample) + row * row_stride
-        _load_row(table, (slot, top + row), array, first, stride, ws.elements)
+        load_row(table, (slot, top + row), array, first, stride, ws.elements)
         for block in range(ws.blocks):
             entries = table[slot, top + row, block]
             largest = larger(largest, larger(absolute(entries), absolute(imag_part(entries))))
@@ -68,11 +71,14 @@ def load(ws: Workspace, slot: int, links: Any, powers: Any, sample: int) -> bool
     power = powers[sample, 0]
     bob, eve = math.sqrt(power / powers[sample, 1]), math.sqrt(power / powers[sample, 2])
     incoming = _load_rows(ws, ws.incoming, slot, 0, h_ai, sample, True)
-    bob_gain = incoming * bob * _load_rows(ws, ws.outgoing, slot, 0, h_ib, sample, False)
-    eve_gain = incoming * eve * _load_rows(ws, ws.outgoing, slot, 1, h_ie, sample, False)
-    set_lane(ws.gains, BOB, slot, bob_gain)
-    set_lane(ws.gains, EVE, slot, eve_gain)
-    check = complex(bob_gain + eve_gain, 1 / bob + 1 / eve)
+    check = complex(0, 1 / bob + 1 / eve)
+    for receiver, link, amplitude in ((BOB, h_ib, bob), (EVE, h_ie, eve)):
+        outgoing = _load_rows(ws, ws.outgoing, slot, receiver, link, sample, False)
+        set_lane(ws.gains, receiver, slot, incoming * amplitude * outgoing)
+        set_lane(ws.scales, (OF_DIRECT, receiver), slot, amplitude)
+        set_lane(ws.scales, (OF_OUTGOING, receiver), slot, amplitude * incoming)
+        set_lane(ws.scales, (OF_INCOMING, receiver), slot, amplitude * outgoing)
+        check += incoming * amplitude * outgoing
     for row in range(ws.rows):
         link, scale = (h_ae, eve) if row else (h_ab, bob)
         for antenna in range(ws.antennas):
@@ -95,7 +101,7 @@ def warm_up(links: Any, theta: Any, sample: int) -> None:
 
 @helper
 def load_start(ws: Workspace, slot: int, start: Any, sample: int) -> bool:
-    _load_row(ws.trial, (slot,), start, _first(start, sample), 1, ws.elements)
+    load_row(ws.trial, (slot,), start, _first(start, sample), 1, ws.elements)
     check = 0.0
     for block in range(ws.blocks):
         check += total(squared(ws.trial[slot, block]))
@@ -103,14 +109,15 @@ def load_start(ws: Workspace, slot: int, start: Any, sample: int) -> bool:
 
 
 @inlined
-def store_phases(ws: Workspace, table: Any, slot: int, theta: Any) -> None:
+def store_row(ws: Workspace, table: Any, row: Any, array: Any) -> None:
+    """Write the elements of ``table[*row]`` to the first entries of a contiguous array."""
     for block in range(ws.blocks):
         element = block * width(table)
         if element + width(table) <= ws.elements:
-            put(theta, element, table[slot, block])
+            put(array, element, table[(*row, block)])
         else:
             for offset in range(ws.elements - element):
-                theta[element + offset] = lane(table, (slot, block), offset)
+                array[element + offset] = lane(table, (*row, block), offset)
 
 
 @inlined
@@ -124,7 +131,7 @@ def report(ws: Workspace, slot: int, beam: Any, power: float, theta: Any, w: Any
     turn = heard.conjugate() * (1 / size) if size > 1e-150 else 1 + 0j
     for antenna in range(ws.antennas):
         w[antenna] = lane(beam, antenna, slot) * (turn * math.sqrt(power))
-    store_phases(ws, ws.theta, slot, theta)
+    store_row(ws, ws.theta, (slot,), theta)
 
     for block in range(ws.blocks):
         for part in range(PARTS):

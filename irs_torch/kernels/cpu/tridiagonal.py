@@ -3,7 +3,7 @@
 from .simd.lanes import absolute, conj, larger, real_part, root, squared
 from .simd.masks import where
 from .simd.tables import zero
-from .workspace import Mask, Tridiagonal, Wide, helper
+from .workspace import Mask, Tridiagonal, Wide, helper, inlined
 
 
 @helper
@@ -106,3 +106,20 @@ def top_eigenvector(t: Tridiagonal, first: int, size: int, bound: Wide, wanted: 
         for k in range(size - 2, first - 1, -1):
             t.vector[k] = (t.vector[k] + conj(t.links[k]) * t.vector[k + 1]) * t.pivots[k]
     return shift
+
+
+@inlined
+def top_of_semidefinite(t: Tridiagonal, size: int, wanted: Mask) -> Wide:
+    """Set `vector`, unnormalised, to the top eigenvector of `matrix`. Returns its value."""
+    extent = zero(t.gains) + 1e-280
+    for k in range(size):
+        extent += absolute(t.matrix[k, k])
+    tridiagonalise(t, size, size - 1)
+    shrink = 1.0 / extent
+    for k in range(size):
+        t.diagonal[k] = real_part(t.matrix[k, k]) * shrink
+        if k + 1 < size:
+            t.links[k] *= shrink
+    value = extent * top_eigenvector(t, 0, size, zero(t.gains) + (1 + 1e-15), wanted)
+    undo_reflections(t, size, size - 1)
+    return value

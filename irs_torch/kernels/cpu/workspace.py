@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
+from numba.core.compiler import Compiler
 
 from ...tuning import pairs_kept
 from .simd.lanes import inverse_root, real_part, squared, widen
@@ -11,10 +12,29 @@ from .simd.masks import SLOTS
 from .simd.sums import folded
 from .simd.tables import BLOCK_BYTES, PARTS, carve, lane, wide_part, width, zero_block, zero_slots
 
+
+class _OptimisedWithItsCaller(Compiler):
+    """Numba optimises each helper alone, and again in its caller. Once saves a third of the wait.
+
+    The method that this blanks is private. Should Numba rename it, compiling is only slower.
+    """
+
+    def define_pipelines(self) -> Any:
+        state = self.state
+        state.library = state.targetctx.codegen().create_library(state.func_id.func_qualname)
+        state.library._optimize_final_module = lambda: None
+        return super().define_pipelines()
+
+
 # No fast-math: NaN must survive so that bad samples are seen, and the lanes set their own flags.
 JIT_OPTIONS = {"_nrt": False, "error_model": "numpy"}
-helper = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **JIT_OPTIONS)
-inlined = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **JIT_OPTIONS)
+_HELPER = {
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "pipeline_class": _OptimisedWithItsCaller,
+    **JIT_OPTIONS,
+}
+helper, inlined = njit(**_HELPER), njit(forceinline=True, **_HELPER)
 
 Mask = Any  # a set of slots
 Wide = Any  # a value for each slot, in double precision
@@ -57,6 +77,7 @@ class Workspace(NamedTuple):
     real_factors: Any
     # Across the slots.
     gains: Any
+    scales: Any  # what `load` took out of the links: see `transfer`
     direct: Any
     effective: Any
     direction: Any
@@ -96,6 +117,7 @@ def make_workspace(
     row_weights, address = carve(address, narrow, (rows,))
     real_factors, address = carve(address, real_part(narrow), (2 * rows,))
     gains, address = carve(address, real, (2,))
+    scales, address = carve(address, real, (3, 2))
     direct, address = carve(address, wide, (rows, antennas))
     effective, address = carve(address, wide, (rows, antennas))
     direction, address = carve(address, wide, (antennas,))
@@ -110,8 +132,8 @@ def make_workspace(
     small = Tridiagonal(matrix, reflection_gains, links, diagonal, couplings, pivots, vector)
     return Workspace(
         antennas, elements, rows, blocks, int(like.itemsize == 16), incoming, outgoing, paths,
-        theta, trial, leaving, sums, real_sums, factors, row_weights, real_factors, gains, direct,
-        effective, direction, signal, small,
+        theta, trial, leaving, sums, real_sums, factors, row_weights, real_factors, gains, scales,
+        direct, effective, direction, signal, small,
     ), address  # fmt: skip
 
 

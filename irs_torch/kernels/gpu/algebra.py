@@ -82,6 +82,12 @@ def unit(z: Pair) -> Pair:
 
 
 @triton.jit
+def turned(phasor: Pair, step: Real) -> Pair:
+    """By ``2 atan(step / 2)``."""
+    return unit(multiply(phasor, (1 - 0.25 * step * step, step)))
+
+
+@triton.jit
 def phase_of(z: Pair) -> Pair:
     """In double precision; 1 at zero."""
     usable, shrink = abs2(z) > 1e-290, tl.rsqrt(abs2(z) + 1e-305)

@@ -9,6 +9,7 @@ import triton.language as tl
 from ...tuning import CURVATURE_FLOOR
 from .algebra import (
     Many,
+    Pair,
     Real,
     abs2,
     add_product,
@@ -45,7 +46,10 @@ def measure(
     for offset in range(0, ws.end, S.stride):
         block = ws.scratch + offset
         gradient = add_gradient(zero(tl.float32), read_all(block, S.paths, S.rows), weights)
-        write_real(block, S.step, multiply(gradient, conj(read(block, phases)))[1])
+        local = multiply(gradient, conj(read(block, phases)))
+        write_real(block, S.step, local[1])
+        if S.network:
+            write_real(block, S.facing, local[0])
         size = tl.sqrt(abs2(gradient))
         write_real(block, S.work, size)
         strength += size
@@ -84,7 +88,7 @@ def _woodbury_system(ws: Workspace, beam: Beam, S: tl.constexpr) -> Many:
         for offset in range(0, ws.end, S.stride):
             block = ws.scratch + offset
             factor = read_real(block, S.stiff + i) * read_real(block, S.inverse_diagonal)
-            sums = _add_stiff(sums, block, factor, S)
+            sums = add_stiff(sums, block, factor, S)
         entry = real_totals(sums, S).to(tl.float64)
         # The margin outweighs the rounding of the sum.
         system = push_real(system, tl.where(lane(S) == i, (entry + 1) * (1 + 1e-6), entry))
@@ -101,7 +105,7 @@ def _overlaps(left: Many, rights: Many) -> Many:
 
 
 @triton.jit
-def _add_stiff(sums: Many, block: Real, factor: Real, S: tl.constexpr) -> Many:
+def add_stiff(sums: Many, block: Real, factor: Real, S: tl.constexpr) -> Many:
     added = ()
     for j in tl.static_range(S.rank):
         added += (tl.fma(factor, read_real(block, S.stiff + j), sums[j]),)
@@ -136,17 +140,40 @@ def precondition(ws: Workspace, inverse: Many, S: tl.constexpr) -> None:
         plain = read_real(block, S.work) * read_real(block, S.inverse_diagonal)
         write_real(block, S.step, plain)
         if S.rank:
-            sums = _add_stiff(sums, block, plain, S)
+            sums = add_stiff(sums, block, plain, S)
     if S.rank:
-        dots, solved, weights = real_totals(sums, S), tl.zeros((32,), tl.float64), ()
+        push_back(ws, inverse, real_totals(sums, S), S.step, S)
+
+
+@triton.jit
+def push_back(ws: Workspace, inverse: Many, change: Real, row: Real, S: tl.constexpr) -> None:
+    """Take from `row` the cheapest step that makes a `change` in Eve's signal, held a lane each."""
+    solved, weights = tl.zeros((32,), tl.float64), ()
+    for i in tl.static_range(S.rank):
+        solved = tl.fma(inverse[i], real_from(change, i, S).to(tl.float64), solved)
+    for i in tl.static_range(S.rank):
+        weights += (real_from(solved.to(tl.float32), i, S),)
+    for offset in range(0, ws.end, S.stride):
+        block = ws.scratch + offset
+        removed = tl.zeros((32,), tl.float32)
         for i in tl.static_range(S.rank):
-            solved = tl.fma(inverse[i], real_from(dots, i, S).to(tl.float64), solved)
-        for i in tl.static_range(S.rank):
-            weights += (real_from(solved.to(tl.float32), i, S),)
-        for offset in range(0, ws.end, S.stride):
-            block = ws.scratch + offset
-            removed = tl.zeros((32,), tl.float32)
-            for i in tl.static_range(S.rank):
-                removed = tl.fma(read_real(block, S.stiff + i), weights[i], removed)
-            removed *= read_real(block, S.inverse_diagonal)
-            write_real(block, S.step, read_real(block, S.step) - removed)
+            removed = tl.fma(read_real(block, S.stiff + i), weights[i], removed)
+        removed *= read_real(block, S.inverse_diagonal)
+        write_real(block, row, read_real(block, row) - removed)
+
+
+@triton.jit
+def gradient_unit(ws: Workspace, energies: Pair, bob: Real, eve: Real) -> Real:
+    """A bound on the gradient's size, capped at 1. Slopes are measured in it, lest they underflow.
+
+    `energies` are those of the paths, and `bob` and `eve` are ``1 / f``.
+    """
+    size = _gradient_size(ws.bob_gain, energies[0], bob)
+    size += _gradient_size(ws.eve_gain, energies[1], eve)
+    return tl.where(size > 1e-30, tl.minimum(size, 1.0), 1e-30)
+
+
+@triton.jit
+def _gradient_size(gain: Real, energy: Real, floor: Real) -> Real:
+    path_gain = gain * tl.sqrt(energy.to(tl.float64) * floor)
+    return path_gain * (path_gain + tl.sqrt(1 - floor))

@@ -1,7 +1,10 @@
-"""Run a Triton kernel on a flat batch."""
+"""Run a Triton kernel on a flat batch. Triton is imported only then."""
 
+import logging
+import threading
+from collections.abc import Sequence
 from contextlib import nullcontext, suppress
-from functools import partial
+from functools import cache
 from typing import Any
 
 import torch
@@ -9,63 +12,97 @@ from torch import Tensor
 
 from ...outcome import Outcome, Start, StopRule
 from ...problem import Problem
-from ...solvers.triton_choice import misfit
-from .layout import WARP, Layout, layout_for
+from .layout import WARP, Layout, check_fits, layout_for
 
 # `algebra` says why the compiler must not fuse. Unasked, ptxas spills to stay at 128 registers.
 COMPILER_OPTIONS = {"num_warps": 1, "enable_fp_fusion": False, "maxnreg": 255}
 _GIVEN_START = -1
 _MOST_ITERATIONS = 2**31 - 2  # a larger integer would compile another kernel
+_SILENT_SECONDS = 2.0
+_LOG = logging.getLogger("irs_torch")
 
 
-def _run(problem: Problem, start: Start, rule: StopRule, *, quasi_newton: bool) -> Outcome:
-    if complaint := misfit(problem):
-        raise ValueError(f"backend 'triton' {complaint}; use backend 'torch'")
-    _check_device(problem.device)
+def run_solver(method: str, problem: Problem, start: Start, rule: StopRule) -> Outcome:
+    check_launch(problem)
     from .kernel import solve_kernel
 
-    grid, arguments, outcome = prepare_launch(problem, start, rule, quasi_newton)
-    if len(problem):
-        with torch.cuda.device(problem.device) if problem.device.type == "cuda" else nullcontext():
-            solve_kernel[grid](*arguments, **COMPILER_OPTIONS)
-    return outcome
-
-
-run_alternating = partial(_run, quasi_newton=False)
-run_quasi_newton = partial(_run, quasi_newton=True)
-
-
-def prepare_launch(
-    problem: Problem, start: Start, rule: StopRule, quasi_newton: bool
-) -> tuple[tuple[int], list[Any], Outcome]:
-    """The grid, the kernel's arguments, and the outcome that it will fill in."""
-    import triton
-
-    count, elements, antennas = len(problem), problem.elements, problem.antennas
-    layout = layout_for(antennas, elements, problem.eve_antennas, quasi_newton)
-    warps, blocks = -(-count * layout.lanes // WARP), -(-elements // layout.lanes)
-    inputs = *problem.tensors, start if isinstance(start, Tensor) else problem.h_ib
-    shared = sum(1 << bit for bit, each in enumerate(inputs) if each.stride(0) == 0)
-    columns, real = rule.max_iterations + 1 if rule.history else 0, problem.power
+    count, links, real = len(problem), problem.h_ai, problem.power
+    columns = rule.max_iterations + 1 if rule.history else 0
     outputs = (
-        problem.h_ai.new_empty(count, elements),
-        problem.h_ai.new_empty(count, antennas),
+        links.new_empty(count, problem.elements),
+        links.new_empty(count, problem.antennas),
         real.new_empty(count),
         real.new_empty(count, dtype=torch.int64),
         real.new_empty(count, dtype=torch.int64),
         real.new_empty(count, max(columns, 1)),
     )
+    given, rank = (start, _GIVEN_START) if isinstance(start, Tensor) else (None, start)
+    numbers = rank, float(rule.tol), min(rule.max_iterations, _MOST_ITERATIONS), columns
+    launch(solve_kernel, method, problem, given, outputs, numbers)
+    return Outcome(*outputs[:-1], outputs[-1] if rule.history else None)
+
+
+def run_network(problem: Problem, weights: Tensor, width: int) -> Tensor:
+    check_launch(problem)
+    from .network import network_kernel
+
+    theta = problem.h_ai.new_empty(len(problem), problem.elements)
+    launch(network_kernel, "network", problem, None, (weights, theta), (len(weights), width))
+    return theta
+
+
+def launch(
+    kernel: Any,
+    name: str,
+    problem: Problem,
+    start: Tensor | None,
+    tensors: Sequence[Tensor | None],
+    numbers: Sequence[float],
+) -> None:
+    """Every kernel takes the problem and a start, its `tensors`, the sizes, and its `numbers`."""
+    import triton
+
+    count, elements, device = len(problem), problem.elements, problem.device
+    if count == 0:
+        return
+    layout = layout_for(name, problem.antennas, elements, problem.eve_antennas)
+    warps, blocks = -(-count * layout.lanes // WARP), -(-elements // layout.lanes)
+    scratch = problem.power.new_empty(warps * blocks * layout.stride)
+    inputs = [
+        *problem._map(lambda tensor, _: tensor).tensors,
+        scratch if start is None else start.expand(count, -1),
+    ]
+    is_shared = [each.stride(0) == 0 for each in inputs]
     arguments = [
-        *(_as_reals(each[:1] if each.stride(0) == 0 else each) for each in inputs),
-        *map(_as_reals, outputs),
-        real.new_empty(warps * blocks * layout.stride),
-        *(shared, count, elements, _GIVEN_START if isinstance(start, Tensor) else start),
-        *(float(rule.tol), min(rule.max_iterations, _MOST_ITERATIONS), columns),
+        *(_as_reals(x[:1] if shared else x) for x, shared in zip(inputs, is_shared, strict=True)),
+        # A tensor that is not used still needs an address.
+        *(scratch if each is None or each.numel() == 0 else _as_reals(each) for each in tensors),
+        scratch,
+        *(sum(1 << bit for bit, shared in enumerate(is_shared) if shared), count, elements),
+        *numbers,
         layout
         if triton.knobs.runtime.interpret
         else Layout._make(map(triton.language.constexpr, layout)),
     ]
-    return (warps,), arguments, Outcome(*outputs[:-1], outputs[-1] if rule.history else None)
+    notice = _notice(name, layout)
+    with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
+        try:
+            kernel[warps,](*arguments, **COMPILER_OPTIONS)
+        finally:
+            notice.cancel()
+
+
+@cache
+def _notice(name: str, layout: Layout) -> threading.Timer:
+    """A first launch that does not return soon is being compiled."""
+    message = (
+        "Compiling the Triton kernel for %s at N=%d and M=%d. Later runs reuse it, and "
+        "`irs-torch compile` builds kernels ahead of time."
+    )
+    details = message, name, layout.antennas, layout.rows - 1
+    timer = threading.Timer(_SILENT_SECONDS, _LOG.warning, details)
+    timer.start()
+    return timer
 
 
 def _as_reals(tensor: Tensor) -> Tensor:
@@ -73,7 +110,9 @@ def _as_reals(tensor: Tensor) -> Tensor:
     return torch.view_as_real(dense) if dense.is_complex() else dense
 
 
-def _check_device(device: torch.device) -> None:
+def check_launch(problem: Problem) -> None:
+    check_fits(problem)
+    device = problem.device
     try:
         import triton
     except ImportError:

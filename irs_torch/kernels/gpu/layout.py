@@ -1,7 +1,11 @@
 """What a kernel is compiled for. This module does not need Triton."""
 
+import itertools
 from typing import Any, NamedTuple
 
+import torch
+
+from ...problem import Problem
 from ...tuning import TRITON_LIMITS, pairs_kept
 
 WARP = 32
@@ -17,33 +21,74 @@ class Layout(NamedTuple):
     """
 
     quasi_newton: Any
+    network: Any
     antennas: Any
     rows: Any  # 1 + M
-    rank: Any  # 2 M where quasi-Newton models Eve's curvature, else 0
-    memory: Any  # the curvature pairs that it keeps
+    rank: Any  # 2 M where Eve's curvature is modelled, else 0
+    memory: Any  # the curvature pairs that quasi-Newton keeps
     lanes: Any  # per channel
+    stride: Any  # floats per block
     incoming: Any
     outgoing: Any
     paths: Any
     phases: Any  # two arrays, which take turns as the current point and the trial
+    # Quasi-Newton's and the network's.
     slope: Any
     work: Any
     step: Any
     inverse_diagonal: Any
     stiff: Any
+    # Quasi-Newton's.
     steps: Any
     changes: Any
-    stride: Any  # floats per block
+    # The network's.
+    facing: Any
+    moves: Any  # the last step, the last Gauss-Newton step, and the step before the last
+    # The layers'. Those of the backward pass are named in `cpu.unrolled.gradients`.
+    last: Any
+    vectors: Any
+    angles: Any
+    earlier: Any
+    update: Any
+    inverse_size: Any
+    rise: Any
 
 
-def layout_for(antennas: int, elements: int, eve_antennas: int, quasi_newton: bool) -> Layout:
-    rows = 1 + eve_antennas
-    rank = 2 * eve_antennas if quasi_newton and rows > antennas else 0
-    memory = pairs_kept(eve_antennas)
-    least = next(lanes for most, lanes in _LANES_BY_ELEMENTS if elements <= most)
-    lanes = 1 << (max(least, antennas, rows, rank, memory) - 1).bit_length()
-    heights = [2 * antennas, 2 * rows, 2 * rows, 4]
-    heights += [height * quasi_newton for height in (1, 1, 1, 1, rank, memory, memory)]
-    firsts = [sum(heights[:array]) for array in range(len(heights))]
-    sizes = antennas, rows, rank, memory, lanes
-    return Layout._make((quasi_newton, *sizes, *firsts, WARP * sum(heights)))
+def layout_for(kernel: str, antennas: int, elements: int, eve_antennas: int) -> Layout:
+    rows, memory = 1 + eve_antennas, pairs_kept(eve_antennas)
+    quasi_newton, network = kernel == "quasi-newton", kernel == "network"
+    rank = 2 * eve_antennas if network or (quasi_newton and rows > antennas) else 0
+    lanes = 1 << (max(lanes_for_elements(elements), antennas, rows, rank, memory) - 1).bit_length()
+    heights = {"incoming": 2 * antennas, "outgoing": 2 * rows, "paths": 2 * rows, "phases": 4}
+    curvature = {"slope": 1, "work": 1, "step": 1, "inverse_diagonal": 1, "stiff": rank}
+    reals = dict.fromkeys(("angles", "earlier", "update", "inverse_size", "rise"), 1)
+    heights |= {
+        "alternating": {},
+        "quasi-newton": {**curvature, "steps": memory, "changes": memory},
+        "network": {**curvature, "facing": 1, "moves": 3},
+        "layers": {"last": 2},
+        "layers-backward": {"last": 2, "vectors": 6, **reals},
+    }[kernel]
+    *firsts, height = itertools.accumulate(heights.values(), initial=0)
+    sizes = quasi_newton, network, antennas, rows, rank, memory, lanes, WARP * height
+    arrays = dict(zip(heights, firsts, strict=True))
+    return Layout._make((*sizes, *(arrays.get(name, 0) for name in Layout._fields[len(sizes) :])))
+
+
+def lanes_for_elements(elements: int) -> int:
+    return next(lanes for most, lanes in _LANES_BY_ELEMENTS if elements <= most)
+
+
+def misfit(problem: Problem) -> str | None:
+    """Why the kernels do not cover this problem, if they do not."""
+    if problem.dtype != torch.complex64:
+        return f"takes complex64, got {problem.dtype}"
+    for name, limit in TRITON_LIMITS.items():
+        if (size := getattr(problem, name)) > limit:
+            return f"takes {name} up to {limit}, got {size}"
+    return None
+
+
+def check_fits(problem: Problem) -> None:
+    if complaint := misfit(problem):
+        raise ValueError(f"backend 'triton' {complaint}; use backend 'torch'")

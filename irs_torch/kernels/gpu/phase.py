@@ -1,11 +1,14 @@
 """The Θ step. t is the paper's μ over the current ``f_E / f_B``."""
 
+from typing import NamedTuple
+
 import triton
 import triton.language as tl
 
 from ...tuning import LARGE_GAIN, ROOT_TOLERANCE
 from .algebra import (
     Many,
+    Pair,
     Real,
     abs2,
     add_scaled,
@@ -32,20 +35,31 @@ from .workspace import (
 )
 
 _TOLERANCE = tl.constexpr(ROOT_TOLERANCE[0])
-_NO_GRADIENT = tl.constexpr(1e-14)  # a squared target that is only rounding noise
+NO_GRADIENT = tl.constexpr(1e-14)  # a squared target that is only rounding noise
 # A trial costs a GPU little, so large steps get a closer root than on the CPU.
 _LARGE_GAIN, _MAX_TRIALS = tl.constexpr(2 * LARGE_GAIN), tl.constexpr(30)
 
 
-@triton.jit
-def phase_step(
-    ws: Workspace, beam: Beam, current: Real, trial: Real, guess: Real, running: Real,
-    S: tl.constexpr,
-) -> Real:  # fmt: skip
-    """Write ``theta(t)`` at the root of ``ratio(t) = t`` to row `trial`. Returns that root.
+class Scaling(NamedTuple):
+    """The factors that keep the Θ step's numbers near 1. Each pair is Bob's and Eve's."""
 
-    The root moves slowly, so a `guess` from the last ones mostly does.
-    """
+    energies: Pair  # of the paths
+    shrinks: Pair  # 1 / sqrt(f)
+    weights: Pair  # the gains times those
+    shares: Pair  # of the trace of the weighted paths' Gram matrix
+    shrink: Real  # the reciprocal of a bound on the gradient and λ
+    size: Real  # that trace times `shrink`
+    row_weights: Many  # of the gradient at t = 1
+
+
+class Root(NamedTuple):
+    t: Real
+    eigenvalue: Real  # λ(t) over the trace
+    estimate: Real  # of the exact root, for guessing the next
+
+
+@triton.jit
+def scale_paths(ws: Workspace, beam: Beam, S: tl.constexpr) -> Scaling:
     bob_energy, eve_energy = trace_paths(ws, narrow(beam.direction), S)
     # Each receiver's power f is scaled to 1, after which single precision has the range.
     bob_shrink, eve_shrink = tl.rsqrt(1 + beam.bob), tl.rsqrt(1 + beam.eve)
@@ -55,25 +69,55 @@ def phase_step(
     bob_gain = bob_weight * bob_weight * bob_energy.to(tl.float64)
     eve_gain = eve_weight * eve_weight * eve_energy.to(tl.float64)
     extent = bob_gain + eve_gain + 1e-280
-    # The gradient and λ are divided by a bound on their size, which keeps them near 1.
     shrink = 1 / (extent + tl.sqrt(extent * tl.fma(beam.bob, bob_floor, beam.eve * eve_floor)))
     weights = by_receiver(
         beam.signal, bob_weight * bob_shrink * shrink, -eve_weight * eve_shrink * shrink
     )
-    signal = by_receiver(beam.signal, bob_shrink, eve_shrink)
-    share, size = 1 / extent, (extent * shrink).to(tl.float32)
-    bob, eve = narrow((bob_gain * share, eve_gain * share))
-    weight, floor = narrow((bob_weight, eve_weight)), narrow((bob_floor, eve_floor))
-    diagonal, couplings = _reduce_majoriser(ws, bob_energy, eve_energy, eve, S)
+    share = 1 / extent
+    return Scaling(
+        (bob_energy, eve_energy), (bob_shrink, eve_shrink), (bob_weight, eve_weight),
+        narrow((bob_gain * share, eve_gain * share)), shrink, (extent * shrink).to(tl.float32),
+        weights,
+    )  # fmt: skip
+
+
+@triton.jit
+def aim(scaling: Scaling, t: Real) -> Many:
+    """The rows' weights in the target of ``theta(t)``."""
+    return _with_first(scaling.row_weights, scale(scaling.row_weights[0], t))
+
+
+@triton.jit
+def next_guess(found: Root, last_lag: Real) -> tuple[Real, Real]:
+    """The root's distance from 1, its lag, shrinks by a nearly constant factor."""
+    lag = 1 - found.estimate
+    return 1 - lag * tl.where(lag < last_lag, lag / last_lag, 1.0), lag
+
+
+@triton.jit
+def phase_step(
+    ws: Workspace, beam: Beam, current: Real, trial: Real, guess: Real, running: Real,
+    S: tl.constexpr,
+) -> Root:  # fmt: skip
+    """Write ``theta(t)`` at the root of ``ratio(t) = t`` to row `trial`.
+
+    The root moves slowly, so a `guess` from the last ones mostly does.
+    """
+    scaling = scale_paths(ws, beam, S)
+    shrinks, weight = scaling.shrinks, narrow(scaling.weights)
+    bob, eve = scaling.shares
+    signal = by_receiver(beam.signal, shrinks[0], shrinks[1])
+    floor = narrow((shrinks[0] * shrinks[0], shrinks[1] * shrinks[1]))
+    diagonal, couplings = _reduce_majoriser(ws, scaling.energies[0], scaling.energies[1], eve, S)
 
     # Each variable that the loop carries needs a start of its own, or Triton does not carry it.
     low, previous_miss = zero(tl.float32)
     t, previous_t, high, bound = guess + 0, guess * 1, low + 1, eve + 0
-    attempt = 0
+    taken_t, taken_eigenvalue, attempt = low + 2, low + 3, 0
     while in_any_lane(running) & (attempt < _MAX_TRIALS):
         eigenvalue = _eigenvalue(ws, diagonal, couplings, t * bob, eve, bound, running, S)
-        signed = _with_first(weights, scale(weights[0], t))
-        change = _try(ws, current, trial, size * eigenvalue, signed, running, S)
+        taken_t, taken_eigenvalue = choose(running, (t, eigenvalue), (taken_t, taken_eigenvalue))
+        change = _try(ws, current, trial, scaling.size * eigenvalue, aim(scaling, t), running, S)
         heard = floor[1]
         for row in tl.static_range(1, S.rows):
             heard += abs2(add_scaled(signal[row], total(change[row], S), weight[1]))
@@ -91,7 +135,7 @@ def phase_step(
         proposal = tl.where(attempt == 0, guess, proposal)
         bound = eigenvalue + tl.maximum(t - proposal, 0.0) * bob + 1e-6 * eve
         previous_t, previous_miss, t, attempt = t, miss, proposal, attempt + 1
-    return guess
+    return Root(taken_t, taken_eigenvalue, guess)
 
 
 @triton.jit
@@ -158,7 +202,7 @@ def _try(
         theta, paths = read(block, current), read_all(block, S.paths, S.rows)
         target = add_gradient(scale(theta, eigenvalue), paths, weights)
         # Not the layers' inertia, whose bias reaches 1e-4 bit.
-        turned = choose(abs2(target) > _NO_GRADIENT, unit(target), theta)
+        turned = choose(abs2(target) > NO_GRADIENT, unit(target), theta)
         write(block, trial, turned, wanted)
         change = add_multiples(change, subtract(turned, theta), paths)
     return change

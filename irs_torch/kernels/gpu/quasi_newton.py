@@ -7,9 +7,9 @@ import triton
 import triton.language as tl
 
 from ...tuning import BACKOFF, MAX_TURN
-from .algebra import Many, Real, multiply, narrow, repeated, unit
+from .algebra import Many, Real, narrow, repeated, turned
 from .beamformer import Beam
-from .curvature import measure, precondition
+from .curvature import gradient_unit, measure, precondition
 from .lanes import lane, largest, real_from, real_total
 from .memory import read, read_real, write, write_real
 from .workspace import Workspace, trace_paths
@@ -41,7 +41,7 @@ def ascend(
     accepted: Real, made: Real, S: tl.constexpr,
 ) -> Ascent:  # fmt: skip
     """Learn from the phases just `scored`, and write the next `trial` from the `current` ones."""
-    bob_energy, eve_energy = trace_paths(ws, narrow(beam.direction), S)
+    energies = trace_paths(ws, narrow(beam.direction), S)
     bob, eve = 1 / (1 + beam.bob), 1 / (1 + beam.eve)
     slope_unit, scale, step_size, inverses = (
         state.unit,
@@ -50,11 +50,7 @@ def ascend(
         state.inverses,
     )
     if made == 0:
-        # Slopes are measured in the size of the first gradient, capped at 1, lest they underflow.
-        size = _gradient_size(ws.bob_gain, bob_energy, bob) + _gradient_size(
-            ws.eve_gain, eve_energy, eve
-        )
-        slope_unit = tl.where(size > 1e-30, tl.minimum(size, 1.0), 1e-30)
+        slope_unit = gradient_unit(ws, energies, bob, eve)
     twice = 2 / slope_unit
     model = measure(ws, beam, scored, accepted, state.model, bob * twice, eve * twice, S)
 
@@ -80,12 +76,6 @@ def ascend(
     rise = _take_step(ws, current, trial, S.steps + (made + 1) % S.memory, step_size, S)
     promised = tl.abs(rise) * slope_unit.to(tl.float32) * _BITS_PER_NAT
     return Ascent(slope_unit, scale, step_size, inverses, model, promised)
-
-
-@triton.jit
-def _gradient_size(gain: Real, energy: Real, floor: Real) -> Real:
-    path_gain = gain * tl.sqrt(energy.to(tl.float64) * floor)
-    return path_gain * (path_gain + tl.sqrt(1 - floor))
 
 
 @triton.jit
@@ -123,7 +113,7 @@ def _take_step(
         block = ws.scratch + offset
         step = read_real(block, S.step) * length
         write_real(block, record, step)
-        write(block, trial, unit(multiply(read(block, current), (1 - 0.25 * step * step, step))))
+        write(block, trial, turned(read(block, current), step))
         rise = tl.fma(step, read_real(block, S.slope), rise)
     return real_total(rise, S)
 

@@ -22,7 +22,7 @@ from .algebra import (
 from .beamformer import effective_rows, normalise, probe
 from .lanes import pair_from, spread, total
 from .memory import read, write
-from .tridiagonal import top_eigenvector, tridiagonalise, undo_reflections
+from .tridiagonal import top_of_semidefinite
 from .workspace import Workspace, arriving, products
 
 _ROUNDS = tl.constexpr(ALIGNMENT_ROUNDS)
@@ -47,7 +47,8 @@ def spectral_start(ws: Workspace, rank: Real, wanted: Real, S: tl.constexpr) -> 
 
     direction = zero(tl.float64)
     for _ in range(rank + 1):
-        direction, value = _top(matrix, wanted, S)
+        vector, value = top_of_semidefinite(matrix, wanted, S)
+        direction = normalise(vector, S)
         matrix = _add_outer(matrix, direction, scale(conj(direction), -value), S)
     # The layer fixes the phase by its probe, which matters when Bob's direct link is blocked.
     direction = multiply(direction, phase_of(total(multiply(conj(direction), probe(S)), S)))
@@ -63,21 +64,6 @@ def _add_outer(matrix: Many, column: Pair, row: Pair, S: tl.constexpr) -> Many:
     for i in tl.static_range(len(matrix)):
         added += (add_product(matrix[i], pair_from(column, i, S), row),)
     return added
-
-
-@triton.jit
-def _top(matrix: Many, wanted: Real, S: tl.constexpr) -> tuple[Pair, Real]:
-    """The unit top eigenvector of a semidefinite matrix, and its value."""
-    reduced = tridiagonalise(matrix, zero(tl.float64), S.antennas, S)
-    extent = tl.abs(reduced.diagonal[0]) + 1e-280
-    for k in tl.static_range(1, S.antennas):
-        extent += tl.abs(reduced.diagonal[k])
-    shrink, diagonal, links = 1 / extent, (), ()
-    for k in tl.static_range(S.antennas):
-        diagonal += (reduced.diagonal[k] * shrink,)
-        links += (scale(reduced.links[k], shrink),)
-    vector, value = top_eigenvector(diagonal, links, tl.zeros_like(extent) + (1 + 1e-15), wanted)
-    return normalise(undo_reflections(vector, reduced.mirrors, S), S), value * extent
 
 
 @triton.jit

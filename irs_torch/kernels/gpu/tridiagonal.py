@@ -162,3 +162,19 @@ def undo_reflections(vector: Many, mirrors: Many, S: tl.constexpr) -> Pair:
         overlap = total(multiply(conj(mirrors[k]), result), S)
         result = add_product(result, negate(overlap), mirrors[k])
     return result
+
+
+@triton.jit
+def top_of_semidefinite(matrix: Many, wanted: Real, S: tl.constexpr) -> tuple[Pair, Real]:
+    """The top eigenvector, unnormalised and with entry j in lane j, and its value."""
+    size: tl.constexpr = len(matrix)
+    reduced = tridiagonalise(matrix, zero(tl.float64), size, S)
+    extent = tl.abs(reduced.diagonal[0]) + 1e-280
+    for k in tl.static_range(1, size):
+        extent += tl.abs(reduced.diagonal[k])
+    shrink, diagonal, links = 1 / extent, (), ()
+    for k in tl.static_range(size):
+        diagonal += (reduced.diagonal[k] * shrink,)
+        links += (scale(reduced.links[k], shrink),)
+    vector, value = top_eigenvector(diagonal, links, tl.zeros_like(extent) + (1 + 1e-15), wanted)
+    return undo_reflections(vector, reduced.mirrors, S), value * extent

@@ -115,3 +115,9 @@ def by_receiver(signal: Many, bob: Real, eve: Real) -> Many:
     for row in tl.static_range(1, len(signal)):
         scaled += (narrow(scale(signal[row], eve)),)
     return scaled
+
+
+@triton.jit
+def other_phases(phases: Real, S: tl.constexpr) -> Real:
+    """Of the two arrays that take turns, the one that is not in row `phases`."""
+    return 2 * S.phases + 2 - phases

@@ -1,0 +1,68 @@
+"""A problem as the kernels take it.
+
+The work around a kernel is in NumPy, whose calls are far cheaper than torch's. That decides the
+time of a call on one channel.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from ...problem import LINKS, Problem
+from .threads import Sizes
+
+
+class Inputs(NamedTuple):
+    arrays: list[np.ndarray]  # the five links, and the three powers as one table
+    sizes: Sizes
+    batch: tuple[int, ...]  # of at most one axis
+
+    @staticmethod
+    def of(problem: Problem) -> "Inputs":
+        tensors, batch = problem.tensors, tuple(problem.batch_shape)
+        links = [as_matrices(as_array(each)) for each in tensors[: len(LINKS)]]
+        powers = np.empty((math.prod(batch), 3))
+        for column, watts in enumerate(tensors[len(LINKS) :]):
+            powers[:, column] = as_array(watts)
+        _, elements, antennas = links[0].shape
+        rows = links[1].shape[1] + links[2].shape[1]
+        sizes = Sizes(len(powers), antennas, elements, rows, links[0].itemsize)
+        return Inputs([*links, powers], sizes, batch)
+
+    @staticmethod
+    def none(dtype: np.dtype) -> "Inputs":
+        link = np.zeros((0, 1, 1), dtype)
+        return Inputs.of(Problem(link, link, link, link, link, 1.0, 1.0))
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.arrays[0].dtype
+
+    @property
+    def real(self) -> type:
+        return np.float32 if self.sizes.itemsize == 8 else np.float64
+
+    def outputs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For `theta`, `w` and the objective."""
+        count, antennas, elements = self.sizes[:3]
+        return (
+            np.empty((count, elements), self.dtype),
+            np.empty((count, antennas), self.dtype),
+            np.empty(count, self.real),
+        )
+
+
+def as_array(tensor: Tensor) -> np.ndarray:
+    try:
+        return tensor.numpy()
+    except RuntimeError:  # it has a gradient, or is a conjugate view
+        return tensor.numpy(force=True)
+
+
+def as_matrices(array: np.ndarray) -> np.ndarray:
+    """The kernel's view of a field. One that the whole batch shares is not repeated."""
+    return np.ascontiguousarray(
+        array[None] if array.ndim == 2 else array if array.strides[0] else array[:1]
+    )

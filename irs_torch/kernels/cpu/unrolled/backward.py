@@ -1,0 +1,182 @@
+"""The backward pass."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from ..beamformer import beam_step
+from ..sharing import claim, is_stopped
+from ..simd.lanes import conj, imag_part, inverse_root, real_part, squared
+from ..simd.masks import mask_of, where
+from ..simd.sums import total
+from ..simd.tables import carve, lane, set_lane, width, zero
+from ..transfer import load, load_row, store_row
+from ..workspace import BOB, EVE, Mask, Wide, Workspace, helper, inlined, make_workspace
+from .beamformer import beam_step_back
+from .gradients import (
+    PHASES,
+    Gradients,
+    into_the_angles,
+    into_the_direct_links_and_powers,
+    into_the_incoming_link,
+    into_the_outgoing_links,
+    make_gradients,
+    through_the_paths,
+)
+from .phase import FURTHER, MOMENTUM, phase_step_back
+
+_OF_OBJECTIVE, _ROOT, _EIGENVALUE, _OF_AMPLITUDE = range(4)
+
+
+def kernel_source(fingerprint: int) -> Callable[..., int]:
+    def run_layers_back(
+        h_ai: Any, h_ib: Any, h_ie: Any, h_ab: Any, h_ae: Any, powers: Any, steps: Any,
+        tape: Any, of_theta: Any, of_w: Any, of_history: Any,
+        of_ai: Any, of_ib: Any, of_ie: Any, of_ab: Any, of_ae: Any, of_powers: Any,
+        of_start: Any, of_steps: Any, queue: Any, permit: Any, slots: int, memory: Any,
+    ) -> int:  # fmt: skip
+        """An empty gradient is not given, or not wanted. Those of invalid samples stay zero."""
+        count, layers, elements = len(tape), tape.shape[1] - 1, tape.shape[2] - 1
+        ws, address = make_workspace(
+            memory, tape, slots, h_ai.shape[2], elements, 1 + h_ie.shape[1]
+        )
+        scalars, address = carve(address, zero(ws.gains), (4,))
+        back = make_gradients(ws, slots, address)
+        while True:
+            first, busy = claim(queue, permit, slots), mask_of(0)
+            if first >= count:
+                return fingerprint
+            for slot in range(min(slots, count - first)):
+                if math.isfinite(tape[first + slot, layers, elements].real):
+                    load(ws, slot, (h_ai, h_ib, h_ie, h_ab, h_ae), powers, first + slot)
+                    busy |= mask_of(1 << slot)
+            _forget(ws, back, busy)
+
+            for layer in range(layers, -1, -1):
+                if is_stopped(permit):
+                    return fingerprint
+                for slot in busy:
+                    sample = first + slot
+                    _recall(ws, back, slot, tape[sample], layer, scalars)
+                    set_lane(scalars, _OF_OBJECTIVE, slot, of_history[sample, layer])
+                snrs = beam_step(ws, busy)
+                if layer == layers:
+                    _from_the_phases(ws, back, busy, first, of_theta)
+                    scalars[_OF_AMPLITUDE] = _from_the_beam(ws, back, busy, first, of_w, powers)
+                else:
+                    step = (steps[layer, 0], steps[layer, 1]) if steps.size else (0.0, 0.0)
+                    phase_step_back(
+                        ws, back, busy, snrs, scalars[_ROOT], scalars[_EIGENVALUE], step
+                    )
+                    through_the_paths(ws, back, busy)
+                    for slot in busy if of_steps.size else mask_of(0):
+                        of_steps[first + slot, layer, 0] = total(back.totals[FURTHER, slot])
+                        of_steps[first + slot, layer, 1] = total(back.totals[MOMENTUM, slot])
+                beam_step_back(ws, back, snrs, scalars[_OF_OBJECTIVE])
+                into_the_angles(ws, back, busy)
+                if of_ai.size:
+                    into_the_incoming_link(ws, back, busy)
+                if of_ib.size or of_ie.size:
+                    into_the_outgoing_links(ws, back, busy)
+                if of_ab.size or of_ae.size or of_powers.size:
+                    into_the_direct_links_and_powers(ws, back)
+
+            for slot in busy:
+                sample = first + slot
+                _store_links(ws, back, slot, sample, (of_ai, of_ib, of_ie, of_ab, of_ae))
+                if of_powers.size:
+                    bob, eve = (
+                        lane(back.log_amplitudes, BOB, slot),
+                        lane(back.log_amplitudes, EVE, slot),
+                    )
+                    sent = bob + eve + lane(scalars, _OF_AMPLITUDE, slot)
+                    for k, of_logarithm in enumerate((sent, -bob, -eve)):
+                        of_powers[sample, k] = of_logarithm / (2 * powers[sample, k])
+                if of_start.size:
+                    for block in range(ws.blocks):
+                        turn = back.angles[slot, block] + back.earlier[slot, block]
+                        ws.theta[slot, block] = ws.trial[slot, block] * turn * 1j
+                    store_row(ws, ws.theta, (slot,), of_start[sample])
+
+    return run_layers_back
+
+
+@inlined
+def _forget(ws: Workspace, back: Gradients, slots: Mask) -> None:
+    """The closing W step has no Θ step after it, so those terms are zero."""
+    for slot in slots:
+        for block in range(ws.blocks):
+            back.angles[slot, block] = back.earlier[slot, block] = 0.0
+            for k in range(PHASES):
+                back.vectors[slot, k, block] = 0.0
+            for antenna in range(ws.antennas):
+                back.incoming[slot, antenna, block] = 0.0
+            for row in range(ws.rows):
+                back.outgoing[slot, row, block] = 0.0
+    for row in range(ws.rows):
+        back.signal[row] = 0.0
+        for k in range(PHASES):
+            back.factors[row, k] = back.heard[row, k] = 0.0
+        for antenna in range(ws.antennas):
+            back.direct[row, antenna] = back.direction[antenna] = 0.0
+    back.log_amplitudes[BOB] = back.log_amplitudes[EVE] = 0.0
+
+
+@inlined
+def _recall(ws: Workspace, back: Gradients, slot: int, tape: Any, layer: int, scalars: Any) -> None:
+    """Put a layer's phases in `trial`, and those before them in `last`."""
+    if layer == len(tape) - 1:
+        load_row(back.last, (slot,), tape[layer], 0, 1, ws.elements)
+    for block in range(ws.blocks):
+        ws.trial[slot, block] = back.last[slot, block]
+    load_row(back.last, (slot,), tape[max(layer - 1, 0)], 0, 1, ws.elements)
+    set_lane(scalars, _ROOT, slot, tape[layer, ws.elements].real)
+    set_lane(scalars, _EIGENVALUE, slot, tape[layer, ws.elements].imag)
+
+
+@inlined
+def _from_the_phases(
+    ws: Workspace, back: Gradients, slots: Mask, first: int, of_theta: Any
+) -> None:
+    for slot in slots if of_theta.size else mask_of(0):
+        load_row(ws.theta, (slot,), of_theta[first + slot], 0, 1, ws.elements)
+        for block in range(ws.blocks):
+            back.angles[slot, block] = imag_part(
+                ws.theta[slot, block] * conj(ws.trial[slot, block])
+            )
+
+
+@inlined
+def _from_the_beam(
+    ws: Workspace, back: Gradients, slots: Mask, first: int, of_w: Any, powers: Any
+) -> Wide:
+    """`w` has full power, and makes Bob's signal real. Returns the gradient of its log norm."""
+    if of_w.size == 0:
+        return zero(ws.gains)
+    for slot in slots:
+        amplitude = math.sqrt(powers[first + slot, 0])
+        for antenna in range(ws.antennas):
+            set_lane(back.direction, antenna, slot, of_w[first + slot, antenna] * amplitude)
+    energy, along = squared(ws.signal[0]), zero(ws.signal)
+    shrink = where(energy > 1e-290, inverse_root(energy), 0.0)
+    for antenna in range(ws.antennas):
+        back.direction[antenna] *= ws.signal[0] * shrink
+        along += conj(ws.direction[antenna]) * back.direction[antenna]
+    back.signal[0] = ws.signal[0] * (imag_part(along) * shrink * shrink) * -1j
+    return real_part(along)
+
+
+@helper
+def _store_links(ws: Workspace, back: Gradients, slot: int, sample: int, wanted: Any) -> None:
+    of_ai, of_ib, of_ie, of_ab, of_ae = wanted
+    lanes = width(back.incoming)
+    for element in range(ws.elements if of_ai.size else 0):
+        for antenna in range(ws.antennas):
+            place = slot, antenna, element // lanes
+            of_ai[sample, element, antenna] = lane(back.incoming, place, element % lanes)
+    for row in range(ws.rows):
+        outgoing, direct = (of_ie, of_ae) if row else (of_ib, of_ab)
+        if outgoing.size:
+            store_row(ws, back.outgoing, (slot, row), outgoing[sample, max(row - 1, 0)])
+        for antenna in range(ws.antennas if direct.size else 0):
+            direct[sample, max(row - 1, 0), antenna] = lane(back.direct, (row, antenna), slot)

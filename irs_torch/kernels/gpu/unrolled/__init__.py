@@ -1,0 +1,1 @@
+"""`UnrolledSolver`'s layers, forward and backward, as in `cpu.unrolled`, with the same tape."""

@@ -1,0 +1,46 @@
+"""Run the layers' kernels, for `kernels.operations`."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from ....problem import Problem
+from ..launch import check_launch, launch
+
+
+def run_layers(
+    problem: Problem, start: Tensor | None, steps: Tensor | None, layers: int, taped: bool
+) -> tuple[Tensor, ...]:
+    check_launch(problem)
+    from .forward import layers_kernel
+
+    count, links = len(problem), problem.h_ai
+    outputs = (
+        links.new_empty(count, problem.elements),
+        links.new_empty(count, problem.antennas),
+        problem.power.new_empty(count, layers + 1),
+        links.new_empty(count, layers + 1 if taped else 0, problem.elements + 1),
+    )
+    present = _bits([start, steps, outputs[-1] if taped else None])
+    launch(layers_kernel, "layers", problem, start, (steps, *outputs), (layers, present))
+    return outputs
+
+
+def run_layers_back(
+    problem: Problem,
+    steps: Tensor | None,
+    tape: Tensor,
+    given: Sequence[Tensor | None],
+    found: Sequence[Tensor | None],
+) -> None:
+    check_launch(problem)
+    from .backward import layers_backward_kernel
+
+    tensors = steps, tape, *given, *found
+    numbers = tape.shape[1] - 1, _bits(tensors)
+    launch(layers_backward_kernel, "layers-backward", problem, None, tensors, numbers)
+
+
+def _bits(tensors: Sequence[Tensor | None]) -> int:
+    """Which are there. As a number, so that one compiled kernel serves every choice."""
+    return sum(1 << bit for bit, each in enumerate(tensors) if each is not None)

@@ -1,0 +1,38 @@
+"""The solving kernels' entry points. Each loads Numba or Triton only when it is called."""
+
+from functools import cache
+from types import ModuleType
+from typing import Any
+
+from torch import Tensor
+
+from ..outcome import Outcome, Start, StopRule
+from ..problem import Problem
+from .gpu import launch as on_gpu
+
+
+def alternating_on_numba(problem: Problem, start: Start, rule: StopRule) -> Any:
+    return _on_cpu().run_alternating(problem, start, rule)
+
+
+def quasi_newton_on_numba(problem: Problem, start: Start, rule: StopRule) -> Any:
+    return _on_cpu().run_quasi_newton(problem, start, rule)
+
+
+def grid_on_numba(problem: Problem, steps: Tensor, grid: Tensor, tol: float) -> Any:
+    return _on_cpu().run_on_grid(problem, steps, grid, tol)
+
+
+def alternating_on_triton(problem: Problem, start: Start, rule: StopRule) -> Outcome:
+    return on_gpu.run_solver("alternating", problem, start, rule)
+
+
+def quasi_newton_on_triton(problem: Problem, start: Start, rule: StopRule) -> Outcome:
+    return on_gpu.run_solver("quasi-newton", problem, start, rule)
+
+
+@cache
+def _on_cpu() -> ModuleType:
+    from .cpu import launch
+
+    return launch
