@@ -43,7 +43,7 @@ def test_a_wheel_holds_everything_and_trains_outside_the_checkout(folder):
 
 
 # Each may import those before it. The modules at the package's top come first of all.
-LAYERS = ["layers", "init", "solvers", "kernels", "io", "runs", "studies", "benchmarks"]
+LAYERS = ["layers", "init", "kernels", "solvers", "io", "runs", "studies", "benchmarks"]
 LAYERS += ["train", "cli", "public", "__init__", "__main__"]
 
 

@@ -14,6 +14,7 @@ import irs_torch as irs
 from irs_torch import shortfall
 from irs_torch.checks import check_choice, check_integer, check_number
 from irs_torch.init.network import LIGHT, PER_ELEMENT
+from irs_torch.kernels.gpu.layout import lanes_for_elements, misfit
 from irs_torch.problem import mask_invalid
 from irs_torch.solvers.methods import BEST, PAPER, resolve_backend
 
@@ -21,15 +22,11 @@ CHECKPOINT_VERSION = 1
 VERSION_KEY = "irs_torch_format_version"
 _LAYERS_IN_FIGURE = 10
 _WARM_UP_SHARE = 0.03
-_FILLS_A_GPU = 512
+_FILLS_A_GPU, _MOST_GPU_SHAPES = 512, 4
 
 
 def exact_rates(problem: irs.Problem, method: str = PAPER) -> Tensor:
-    """Converged rates, always from a fused kernel.
-
-    A small batch cannot fill a GPU, and Triton would compile for each of a recipe's many shapes,
-    so it goes to the CPU's kernel.
-    """
+    """Converged rates, always from a fused kernel. A small batch cannot fill a GPU."""
     problem = problem.detach()
     large = problem.batch_shape.numel() >= _FILLS_A_GPU
     if large and resolve_backend(method, "auto", problem) == "triton":
@@ -102,6 +99,7 @@ class WarmStartTraining(lightning.LightningModule):
         self.skipped_steps = 0
         self._references: dict[int, Tensor] = {}
         self._totals: list[Tensor] = []
+        self._gpu_shapes: set[tuple[int, ...]] = set()
 
     def trained(self, layers: int | None = None) -> irs.UnrolledSolver:
         """The whole model, sharing this one's network. Layers beyond K are the paper's."""
@@ -110,7 +108,7 @@ class WarmStartTraining(lightning.LightningModule):
 
     def training_step(self, problem: irs.Problem, index: int) -> Tensor:
         exact, target = self._reference(problem).unbind(-1)
-        history = self.solver(problem, self._start(problem), history=True).history
+        history = self._history(self.solver, problem)
         loss = self._loss(history, target)
         self.log("train/loss", loss, prog_bar=True, batch_size=len(problem))
         self._log_shares("train", history.detach().clamp_min(0).nansum(0) / exact.nansum())
@@ -132,7 +130,7 @@ class WarmStartTraining(lightning.LightningModule):
         if index not in self._references:
             self._references[index] = self._reference(problem)
         solver = self.trained(max(self.solver.layers, _LAYERS_IN_FIGURE))
-        history = solver(problem, self._start(problem), history=True).history
+        history = self._history(solver, problem)
         self._totals.append(torch.cat([self._references[index], history], 1))
 
     def on_validation_epoch_end(self) -> None:
@@ -147,6 +145,21 @@ class WarmStartTraining(lightning.LightningModule):
             axes.plot(100 * shares.cpu().numpy(), marker="o")
             self.logger.experiment.add_figure("val/convergence", figure, self.global_step)
 
+    def _history(self, solver: irs.UnrolledSolver, problem: irs.Problem) -> Tensor:
+        start, moved = self._start(problem), self._for_a_kernel(problem)
+        found = solver(moved, None if start is None else start.to(moved.device), history=True)
+        return found.history.to(problem.device)
+
+    def _for_a_kernel(self, problem: irs.Problem) -> irs.Problem:
+        """Triton compiles for each shape, so all but the first few go to the CPU's one kernel."""
+        if problem.device.type == "cuda" and not misfit(problem):
+            shape = problem.antennas, lanes_for_elements(problem.elements), problem.eve_antennas
+            if len(self._gpu_shapes) < _MOST_GPU_SHAPES:
+                self._gpu_shapes.add(shape)
+            if shape in self._gpu_shapes:
+                return problem
+        return problem.to("cpu")
+
     def _start(self, problem: irs.Problem) -> Tensor | None:
         if self.network is None:
             return None
@@ -157,9 +170,10 @@ class WarmStartTraining(lightning.LightningModule):
 
     def _reference(self, problem: irs.Problem) -> Tensor:
         """The paper's rate, which the shares are of, and the rate that the loss is against."""
-        exact = exact_rates(problem)
-        target = exact if self.knee is None else exact.maximum(exact_rates(problem, BEST))
-        return torch.stack([exact, target], -1)
+        moved = self._for_a_kernel(problem)
+        exact = exact_rates(moved)
+        target = exact if self.knee is None else exact.maximum(exact_rates(moved, BEST))
+        return torch.stack([exact, target], -1).to(problem.device)
 
     def _loss(self, history: Tensor, target: Tensor) -> Tensor:
         blend = history[:, self.solver.layers].lerp(history[:, 0], self.start_weight)

@@ -64,7 +64,7 @@ def operations_per_layer(eve_antennas: int, training: bool) -> int:
 
     def count(layers: int) -> int:
         with DeviceAudit() as audit:
-            objective = UnrolledSolver(layers)(problem, theta).objective
+            objective = UnrolledSolver(layers, backend="torch")(problem, theta).objective
             if training:
                 torch.autograd.grad(objective.sum(), theta)
         return audit.launches.total()

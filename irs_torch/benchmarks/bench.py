@@ -22,12 +22,13 @@ from ..solvers.solve import solve
 from ..solvers.triton_choice import has_triton
 from ..solvers.unrolled import UnrolledSolver
 from . import footprint
-from .audit import operations_per_layer
-from .device_check import BOUND, GRAPH, NETWORK, TOLERANCE, device_verdicts
+from .audit import fused_operations, operations_per_layer
+from .device_check import BOUND, FUSED, GRAPH, NETWORK, TOLERANCE, device_verdicts
 from .instructions import instruction_counts
 from .jobs import job_figures, peer_figures
 from .learning import network_figures, step_figures
 from .measurement import Measurement, guarded
+from .training import training_figures
 
 SECTIONS = (
     "speed",
@@ -37,6 +38,7 @@ SECTIONS = (
     "memory",
     "quality",
     "peer",
+    "training",
     "jobs",
     "learning",
     "wider",
@@ -126,18 +128,18 @@ class Bench:
         ):
             for backend in self._backends(method):
                 yield from guarded(f"{method}, {backend}", solver(method, backend))
-        if self.backend not in ("auto", "torch") or NETWORK in self.failed:
-            return
         models = {
-            "network alone": UnrolledSolver(0, "learned"),
-            "10 unrolled layers": UnrolledSolver(10),
+            f"{name}, {backend}": UnrolledSolver(layers, init, backend=backend)
+            for backend in self._backends(PAPER)
+            if (NETWORK if backend == "torch" else FUSED) not in self.failed
+            for name, layers, init in (("network alone", 0, "learned"), ("10 layers", 10, "ones"))
         }
         for name, model in models.items():
             yield from guarded(name, fixed(name, partial(model.to, self.device)))
             if self.device.type == "cuda" and GRAPH not in self.failed:
                 name += f", {GRAPH}"
                 yield from guarded(name, fixed(name, partial(GraphedSolver, model, problem)))
-        for method in ("random", "no-irs"):
+        for method in ("random", "no-irs") if self.backend in ("auto", "torch") else ():
             yield from guarded(
                 method, fixed(method, partial(partial, solve, method=method, seed=0))
             )
@@ -163,6 +165,11 @@ class Bench:
                 yield Measurement(
                     f"one layer off the CPU, M={eve_antennas}, {name}", count, "operations"
                 )
+
+        for job in ("training", "inference"):
+            yield Measurement(
+                f"any number of fused layers, {job}", fused_operations(10, job), "operations"
+            )
 
     def bound(self) -> Iterator[Measurement]:
         if BOUND in self.failed:
@@ -233,6 +240,10 @@ class Bench:
     def peer(self) -> Iterator[Measurement]:
         if self.device.type == "cpu" and self.backend in ("auto", "numba"):
             yield from peer_figures(self.count, self.seconds)
+
+    def training(self) -> Iterator[Measurement]:
+        if self.backend != "torch" and FUSED not in self.failed:
+            yield from training_figures(self.count, self.device, self.seconds)
 
     def jobs(self) -> Iterator[Measurement]:
         if self.device.type == "cpu" and self.backend in ("auto", "numba"):

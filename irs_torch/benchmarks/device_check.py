@@ -25,6 +25,7 @@ Path = Callable[[Problem], Tensor]
 TOLERANCE = 1e-3
 NETWORK, GRADIENT, GRAPH, BOUND = "network and layers", "gradient", "CUDA graph", "upper bound"
 STREAMS, DISCRETE, TRAINING = "several streams", "discrete phases", "training step"
+FUSED = "fused network, layers and gradients"
 # A deeper trajectory may pass near a saddle, which amplifies rounding. And from all ones, a few
 # first steps need more trials than the layers make off the CPU, so the paths start elsewhere.
 _DEPTH = 3
@@ -60,12 +61,12 @@ def _paths(device: torch.device, backend: str) -> dict[str, tuple[Path, Path]]:
         )
         return torch.stack([found.objective, found.rate])
 
-    def unrolled(problem: Problem, init: str = "learned") -> Tensor:
-        return UnrolledSolver(_DEPTH, init).to(problem.device)(problem).rate
+    def unrolled(problem: Problem, init: str = "learned", backend: str = "torch") -> Tensor:
+        return UnrolledSolver(_DEPTH, init, backend=backend).to(problem.device)(problem).rate
 
-    def gradient(problem: Problem) -> Tensor:
+    def gradient(problem: Problem, backend: str = "torch") -> Tensor:
         link = problem.h_ib.clone().requires_grad_()
-        rate = unrolled(dataclasses.replace(problem, h_ib=link), "spectral")
+        rate = unrolled(dataclasses.replace(problem, h_ib=link), "spectral", backend)
         # Times the link's size, so that it is in bits too.
         return torch.autograd.grad(rate.sum(), link)[0] * link.abs().mean()
 
@@ -87,13 +88,19 @@ def _paths(device: torch.device, backend: str) -> dict[str, tuple[Path, Path]]:
         }
         return solve(problem.to(torch.complex128), backend="torch", **options).objective
 
-    def training(problem: Problem) -> Tensor:
-        model = UnrolledSolver(_DEPTH, "spectral", learn_steps=True).to(problem.device)
+    def training(problem: Problem, backend: str = "torch") -> Tensor:
+        model = UnrolledSolver(_DEPTH, "spectral", learn_steps=True, backend=backend)
+        model.to(problem.device)
         shortfall(
             model(problem).objective, solve(problem, backend="torch", max_iterations=0).rate
         ).backward()
         torch.optim.SGD(model.parameters(), lr=10).step()
         return torch.cat([model.log_stride, model.momentum, model(problem).rate])
+
+    def fused(problem: Problem, backend: str) -> Tensor:
+        with torch.no_grad():
+            rate = unrolled(problem, "learned", backend)
+        return torch.cat([rate, training(problem, backend), gradient(problem, backend).flatten()])
 
     def graphed(problem: Problem) -> Tensor:
         # Captured on other channels, so that a replay which ignored its input would be caught.
@@ -110,6 +117,8 @@ def _paths(device: torch.device, backend: str) -> dict[str, tuple[Path, Path]]:
         for method, row in METHODS.items()
         if each in row.backends and "tol" in row.options and row.heeds_eve and not row.slow
     }
+    if "triton" in backends:
+        paths[FUSED] = partial(fused, backend="triton"), partial(fused, backend="torch")
     if "torch" in backends:
         paths |= {NETWORK: (unrolled,) * 2, GRADIENT: (gradient,) * 2, BOUND: (upper_bound,) * 2}
         paths |= {STREAMS: (streams,) * 2, DISCRETE: (discrete,) * 2, TRAINING: (training,) * 2}

@@ -4,7 +4,7 @@ It is for M = 1, in complex64, over the angles. The loss is the closed form of t
 generalised eigenvalue, and the start aligns Bob's paths under the beam matched to his direct link.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from torch import Tensor
 
 from ..problem import Problem
 
@@ -20,21 +21,30 @@ _ADAM = optax.adam(optax.cosine_decay_schedule(0.5, _STEPS, alpha=0.1), b1=0.7, 
 
 
 def jax_solver(problem: Problem, threads: int) -> Callable[[], np.ndarray]:
-    """A call that gives the rates. Its inputs are on JAX's CPU device already.
+    """A call that gives the rates."""
+    return prepared_call(_rate, problem[:].tensors, threads)
+
+
+def prepared_call(
+    function: Callable[..., Any], tensors: Sequence[Tensor], threads: int = 1
+) -> Callable[[], np.ndarray]:
+    """`function` of a batch that is on JAX's CPU device already.
 
     XLA uses every core, but leaves them partly idle. Several `threads` each give it a part.
     """
-    split = (np.array_split(each.numpy(force=True), threads) for each in problem[:].tensors)
+    split = (np.array_split(each.numpy(force=True), threads) for each in tensors)
     parts = jax.device_put(list(zip(*split, strict=True)), jax.devices("cpu")[0])
 
-    def rates() -> np.ndarray:
+    def call() -> np.ndarray:
+        if threads == 1:
+            return np.asarray(function(*parts[0]))
         with ThreadPoolExecutor(threads) as pool:
-            return np.concatenate(list(pool.map(lambda part: np.asarray(_rate(*part)), parts)))
+            return np.concatenate(list(pool.map(lambda part: np.asarray(function(*part)), parts)))
 
-    return rates
+    return call
 
 
-def _scaled(
+def scaled(
     h_ai: Any,
     h_ib: Any,
     h_ie: Any,
@@ -71,7 +81,7 @@ def _climb(gradient: Callable[[Any], Any], angles: Any) -> Any:
 @jax.vmap
 def _rate(*channel: Any) -> Any:
     """H is a broadcast product and a sum, which XLA fuses."""
-    paths, direct, start = _scaled(*channel)
+    paths, direct, start = scaled(*channel)
 
     def rate(angles: Any) -> Any:
         bob, eve = (paths * jnp.exp(1j * angles)[:, None]).sum(1) + direct

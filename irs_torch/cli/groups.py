@@ -19,7 +19,7 @@ from ..solvers.methods import METHODS
 from ..units import parse_power
 from .fields import SCENARIO_FIELDS, parse_value, split_assignment
 
-_DTYPES = {"complex64": torch.complex64, "complex128": torch.complex128}
+DTYPES = {"complex64": torch.complex64, "complex128": torch.complex128}
 
 
 def _in_panel(panel: str) -> Any:
@@ -124,7 +124,7 @@ class DrawOptions:
         return {name: parse_value(name, text) for name, text in pairs}
 
     def torch_dtype(self) -> torch.dtype | None:
-        return None if self.dtype is None else _DTYPES[check_choice("--dtype", self.dtype, _DTYPES)]
+        return None if self.dtype is None else DTYPES[check_choice("--dtype", self.dtype, DTYPES)]
 
     def drawn(self, default_count: int) -> DrawnSource:
         count = check_integer("--count", default_count if self.count is None else self.count, 1)

@@ -18,6 +18,7 @@ _COMMANDS = {
     "figures": ("studies", "Draw the paper's figures."),
     "evaluate": ("learning", "Compare starts and trained steps with the exact algorithm."),
     "bench": ("bench", "Measure speed, memory and quality, and check a GPU."),
+    "compile": ("compile", "Build the kernels ahead of time."),
     "train": ("learning", "Train a warm-start network or the layers' steps."),
 }
 # LightningCLI parses what `train` leaves over.

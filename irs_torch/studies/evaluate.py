@@ -27,7 +27,7 @@ _LABELS = {
     "ones": "All ones, paper layers",
     "spectral": "Spectral start, paper layers",
     "learned": "Network, paper layers",
-    STEPS: "Trained steps (torch)",
+    STEPS: "Trained steps",
     BEST: f"{METHODS[BEST].label} iterations",
 }
 _STARTS_FOR_THE_BEST = 16
@@ -53,7 +53,8 @@ def evaluate(
     backend: str = "auto",
     progress: Progress = no_progress,
 ) -> Evaluation:
-    """On a flat batch. All runs on `backend`, except `model`'s trained steps, which need torch."""
+    """On a flat batch. All runs on `backend`."""
+    asked = backend
     backend, model = resolve_backend(PAPER, backend, problem), model.to(problem.device).eval()
 
     def solved(method: str, **options: Any) -> Tensor:
@@ -74,7 +75,9 @@ def evaluate(
     }
     if model.learn_steps:
         for layers in sorted({model.layers, *(each for each in depths if each < model.layers)}):
-            runs[STEPS, layers] = partial(unrolled, model._resized(layers, model.init))
+            resized = model._resized(layers, model.init)
+            resized.backend = asked
+            runs[STEPS, layers] = partial(unrolled, resized)
     runs |= {(BEST, depth): partial(solved, BEST, max_iterations=depth, tol=0) for depth in depths}
     runs |= {(method, None): partial(solved, method) for method in (PAPER, BEST)}
 

@@ -99,9 +99,8 @@ def test_the_right_rate_and_a_word_on_how_it_was_read(pattern, cases, folder):
     method = "joint --tol 1e-6" if pattern.startswith("eve") else "quasi-newton"
     starts = 64 if pattern.startswith("pandas") else 8  # one draw of that file has many optima
     words = [*map(str, sorted(cases.glob(pattern))), *(f"--link {each}" for each in links)]
-    assert word in run(
-        f"solve {' '.join(words)} --power 1W --noise 0.1W --method {method} --starts {starts} -o out.npz"
-    )
+    options = f"--power 1W --noise 0.1W --method {method} --starts {starts} -o out.npz"
+    assert word in run(f"solve {' '.join(words)} {options}")
     rate = irs.load_result("out.npz").solution.rate.mean().item()
     assert rate == pytest.approx(expected, abs=2e-3 if pattern.startswith("eve") else 2e-4)
 

@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader
 import irs_torch as irs
 from irs_torch.kernels.cpu import driver, launch, threads
 
-from ..support import awkward_problems, gaussian, spoiled
+from ..support import all_gradients, awkward_problems, gaussian, spoiled, stepped
 
 
 @pytest.mark.parametrize("method", ["alternating", "quasi-newton"])
@@ -176,7 +176,9 @@ def test_every_sample_is_solved_whatever_the_callers_quota(cores, max_iterations
     assert torch.equal(found.theta, expected.theta)
 
 
-@pytest.mark.parametrize("sizes", [(1, 1, 1), (4, 32, 1), (2, 70, 9), (17, 5, 1), (9, 129, 9)])
+@pytest.mark.parametrize(
+    "sizes", [(1, 1, 1), (4, 32, 1), (2, 70, 9), (17, 5, 1), (90, 3, 40), (9, 129, 9)]
+)
 def test_no_kernel_writes_beyond_its_scratch_memory(sizes, monkeypatch):
     def guarded(kernel, *rest):
         def call(queue, permit, slots, memory):
@@ -188,6 +190,8 @@ def test_no_kernel_writes_beyond_its_scratch_memory(sizes, monkeypatch):
         return threads.run_threads(call, *rest)
 
     monkeypatch.setattr(launch, "run_threads", guarded)
+    monkeypatch.setattr("irs_torch.kernels.cpu.unrolled.launch.run_threads", guarded)
     problem = gaussian(*sizes, count=9).to(torch.complex64)
     for method in ("alternating", "quasi-newton"):
         irs.solve(problem, method, init="learned", starts=4, phase_bits=1, max_iterations=5)
+    all_gradients(stepped(2, "numba"), problem, torch.ones(sizes[1]).cfloat())

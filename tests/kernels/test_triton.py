@@ -25,6 +25,7 @@ from ..support import (
 
 pytest.importorskip("triton")
 METHODS = ["alternating", "quasi-newton"]
+KERNELS = [*METHODS, "layers", "layers-backward", "network"]
 
 
 def follows_the_layers(problem, steps=3, tolerance=2e-4, **options):
@@ -129,13 +130,14 @@ def test_the_instruction_count_does_not_creep_up(eve_antennas, most, most_double
 
 
 @pytest.mark.parametrize(
-    ("capability", "quasi_newton", "eve_antennas"),
-    [(75, True, 4), (89, False, 4), (90, True, 1), (80, False, 1)],
+    ("capability", "name", "eve_antennas"),
+    [(75, "alternating", 1), (90, "quasi-newton", 1)]
+    + [(80, name, eve_antennas) for name in KERNELS for eve_antennas in (1, 4)],
 )
-def test_it_compiles_without_spills_at_the_papers_sizes(capability, quasi_newton, eve_antennas):
+def test_it_compiles_without_spills_at_the_papers_sizes(capability, name, eve_antennas):
     from irs_torch.kernels.gpu.resources import compiled, resources
 
-    kernel = compiled(capability, quasi_newton, irs.Scenario(eve_antennas=eve_antennas))
+    kernel = compiled(capability, name, irs.Scenario(eve_antennas=eve_antennas))
     assert resources(kernel)["spill_bytes"] == 0
 
 

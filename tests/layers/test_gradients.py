@@ -20,7 +20,9 @@ def test_gradcheck_of_the_start_links_power_and_noise(sizes):
     theta = phasors(2, problem.elements).requires_grad_()
 
     def outputs(theta, *tensors):
-        solution = irs.UnrolledSolver(2)(irs.Problem(*tensors), theta, history=True)
+        solution = irs.UnrolledSolver(2, backend="torch")(
+            irs.Problem(*tensors), theta, history=True
+        )
         return solution.objective, solution.theta, solution.w, solution.history
 
     check_gradients(outputs, (theta, *problem.tensors))
@@ -38,7 +40,9 @@ def test_gradcheck_through_a_computed_start(init):
 def test_awkward_problems_have_finite_gradients(case, eve_antennas, antennas):
     problem = with_gradients(awkward_problems(eve_antennas, antennas)[case])
     model = irs.UnrolledSolver(5, "learned")
-    total = model(problem).objective.sum() + irs.UnrolledSolver(8)(problem).rate.sum()
+    total = model(problem).objective.sum()
+    for backend, layers in (("numba", 8), ("torch", 3)):
+        total = total + irs.UnrolledSolver(layers, backend=backend)(problem).rate.sum()
     gradients = torch.autograd.grad(total, [*problem.tensors, *model.parameters()])
     assert all(each.isfinite().all() for each in (total, *gradients))
 
@@ -60,7 +64,9 @@ def test_checkpointing_stores_less_for_the_same_gradient():
         problem, stored = with_gradients(gaussian(eve_antennas=2)), []
         hooks = (lambda tensor: stored.append(tensor.numel()) or tensor), (lambda tensor: tensor)
         with torch.autograd.graph.saved_tensors_hooks(*hooks):
-            rate = irs.UnrolledSolver(8, checkpointing=checkpointing)(problem).rate.sum()
+            rate = irs.UnrolledSolver(8, checkpointing=checkpointing, backend="torch")(
+                problem
+            ).rate.sum()
         return torch.autograd.grad(rate, problem.tensors), sum(stored)
 
     (plain, plain_size), (saving, saving_size) = run(False), run(True)
@@ -77,7 +83,8 @@ def objective_by_power(solver, eve_antennas=2):
 FIRST_ORDER = {
     "solve": lambda problem: irs.solve(problem, "quasi-newton", tol=1e-12),
     "layers": irs.UnrolledSolver(2),
-    "checkpointed": irs.UnrolledSolver(2, checkpointing=True),
+    "torch layers": irs.UnrolledSolver(2, backend="torch"),
+    "checkpointed": irs.UnrolledSolver(2, checkpointing=True, backend="torch"),
     "spectral": irs.UnrolledSolver(0, "spectral"),
     "beam": lambda problem: irs.BeamformerLayer()(problem, phasors(5)),
 }

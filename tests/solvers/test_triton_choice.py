@@ -12,6 +12,8 @@ import irs_torch as irs
 from irs_torch.solvers import triton_choice
 from irs_torch.solvers.methods import METHODS, resolve_backend
 
+from ..pretend_cuda import pretend
+
 ptxsim = pytest.importorskip("tests.ptxsim")
 PROBLEM = irs.Scenario(elements=3).sample(2, seed=0)
 
@@ -21,7 +23,7 @@ def stand_in(monkeypatch):
     monkeypatch.setattr(triton_choice, "DEVICE_TYPE", "cpu")
     for row in (METHODS["alternating"], METHODS["quasi-newton"]):
         monkeypatch.setitem(row.backends, "numba", row.backends["torch"])
-    for memory in (triton_choice._is_proven, triton_choice._reasons_given):
+    for memory in (triton_choice._verdicts, triton_choice._reasons_given):
         memory.cache_clear()
 
 
@@ -73,3 +75,46 @@ def test_training_takes_its_reference_from_a_fused_kernel(count, usable, backend
     with mock.patch("irs_torch.solve") as solve:
         module.exact_rates(irs.Scenario(elements=2).sample(count, seed=0))
     assert solve.call_args.kwargs == {"backend": backend}
+
+
+def test_the_layers_and_the_network_are_proven_once_even_while_traced():
+    model = irs.UnrolledSolver(1, "learned").requires_grad_(False)
+    with ptxsim.emulate() as report, warnings.catch_warnings(action="error", category=UserWarning):
+        exported = torch.export.export(model, (PROBLEM,))
+        assert report.launches == 4  # two forward passes, a backward one, and the network
+        with torch.inference_mode():
+            compiled = torch.compile(model, fullgraph=True, backend="eager")
+            found = compiled(irs.Scenario(elements=5).sample(1, seed=0))
+        assert report.launches == 6
+    assert str(exported.graph).count("triton") == 2
+    assert found.rate > 0
+
+
+def test_layers_with_right_values_and_wrong_gradients_are_not_used(monkeypatch):
+    from irs_torch.kernels.cpu.unrolled import launch as on_cpu
+    from irs_torch.kernels.gpu.unrolled import launch as on_gpu
+
+    def back(problem, steps, tape, given, found):
+        on_cpu.run_layers_back(problem, steps, tape, given, found)
+        found[wrong].mul_(1.1)
+
+    monkeypatch.setattr(on_gpu, "run_layers", on_cpu.run_layers)
+    monkeypatch.setattr(on_gpu, "run_layers_back", back)
+    for wrong in range(8):  # noqa: B007
+        for memory in (triton_choice._verdicts, triton_choice._reasons_given):
+            memory.cache_clear()
+        with pytest.warns(UserWarning, match="disagrees with the layers"):
+            assert not triton_choice.layers_are_usable(PROBLEM)
+
+
+def test_a_recipe_of_many_shapes_sends_all_but_a_few_to_the_cpu():
+    training = module.WarmStartTraining(init="ones", learn_steps=True)
+    with pretend():
+        sizes = [(1, 8), (2, 8), (1, 60), (1, 70), (17, 8), (3, 8), (4, 8), (2, 9)]
+        problems = [irs.Scenario(antennas=n, elements=k).sample(1, device="cuda") for n, k in sizes]
+        on_gpu = [training._for_a_kernel(each).device.type == "cuda" for each in problems]
+        history = training._history(training.solver, problems[6])
+        history.sum().backward()
+        assert history.device.type == "cuda"
+    assert on_gpu == [True, True, True, True, False, True, False, True]
+    assert training.solver.log_stride.grad.all()

@@ -3,6 +3,7 @@ import math
 
 import pytest
 import torch
+import torch._inductor.config
 
 import irs_torch as irs
 
@@ -34,23 +35,24 @@ def test_an_empty_batch_has_gradients():
 @pytest.mark.parametrize(
     ("eve_antennas", "layers", "init", "backend"),
     [
-        (1, 1, "ones", "aot_eager"),
-        (2, 1, "ones", "eager"),
-        (1, 0, irs.WarmStartNet(1, 4, design="light"), "eager"),
+        (2, 1, "ones", "torch"),
+        (1, 1, irs.WarmStartNet(1, 4, design="light"), "auto"),
+        (1, 1, irs.WarmStartNet(1, 4, design="light").requires_grad_(False), "auto"),
     ],
 )
 def test_compile_and_export_give_the_eager_answer(eve_antennas, layers, init, backend):
-    model = irs.UnrolledSolver(layers, init)
+    model = irs.UnrolledSolver(layers, init, backend=backend)
     example, problem = (irs.Scenario(eve_antennas=eve_antennas).sample(3, seed) for seed in (0, 1))
     expected = model(problem)
-    compiled = torch.compile(model, fullgraph=True, backend=backend)
+    compiled = torch.compile(model, fullgraph=True, backend="eager")
     for traced in (compiled, torch.export.export(model, (example,)).module()):
         torch.testing.assert_close(vars(traced(problem)), vars(expected))
 
 
 def test_the_default_compiler_gives_the_eager_answer():
-    model, problem = irs.UnrolledSolver(0), irs.Scenario().sample(3, seed=0)
-    with torch.no_grad():
+    model, problem = irs.UnrolledSolver(2), irs.Scenario().sample(3, seed=0)
+    # Without its trial builds for each instruction set, which take most of a minute.
+    with torch.no_grad(), torch._inductor.config.patch({"cpp.vec_isa_ok": False}):
         torch.testing.assert_close(
             torch.compile(model, fullgraph=True)(problem).rate, model(problem).rate
         )

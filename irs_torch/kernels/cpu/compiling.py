@@ -75,7 +75,7 @@ class _Notice(event.Listener):
     def on_start(self, started: Any) -> None:
         if started.data["dispatcher"].py_func is self.source:
             _LOG.warning(
-                "Compiling the CPU kernel for %s, which takes about half a minute. %s.",
+                "Compiling the CPU kernel for %s, which takes up to a minute. %s.",
                 self.label,
                 self.advice,
             )

@@ -1,7 +1,7 @@
 """Run a Numba kernel on a batch of at most one axis."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -111,3 +111,9 @@ _QUASI_NEWTON = Recipe("quasi_newton", partial(driver.kernel_source, True), _pro
 _NETWORK = Recipe("network", network.kernel_source, _probe_network)
 _DISCRETE = Recipe("discrete", discrete.kernel_source, _probe_discrete)
 RECIPES = _QUASI_NEWTON, _ALTERNATING, _NETWORK, BACKWARD, FORWARD, _DISCRETE
+
+
+def compile_all(dtype: str) -> bool:
+    """In one process, since the kernels share their helpers. False if they cannot be kept."""
+    kernels: list[Any] = [compiled(recipe, np.dtype(dtype)) for recipe in RECIPES]
+    return all(kernel.stats.cache_path for kernel in kernels)

@@ -1,0 +1,55 @@
+"""A training step through the layers: fused, in torch, and in JAX."""
+
+import importlib.util
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..problem import Problem
+from ..runs.timing import timed_in_turn
+from ..scenario import Scenario
+from ..solvers.unrolled import UnrolledSolver
+from .measurement import Measurement
+
+_LAYERS, _BATCHES = 10, (64, 256)
+
+
+def training_figures(count: int, device: torch.device, seconds: float) -> Iterator[Measurement]:
+    """Ten layers forward and backward, for the gradient of the starting angles."""
+    with_jax = device.type == "cpu" and all(map(importlib.util.find_spec, ("jax", "optax")))
+    for batch in sorted({min(count, each) for each in _BATCHES}):
+        for eve_antennas in (1, 4):
+            problem = Scenario(eve_antennas=eve_antennas).sample(batch, seed=0, device=device)
+            # Bob's paths, aligned under the beam that is matched to his direct link.
+            angles = -(problem.h_ib[:, 0] * (problem.h_ai @ problem.h_ab.mH)[..., 0]).angle()
+            jobs: dict[str, Callable[[], np.ndarray]] = {
+                name: partial(_step, UnrolledSolver(_LAYERS, backend=backend), problem, angles)
+                for name, backend in (("fused", "auto"), ("the torch layers", "torch"))
+            }
+            if with_jax and eve_antennas == 1:
+                from .jax_layers import jax_training_step
+
+                peer = partial(jax_training_step, problem, angles, _LAYERS)
+                jobs |= {"JAX": peer(False), "tuned JAX": peer(True)}
+                if batch > _BATCHES[0]:
+                    jobs["tuned JAX on a split batch"] = peer(True, torch.get_num_threads())
+            (ours, *others), (our_time, *times) = timed_in_turn(
+                list(jobs.values()), device, seconds=2 * seconds
+            )
+            case = f"{batch} channels, M={eve_antennas}"
+            yield Measurement(f"{case}: a fused step", 1e3 * our_time, "ms")
+            for name, found, time in zip(list(jobs)[1:], others, times, strict=True):
+                yield Measurement(f"{case}: speed over {name}", time / our_time, "x")
+                if name == "JAX":
+                    difference = float((ours - found)[:, 0].mean())
+                    yield Measurement(f"{case}: mean objective minus JAX's", difference, "bit")
+
+
+def _step(model: UnrolledSolver, problem: Problem, angles: Tensor) -> np.ndarray:
+    angles = angles.detach().requires_grad_()
+    objective = model(problem, torch.exp(1j * angles)).objective
+    (gradient,) = torch.autograd.grad(objective.sum(), angles)
+    return torch.cat([objective[:, None], gradient], 1).numpy(force=True)
