@@ -9,7 +9,7 @@ PIP := pip install --quiet --disable-pip-version-check
 # A stamp for each set of extras, so that nothing is installed again until a requirement changes.
 STAMP := $(VENV)/installed-$(firstword $(shell echo '$(TORCH)' | cksum))
 
-.PHONY: demo test docs test-oldest install
+.PHONY: demo test test-slow docs test-oldest install
 
 demo: install
 	$(BIN)/irs-torch compare
@@ -19,6 +19,9 @@ test: $(STAMP)-dev docs
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest --numprocesses 2
+
+test-slow: $(STAMP)-dev
+	$(BIN)/pytest --numprocesses 2 -m slow
 
 docs: $(STAMP)-dev
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . build/docs

@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from .version import VERSION
+from .common.version import VERSION
 
 __version__ = VERSION
 

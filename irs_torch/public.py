@@ -1,21 +1,21 @@
 """Everything that `irs_torch` exports."""
 
-from .estimation import estimate_channels, uncertain_eve
 from .init.network import WarmStartNet
 from .io.opening import load_problem
 from .io.results import load_result
 from .layers.beamformer import BeamformerLayer
 from .layers.phase import PhaseLayer
-from .loss import shortfall
-from .problem import Problem
-from .rate import precoded_rate, secrecy_rate
-from .scenario import Scenario
-from .solution import Solution, Status
+from .model.estimation import estimate_channels, uncertain_eve
+from .model.loss import shortfall
+from .model.problem import Problem
+from .model.rate import precoded_rate, secrecy_rate
+from .model.scenario import Scenario
+from .model.solution import Solution, Status
+from .model.units import dbm_to_watts, dbw_to_watts, watts_to_dbm, watts_to_dbw
 from .solvers.bound import upper_bound
 from .solvers.graphed import GraphedSolver
 from .solvers.solve import solve
 from .solvers.unrolled import UnrolledSolver
-from .units import dbm_to_watts, dbw_to_watts, watts_to_dbm, watts_to_dbw
 
 __all__ = [
     "BeamformerLayer",

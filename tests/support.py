@@ -8,20 +8,24 @@ import shlex
 import socket
 import sys
 import types
+from functools import partial
 from pathlib import Path
 
 import h5py
 import numpy as np
+import pytest
 import torch
 from hypothesis import strategies as st
 from typer.testing import CliRunner
 
 import irs_torch as irs
 from irs_torch.cli.main import app
-from irs_torch.problem import FIELDS, LINKS
+from irs_torch.model.fields import FIELDS, LINKS
+from irs_torch.model.problem import with_tensors
 
 ROOT = Path(__file__).parent.parent
 FORMATS = ROOT / "tests" / "formats"
+SLOW = partial(pytest.param, marks=pytest.mark.slow)
 COMMAND = [sys.executable, "-m", "irs_torch"]
 LOOPBACK = {**os.environ, "MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo"}
 
@@ -64,7 +68,7 @@ def spoiled(problem, sample=1, value=float("nan"), name="h_ie"):
 
 
 def with_gradients(problem):
-    return problem._with(each.clone().requires_grad_() for each in problem.tensors)
+    return with_tensors(problem, [each.clone().requires_grad_() for each in problem.tensors])
 
 
 def awkward_problems(eve_antennas, antennas=4, dtype=torch.complex64, count=3):

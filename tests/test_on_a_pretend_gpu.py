@@ -9,6 +9,7 @@ import torch
 import irs_torch as irs
 from irs_torch.benchmarks import device_check
 from irs_torch.layers import phase
+from irs_torch.model.problem import with_tensors
 from irs_torch.solvers import chunking
 from irs_torch.solvers.bound import search
 from irs_torch.solvers.methods import METHODS
@@ -43,14 +44,14 @@ def solver_cases():
     for method, row in METHODS.items():
         if method == "sdr" and not importlib.util.find_spec("cvxpy"):
             continue
-        short = {"max_iterations": 2} if "max_iterations" in row.options else {}
+        short = {"max_iterations": 2} if "max_iterations" in row.papers.takes else {}
         wanted = {"starts": 5, "phase_bits": 1, "init": "learned"}
         yield method, PAPER, short
         if not row.slow:
-            yield method, PAPER, short | {k: v for k, v in wanted.items() if k in row.options}
+            yield method, PAPER, short | {k: v for k, v in wanted.items() if k in row.papers.takes}
         if row.wider:
             wanted = {"starts": 2, "phase_bits": 1, "artificial_noise": True, "max_iterations": 2}
-            yield method, WIDER, {k: v for k, v in wanted.items() if k in row.used_options(True)}
+            yield method, WIDER, {k: v for k, v in wanted.items() if k in row.wider.takes}
 
 
 @pytest.mark.parametrize(("method", "problem", "options"), list(solver_cases()))
@@ -74,7 +75,7 @@ def test_the_bound_and_the_gradients_give_the_cpus_answers():
         found = [irs.upper_bound(close.to(device))]
         for problem, method in ((PAPER, "quasi-newton"), (WIDER, "joint")):
             moved = problem.to(device)
-            moved = moved._with((*moved.tensors[:5], power, *moved.tensors[6:]))
+            moved = with_tensors(moved, (*moved.tensors[:5], power, *moved.tensors[6:]))
             found += torch.autograd.grad(irs.solve(moved, method, tol=1e-9).rate.nansum(), power)
         return [each.cpu() for each in found]
 
@@ -172,7 +173,7 @@ def test_a_chunk_stays_within_half_the_free_memory(case, monkeypatch):
 def test_torchs_cache_counts_as_free():
     def fit(**memory):
         with pretend(**memory):
-            return chunking.samples_that_fit(4, 32, 1, torch.complex64, torch.device("cuda"))
+            return chunking.samples_that_fit(4, 32, 2, torch.complex64, torch.device("cuda"))
 
     assert fit(free=0) == 1
     assert fit(free=0, cached=2**30) == fit(free=2**30) == pytest.approx(fit(free=2**33) / 8, abs=1)

@@ -1,6 +1,7 @@
 import ast
 import importlib.util
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -42,9 +43,20 @@ def test_a_wheel_holds_everything_and_trains_outside_the_checkout(folder):
     assert (folder / "runs/warm_start/warm_start.safetensors").exists()
 
 
-# Each may import those before it. The modules at the package's top come first of all.
-LAYERS = ["layers", "init", "kernels", "solvers", "io", "runs", "studies", "benchmarks"]
-LAYERS += ["train", "cli", "public", "__init__", "__main__"]
+# Each may import those before it.
+LAYERS = ["common", "model", "problem", "solution", "scenario", "layers", "init", "kernels"]
+LAYERS += [
+    "solvers",
+    "io",
+    "runs",
+    "studies",
+    "train",
+    "benchmarks",
+    "cli",
+    "public",
+    "__init__",
+    "__main__",
+]
 
 
 def test_no_import_points_upward():
@@ -66,3 +78,27 @@ def test_no_import_points_upward():
             upward += [(module, name) for name in ours if height(name) > height(module)]
             seen += len(ours)
     assert (upward, seen > 300) == ([], True)
+
+
+def test_no_module_reaches_into_anothers_private_names():
+    """Those of torch, Numba and named tuples aside."""
+    sources = {
+        path: ast.parse(path.read_text("utf-8"))
+        for path in (*ROOT.glob("irs_torch/**/*.py"), *ROOT.glob("train/*.py"))
+    }
+    owners = {}
+    for path, tree in sources.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.FunctionDef | ast.ClassDef):
+                owners.setdefault(node.name, set()).add(path)
+            elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+                owners.setdefault(node.id, set()).add(path)
+    reached = [
+        (path.name, name)
+        for path, tree in sources.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Attribute | ast.alias)
+        and re.match("_[a-zA-Z]", name := getattr(node, "attr", None) or node.name)
+        and path not in owners.get(name, {path})
+    ]
+    assert (reached, "_iterate" in owners) == ([], True)

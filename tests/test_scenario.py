@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import irs_torch as irs
-from irs_torch.problem import LINKS
+from irs_torch.model.fields import LINKS
 
 
 @pytest.mark.parametrize("rician_factor", [0, 5])

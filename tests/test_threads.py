@@ -2,7 +2,7 @@ import threading
 
 import pytest
 
-from irs_torch.threads import share
+from irs_torch.common.threads import share
 
 
 @pytest.mark.parametrize("threads", [range(3), range(1, 3)])

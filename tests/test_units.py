@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import irs_torch as irs
-from irs_torch.units import parse_power
+from irs_torch.model.units import parse_power
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ from lightning.pytorch.plugins import DoublePrecision
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
 import irs_torch as irs
-from irs_torch.checks import check_device, check_integer, warn
+from irs_torch.common.checks import check_device, check_integer, warn
 from irs_torch.init.network import network_from
 from irs_torch.init.weights import Weights, pretrained_path, read_weights
 

@@ -11,8 +11,9 @@ import torch
 from torch.utils.data import DataLoader, IterableDataset
 
 import irs_torch as irs
-from irs_torch.checks import check_integer, warn
-from irs_torch.problem import LINKS, flat_chunks, flat_slice
+from irs_torch.common.checks import check_integer, warn
+from irs_torch.model.batches import flat_chunks, flat_slice
+from irs_torch.model.fields import LINKS
 
 from .ranges import ScenarioRange, Spans
 

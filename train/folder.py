@@ -8,8 +8,8 @@ import lightning
 import torch
 import yaml
 
-from irs_torch.checks import warn
-from irs_torch.files import atomic_path, existing_file
+from irs_torch.common.checks import warn
+from irs_torch.common.files import atomic_path, existing_file
 from irs_torch.init.weights import Weights, weights_digest
 
 from .best import BestWeights

@@ -12,11 +12,12 @@ from torch import Tensor, nn
 
 import irs_torch as irs
 from irs_torch import shortfall
-from irs_torch.checks import check_choice, check_integer, check_number
+from irs_torch.common.checks import check_choice, check_integer, check_number
 from irs_torch.init.network import LIGHT, PER_ELEMENT
 from irs_torch.kernels.gpu.layout import lanes_for_elements, misfit
-from irs_torch.problem import mask_invalid
+from irs_torch.model.batches import mask_invalid
 from irs_torch.solvers.methods import BEST, PAPER, resolve_backend
+from irs_torch.solvers.unrolled import resized
 
 CHECKPOINT_VERSION = 1
 VERSION_KEY = "irs_torch_format_version"
@@ -104,7 +105,7 @@ class WarmStartTraining(lightning.LightningModule):
     def trained(self, layers: int | None = None) -> irs.UnrolledSolver:
         """The whole model, sharing this one's network. Layers beyond K are the paper's."""
         start = self.init if self.network is None else self.network
-        return self.solver._resized(self.solver.layers if layers is None else layers, start)
+        return resized(self.solver, self.solver.layers if layers is None else layers, start)
 
     def training_step(self, problem: irs.Problem, index: int) -> Tensor:
         exact, target = self._reference(problem).unbind(-1)

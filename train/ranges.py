@@ -7,9 +7,10 @@ import numpy as np
 import torch
 
 from irs_torch import Problem, Scenario
-from irs_torch.checks import check_choice, check_integer, check_number
-from irs_torch.problem import DIRECT_LINKS, FIELDS, OPTIONS, POWERS
-from irs_torch.units import parse_power
+from irs_torch.common.checks import check_choice, check_integer, check_number
+from irs_torch.model.fields import DIRECT_LINKS, FIELDS, POWERS
+from irs_torch.model.receivers import RECEIVER_OPTIONS
+from irs_torch.model.units import parse_power
 
 Value = int | float | str
 Spans = dict[str, Value | list[Value]]
@@ -31,7 +32,7 @@ class ScenarioRange:
             check_choice("a key of data.scenarios", name, [*names, "blocked"]): _span(name, span)
             for name, span in spans.items()
         }
-        for name in self.spans.keys() & set(OPTIONS):
+        for name in self.spans.keys() & set(RECEIVER_OPTIONS):
             raise ValueError(
                 f"data.scenarios: {name} is beyond the model that the layers cover; leave it out"
             )

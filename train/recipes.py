@@ -5,7 +5,7 @@ from pathlib import Path
 
 import yaml
 
-from irs_torch.files import existing_file
+from irs_torch.common.files import existing_file
 
 RECIPE_VERSION = 1
 _MARKS = {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}

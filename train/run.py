@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from lightning.pytorch.callbacks import LearningRateMonitor, ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from irs_torch.files import locked_folder
+from irs_torch.common.files import locked_folder
 
 from .best import BestWeights
 from .config import configure

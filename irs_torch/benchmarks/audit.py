@@ -7,8 +7,8 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from ..loss import shortfall
-from ..scenario import Scenario
+from ..model.loss import shortfall
+from ..model.scenario import Scenario
 from ..solvers.unrolled import UnrolledSolver
 
 # Each of these makes the host wait for a CUDA device, or cannot be captured in a graph.

@@ -1,4 +1,4 @@
-"""The project's speed, memory and quality targets, measured."""
+"""Speed, memory and quality, measured."""
 
 import importlib.util
 import os
@@ -10,10 +10,10 @@ from typing import Any
 
 import torch
 
-from ..problem import Problem
+from ..model.problem import Problem
+from ..model.scenario import Scenario
+from ..model.solution import Solution
 from ..runs.timing import timed, timed_in_turn
-from ..scenario import Scenario
-from ..solution import Solution
 from ..solvers.bound import PROVEN_GAP, upper_bound
 from ..solvers.graphed import GraphedSolver
 from ..solvers.methods import BEST, METHODS, PAPER, REFERENCE, WIDEST
@@ -85,10 +85,10 @@ class Bench:
     def check(self) -> Iterator[Measurement]:
         for path, eve_antennas, difference, error in device_verdicts(self.device, self.backend):
             name = f"{path}, M={eve_antennas}: difference from the CPU"
-            found = Measurement(name, difference, "bit", at_most=TOLERANCE, error=error)
-            if not found.met:
+            if not difference <= TOLERANCE:
                 self.failed.add(path)
-            yield found
+                error = error or f"{difference:.2g} bit, where {TOLERANCE:g} is allowed"
+            yield Measurement(name, difference, "bit", error)
 
     def speed(self) -> Iterator[Measurement]:
         problem, peer, peer_rate = self._draw(Scenario()), None, 0.0
@@ -111,8 +111,7 @@ class Bench:
                 ratio = peer * self.count / seconds
                 yield Measurement(f"{name}: speed over pymanopt's", ratio, "x")
                 excess = float(solution.rate[:shared].mean()) - peer_rate
-                least = -0.001 if method == BEST else None
-                yield Measurement(f"{name}: mean rate minus pymanopt's", excess, "bit", least)
+                yield Measurement(f"{name}: mean rate minus pymanopt's", excess, "bit")
 
         def fixed(
             name: str, build: Callable[[], Callable[[Problem], Any]]
@@ -121,11 +120,7 @@ class Bench:
                 name, self.count / self._time(partial(build(), problem))[1], "channels/s"
             )
 
-        for method in (
-            name
-            for name, row in METHODS.items()
-            if "tol" in row.options and not (row.slow or row.wider)
-        ):
+        for method in (PAPER, BEST, "element-wise"):
             for backend in self._backends(method):
                 yield from guarded(f"{method}, {backend}", solver(method, backend))
         models = {
@@ -148,12 +143,10 @@ class Bench:
         def ratios(backend: str) -> Iterator[Measurement]:
             base = self._iteration_seconds(Scenario(), backend)
             yield Measurement(f"{backend}: one iteration of one channel", 1e6 * base, "µs")
-            for name, scenario, limit in (
-                ("M=4 over M=1", Scenario(eve_antennas=4), None if backend == "torch" else 4),
-                ("L=320 over L=32", Scenario(elements=320), 12),
-            ):
+            larger = Scenario(eve_antennas=4), Scenario(elements=320)
+            for name, scenario in zip(("M=4 over M=1", "L=320 over L=32"), larger, strict=True):
                 ratio = self._iteration_seconds(scenario, backend) / base
-                yield Measurement(f"{backend}: an iteration at {name}", ratio, "x", at_most=limit)
+                yield Measurement(f"{backend}: an iteration at {name}", ratio, "x")
 
         for backend in self._backends(PAPER):
             yield from guarded(backend, ratios(backend))
@@ -178,16 +171,14 @@ class Bench:
         rate = self._solve(problem, BEST, starts=16).rate
         bound, seconds = timed(partial(upper_bound, problem), self.device, repeats=2)
         gap = bound - rate
-        yield Measurement(f"upper bound of {len(problem)} channels", seconds, "s", at_most=10)
-        yield Measurement(
-            "its mean distance from the best of 16 starts", float(gap.mean()), "bit", at_most=0.02
-        )
+        yield Measurement(f"upper bound of {len(problem)} channels", seconds, "s")
+        yield Measurement("its mean distance from the best of 16 starts", float(gap.mean()), "bit")
         yield Measurement(
             "samples proven optimal", 100 * float((gap <= PROVEN_GAP).double().mean()), "%"
         )
         lone = self._draw(Scenario(antennas=1), 1000)
         gap = upper_bound(lone) - self._solve(lone, BEST, starts=16).rate
-        yield Measurement("the same distance at N=1", float(gap.mean()), "bit", at_most=0.01)
+        yield Measurement("the same distance at N=1", float(gap.mean()), "bit")
 
     def memory(self) -> Iterator[Measurement]:
         count = round(100_000 * min(1, self.count / 4096))
@@ -202,40 +193,27 @@ class Bench:
                     name, (torch.cuda.max_memory_allocated(self.device) - before) / 1e9, "GB"
                 )
             elif footprint.MEASURABLE:
-                yield Measurement(
-                    name, footprint.measure(backend, count)["gigabytes"], "GB", at_most=1
-                )
+                yield Measurement(name, footprint.measure(backend, count)["gigabytes"], "GB")
 
     def quality(self) -> Iterator[Measurement]:
         for case, scenario in CASES.items():
-            problem, hard = self._draw(scenario, 1024), case.startswith("M=4, 35")
+            problem = self._draw(scenario, 1024)
             best, paper = _mean(self._solve(problem, BEST, starts=16)), _mean(self._solve(problem))
             yield Measurement(f"{case}: best of 16 starts", best, "bit")
             yield Measurement(f"{case}: alternating, below it", best - paper, "bit")
-            for starts, limit in ((1, 0.03 if hard else 0.005), (4, 0.01 if hard else 0.002)):
+            for starts in (1, 4):
                 short = best - _mean(self._solve(problem, BEST, starts=starts))
-                yield Measurement(
-                    f"{case}: quasi-newton, starts={starts}, below it", short, "bit", at_most=limit
-                )
-            share = 97 if hard else 99 if scenario.eve_antennas > 1 else 99.5
-            for init, layers, least in (
-                ("learned", 0, share),
-                ("learned", 5, None),
-                ("spectral", 5, None),
-            ):
+                yield Measurement(f"{case}: quasi-newton, starts={starts}, below it", short, "bit")
+            for init, layers in (("learned", 0), ("learned", 5), ("spectral", 5)):
                 rate = _mean(self._solve(problem, init=init, max_iterations=layers, tol=0))
-                yield Measurement(
-                    f"{case}: {init}, {layers} layers, over alternating",
-                    100 * rate / paper,
-                    "%",
-                    least,
-                )
+                name = f"{case}: {init}, {layers} layers, over alternating"
+                yield Measurement(name, 100 * rate / paper, "%")
         problem = self._draw(Scenario(), 1024)
         rounded = self._solve(
             problem, init=round_phases(self._solve(problem).theta, 4), max_iterations=0
         )
         gain = _mean(self._solve(problem, phase_bits=2)) - _mean(rounded)
-        yield Measurement("two-bit phases, over plain rounding", gain, "bit", 0.025)
+        yield Measurement("two-bit phases, over plain rounding", gain, "bit")
 
     def peer(self) -> Iterator[Measurement]:
         if self.device.type == "cpu" and self.backend in ("auto", "numba"):
@@ -251,7 +229,7 @@ class Bench:
 
     def learning(self) -> Iterator[Measurement]:
         yield from network_figures(self._solve, self.count, self.device, self.seconds)
-        yield from step_figures(self._solve, self.count, self.device)
+        yield from step_figures(self.count, self.device)
 
     def wider(self) -> Iterator[Measurement]:
         if self.backend not in ("auto", "torch"):
@@ -263,7 +241,7 @@ class Bench:
         jobs = [partial(solve, default, BEST, backend="torch"), partial(solve, streams, WIDEST)]
         _, (plain, joint) = timed_in_turn(jobs, self.device, seconds=self.seconds)
         yield Measurement("joint, K=2, M=2", len(streams) / joint, "channels/s")
-        yield Measurement("its time over quasi-Newton's in torch", joint / plain, "x", at_most=10)
+        yield Measurement("its time over quasi-Newton's in torch", joint / plain, "x")
         eight = self._draw(Scenario(eves=8, bob_x=48, power=10**3.5), 256)
         _, seconds = timed(partial(solve, eight, WIDEST, artificial_noise=True), self.device)
         yield Measurement(
@@ -277,9 +255,9 @@ class Bench:
                 footprint.measure("stream", count),
                 f"{count:,} drawn channels into a file, CPU",
             )
-            yield Measurement(f"{name}: peak memory", found["gigabytes"], "GB", at_most=1.5)
+            yield Measurement(f"{name}: peak memory", found["gigabytes"], "GB")
             yield Measurement(
-                f"{name}: share of the in-memory speed", 100 * found["share_of_speed"], "%", 70
+                f"{name}: share of the in-memory speed", 100 * found["share_of_speed"], "%"
             )
 
     def instructions(self) -> Iterator[Measurement]:
@@ -302,7 +280,7 @@ class Bench:
         return [
             each
             for each in (present if self.backend == "auto" else [self.backend])
-            if each in METHODS[method].backends and f"{method}, {each}" not in self.failed
+            if each in METHODS[method].papers.runners and f"{method}, {each}" not in self.failed
         ]
 
     def _draw(self, scenario: Scenario, most: int | None = None) -> Problem:

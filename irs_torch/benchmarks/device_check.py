@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..loss import shortfall
-from ..problem import Problem
-from ..rate import energy
-from ..scenario import Scenario
+from ..model.loss import shortfall
+from ..model.problem import Problem
+from ..model.rate import energy
+from ..model.scenario import Scenario
 from ..solvers.bound import upper_bound
 from ..solvers.graphed import GraphedSolver
-from ..solvers.methods import METHODS, WIDEST
+from ..solvers.methods import BEST, METHODS, PAPER, WIDEST
 from ..solvers.solve import solve
 from ..solvers.triton_choice import has_triton
 from ..solvers.unrolled import UnrolledSolver
@@ -114,8 +114,8 @@ def _paths(device: torch.device, backend: str) -> dict[str, tuple[Path, Path]]:
             partial(objectives, method=method),
         )
         for each in backends
-        for method, row in METHODS.items()
-        if each in row.backends and "tol" in row.options and row.heeds_eve and not row.slow
+        for method in (PAPER, BEST, "element-wise", WIDEST)
+        if each in METHODS[method].papers.runners
     }
     if "triton" in backends:
         paths[FUSED] = partial(fused, backend="triton"), partial(fused, backend="torch")

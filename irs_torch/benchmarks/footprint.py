@@ -9,11 +9,13 @@ import time
 from pathlib import Path
 
 from ..io.sources import DrawnSource
-from ..problem import Problem
+from ..model.problem import Problem
+from ..model.scenario import Scenario
 from ..runs.batch import solve_source
 from ..runs.chunked import Execution
-from ..runs.options import SolverOptions
-from ..scenario import Scenario
+from ..runs.solver import Solver
+from ..solvers.methods import PAPER
+from ..solvers.options import Options
 from ..solvers.solve import solve
 
 _STATUS, _RESET = Path("/proc/self/status"), Path("/proc/self/clear_refs")
@@ -54,7 +56,9 @@ def _streamed(count: int) -> dict[str, float]:
     solve(Scenario().sample(1, seed=0))
     with tempfile.TemporaryDirectory() as folder:
         begun = time.perf_counter()
-        solve_source(source, SolverOptions(), Path(folder) / "result.h5", Execution())
+        solve_source(
+            source, Solver(PAPER, Options(seed=0)), Path(folder) / "result.h5", Execution()
+        )
         streamed = (time.perf_counter() - begun - source.seconds) / count
     peak, problem = _gigabytes("VmHWM"), source.read(0, min(count, 200_000))
     begun = time.perf_counter()

@@ -8,19 +8,18 @@ from collections.abc import Iterator
 from types import ModuleType
 from typing import Any
 
-from ..checks import warn
-from ..files import bundled_folder
+from ..common.checks import warn
+from ..common.files import bundled_folder
 from ..kernels.gpu.layout import WARP, layout_for
-from ..problem import Problem
-from ..scenario import Scenario
-from ..solution import Solution
+from ..model.problem import Problem
+from ..model.scenario import Scenario
+from ..model.solution import Solution
 from ..solvers.methods import BEST, PAPER
 from ..solvers.solve import solve
 from ..solvers.triton_choice import has_triton
 from .measurement import Measurement
 
 _PACKAGE = bundled_folder("tests") / "ptxsim" / "__init__.py"
-_MOST_INSTRUCTIONS = {(PAPER, 1): (1100, 70), (PAPER, 4): (7500, None)}  # in all, and in fp64
 
 
 def instruction_counts(count: int) -> Iterator[Measurement]:
@@ -32,9 +31,8 @@ def instruction_counts(count: int) -> Iterator[Measurement]:
         name, unit = f"{method}, M={eve_antennas}", "a channel and iteration"
         problem = Scenario(eve_antennas=eve_antennas).sample(count, seed=0)
         early = per_early_iteration(problem[:16], method)
-        most, most_double = _MOST_INSTRUCTIONS.get((method, eve_antennas), (None, None))
-        yield Measurement(f"{name}: iterations 2 and 3", sum(early.values()), unit, at_most=most)
-        yield Measurement(f"{name}: of them fp64", early["fp64"], unit, at_most=most_double)
+        yield Measurement(f"{name}: iterations 2 and 3", sum(early.values()), unit)
+        yield Measurement(f"{name}: of them fp64", early["fp64"], unit)
         counts, solution = _executed(problem[:8], method)
         whole = counts.total() / int(solution.iterations.sum())
         yield Measurement(f"{name}: whole solves", whole, unit)
@@ -44,7 +42,7 @@ def instruction_counts(count: int) -> Iterator[Measurement]:
         yield Measurement(
             f"{name}: iterations run over those needed", waited / int(made.sum()), "x"
         )
-        yield Measurement(f"{name}: warps for 4096 channels", 4096 // per_warp, "", at_least=500)
+        yield Measurement(f"{name}: warps for 4096 channels", 4096 // per_warp, "")
 
 
 def _can_count() -> bool:

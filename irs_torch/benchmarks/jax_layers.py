@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from torch import Tensor
 
-from ..problem import Problem
+from ..model.problem import Problem
 from .jax_peer import prepared_call, scaled
 
 

@@ -14,7 +14,7 @@ import numpy as np
 import optax
 from torch import Tensor
 
-from ..problem import Problem
+from ..model.problem import Problem
 
 _STEPS = 30
 _ADAM = optax.adam(optax.cosine_decay_schedule(0.5, _STEPS, alpha=0.1), b1=0.7, b2=0.9)

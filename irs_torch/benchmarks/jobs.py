@@ -9,8 +9,8 @@ from typing import Any
 
 import torch
 
+from ..model.scenario import Scenario
 from ..runs.timing import timed_in_turn
-from ..scenario import Scenario
 from ..solvers.bound import upper_bound
 from ..solvers.methods import BEST
 from ..solvers.solve import solve
@@ -30,34 +30,32 @@ def peer_figures(count: int, seconds: float) -> Iterator[Measurement]:
     jobs: list[Callable[[], Any]] = [lambda: solve(problem, BEST).rate.numpy()]
     jobs += [jax_solver(problem, threads) for threads in (1, min(count, torch.get_num_threads()))]
     (ours, *rates), (our_time, *times) = timed_in_turn(jobs, _CPU, seconds=4 * seconds)
-    for name, rate, time, least in zip(
-        ("JAX", "JAX on a split batch"), rates, times, (25, None), strict=True
-    ):
+    for name, rate, time in zip(("JAX", "JAX on a split batch"), rates, times, strict=True):
         yield Measurement(name, count / time, "channels/s")
-        yield Measurement(f"{BEST}, numba: speed over {name}", time / our_time, "x", least)
+        yield Measurement(f"{BEST}, numba: speed over {name}", time / our_time, "x")
         excess = float(ours.mean(dtype=float) - rate.mean(dtype=float))
-        yield Measurement(f"{BEST}, numba: mean rate minus that of {name}", excess, "bit", 0)
+        yield Measurement(f"{BEST}, numba: mean rate minus that of {name}", excess, "bit")
 
 
 def job_figures(count: int, seconds: float) -> Iterator[Measurement]:
     """Each job's time per channel, in units of a fused quasi-Newton solve's."""
     problem = Scenario().sample(count, seed=0)
     lone = [problem[k] for k in range(min(count, _LONE_CALLS))]
-    jobs: dict[str, tuple[Callable[[], Any], int, float | None]] = {
-        "": (partial(solve, problem, BEST), count, None),
-        "the same with phase_bits=2": (partial(solve, problem, BEST, phase_bits=2), count, 15),
-        "upper_bound": (partial(upper_bound, problem), count, 150),
-        "a call on one channel": (lambda: [solve(each, BEST) for each in lone], len(lone), 40),
-        "Scenario.sample": (partial(Scenario().sample, count, 0), count, 0.8),
+    jobs: dict[str, tuple[Callable[[], Any], int]] = {
+        "": (partial(solve, problem, BEST), count),
+        "the same with phase_bits=2": (partial(solve, problem, BEST, phase_bits=2), count),
+        "upper_bound": (partial(upper_bound, problem), count),
+        "a call on one channel": (lambda: [solve(each, BEST) for each in lone], len(lone)),
+        "Scenario.sample": (partial(Scenario().sample, count, 0), count),
     }
-    _, times = timed_in_turn([job for job, _, _ in jobs.values()], _CPU, seconds=8 * seconds)
+    _, times = timed_in_turn([job for job, _ in jobs.values()], _CPU, seconds=8 * seconds)
     yield Measurement("one fused quasi-Newton solve", 1e6 * times[0] / count, "µs")
-    for (name, (_, channels, most)), time in list(zip(jobs.items(), times, strict=True))[1:]:
-        yield Measurement(name, time / channels / (times[0] / count), "solves", at_most=most)
+    for (name, (_, channels)), time in list(zip(jobs.items(), times, strict=True))[1:]:
+        yield Measurement(name, time / channels / (times[0] / count), "solves")
     flags = "--help", "--version"
     commands = [
         partial(subprocess.check_output, [sys.executable, "-m", "irs_torch", each])
         for each in flags
     ]
     for flag, time in zip(flags, timed_in_turn(commands, _CPU, seconds=seconds)[1], strict=True):
-        yield Measurement(f"irs-torch {flag}", time, "s", at_most=0.5)
+        yield Measurement(f"irs-torch {flag}", time, "s")

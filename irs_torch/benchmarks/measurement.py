@@ -1,4 +1,4 @@
-"""One measured number, with its target."""
+"""One measured number."""
 
 import math
 from collections.abc import Iterator
@@ -9,18 +9,7 @@ class Measurement(NamedTuple):
     name: str
     value: float
     unit: str
-    at_least: float | None = None
-    at_most: float | None = None
-    error: str = ""  # what was raised in place of a value
-
-    @property
-    def met(self) -> bool | None:
-        """None where there is no target. NaN meets none."""
-        if self.error:
-            return False
-        if self.at_least is not None:
-            return self.value >= self.at_least
-        return None if self.at_most is None else self.value <= self.at_most
+    error: str = ""  # what was raised, or else is wrong
 
 
 def guarded(name: str, measurements: Iterator[Measurement]) -> Iterator[Measurement]:

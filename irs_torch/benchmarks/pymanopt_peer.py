@@ -5,7 +5,7 @@ import pymanopt
 import scipy.linalg
 import torch
 
-from ..problem import Problem
+from ..model.problem import Problem
 
 GRADIENT_NORM = 3e-3
 

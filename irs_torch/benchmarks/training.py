@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..problem import Problem
+from ..model.problem import Problem
+from ..model.scenario import Scenario
 from ..runs.timing import timed_in_turn
-from ..scenario import Scenario
 from ..solvers.unrolled import UnrolledSolver
 from .measurement import Measurement
 

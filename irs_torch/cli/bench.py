@@ -9,8 +9,8 @@ from typer import Option
 
 from ..benchmarks.bench import DEFAULT_SECTIONS, SECTIONS, Bench, machine
 from ..benchmarks.measurement import Measurement
-from ..checks import check_choice, check_integer, check_number
-from ..scenario import Scenario
+from ..common.checks import check_choice, check_integer, check_number
+from ..model.scenario import Scenario
 from ..solvers.methods import PAPER, resolve_backend
 from .console import progress_bar, say, show_table
 from .groups import Device, comma_list, device_named
@@ -55,7 +55,7 @@ def bench(
     ]
     if as_json:
         entries = [
-            {"section": section, **each._asdict(), "met": each.met}
+            {"section": section, **each._asdict()}
             | ({"value": None} if math.isnan(each.value) else {})
             for section, each in measurements
         ]
@@ -68,37 +68,13 @@ def bench(
             ", ".join(f"{key} {value}" for key, value in machine(target).items())
             + f"; {count} channels, complex64\n"
         )
-        show_table(
-            ("Section", "Figure", "Measured", "Target", "Met"),
-            (_row(*pair) for pair in measurements),
-            labels=2,
-        )
-    failures = [
-        each.name + (f" ({each.error})" if each.error else "")
-        for section, each in measurements
-        if each.error or (section == "check" and not each.met)
-    ]
+        rows = ((section, each.name, _shown(each)) for section, each in measurements)
+        show_table(("Section", "Figure", "Measured"), rows, labels=2)
+    failures = [f"{each.name} ({each.error})" for _, each in measurements if each.error]
     if failures:
         raise ValueError("these failed, and were not timed:\n  " + "\n  ".join(failures))
 
 
-def _row(section: str, measurement: Measurement) -> tuple[str, ...]:
-    value = (
-        f"{measurement.value:,.0f}"
-        if abs(measurement.value) >= 1000
-        else f"{measurement.value:.5g}"
-    )
-    target = (
-        ""
-        if measurement.at_least is measurement.at_most is None
-        else f"<= {measurement.at_most:g}"
-        if measurement.at_least is None
-        else f">= {measurement.at_least:g}"
-    )
-    return (
-        section,
-        measurement.name,
-        "failed" if measurement.error else f"{value} {measurement.unit}",
-        target,
-        {None: "", True: "yes", False: "NO"}[measurement.met],
-    )
+def _shown(measurement: Measurement) -> str:
+    _, value, unit, error = measurement
+    return "failed" if error else f"{value:{',.0f' if abs(value) >= 1000 else '.5g'}} {unit}"

@@ -8,15 +8,15 @@ from typer import Argument, Context, Option
 
 from ..io.inspection import describe
 from ..io.sources import Source
-from ..problem import POWERS
+from ..model.fields import POWERS
+from ..model.solution import Status
+from ..model.units import watts_to_dbw
 from ..runs.batch import Summary, solve_source, write_channels
 from ..runs.chunked import Execution
 from ..runs.ranks import torchrun_ranks
 from ..runs.sanity import sanity_report
-from ..solution import Status
 from ..solvers.bound import PROVEN_GAP
 from ..solvers.methods import BEST, METHODS, PAPER
-from ..units import watts_to_dbw
 from .command import typed_options
 from .console import duration, note, number, progress_bar, say, show_table
 from .groups import (
@@ -28,6 +28,7 @@ from .groups import (
     Resume,
     SolverFlags,
     device_named,
+    solver_from,
 )
 
 _NAMES_SHOWN = 12
@@ -42,7 +43,7 @@ def generate(
     source = draws.drawn(default_count=1000)
     with progress_bar("Drawing") as progress:
         write_channels(source, output, Execution(resume=resume, progress=progress))
-    say(f"Wrote {_sizes(source)} to {output}")
+    say(f"Wrote {source.describe()} to {output}")
 
 
 def inspect(
@@ -66,7 +67,7 @@ def inspect(
 def solve(
     context: Context,
     channels: ChannelOptions,
-    solver: SolverFlags,
+    flags: SolverFlags,
     output: Annotated[
         Path | None, Option("--output", "-o", help="The result file: .npz, .mat, .h5 or .csv.")
     ] = None,
@@ -85,16 +86,14 @@ def solve(
     target = device_named(device)
     if not channels.files and channels.count is None:
         raise ValueError("give channel files, or --count to draw channels of the paper's scenario")
-    options = solver.options(
-        typed_options(context), method=method, history=history, seed=channels.seed
-    )
+    solver = solver_from(flags, typed_options(context), method, history=history, seed=channels.seed)
     source = channels.source(default_count=1)
     with torchrun_ranks() as ranks:
         if ranks.rank == 0:
             report_channels(source)
         with progress_bar("Solving") as progress:
             execution = Execution(ranks.device(target), chunk_size, resume, ranks, progress)
-            summary = solve_source(source, options, output, execution, certify)
+            summary = solve_source(source, solver, output, execution, certify)
     if summary is not None:
         _report(summary, source.count, method)
         if output is not None:
@@ -111,7 +110,7 @@ def report_channels(source: Source) -> None:
     )
     direct, reflected = (f"{snr:.1f} dB" if math.isfinite(snr) else "blocked" for snr in sanity[:2])
     say(
-        f"Channels    {_sizes(source)}"
+        f"Channels    {source.describe()}"
         + f", batch shape {source.batch_shape}" * (len(source.batch_shape) == 1)
     )
     if len(source.batch_shape) > 1:
@@ -139,20 +138,6 @@ def note_exhausted(count: int, method: str) -> None:
             f"Note: {method} ran out of iterations on {count:,} channels, so their rates may be "
             f"short; {better}raise --max-iterations"
         )
-
-
-def _sizes(source: Source) -> str:
-    """M is each Eve's antennas, as in `Problem`."""
-    stated = source.settings.get("scenario", source.settings)
-    eves, each = stated.get("eves", 1), source.sizes["M"] // max(stated.get("eves", 1), 1)
-    sizes = ", ".join(
-        f"{axis}={source.sizes[axis]}" for axis in "NLK" if axis != "K" or source.sizes["K"] > 1
-    )
-    sizes += f", M={each}" if eves else ", no Eve"
-    if eves > 1:
-        sizes += f" at each of {eves} Eves, {stated.get('leakage', 'worst')} counted"
-    noun = "channel" if source.count == 1 else "channels"
-    return f"{source.count:,} {noun} ({sizes}, {source.dtype_name})"
 
 
 def _report(summary: Summary, count: int, method: str) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 
 import typer
 
-from ..memory import is_out_of_memory
+from ..common.memory import is_out_of_memory
 from .console import note, showing_the_log
 
 _DEPRECATIONS = (DeprecationWarning, PendingDeprecationWarning, FutureWarning)

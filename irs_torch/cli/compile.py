@@ -8,8 +8,8 @@ from typing import Annotated
 import torch
 from typer import Option
 
-from ..checks import check_choice, warn
-from ..scenario import Scenario
+from ..common.checks import check_choice, warn
+from ..model.scenario import Scenario
 from ..solvers.methods import BEST, PAPER
 from ..solvers.solve import solve
 from ..solvers.unrolled import UnrolledSolver

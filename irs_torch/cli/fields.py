@@ -4,19 +4,16 @@ import dataclasses
 import math
 from typing import Any
 
-from ..checks import check_choice, check_number
-from ..problem import LEAKAGES, POWERS
-from ..scenario import Scenario
-from ..units import dbw_to_watts, parse_power, plain_text
+from ..common.checks import check_choice, check_number
+from ..model.fields import POWERS
+from ..model.receivers import RECEIVER_OPTIONS
+from ..model.scenario import Scenario
+from ..model.units import dbw_to_watts, parse_power, plain_text
 
 SCENARIO_FIELDS = tuple(field.name for field in dataclasses.fields(Scenario))
-SWEEP_FIELDS = (
-    *(each for each in SCENARIO_FIELDS if each != "leakage"),
-    "nmse",
-    "eve_nmse",
-    "phase_bits",
-)
-_WHOLE = ("antennas", "elements", "eve_antennas", "bob_antennas", "eves", "phase_bits")
+_KINDS = {field.name: field.type for field in dataclasses.fields(Scenario)}
+_KINDS |= {"nmse": float, "eve_nmse": float, "phase_bits": int}
+SWEEP_FIELDS = tuple(name for name, kind in _KINDS.items() if kind is not str)
 _RATIOS = ("nmse", "eve_nmse", "rician_factor")
 _MAX_POINTS = 10_000
 
@@ -33,15 +30,15 @@ def parse_value(name: str, text: str) -> Any:
     if name in POWERS:
         return parse_power(text, name)
     plain = plain_text(text).lower()
-    if name == "leakage":
-        return check_choice(name, plain, LEAKAGES)
+    if _KINDS[name] is str:
+        return RECEIVER_OPTIONS[name].check(name, plain)
     try:
-        if name in _WHOLE:
+        if _KINDS[name] is int:
             return int(plain)
         in_db = name in _RATIOS and plain.endswith("db")
         value = dbw_to_watts(float(plain[:-2])) if in_db else float(plain)
     except (ValueError, OverflowError):
-        kind = "a whole number" if name in _WHOLE else "a number"
+        kind = "a whole number" if _KINDS[name] is int else "a number"
         raise ValueError(f"{name} must be {kind}, got {text!r}") from None
     if name in _RATIOS and value < 0:
         raise ValueError(f"{name} is a linear ratio, got {text!r}; for decibels write {value:g}dB")

@@ -9,14 +9,18 @@ from typing import Annotated, Any
 import torch
 from typer import Argument, Option
 
-from ..checks import check_choice, check_device, check_integer
+from ..common.checks import check_choice, check_device, check_integer
+from ..common.options import options_of
 from ..io.opening import open_files
 from ..io.sources import DrawnSource, Source
-from ..problem import OPTIONS, Problem
-from ..runs.options import SolverOptions
-from ..scenario import Scenario
-from ..solvers.methods import METHODS
-from ..units import parse_power
+from ..model.fields import POWERS
+from ..model.problem import Problem
+from ..model.receivers import RECEIVER_OPTIONS, Receivers
+from ..model.scenario import Scenario
+from ..model.units import parse_power
+from ..runs.solver import Solver
+from ..solvers.methods import METHODS, PAPER
+from ..solvers.options import Options
 from .fields import SCENARIO_FIELDS, parse_value, split_assignment
 
 DTYPES = {"complex64": torch.complex64, "complex128": torch.complex128}
@@ -53,8 +57,23 @@ ChunkSize = Annotated[int | None, _run("Channels at a time. By default, sized to
 Resume = Annotated[bool, _run("Go on with an interrupted run into the same output.", "--resume")]
 
 
+def _flags(declared: Any, panel: str, left_out: Collection[str] = (), unset: bool = False) -> Any:
+    """A group with a flag for each declared option. With `unset`, every default is None."""
+    fields = []
+    for name, option in options_of(declared).items():
+        names = filter(None, ["--" + name.replace("_", "-"), option.short_flag])
+        kind = option.typed_as or declared.__annotations__[name].__origin__
+        flag: Any = Annotated[kind | None if unset else kind, _in_panel(panel)(option.help, *names)]
+        if name not in left_out:
+            fields.append((name, flag, None if unset else declared._field_defaults[name]))
+    return dataclasses.make_dataclass(declared.__name__, fields, frozen=True)
+
+
+_ReceiverFlags = _flags(Receivers, "Channels", unset=True)
+
+
 @dataclass(frozen=True)
-class DrawOptions:
+class DrawOptions(_ReceiverFlags):  # type: ignore[misc, valid-type]
     count: Annotated[
         int | None, _channel("How many channels to draw, or to take from the files.")
     ] = None
@@ -72,15 +91,6 @@ class DrawOptions:
     eve_antennas: Annotated[
         int | None, _scenario("Eve's antennas (1).", "--eve-antennas", "-M")
     ] = None
-    bob_antennas: Annotated[int | None, _channel("Bob's antennas (1).", "--bob-antennas", "-K")] = (
-        None
-    )
-    eves: Annotated[
-        int | None, _channel("Eves who do not cooperate (1), of -M antennas each. 0 is none.")
-    ] = None
-    leakage: Annotated[str | None, _channel("Which Eve counts: worst (the default) or mean.")] = (
-        None
-    )
     bob_x: Annotated[float | None, _scenario("Bob's position in metres (50).")] = None
     eve_x: Annotated[float | None, _scenario("Eve's position in metres (44).")] = None
     rician_factor: Annotated[
@@ -104,18 +114,8 @@ class DrawOptions:
         }
 
     def scenario_fields(self) -> dict[str, Any]:
-        names = (
-            "antennas",
-            "elements",
-            "eve_antennas",
-            "bob_x",
-            "eve_x",
-            "rician_factor",
-            *OPTIONS,
-        )
-        pairs = [
-            (name, str(getattr(self, name))) for name in names if getattr(self, name) is not None
-        ]
+        given = {name: value for name, value in vars(self).items() if value is not None}
+        pairs = [(k, str(x)) for k, x in given.items() if k in SCENARIO_FIELDS and k not in POWERS]
         pairs += [split_assignment("--set", text, SCENARIO_FIELDS) for text in self.settings or ()]
         seen = [*self.powers(), *(name for name, _ in pairs)]
         for name in seen:
@@ -151,7 +151,7 @@ class ChannelOptions(DrawOptions):
                 raise ValueError("--link maps a file's variables, but no file is given")
             return self.drawn(default_count)
         model = self.scenario_fields()
-        for name in (each for each in model if each not in OPTIONS):
+        for name in (each for each in model if each not in RECEIVER_OPTIONS):
             raise ValueError(f"{name} describes drawn channels, but files are given; leave it out")
         source = open_files(
             self.files, self.links or (), self.powers(), model, self.torch_dtype(), varied
@@ -171,31 +171,12 @@ class ChannelOptions(DrawOptions):
         return source, source.read(0, source.count).to(target)
 
 
-@dataclass(frozen=True)
-class SolverFlags:
-    init: Annotated[
-        str | None,
-        _solver(
-            "The start: ones, spectral, random, learned or a .safetensors file. "
-            "By default the method's own."
-        ),
-    ] = None
-    tol: Annotated[float, _solver("Stop once an iteration gains at most tol * min(1, |rate|).")] = (
-        1e-4
-    )
-    max_iterations: Annotated[int, _solver("The most phase updates per channel.")] = 1000
-    starts: Annotated[int, _solver("Keep the best of this many starts.")] = 1
-    phase_bits: Annotated[int | None, _solver("Restrict the phases to 2^bits values.")] = None
-    grid_points: Annotated[int | None, _solver("Phases per element for the grid method.")] = None
-    streams: Annotated[int | None, _solver("Data streams. By default, as many as fit.")] = None
-    artificial_noise: Annotated[
-        bool, _solver("Also spend power on jamming the Eves.", "--artificial-noise")
-    ] = False
-    backend: Backend = "auto"
+SolverFlags = _flags(Options, "Solver", left_out=("history", "seed", "first"))
 
-    def options(self, typed: Collection[str], **more: Any) -> SolverOptions:
-        """`typed` names the options that the user gave."""
-        return SolverOptions(**dataclasses.asdict(self), **more, typed=frozenset(typed))
+
+def solver_from(flags: Any, typed: Collection[str], method: str = PAPER, **more: Any) -> Solver:
+    """`typed` names the options that the user gave."""
+    return Solver(method, Options(**vars(flags), **more), frozenset(typed))
 
 
 def require_samples(source: Source) -> None:

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from ..files import check_output
+from ..common.files import check_output
 from ..solvers.methods import BEST, PAPER
 from ..solvers.unrolled import UnrolledSolver
 from .channels import report_channels

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from ..version import VERSION
+from ..common.version import VERSION
 
 # Each subcommand's module, and its line in the help.
 _COMMANDS = {

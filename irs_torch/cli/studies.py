@@ -1,12 +1,14 @@
 """`compare`, `sweep` and `figures`."""
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Context, Option
 
-from ..checks import check_integer, warn
-from ..problem import OPTIONS, POWERS
+from ..common.checks import check_integer, warn
+from ..model.fields import POWERS
+from ..model.receivers import RECEIVER_OPTIONS
 from ..runs.chunked import Execution
 from ..runs.ranks import torchrun_ranks
 from ..solvers.bound import PROVEN_GAP
@@ -28,6 +30,7 @@ from .groups import (
     comma_list,
     device_named,
     require_samples,
+    solver_from,
 )
 
 _COMPARED = ",".join(comparing.DEFAULT_METHODS)
@@ -37,7 +40,7 @@ _SWEPT = f"{PAPER},no-irs"
 def compare(
     context: Context,
     channels: ChannelOptions,
-    solver: SolverFlags,
+    flags: SolverFlags,
     methods: Methods = _COMPARED,
     subset: Annotated[
         int, Option(help="How many of the channels the slow classical and sdr get.")
@@ -50,21 +53,15 @@ def compare(
     """Run the classical loop and the batched solvers on the same channels (1000 by default)."""
     (source, problem), typed = channels.in_memory(1000, device), typed_options(context)
     report_channels(source)
-    if not problem._is_papers:
+    if not source.receivers.is_papers:
         if methods == _COMPARED:
             methods = _in_place_of(methods, ",".join(comparing.WIDER_METHODS), typed)
         if certify:
             say("No gap is given, since the upper bound covers the paper's model only.")
         certify = False
     with progress_bar("Comparing") as progress:
-        found = comparing.compare(
-            problem,
-            comma_list(methods),
-            solver.options(typed, seed=channels.seed),
-            subset,
-            certify,
-            progress,
-        )
+        solver = solver_from(flags, typed, seed=channels.seed)
+        found = comparing.compare(problem, comma_list(methods), solver, subset, certify, progress)
     headers = [
         "Method",
         "Backend",
@@ -114,7 +111,7 @@ def sweep(
         ),
     ],
     channels: ChannelOptions,
-    solver: SolverFlags,
+    flags: SolverFlags,
     output: Annotated[
         Path, Option("--output", "-o", help="The CSV file. A PNG and a PDF plot go beside it.")
     ] = Path("sweep.csv"),
@@ -144,7 +141,7 @@ def sweep(
     resume: Resume = False,
 ) -> None:
     """Vary one field over several methods on the same channels (1000 draws by default)."""
-    from ..studies.sweep import Knowledge
+    from ..studies.knowledge import Knowledge
     from ..studies.sweep import sweep as run_sweep
 
     target, typed = device_named(device), typed_options(context)
@@ -153,7 +150,7 @@ def sweep(
     fixed = (
         channels.powers()
         | channels.scenario_fields()
-        | {"nmse": nmse, "eve_nmse": eve_nmse, "phase_bits": solver.phase_bits}
+        | {"nmse": nmse, "eve_nmse": eve_nmse, "phase_bits": vars(flags)["phase_bits"]}
     )
     if fixed.get(field) is not None:
         raise ValueError(f"{field} is both varied and fixed; leave one out")
@@ -164,9 +161,9 @@ def sweep(
         parse_value("eve_nmse", eve_nmse or "0"),
         check_integer("--eve-draws", eve_draws, 1) if "eve_draws" in typed else None,
     )
-    options = solver.options(typed, seed=channels.seed)
-    wider = field in OPTIONS or options.artificial_noise or not source.read(0, 0)._is_papers
-    if wider and methods == _SWEPT:
+    solver = solver_from(flags, typed, seed=channels.seed)
+    wider = field in RECEIVER_OPTIONS or not source.receivers.is_papers
+    if (wider or solver.options.artificial_noise) and methods == _SWEPT:
         methods = _in_place_of(methods, f"{WIDEST},no-irs", typed)
     with torchrun_ranks() as ranks:
         if ranks.rank == 0 and channels.files and field not in POWERS:
@@ -178,7 +175,7 @@ def sweep(
                 field,
                 values,
                 comma_list(methods),
-                options,
+                solver,
                 execution,
                 knowledge,
                 output,
@@ -186,31 +183,17 @@ def sweep(
             )
     if curves is None:
         return
-    rows = [
-        [
-            f"{value:g}",
-            *(
-                f"{curve.mean[k]:.4f} ± {number(curve.standard_error[k], '.4f')}"
-                for curve in curves
-            ),
-        ]
-        for k, value in enumerate(values)
-    ]
-    show_table([field + " (W)" * (field in POWERS), *(curve.method for curve in curves)], rows)
-    say(
-        f"\nMean rates in bit/s/Hz over {int(curves[0].draws.min()):,} valid channels, "
-        "with standard errors."
-    )
+
+    def show(cell: Callable[[Any, int], str]) -> None:
+        rows = ([f"{x:g}", *(cell(curve, k) for curve in curves)] for k, x in enumerate(values))
+        show_table([field + " (W)" * (field in POWERS), *(curve.method for curve in curves)], rows)
+
+    show(lambda curve, k: f"{curve.mean[k]:.4f} ± {number(curve.standard_error[k], '.4f')}")
+    valid = int(curves[0].draws.min())
+    say(f"\nMean rates in bit/s/Hz over {valid:,} valid channels, with standard errors.")
     if outage_rate is not None:
         say(f"\nShare of them with a rate below {outage_rate:g} bit/s/Hz:\n")
-        shares = [
-            [
-                f"{value:g}",
-                *(f"{curve.outage[k]:.4f}" for curve in curves if curve.outage is not None),
-            ]
-            for k, value in enumerate(values)
-        ]
-        show_table([field, *(curve.method for curve in curves)], shares)
+        show(lambda curve, k: f"{curve.outage[k]:.4f}")
     if field == "noise_bob":
         own = source.settings.get("own_noise_eve", fixed.get("noise_eve") is not None)
         say("Eve's noise " + ("stays her own." if own else "follows Bob's; --noise-eve fixes it."))

@@ -4,13 +4,15 @@ With the slope g, the diagonal preconditioner d and the Gauss-Newton step n, the
 ``d g - n``, the last two steps and the last n. The kernels repeat this file.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
 from ..layers.channels import ScaledChannels
 from ..layers.curvature import turn, woodbury_inverse
 from ..layers.linalg import apply, inner
-from ..rate import energy
+from ..model.rate import energy
 from .point import Point
 
 MOVES, RATIOS, SIZES, MEMORIES = 5, 9, 8, 4
@@ -45,7 +47,7 @@ class LightBlock(nn.Module):
 
 def flat_weights(blocks: nn.ModuleList) -> Tensor:
     """For the kernels, a row a block: the hidden layer's weight and bias, then the output's."""
-    layers = [layer for block in blocks for layer in block.children()]
+    layers: list[Any] = [layer for block in blocks for layer in block.children()]
     parts = [part.detach().flatten() for layer in layers for part in (layer.weight, layer.bias)]
     return torch.cat(parts).view(len(blocks), -1)
 
@@ -63,14 +65,14 @@ def refine(
         slope, diagonal = point.local.imag, point.diagonal.inverse_diagonal
         woodbury = _Woodbury(point)
         plain = slope * diagonal
-        newton = plain - woodbury.pushed_back(apply(point.stiff, plain.double()))
+        newton = plain - woodbury.pushed_back(apply(point.jacobian, plain.double()))
         moves = torch.stack([newton, plain - newton, step, previous, older], -2)
         # 0 where an element is aligned with its gradient, and 2 where it opposes it.
-        away = 1 - point.local.real * diagonal
+        misalignment = 1 - point.local.real * diagonal
         common = slope.sum(-1, keepdim=True) / point.size.clamp_min(1e-30)
 
         with torch.set_grad_enabled(torch.is_grad_enabled() and not stabilised):
-            features, decrement = _describe(point, moves, away, common, decrement, promised)
+            features, decrement = _describe(point, moves, misalignment, common, decrement, promised)
         outputs = block(torch.cat([features, memory], -1).to(dtype)).to(real)
         memory = outputs[..., MEMORY:] * (1 + outputs[..., MEMORY:].square()).rsqrt()
 
@@ -78,14 +80,14 @@ def refine(
             outputs[..., :COMMON].unflatten(-1, (3, MOVES)) @ moves
         ).unbind(-2)
         weak = diagonal * (point.size * (0.2 / theta.shape[-1])) - 0.3
-        mix = torch.addcmul(torch.addcmul(plain_mix, away_mix, away), weak_mix, weak)
+        mix = torch.addcmul(torch.addcmul(plain_mix, away_mix, misalignment), weak_mix, weak)
         mix = torch.addcmul(mix, outputs[..., COMMON:CORRECTION], common)
         if rows > antennas:  # the beam alone cannot null Eve
             mix = mix - woodbury.pushed_back(
                 _leak(point, mix, newton, outputs[..., CORRECTION:MEMORY])
             )
         older, step, previous = step, mix.where(point.movable, 0), newton.where(point.movable, 0)
-        promised = inner(step, slope) * point.unit
+        promised = inner(step, slope) * point.slope_unit
         if stabilised and step.requires_grad:
             step.register_hook(_clip_samples)
         theta = turn(theta, step)
@@ -94,8 +96,8 @@ def refine(
 
 class _Woodbury:
     def __init__(self, point: Point) -> None:
-        self.preconditioned = point.stiff * point.diagonal.inverse_diagonal[..., None, :]
-        self.inverse = woodbury_inverse(self.preconditioned @ point.stiff.mT + point.slack)
+        self.preconditioned = point.jacobian * point.diagonal.inverse_diagonal[..., None, :]
+        self.inverse = woodbury_inverse(self.preconditioned @ point.jacobian.mT + point.slack)
         self.real = point.size.dtype
 
     def pushed_back(self, change: Tensor) -> Tensor:
@@ -109,7 +111,7 @@ def _leak(point: Point, step: Tensor, newton: Tensor, weights: Tensor) -> Tensor
     first, second, wanted = weights.split(1, -1)
     sine = step / (1 + step.square() / 4)
     parts = torch.stack([first * sine - wanted * newton, second * sine * step], -2)
-    along, across = (parts.double() @ point.stiff.mT).unbind(-2)
+    along, across = (parts.double() @ point.jacobian.mT).unbind(-2)
     real, imag = across.chunk(2, -1)
     return along + torch.cat([-imag, real], -1)
 
@@ -117,7 +119,7 @@ def _leak(point: Point, step: Tensor, newton: Tensor, weights: Tensor) -> Tensor
 def _describe(
     point: Point,
     moves: Tensor,
-    away: Tensor,
+    misalignment: Tensor,
     common: Tensor,
     last_decrement: Tensor,
     promised: Tensor,
@@ -127,22 +129,26 @@ def _describe(
     `promised` is the last step times the last slope. All products are in nats.
     """
     subproblem, step = point.subproblem, moves[..., 2, :]
-    products = apply(moves[..., :4, :], point.local.imag) * point.unit
-    decrement, stiff_part, along_step, along_previous = products.split(1, -1)
-    size = point.size * point.unit
-    bent = inner(step, step / point.diagonal.inverse_diagonal) * point.unit
+    products = apply(moves[..., :4, :], point.local.imag) * point.slope_unit
+    decrement, eves_part, along_step, along_previous = products.split(1, -1)
+    size = point.size * point.slope_unit
+    step_curvature = inner(step, step / point.diagonal.inverse_diagonal) * point.slope_unit
     pairs = (
         (along_step, promised), (along_step, decrement),
         (along_previous, last_decrement), (along_previous, decrement),
-        (decrement, last_decrement), (decrement, decrement + stiff_part), (decrement, promised),
-        (promised, bent), (common.square() * size, decrement),
+        (decrement, last_decrement), (decrement, decrement + eves_part), (decrement, promised),
+        (promised, step_curvature), (common.square() * size, decrement),
     )  # fmt: skip
     top, bottom = (torch.cat(side, -1) for side in zip(*pairs, strict=True))
     ratios = top * (top.square() + bottom.square() + (1e-14 * size.square() + 1e-200)).rsqrt()
     # How far the surface can move Bob's signal and Eve's.
     path_gain = subproblem.weight.square() * energy(subproblem.paths)
     sizes = [subproblem.floor, path_gain[..., :1], path_gain[..., 1:].sum(-1, keepdim=True), size]
-    sizes += [decrement / (size + 1e-100), bent / (size + 1e-100), away.mean(-1, keepdim=True)]
+    sizes += [
+        decrement / (size + 1e-100),
+        step_curvature / (size + 1e-100),
+        misalignment.mean(-1, keepdim=True),
+    ]
     # A 16th root does for a logarithm.
     roots = (torch.cat(sizes, -1).abs() + 1e-8) ** (1 / 16)
     return torch.cat([2 * ratios, 5 * roots - 4], -1), decrement

@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..checks import check_choice, check_integer, warn
-from ..files import PathLike
+from ..common.checks import check_choice, check_integer, warn
+from ..common.files import PathLike
 from ..layers.channels import ScaledChannels
-from ..problem import Problem, check_papers_model, check_problem
+from ..model.problem import Problem, check_papers_model, check_problem
 from . import light, per_element
 from .spectral import spectral_phases
 from .weights import Weights, pretrained_path, read_weights, write_weights
@@ -61,7 +61,7 @@ class WarmStartNet(nn.Module):
         `stabilised` gives the same ones, with a gradient that is not the true one but trains the
         light design far better: it skips the features, and no sample may dominate it.
         """
-        self._check(problem)
+        check_network_fits(self, problem)
         if stabilised and self.design != LIGHT:
             raise ValueError(f"stabilised needs the design {LIGHT!r}; leave it out")
         with _without_autocast(problem.device):
@@ -70,15 +70,6 @@ class WarmStartNet(nn.Module):
             if self.design == LIGHT:
                 return light.refine(self.blocks, channels, theta, stabilised)
             return per_element.refine(self.blocks, channels, theta)
-
-    def _check(self, problem: Problem) -> None:
-        check_problem(problem)
-        check_papers_model(problem, "WarmStartNet")
-        if (device := next(self.parameters()).device) != problem.device:
-            raise ValueError(
-                f"the network is on {device} but the problem is on {problem.device}; "
-                "move one with .to()"
-            )
 
     def save(self, path: PathLike) -> None:
         """Write the weights as safetensors, with the architecture and a format version."""
@@ -120,6 +111,16 @@ class WarmStartNet(nn.Module):
                     "make any optimiser after loading them"
                 )
         super()._load_from_state_dict(state, prefix, *rest)
+
+
+def check_network_fits(network: WarmStartNet, problem: Problem) -> None:
+    check_problem(problem)
+    check_papers_model(problem, "WarmStartNet")
+    if (device := next(network.parameters()).device) != problem.device:
+        raise ValueError(
+            f"the network is on {device} but the problem is on {problem.device}; "
+            "move one with .to()"
+        )
 
 
 def weights_of(network: nn.Module) -> Weights:

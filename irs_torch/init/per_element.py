@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from ..layers.channels import ScaledChannels
-from ..layers.curvature import stiffened, turn
+from ..layers.curvature import gauss_newton, turn
 from .point import Point
 
 _ELEMENT_FEATURES, _SAMPLE_FEATURES, _MOVES = 11, 6, 4
@@ -49,7 +49,7 @@ def _observe(
     """Features per element and per sample, and the moves ``(..., L, 4)``."""
     subproblem, local, diagonal = point.subproblem, point.local, point.diagonal
     plain = diagonal.solve(local.imag)
-    newton = stiffened(diagonal.inverse_diagonal, point.stiff, point.slack).solve(local.imag)
+    newton = gauss_newton(diagonal.inverse_diagonal, point.jacobian, point.slack).solve(local.imag)
     moves = torch.stack([newton, plain, step, previous], -1)
 
     bob, eve = subproblem.bob * theta.conj(), subproblem.eve * theta.conj()

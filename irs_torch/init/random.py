@@ -9,8 +9,9 @@ import math
 import torch
 from torch import Tensor
 
-from ..memory import check_batch_fits
-from ..problem import Problem, can_read
+from ..common.memory import check_batch_fits
+from ..model.fields import can_read
+from ..model.problem import Problem
 
 _WORD = 2**32 - 1
 

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from ..common.tuning import ALIGNMENT_ROUNDS
 from ..layers.channels import ScaledChannels
 from ..layers.linalg import apply, inner, nonzero, norm, normalise, unit
 from ..layers.spectrum import probe_like, top_eigenvector
-from ..tuning import ALIGNMENT_ROUNDS
 
 
 def spectral_phases(channels: ScaledChannels, rank: int = 0) -> Tensor:

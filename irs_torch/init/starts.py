@@ -7,13 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..common.memory import check_batch_fits, in_shrinking_chunks
 from ..layers.channels import ScaledChannels, scale
 from ..layers.linalg import unit
-from ..memory import check_batch_fits, in_shrinking_chunks
-from ..outcome import Start
-from ..problem import Array, Problem, as_tensor, can_read, flat_slice, mask_invalid
-from ..rate import as_vector, warn_of_angles
-from .network import WarmStartNet
+from ..model.batches import flat_slice, mask_invalid
+from ..model.fields import Array, as_tensor, can_read
+from ..model.outcome import Spectral, Start
+from ..model.problem import Problem, assemble, with_fields
+from ..model.rate import as_vector, warn_of_angles
+from .network import WarmStartNet, check_network_fits
 from .random import random_phases
 from .spectral import spectral_phases
 
@@ -25,13 +27,13 @@ _UNIT_TOLERANCE = 1e-3
 _NETWORK_ELEMENTS_AT_ONCE = {"cpu": 2**16, "other": 2**20}
 
 
-def check_init(init: Init) -> Init:
+def check_init(name: str, init: Init) -> Init:
     if isinstance(init, (Tensor, np.ndarray)):
-        _check_unit(as_tensor("init", init))
+        _check_unit(as_tensor(name, init))
     elif not (init is None or callable(init) or (isinstance(init, str) and init in INIT_NAMES)):
         raise ValueError(
-            f"init must be one of {', '.join(map(repr, INIT_NAMES))}, a tensor of unit phasors or "
-            f"a module that gives one, got {init!r:.60}"
+            f"{name} must be one of {', '.join(map(repr, INIT_NAMES))}, unit phasors, or "
+            f"a module that gives them, got {init!r:.60}"
         )
     return init
 
@@ -39,10 +41,10 @@ def check_init(init: Init) -> Init:
 def resolve_start(
     problem: Problem, init: Init, seed: int, first: int = 0, name: str = "init"
 ) -> Start:
-    """Phases that broadcast with the problem, or 0 for the spectral start."""
+    """Phases that broadcast with the problem, or the spectral start."""
     if init is None or isinstance(init, str):
         if init == "spectral":
-            return 0
+            return Spectral()
         if init == "random":
             return random_phases(problem, seed, first)
         return problem.h_ai.new_ones(problem.elements)
@@ -57,7 +59,7 @@ def prepare(problem: Problem, start: Start) -> tuple[Problem, Tensor, ScaledChan
     if not isinstance(start, Tensor):
         masked, valid = mask_invalid(problem)
         channels = scale(masked)
-        return masked, valid, channels, spectral_phases(channels, start)
+        return masked, valid, channels, spectral_phases(channels, start.rank)
     masked, valid = mask_invalid(problem, start.isfinite().all(-1))
     return masked, valid, scale(masked), unit(start.where(valid[..., None], 1))
 
@@ -69,7 +71,7 @@ def batched_start(
     if isinstance(init, str) and init == "learned":
         init = _shipped_network(problem.device)
     if isinstance(init, WarmStartNet):
-        init._check(problem)
+        check_network_fits(init, problem)
         run: Callable[[Problem], Tensor] = init
         budget = _NETWORK_ELEMENTS_AT_ONCE["cpu" if problem.device.type == "cpu" else "other"]
         if kernel := fused(init):
@@ -85,7 +87,7 @@ def batched_start(
     if callable(init):
         _check_unit(start)
     power, _ = torch.broadcast_tensors(problem.power.expand(problem.batch_shape), start[..., 0])
-    widened = problem._with((*problem.tensors[:5], power, *problem.tensors[6:]))
+    widened = with_fields(problem, power=power)
     check_batch_fits(power.shape, problem.elements * start.itemsize, start.device)
     phases = unit(start.detach()).expand(*power.shape, problem.elements)
     return widened, phases.reshape(power.numel(), problem.elements)
@@ -94,8 +96,8 @@ def batched_start(
 def further_starts(problem: Problem, taken: Start, count: int, seed: int) -> Iterator[Start]:
     """Spectral starts from three eigenvectors, then random phases that a flat batch shares."""
     ranks = range(0 if isinstance(taken, Tensor) else 1, min(3, problem.antennas))[:count]
-    yield from ranks
-    lone = Problem._assemble(tensor.new_empty(tensor.shape[1:]) for tensor in problem.tensors)
+    yield from map(Spectral, ranks)
+    lone = assemble(tensor.new_empty(tensor.shape[1:]) for tensor in problem.tensors)
     for draw in range(1, 1 + count - len(ranks)):
         yield random_phases(lone, seed, draw=draw).expand(len(problem), -1)
 

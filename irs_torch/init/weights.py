@@ -16,7 +16,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor
 
-from ..files import PathLike, atomic_path, bundled_folder, existing_file
+from ..common.files import PathLike, atomic_path, bundled_folder, existing_file
 
 FORMAT = "irs_torch.WarmStartNet"
 FORMAT_VERSION = 3

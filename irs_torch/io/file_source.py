@@ -9,19 +9,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import check_dtype
-from ..memory import check_memory
-from ..problem import DIRECT_LINKS, OPTIONS, POWERS, Problem, as_tensor, flat_slice
-from .catalogue import CHANNELS_FORMAT, Catalogue
-from .doubts import unused_doubts
-from .layout import Layout, links_home, resolve_links
-from .limits import check_size
-from .link_syntax import CASCADES, FILE_AXES, LinkSpec, link_names
-from .link_view import LinkView
-from .model import read_model
-from .powers import Watts, read_powers
-from .sources import Source
-from .variable import NUMBERS
+from ..common.checks import check_dtype
+from ..common.memory import check_memory
+from ..model.batches import flat_slice
+from ..model.estimation import EVES_LINKS
+from ..model.fields import DIRECT_LINKS, POWERS, as_tensor
+from ..model.problem import Problem
+from ..model.receivers import RECEIVER_OPTIONS, Receivers
+from .formats.variable import NUMBERS
+from .links.ambiguities import unused_ambiguities
+from .links.catalogue import CHANNELS_FORMAT, Catalogue
+from .links.layout import Layout, links_home, resolve_links
+from .links.powers import Watts, read_powers
+from .links.receivers import read_receivers
+from .links.syntax import CASCADES, FILE_AXES, LinkSpec, check_size, link_names
+from .links.view import LinkView
+from .sources import Sizes, Source
 
 _STREAMING_FIX = "save it as HDF5 or MATLAB v7.3, which `irs-torch solve` reads in chunks"
 
@@ -41,15 +44,12 @@ class FileSource(Source):
         self.drawn, self._catalogue = set(catalogue.formats) == {CHANNELS_FORMAT}, catalogue
         self._whole: Problem | None = None
         prefix = links_home(catalogue, specs)
-        stated = read_model(catalogue, prefix, model)
-        check_size("bob_antennas", "K", stated.get("bob_antennas", 1))
-        layout = resolve_links(
-            catalogue, prefix, specs, stated.get("bob_antennas", 1), stated.get("eves", 1)
-        )
+        stated = read_receivers(catalogue, prefix, model)
+        check_size("bob_antennas", "K", Receivers(**stated).bob_rows)
+        layout = resolve_links(catalogue, prefix, specs, Receivers(**stated))
         stated |= _eves_along_their_axis(layout.views, stated.get("eves"), model.get("eves"))
-        self.model = {name: stated.get(name, getattr(Problem, name)) for name in OPTIONS}
-        self.model["eves"] = max(self.model["eves"], 1)
-        self._views, self.sizes = layout.views, dict(layout.sizes)
+        self.receivers, self._views = Receivers(**stated), layout.views
+        self._lengths = layout.sizes | {"K": self.receivers.bob_rows}
         variables = [*layout.whole.values(), *(view.variable for view in self._views)]
         if not variables:
             raise ValueError("every link is blocked; map at least one with --link")
@@ -60,9 +60,9 @@ class FileSource(Source):
                 size = math.prod(each.shape) * (8 if each.single else 16)
                 check_memory(str(each), size, _STREAMING_FIX)
         batched = any("B" in view.labels for view in self._views)
-        self.batch_shape = (self.sizes["B"],) if batched else ()
-        self.sizes.pop("B", None)
-        self.sizes["K"] = self.model["bob_antennas"]
+        self.batch_shape = (self._lengths["B"],) if batched else ()
+        antennas, elements, *rows = (self._lengths.get(axis, 1) for axis in "NLKM")
+        self.sizes = Sizes(antennas, elements, sum(rows))
         self._powers, own_noise_eve = read_powers(
             catalogue, powers, varied, prefix, self.batch_shape
         )
@@ -70,19 +70,11 @@ class FileSource(Source):
             name: each.item() if each.ndim == 0 else "per sample"
             for name, each in self._powers.items()
         }
-        self.settings = {
-            "files": [str(path) for path in catalogue.paths],
-            "links": [],
-            **shown,
-            **stated,
-        }
-        self.settings["own_noise_eve"] = own_noise_eve
+        self.settings = {**shown, **stated, "own_noise_eve": own_noise_eve}
         linked = (each.linked for each in catalogue.variables if each.linked)
         self.inputs = tuple(dict.fromkeys((*catalogue.paths, *linked)))
         given = {name for name, each in {**powers, **varied, **model}.items() if each is not None}
-        given |= {spec.name for spec in specs} | (
-            {"h_ie", "h_ae"} if stated.get("eves") == 0 else set()
-        )
+        given |= {*(spec.name for spec in specs), *(() if self.receivers.eves else EVES_LINKS)}
         self._account(layout, prefix, given)
 
         if layout.whole:
@@ -91,20 +83,20 @@ class FileSource(Source):
             self._hold_whole(self._all_links())
 
     def _account(self, layout: Layout, prefix: str, given: set[str]) -> None:
-        """Set `used`, `unused` and `doubts`. `given` names what the files need not supply."""
+        """Set `used`, `unused` and `ambiguities`. `given` names what the files need not supply."""
         catalogue = self._catalogue
         self.used = [part for view in layout.views for part in view.sources] + layout.blocked
         self.used += [part for each in layout.whole.values() for part in (each, *each.parts)]
-        options = (name for name in (*POWERS, *OPTIONS) if name not in given)
+        options = (name for name in (*POWERS, *RECEIVER_OPTIONS) if name not in given)
         self.used += filter(None, (catalogue.find_beside(prefix, name) for name in options))
         taken = {(each.path, each.name.removesuffix(".all")) for each in self.used}
         spare = [each for each in catalogue.variables if (each.path, each.name) not in taken]
         self.unused = [each for each in spare if each.content == NUMBERS and not self.drawn]
-        own = (doubt for each in self.used for doubt in each.doubts)
-        doubted = set(re.findall(r"[\w.]+", " ".join(layout.doubts)))
-        undoubted = [each for each in spare if each.name not in doubted]
-        self.doubts = [*dict.fromkeys(own), *layout.doubts]
-        self.doubts += unused_doubts(undoubted, given, self.used)
+        own = (ambiguity for each in self.used for ambiguity in each.ambiguities)
+        mentioned = set(re.findall(r"[\w.]+", " ".join(layout.ambiguities)))
+        unmentioned = [each for each in spare if each.name not in mentioned]
+        self.ambiguities = [*dict.fromkeys(own), *layout.ambiguities]
+        self.ambiguities += unused_ambiguities(unmentioned, given, self.used)
 
     def read(self, start: int, stop: int) -> Problem:
         if self._whole is not None:
@@ -131,7 +123,7 @@ class FileSource(Source):
         links = {view.name: view.read(start, stop) for view in self._views}
         for name in link_names(any(each in CASCADES for each in links)):
             links.setdefault(
-                name, np.zeros((1, *(self.sizes.get(axis, 1) for axis in FILE_AXES[name])))
+                name, np.zeros((1, *(self._lengths[axis] for axis in FILE_AXES[name])))
             )
         return links
 
@@ -142,19 +134,15 @@ class FileSource(Source):
         except ValueError as error:
             raise ValueError(f"{error}; or name the axes with --link") from None
         self.batch_shape = tuple(whole.batch_shape)
-        self.sizes = {
-            "L": whole.elements,
-            "N": whole.antennas,
-            "M": whole.h_ie.shape[-2],
-            "K": whole.bob_antennas,
-        }
+        rows = whole.h_ib.shape[-2] + whole.h_ie.shape[-2]
+        self.sizes = Sizes(whole.antennas, whole.elements, rows)
 
     def _problem(self, links: dict[str, np.ndarray], powers: dict[str, Tensor]) -> Problem:
         tensors = {name: as_tensor(name, link).to(self.dtype) for name, link in links.items()}
         build = Problem.from_cascades if CASCADES[0] in links else Problem
         blocked = dict.fromkeys([*DIRECT_LINKS, *["h_ie"] * (CASCADES[0] not in links)])
         try:
-            return build(**{**blocked, **tensors}, **powers, **self.model)  # type: ignore[arg-type]
+            return build(**{**blocked, **tensors}, **powers, **self.receivers.for_a_problem())  # type: ignore[arg-type]
         except ValueError as error:
             raise ValueError(f"in {self._catalogue}, {error}") from None
 

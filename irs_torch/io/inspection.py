@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..files import PathLike
-from ..memory import check_memory
-from .catalogue import Catalogue
-from .variable import NUMBERS, Variable
+from ..common.files import PathLike
+from ..common.memory import check_memory
+from .formats.variable import NUMBERS, Variable
+from .links.catalogue import Catalogue
 
 _ENTRIES_READ = 2**22
 

@@ -7,13 +7,16 @@ from typing import Any
 
 import torch
 
-from ..checks import check_device, warn
-from ..files import PathLike
-from ..problem import OPTIONS, POWERS, Problem
-from .catalogue import Catalogue
+from ..common.checks import check_device, warn
+from ..common.files import PathLike
+from ..model.batches import joined
+from ..model.fields import POWERS
+from ..model.problem import Problem
+from ..model.receivers import RECEIVER_OPTIONS
 from .file_source import FileSource
-from .link_syntax import parse_link
-from .powers import Watts
+from .links.catalogue import Catalogue
+from .links.powers import Watts
+from .links.syntax import parse_link
 from .sources import Source
 from .stacks import draws_of, unread_files
 
@@ -45,18 +48,13 @@ def load_problem(
         eves: likewise. 0 leaves Eve out.
         leakage: likewise.
     """
-    files = [
-        path
-        for entry in paths
-        for path in (
-            entry if isinstance(entry, Iterable) and not isinstance(entry, str) else [entry]
-        )
-    ]
+    groups = (x if isinstance(x, Iterable) and not isinstance(x, str) else [x] for x in paths)
+    files = itertools.chain.from_iterable(groups)
     if isinstance(links, Mapping):
         links = [f"{name}={target}" for name, target in links.items()]
     powers = dict(zip(POWERS, (power, noise_bob, noise_eve), strict=True))
     target = check_device(device or "cpu")
-    model = dict(zip(OPTIONS, (bob_antennas, eves, leakage), strict=True))
+    model = dict(zip(RECEIVER_OPTIONS, (bob_antennas, eves, leakage), strict=True))
     source = open_files(files, [links] if isinstance(links, str) else links, powers, model, dtype)
     return source.problem().to(target)
 
@@ -78,8 +76,8 @@ def open_files(
         return FileSource(files, each, powers, dtype, varied or {}, model)
 
     parts = draws_of(catalogue, part)
-    for doubt in _distinct_doubts(parts):
-        warn(doubt)
+    for ambiguity in _distinct_ambiguities(parts):
+        warn(ambiguity)
     for path in unread_files(catalogue, parts):
         warn(
             f"nothing in {path} was read. Files join into a batch only if they hold the same "
@@ -90,16 +88,16 @@ def open_files(
     return source
 
 
-def _distinct_doubts(parts: Sequence[FileSource]) -> list[str]:
+def _distinct_ambiguities(parts: Sequence[FileSource]) -> list[str]:
     """What a thousand files of a draw each have in common is said of the first alone."""
-    doubts: dict[str, str] = {}
+    ambiguities: dict[str, str] = {}
     for part in parts:
-        for doubt in part.doubts:
-            kind = doubt
+        for ambiguity in part.ambiguities:
+            kind = ambiguity
             for name in (each for path in part.inputs for each in (str(path), f"{path.stem}.all")):
                 kind = kind.replace(name, "")
-            doubts.setdefault(kind, doubt)
-    return list(doubts.values())
+            ambiguities.setdefault(kind, ambiguity)
+    return list(ambiguities.values())
 
 
 class _StackedSource(Source):
@@ -113,18 +111,17 @@ class _StackedSource(Source):
                     f"{name} must be one number for files of a draw each, or be in them"
                 )
         self.parts, self.sizes, self.drawn = parts, first.sizes, first.drawn
-        self.unused = first.unused
+        self.unused, self.receivers = first.unused, first.receivers
         double = any(part.dtype == torch.complex128 for part in parts)
         self.dtype = torch.complex128 if double else torch.complex64
         self.ends = list(itertools.accumulate(part.count for part in parts))
         self.batch_shape, self.settings = (self.ends[-1],), dict(first.settings)
         self.inputs = tuple(dict.fromkeys(path for part in parts for path in part.inputs))
         for part in parts:
-            if (part.sizes, part.model) != (first.sizes, first.model):
+            if (part.sizes, part.receivers) != (first.sizes, first.receivers):
                 raise ValueError(
-                    f"{first.inputs[0]} has the sizes {first.sizes | first.model} but "
-                    f"{part.inputs[0]} has {part.sizes | part.model}; solve files of each size "
-                    "and model apart"
+                    f"{first.inputs[0]} has the sizes of {first.describe()} but {part.inputs[0]} "
+                    f"has {part.describe()}; solve files of each size and model apart"
                 )
             part.dtype = self.dtype
             self.settings |= {
@@ -138,4 +135,4 @@ class _StackedSource(Source):
             for part, end in zip(self.parts, self.ends, strict=True)
             if end - part.count < stop and start < end
         ] or [self.parts[0].read(0, 0)]
-        return pieces[0]._with(map(torch.cat, zip(*(each.tensors for each in pieces), strict=True)))
+        return joined(pieces)

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..files import PathLike, existing_file
-from ..problem import as_tensor
-from ..solution import Solution
-from .catalogue import RESULT_FORMAT, Catalogue, check_version
-from .variable import NUMBERS, reading
+from ..common.files import PathLike, existing_file
+from ..model.fields import as_tensor
+from ..model.solution import Solution
+from .formats.variable import NUMBERS, reading
+from .links.catalogue import RESULT_FORMAT, Catalogue, check_version
 from .writers import csv_columns, sidecar_of
 
 _AXES = {"theta": 1, "w": 1, "history": 1, "precoder": 2, "jamming": 2}  # after the batch's

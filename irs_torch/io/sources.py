@@ -4,21 +4,29 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
-from ..checks import check_integer
-from ..memory import check_memory
-from ..problem import Problem
-from ..scenario import Scenario
-from .limits import check_size
-from .variable import Variable
+from ..common.checks import check_integer, dtype_name
+from ..common.memory import check_memory
+from ..model.problem import Problem
+from ..model.receivers import Receivers
+from ..model.scenario import Scenario
+from .formats.variable import Variable
+from .links.syntax import check_size
+
+
+class Sizes(NamedTuple):
+    antennas: int
+    elements: int
+    rows: int  # Bob's and all the Eves' antennas
 
 
 class Source:
     batch_shape: tuple[int, ...]
-    sizes: dict[str, int]  # L, N, K, and M for all the Eves' antennas
+    sizes: Sizes
+    receivers: Receivers
     dtype: torch.dtype
     settings: dict[str, Any]  # enough to open the same channels again
     drawn: bool  # whether the channels come from a Scenario
@@ -29,13 +37,11 @@ class Source:
     def count(self) -> int:
         return math.prod(self.batch_shape)
 
-    @property
-    def rows(self) -> int:
-        return self.sizes["K"] + self.sizes["M"]
-
-    @property
-    def dtype_name(self) -> str:
-        return str(self.dtype).removeprefix("torch.")
+    def describe(self) -> str:
+        antennas, elements, rows = self.sizes
+        receivers = self.receivers.describe(rows - self.receivers.bob_rows)
+        sizes = f"N={antennas}, L={elements}, {receivers}, {dtype_name(self.dtype)}"
+        return f"{self.count:,} {'channel' if self.count == 1 else 'channels'} ({sizes})"
 
     def read(self, start: int, stop: int) -> Problem:
         """A range of the flattened batch, on the CPU."""
@@ -48,7 +54,7 @@ class Source:
 
     def check_fits(self, count: int, fix: str) -> None:
         """Refuse to hold `count` samples at once if they would not fit in memory."""
-        elements, antennas, rows = self.sizes["L"], self.sizes["N"], self.rows
+        antennas, elements, rows = self.sizes
         entries = elements * antennas + rows * (elements + antennas)
         what = f"holding {count:,} channels of {self.settings.get('files', 'this scenario')}"
         check_memory(what, count * entries * self.dtype.itemsize, fix)
@@ -62,14 +68,11 @@ class DrawnSource(Source):
     ) -> None:
         self.scenario, self.seed, self.dtype = scenario, check_integer("seed", seed), dtype
         self.batch_shape = (check_integer("count", count),)
-        self.sizes = {
-            "L": scenario.elements,
-            "N": scenario.antennas,
-            "K": scenario.bob_antennas,
-            "M": scenario.eve_antennas * max(scenario.eves, 1),
-        }
-        for axis, size in self.sizes.items():
+        self.receivers = Receivers.of(scenario)
+        rows = self.receivers.bob_rows, scenario.eve_antennas * max(scenario.eves, 1)
+        for axis, size in zip("NLKM", (scenario.antennas, scenario.elements, *rows), strict=True):
             check_size("the scenario", axis, size)
+        self.sizes = Sizes(scenario.antennas, scenario.elements, sum(rows))
         self.settings = {"scenario": dataclasses.asdict(scenario), "seed": seed}
 
     def read(self, start: int, stop: int) -> Problem:

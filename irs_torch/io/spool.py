@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import warn
-from ..files import atomic_path
-from ..version import VERSION
+from ..common.checks import warn
+from ..common.files import atomic_path
+from ..common.version import VERSION
 
 SPOOL_VERSION = 1
 _STATE = "state.json"

@@ -5,9 +5,9 @@ import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from .catalogue import AmbiguousName, Catalogue
 from .file_source import FileSource
-from .variable import Variable
+from .formats.variable import Variable
+from .links.catalogue import AmbiguousName, Catalogue
 
 Opener = Callable[
     [Catalogue, bool], FileSource

@@ -10,9 +10,9 @@ import h5py
 import numpy as np
 import scipy.io
 
-from ..files import atomic_path
-from ..version import VERSION
-from .catalogue import FORMAT_VERSIONS
+from ..common.files import atomic_path
+from ..common.version import VERSION
+from .links.catalogue import FORMAT_VERSIONS
 from .spool import Spool
 
 ARRAY_SUFFIXES = (".npz", ".mat", ".h5", ".hdf5")

@@ -11,9 +11,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..eager import never_compiled
+from ..common.eager import never_compiled
 from ..layers.implicit import FIRST_ORDER_ONLY
-from ..problem import LINKS, Problem
+from ..model.fields import LINKS
+from ..model.problem import Problem, assemble
 
 _PROBLEM = ", ".join(f"Tensor {name}" for name in (*LINKS, "powers"))
 # `start` has unit modulus, and None is the spectral start. `steps` is (layers, 2): each layer's
@@ -39,7 +40,7 @@ def fused_layers(*arguments: Any) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     return (_Layers.apply if _under_transforms() else _Layers.forward)(*arguments)
 
 
-def fused_network(*arguments: Any) -> Tensor:
+def light_network(*arguments: Any) -> Tensor:
     """NaN for an invalid sample. It has no gradient."""
     return torch.ops.irs_torch.light_network(*arguments)
 
@@ -184,7 +185,7 @@ def _network_output(*arguments: Any) -> Tensor:
 
 
 def _problem(fields: Sequence[Tensor]) -> Problem:
-    return Problem._assemble((*fields[:-1], *fields[-1].unbind(1)))
+    return assemble((*fields[:-1], *fields[-1].unbind(1)))
 
 
 def _launcher(backend: str) -> ModuleType:

@@ -6,16 +6,17 @@ from typing import Any
 
 from torch import Tensor
 
-from ..outcome import Outcome, Start, StopRule
-from ..problem import Problem
+from ..model.outcome import Start, StopRule
+from ..model.problem import Problem
+from ..model.solution import Solution
 from .gpu import launch as on_gpu
 
 
-def alternating_on_numba(problem: Problem, start: Start, rule: StopRule) -> Any:
+def alternating_on_numba(problem: Problem, start: Start, rule: StopRule) -> Solution:
     return _on_cpu().run_alternating(problem, start, rule)
 
 
-def quasi_newton_on_numba(problem: Problem, start: Start, rule: StopRule) -> Any:
+def quasi_newton_on_numba(problem: Problem, start: Start, rule: StopRule) -> Solution:
     return _on_cpu().run_quasi_newton(problem, start, rule)
 
 
@@ -23,11 +24,11 @@ def grid_on_numba(problem: Problem, steps: Tensor, grid: Tensor, tol: float) -> 
     return _on_cpu().run_on_grid(problem, steps, grid, tol)
 
 
-def alternating_on_triton(problem: Problem, start: Start, rule: StopRule) -> Outcome:
+def alternating_on_triton(problem: Problem, start: Start, rule: StopRule) -> Solution:
     return on_gpu.run_solver("alternating", problem, start, rule)
 
 
-def quasi_newton_on_triton(problem: Problem, start: Start, rule: StopRule) -> Outcome:
+def quasi_newton_on_triton(problem: Problem, start: Start, rule: StopRule) -> Solution:
     return on_gpu.run_solver("quasi-newton", problem, start, rule)
 
 

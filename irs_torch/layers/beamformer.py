@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..problem import Problem
-from ..rate import energy, rate_of_snrs, warn_of_angles
-from ..tuning import VANISHING_BEAM
+from ..common.tuning import VANISHING_BEAM
+from ..model.problem import Problem
+from ..model.rate import energy, rate_of_snrs, warn_of_angles
 from .channels import ScaledChannels
-from .linalg import apply, identity_like, inner, nonzero, norm, normalise, unit
+from .linalg import apply, identity_like, inner, nonzero, norm, normalise, unit, whitening
 from .spectrum import probe_like, top_eigenvector, trace
 
 _SQUARING_ROUNDS = {torch.complex64: 3, torch.complex128: 5}
@@ -95,8 +95,7 @@ def _against_many_antennas(effective: Tensor, rounds: int) -> Tensor:
     total = trace(leak)[..., None]
     identity = identity_like(leak)
     # Past 140 dB, rounding in `leak` outweighs the identity; the margin keeps C definite.
-    factor = torch.linalg.cholesky_ex(torch.addcmul(leak, 1 + 1e-15 * total, identity)).L
-    whiten = torch.linalg.solve_triangular(factor, identity, upper=False)
+    whiten = whitening(torch.addcmul(leak, 1 + 1e-15 * total, identity))
     numerator = bob.mH @ bob + (total * identity - leak) / (1 + total)
     hint = (whiten @ bob.mH)[..., 0]
     vector = top_eigenvector(whiten @ numerator @ whiten.mH, hint, rounds)

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..problem import Problem, check_papers_model, mask_invalid
+from ..model.batches import mask_invalid
+from ..model.problem import Problem, check_papers_model
 from .linalg import as_pairs, nonzero, norm
 
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..tuning import CURVATURE_FLOOR
+from ..common.tuning import CURVATURE_FLOOR
 from .beamformer import Beam
-from .linalg import apply, identity_like
+from .linalg import apply, identity_like, inverse_definite
 from .subproblem import Subproblem
 
 
@@ -31,12 +31,12 @@ def turn(theta: Tensor, step: Tensor) -> Tensor:
     return (theta * torch.complex(torch.ones_like(step), step / 2).square()).sgn()
 
 
-def local_gradient(subproblem: Subproblem, theta: Tensor, unit: Tensor) -> Tensor:
-    """``2 g conj(theta) / unit``. Its imaginary part is the slope of ``ln(f_B / f_E)``."""
+def local_gradient(subproblem: Subproblem, theta: Tensor, slope_unit: Tensor) -> Tensor:
+    """``2 g conj(theta) / slope_unit``. Its imaginary part is the slope of ``ln(f_B / f_E)``."""
     return (
         (subproblem.bob - subproblem.eve)
         * theta.conj()
-        * (2 * subproblem.scale / unit).to(theta.real.dtype)
+        * (2 * subproblem.scale / slope_unit).to(theta.real.dtype)
     )
 
 
@@ -48,8 +48,8 @@ def diagonal_curvature(strength: Tensor) -> Curvature:
     return Curvature(inverse_diagonal, inverse_diagonal[..., None, :][..., :0, :])
 
 
-def eve_stiffness(
-    subproblem: Subproblem, theta: Tensor, effective: Tensor, beam: Beam, unit: Tensor
+def eve_jacobian(
+    subproblem: Subproblem, theta: Tensor, effective: Tensor, beam: Beam, slope_unit: Tensor
 ) -> tuple[Tensor, Tensor]:
     """How each phase moves Eve's signal, ``(..., 2 M, L)``, and what a new beamformer can absorb.
 
@@ -58,16 +58,18 @@ def eve_stiffness(
     """
     eve, heard = effective[..., 1:, :], beam.signal[..., 1:, None]
     slack = eve @ eve.mH - heard * heard.mH
-    weight = subproblem.weight[..., 1:] * (2 / unit).sqrt()
+    weight = subproblem.weight[..., 1:] * (2 / slope_unit).sqrt()
     moved = subproblem.paths[..., 1:, :] * theta[..., None, :] * weight[..., None]
     columns = [torch.cat([slack.real, slack.imag], -2), torch.cat([-slack.imag, slack.real], -2)]
     return torch.cat([moved.real, moved.imag], -2), torch.cat(columns, -1)
 
 
-def stiffened(inverse_diagonal: Tensor, stiff: Tensor, slack: Tensor | float = 0.0) -> Curvature:
-    """The model ``diag(1 / inverse_diagonal) + stiffᵀ (I + slack)⁻¹ stiff``."""
-    preconditioned = stiff * inverse_diagonal[..., None, :]
-    factor = torch.linalg.cholesky_ex(_plus_identity(preconditioned @ stiff.mT + slack)).L
+def gauss_newton(
+    inverse_diagonal: Tensor, jacobian: Tensor, slack: Tensor | float = 0.0
+) -> Curvature:
+    """The model ``diag(1 / inverse_diagonal) + jacobianᵀ (I + slack)⁻¹ jacobian``."""
+    preconditioned = jacobian * inverse_diagonal[..., None, :]
+    factor = torch.linalg.cholesky_ex(_plus_identity(preconditioned @ jacobian.mT + slack)).L
     correction = torch.linalg.solve_triangular(factor, preconditioned, upper=False)
     return Curvature(inverse_diagonal, correction)
 
@@ -75,13 +77,10 @@ def stiffened(inverse_diagonal: Tensor, stiff: Tensor, slack: Tensor | float = 0
 def woodbury_inverse(system: Tensor) -> Tensor:
     """``(I + system)⁻¹``. For one antenna at Eve the closed form saves most of the time."""
     system = _plus_identity(system)
-    identity = identity_like(system)
-    if system.shape[-1] == 2:
-        first, cross, _, last = system.flatten(-2)[..., None, None].unbind(-3)
-        return ((first + last) * identity - system) / (first * last - cross.square())
-    factor = torch.linalg.cholesky_ex(system).L
-    whiten = torch.linalg.solve_triangular(factor, identity, upper=False)
-    return whiten.mT @ whiten
+    if system.shape[-1] != 2:
+        return inverse_definite(system)
+    first, cross, _, last = system.flatten(-2)[..., None, None].unbind(-3)
+    return ((first + last) * identity_like(system) - system) / (first * last - cross.square())
 
 
 def _plus_identity(system: Tensor) -> Tensor:

@@ -44,3 +44,23 @@ def apply(matrix: Tensor, vector: Tensor) -> Tensor:
 
 def identity_like(matrix: Tensor) -> Tensor:
     return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
+def whitening(matrix: Tensor) -> Tensor:
+    """``C⁻¹`` for the Cholesky factor C of a positive definite matrix."""
+    return inverse_factor(torch.linalg.cholesky_ex(matrix).L)
+
+
+def inverse_factor(factor: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(factor, identity_like(factor), upper=False)
+
+
+def inverse_definite(matrix: Tensor) -> Tensor:
+    whiten = whitening(matrix)
+    return whiten.mH @ whiten
+
+
+def solve_definite(matrix: Tensor, given: Tensor) -> Tensor:
+    factor = torch.linalg.cholesky_ex(matrix).L
+    half = torch.linalg.solve_triangular(factor, given, upper=False)
+    return torch.linalg.solve_triangular(factor.mH, half, upper=True)

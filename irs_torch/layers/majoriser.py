@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..problem import can_read
+from ..model.fields import can_read
 from .implicit import variation
 from .linalg import apply, identity_like, inner, nonzero
 from .spectrum import high_power, probe_like, trace

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..problem import Problem, can_read
-from ..rate import warn_of_angles
-from ..tuning import FLATTEST_CROSSING, INERTIA, LARGE_GAIN, ROOT_TOLERANCE
+from ..common.tuning import FLATTEST_CROSSING, INERTIA, LARGE_GAIN, ROOT_TOLERANCE
+from ..model.fields import can_read
+from ..model.problem import Problem
+from ..model.rate import warn_of_angles
 from .beamformer import Beam
 from .channels import ScaledChannels
 from .implicit import variation, wants_gradient

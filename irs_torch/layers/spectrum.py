@@ -7,10 +7,20 @@ two eigenvalues tie. Squaring has none of these faults.
 import torch
 from torch import Tensor
 
-from ..problem import can_read
-from ..tuning import TIED_GAP
+from ..common.tuning import TIED_GAP
+from ..model.fields import can_read
 from .implicit import variation, wants_gradient
-from .linalg import TINY, apply, identity_like, inner, nonzero, norm, normalise, unit
+from .linalg import (
+    TINY,
+    apply,
+    identity_like,
+    inner,
+    inverse_factor,
+    nonzero,
+    norm,
+    normalise,
+    unit,
+)
 
 # A unit-trace matrix survives the 64th power in double precision up to size 60,000.
 _POWER_PER_ROUND = 64
@@ -65,8 +75,6 @@ def _eigenvector_variation(matrix: Tensor, vector: Tensor, projector: Tensor) ->
         factor, info = torch.linalg.cholesky_ex(value[..., None] * (identity + projector) - matrix)
         smallest = factor.diagonal(dim1=-2, dim2=-1).real.amin(-1)
         separated = ((info == 0) & (smallest.square() > TIED_GAP))[..., None, None]
-        inverse = torch.linalg.solve_triangular(
-            factor.where(separated, identity), identity * separated, upper=False
-        )
+        inverse = inverse_factor(factor.where(separated, identity)) * separated
         resolvent = inverse.mH @ inverse
     return apply(resolvent, variation(image - value * vector))

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..rate import energy
-from ..tuning import FAINTEST_PATHS
+from ..common.tuning import FAINTEST_PATHS
+from ..model.rate import energy
 from .beamformer import Beam
 from .channels import ScaledChannels
 from .linalg import apply, nonzero, norm
@@ -26,9 +26,7 @@ class Subproblem(NamedTuple):
     bob: Tensor  # (..., L)
     eve: Tensor  # (..., L)
     scale: Tensor  # (..., 1), double precision, without gradient
-    illuminated: (
-        Tensor  # (..., 1): False if the beam misses the surface, so that `paths` is rounding noise
-    )
+    illuminated: Tensor  # (..., 1): False if the beam misses the surface, and `paths` is noise
 
 
 def element_paths(channels: ScaledChannels, beam: Beam) -> Tensor:

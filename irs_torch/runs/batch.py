@@ -6,18 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..files import check_output
-from ..io.catalogue import CHANNELS_FORMAT, RESULT_FORMAT
+from ..common.checks import dtype_name
+from ..common.files import check_output
+from ..io.links.catalogue import CHANNELS_FORMAT, RESULT_FORMAT
 from ..io.sources import Source
 from ..io.spool import Spool
 from ..io.writers import ARRAY_SUFFIXES, write_arrays
-from ..problem import FIELDS, OPTIONS, Problem, check_papers_model
-from ..solution import Status, tensors_of
+from ..model.fields import FIELDS
+from ..model.problem import check_papers_model
+from ..model.receivers import Receivers
+from ..model.solution import Status, tensors_of
 from ..solvers.bound import PROVEN_GAP, upper_bound
-from ..solvers.methods import PAPER, REFERENCE, resolve_backend
+from ..solvers.methods import PAPER, REFERENCE
 from .chunked import Execution, Statistics, file_stamps, spooled
-from .options import SolverOptions
 from .sanity import SecondOpinion, count_without_path, second_opinion
+from .solver import Solver
 from .timing import timed
 
 
@@ -36,7 +39,7 @@ class Summary(NamedTuple):
 
 def solve_source(
     source: Source,
-    options: SolverOptions,
+    solver: Solver,
     output: Path | None,
     execution: Execution,
     certify: bool = False,
@@ -44,27 +47,22 @@ def solve_source(
     """Solve every sample and write `output`. Ranks other than the first return None."""
     device = execution.device
     empty = source.read(0, 0).to(device)
-    (options,) = options.for_methods([options.method], empty)
-    backend = resolve_backend(options.method, options.backend, empty)
-    if output is None and options.history:
+    (solver,) = solver.for_methods([solver.method], empty)
+    backend = solver.backend(empty)
+    if output is None and solver.options.history:
         raise ValueError("--history is written to the result file, so it needs --output")
     if output is not None:
-        execution.ranks.first(
+        execution.ranks.on_the_first(
             lambda: check_output(output, (*ARRAY_SUFFIXES, ".csv"), source.inputs)
         )
-    settings = {
-        **source.settings,
-        **options.settings,
-        "backend": backend,
-        "dtype": source.dtype_name,
-        "certify": certify,
-    }
+    settings = source.settings | solver.settings
+    settings |= {"backend": backend, "dtype": dtype_name(source.dtype), "certify": certify}
     seconds = 0.0
 
     def work(start: int, stop: int) -> dict[str, np.ndarray]:
         nonlocal seconds
         problem = source.read(start, stop).to(device)
-        solution, taken = timed(lambda: options.solve(problem, start), device)
+        solution, taken = timed(lambda: solver.solve(problem, start), device)
         seconds += taken
         tensors = {
             "precoder" if name == "beams" else name: each
@@ -79,10 +77,10 @@ def solve_source(
         )
         return {name: tensors[name].numpy(force=True) for name in names}
 
-    chunk_size = execution.chunk_for(source, options.slow)
+    chunk_size = execution.chunk_for(source, solver.slow)
     if certify:
         check_papers_model(empty, "the proof behind --certify")
-    options.solve(empty)  # checks the options and compiles, off the clock
+    solver.solve(empty)  # checks the options and compiles, off the clock
     with spooled(
         work, source.count, chunk_size, output, settings | file_stamps(source), execution
     ) as spool:
@@ -90,7 +88,7 @@ def solve_source(
             return None
         if output is not None:
             write_arrays(output, RESULT_FORMAT, spool, source.batch_shape, settings)
-        may_stall = options.method in (PAPER, REFERENCE) and options.phase_bits is None
+        may_stall = solver.method in (PAPER, REFERENCE) and solver.options.phase_bits is None
         return _summarise(spool, backend, seconds)._replace(
             without_path=count_without_path(source, spool, execution.chunk_for(source)),
             stalled=second_opinion(source, spool) if may_stall else None,
@@ -104,17 +102,12 @@ def write_channels(source: Source, output: Path, execution: Execution) -> None:
         problem = source.read(start, stop)[:]
         return {name: getattr(problem, name).numpy() for name in FIELDS}
 
-    settings = {**source.settings, "dtype": source.dtype_name}
+    settings = {**source.settings, "dtype": dtype_name(source.dtype)}
     with spooled(
         work, source.count, execution.chunk_for(source), output, settings, execution
     ) as spool:
         assert spool is not None
-        empty = source.read(0, 0)
-        model = {
-            name: getattr(empty, name)
-            for name in OPTIONS
-            if getattr(empty, name) != getattr(Problem, name)
-        }
+        model = Receivers.of(source.read(0, 0)).changes()
         write_arrays(output, CHANNELS_FORMAT, spool, source.batch_shape, settings, model)
 
 

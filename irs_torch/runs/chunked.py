@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ..checks import check_integer
-from ..files import locked_folder
+from ..common.checks import check_integer
+from ..common.files import locked_folder
+from ..common.memory import in_shrinking_chunks
 from ..io.sources import Source
 from ..io.spool import Spool
-from ..memory import in_shrinking_chunks
 from ..solvers.chunking import samples_that_fit
 from .ranks import Ranks
 
@@ -42,8 +42,7 @@ class Execution:
         if self.chunk_size is not None:
             size = check_integer("--chunk-size", self.chunk_size, 1)
         else:
-            sizes = source.sizes["N"], source.sizes["L"], source.rows - 1
-            size = 4 if slow else samples_that_fit(*sizes, source.dtype, self.device)
+            size = 4 if slow else samples_that_fit(*source.sizes, source.dtype, self.device)
         source.check_fits(min(size, source.count), "lower --chunk-size, or the sizes")
         return size
 
@@ -107,9 +106,9 @@ def spooled(
                 spool.append(arrays)
             execution.progress(spool.done, count)
 
-        done, size = ranks.first(begin)
+        done, size = ranks.on_the_first(begin)
         for start in range(done, max(count, 1), size * ranks.size):
-            ranks.first(partial(keep, ranks.each(partial(share, start + ranks.rank * size))))
+            ranks.on_the_first(partial(keep, ranks.each(partial(share, start + ranks.rank * size))))
         yield spool
         if spool is not None:
             spool.remove()

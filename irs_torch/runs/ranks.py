@@ -45,7 +45,7 @@ class Ranks(NamedTuple):
                 raise outcome
         return outcomes
 
-    def first(self, work: Callable[[], T]) -> T:
+    def on_the_first(self, work: Callable[[], T]) -> T:
         """Run `work` on the first rank alone, and give every rank its result."""
         return self.each(work if self.rank == 0 else lambda: None)[0]  # type: ignore[return-value]
 

@@ -10,8 +10,9 @@ from torch import Tensor
 from ..io.sources import Source
 from ..io.spool import Spool
 from ..layers.channels import path_amplitudes, scale
-from ..problem import LINKS, mask_invalid
-from ..solution import Status
+from ..model.batches import mask_invalid
+from ..model.fields import LINKS
+from ..model.solution import Status
 from ..solvers.chunking import samples_that_fit
 from ..solvers.methods import BEST
 from ..solvers.solve import solve
@@ -98,7 +99,4 @@ def second_opinion(source: Source, spool: Spool) -> SecondOpinion | None:
 
 
 def _fit(source: Source) -> int:
-    sizes = source.sizes
-    return samples_that_fit(
-        sizes["N"], sizes["L"], source.rows - 1, source.dtype, torch.device("cpu")
-    )
+    return samples_that_fit(*source.sizes, source.dtype, torch.device("cpu"))

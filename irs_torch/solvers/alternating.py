@@ -1,34 +1,37 @@
 """The paper's algorithm on the layers."""
 
+from typing import NamedTuple
+
 from torch import Tensor
 
-from ..layers.beamformer import BeamformerLayer
+from ..layers.beamformer import Beam, best_beam
 from ..layers.channels import ScaledChannels
 from ..layers.phase import PhaseLayer
-from ..outcome import Outcome, Start, StopRule
-from ..problem import Problem
-from .loop import Iterate, iterate_until_stopped
+from .loop import Iteration, Step
 
 
-def run(problem: Problem, start: Start, rule: StopRule) -> Outcome:
-    return iterate_until_stopped(Alternating(), problem, start, rule)
+class Iterate(NamedTuple):
+    theta: Tensor
+    beam: Beam
+
+    @property
+    def objective(self) -> Tensor:
+        return self.beam.objective
+
+    @property
+    def answer(self) -> tuple[Tensor, Tensor]:
+        return self.theta, self.beam.direction
 
 
-class Alternating:
+class Alternating(Iteration[Iterate]):
     """Alternate the W step with `phase_step`."""
 
-    patience = 1
-
-    def __init__(self) -> None:
-        self.beamformer, self.phase = BeamformerLayer(), PhaseLayer()
-
     def phase_step(self, channels: ScaledChannels, iterate: Iterate) -> Tensor:
-        return self.phase(channels, iterate.theta, iterate.beam)
+        return PhaseLayer()(channels, *iterate)
 
     def begin(self, channels: ScaledChannels, theta: Tensor) -> Iterate:
-        return Iterate(theta, self.beamformer(channels, theta))
+        return Iterate(theta, best_beam(channels.effective(theta), theta.dtype))
 
-    def advance(self, channels: ScaledChannels, iterate: Iterate) -> tuple[Iterate, Tensor]:
-        theta = self.phase_step(channels, iterate)
-        beam = self.beamformer(channels, theta)
-        return Iterate(theta, beam), beam.objective - iterate.beam.objective
+    def advance(self, channels: ScaledChannels, iterate: Iterate) -> Step[Iterate]:
+        moved = self.begin(channels, self.phase_step(channels, iterate))
+        return moved, moved.objective - iterate.objective, None

@@ -1,38 +1,59 @@
-"""Which backend runs the layers and the light network."""
+"""Which backend runs a method, the layers and the light network."""
 
-from ..checks import check_choice
+from collections.abc import Callable, Mapping
+from functools import partial
+
+from torch import Tensor
+
+from ..common.checks import check_choice
+from ..init.network import WarmStartNet
 from ..kernels.gpu.layout import check_fits
-from ..problem import Problem
+from ..model.problem import Problem
 from . import triton_choice
-from .fused import is_plain_light_network
-
-BACKENDS = ("auto", "torch", "numba", "triton")
-
-
-def check_numba_fits(problem: Problem) -> None:
-    if problem.device.type != "cpu":
-        raise ValueError(
-            f"backend 'numba' runs on the CPU, but the problem is on {problem.device}; use 'torch'"
-        )
+from .fused import is_plain_light_network, network_phases
+from .options import BACKENDS, Runner
 
 
-def layers_backend(backend: str, problem: Problem, plain_layers: bool) -> str:
-    if check_choice("backend", backend, BACKENDS) == "auto":
+def backend_for(name: str, runners: Mapping[str, Runner], asked: str, problem: Problem) -> str:
+    if check_choice("backend", asked, BACKENDS) == "auto":
+        if "triton" in runners and triton_choice.is_usable(
+            runners["triton"], runners["torch"], problem
+        ):
+            return "triton"
+        return next(each for each in runners if each != "numba" or problem.device.type == "cpu")
+    allowed = [each for each in ("auto", *runners) if each in BACKENDS]
+    return _fitting(check_choice(f"backend for method {name!r}", asked, allowed), problem)
+
+
+def layers_backend(asked: str, problem: Problem, plain_layers: bool) -> str:
+    if check_choice("backend", asked, BACKENDS) == "auto":
         if plain_layers and triton_choice.layers_are_usable(problem):
             return "triton"
         return "numba" if plain_layers and problem.device.type == "cpu" else "torch"
-    if backend != "torch":
-        if not plain_layers:
-            raise ValueError(
-                f"backend {backend!r} would pass over a subclassed, replaced or hooked layer; use "
-                "'auto' or 'torch'"
-            )
-        (check_numba_fits if backend == "numba" else check_fits)(problem)
+    if asked != "torch" and not plain_layers:
+        raise ValueError(
+            f"backend {asked!r} would pass over a subclassed, replaced or hooked layer; use 'auto' "
+            "or 'torch'"
+        )
+    return _fitting(asked, problem)
+
+
+def fused_network(
+    network: WarmStartNet, problem: Problem, backend: str, asked: str
+) -> Callable[[Problem], Tensor] | None:
+    """Its kernel, if the solver's `backend`, for which the user `asked`, can run it."""
+    if backend not in ("numba", "triton") or not is_plain_light_network(network):
+        return None
+    if backend == "triton" and asked == "auto" and not triton_choice.network_is_usable(problem):
+        return None
+    return partial(network_phases, network, backend=backend)
+
+
+def _fitting(backend: str, problem: Problem) -> str:
+    if backend == "triton":
+        check_fits(problem)
+    elif backend == "numba" and problem.device.type != "cpu":
+        raise ValueError(
+            f"backend 'numba' runs on the CPU, but the problem is on {problem.device}; use 'torch'"
+        )
     return backend
-
-
-def network_is_fused(init: object, problem: Problem, backend: str, asked: str) -> bool:
-    """Whether the `backend` of the solver, which the user `asked` for, also runs its start."""
-    if backend not in ("numba", "triton") or not is_plain_light_network(init):
-        return False
-    return backend == "numba" or asked != "auto" or triton_choice.network_is_usable(problem)

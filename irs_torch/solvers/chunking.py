@@ -8,9 +8,11 @@ from typing import TypeVar
 
 import torch
 
-from ..memory import available_memory, check_memory, in_shrinking_chunks
-from ..outcome import Design
-from ..problem import Problem, flat_slice
+from ..common.memory import available_memory, check_memory, in_shrinking_chunks
+from ..common.tuning import GRID_MOVES
+from ..model.batches import flat_slice
+from ..model.problem import Problem
+from .options import Options
 
 T = TypeVar("T")
 _CPU_BYTES = 3 * 2**26
@@ -18,10 +20,10 @@ _WIDE = torch.complex128.itemsize
 
 
 def samples_that_fit(
-    antennas: int, elements: int, eve_antennas: int, dtype: torch.dtype, device: torch.device
+    antennas: int, elements: int, rows: int, dtype: torch.dtype, device: torch.device
 ) -> int:
-    """For the paper's methods."""
-    return within_budget(_layers_bytes(antennas, elements, 1 + eve_antennas, dtype), device)
+    """For the paper's methods. `rows` counts Bob's and the Eves' antennas."""
+    return within_budget(_layers_bytes(antennas, elements, rows, dtype), device)
 
 
 def chunk_size(problem: Problem) -> int:
@@ -41,31 +43,33 @@ def map_chunks(problem: Problem, sample_bytes: int, work: Callable[[Problem, int
 
 
 def layers_bytes(problem: Problem) -> int:
-    rows = problem.bob_antennas + problem.h_ie.shape[-2]
+    rows = problem.h_ib.shape[-2] + problem.h_ie.shape[-2]
     return _layers_bytes(problem.antennas, problem.elements, rows, problem.dtype)
 
 
-def grid_moves_bytes(problem: Problem, moves: int) -> int:
+def papers_bytes(problem: Problem, options: Options) -> int:
     """Discrete phases judge several moves of an element at once, each by its own W step."""
+    moves = min(options.points or 0, len(GRID_MOVES))
     rows = 1 + problem.eve_antennas
     tried = _beam_bytes(problem.antennas, rows) + 4 * problem.elements * _WIDE
     return layers_bytes(problem) + moves * tried
 
 
-def joint_bytes(problem: Problem, design: Design) -> int:
+def joint_bytes(problem: Problem, options: Options) -> int:
     """The curvature model has a row for each real signal that must stay small."""
-    antennas, noise = problem.antennas, problem.antennas * design.artificial_noise
-    columns, eve_rows = design.streams + noise, problem.h_ie.shape[-2]
+    antennas, noise = problem.antennas, problem.antennas * options.artificial_noise
+    streams = options.streams_for(problem)
+    columns, eve_rows = streams + noise, problem.h_ie.shape[-2]
     length = 2 * antennas * columns + 1 + problem.elements
-    stiff = 2 * eve_rows * design.streams + 2 * problem.bob_antennas * noise + problem.eves
-    model = (8 * stiff + 48) * length + 4 * min(stiff, length) ** 2
+    jacobian = 2 * eve_rows * streams + 2 * problem.bob_antennas * noise + problem.eves
+    model = (8 * jacobian + 48) * length + 4 * min(jacobian, length) ** 2
     squares = problem.bob_antennas**2 + eve_rows * problem.eve_antennas + antennas**2
     signals = (problem.bob_antennas + eve_rows + problem.elements) * columns
     return layers_bytes(problem) + (model // 2 + 8 * squares + 6 * signals) * _WIDE
 
 
 def bound_bytes(problem: Problem) -> int:
-    """The relaxation has six reals for each element and antenna, and six stiff rows for Eve's."""
+    """The relaxation has six reals for each element and antenna, and six signals for Eve's."""
     antennas, elements, rows = problem.antennas, problem.elements, 1 + problem.eve_antennas
     climb = 3 * (antennas + elements) * (30 * rows + 20) + 72 * rows**2
     layers = _layers_bytes(antennas, elements, rows, torch.complex128)

@@ -3,12 +3,13 @@
 import torch
 
 from ..init.starts import prepare
-from ..outcome import Outcome, Start, StopRule
-from ..problem import Problem
+from ..model.outcome import Outcome, Start, StopRule
+from ..model.problem import Problem
+from ..model.solution import Solution
 from . import classical
 
 
-def run(problem: Problem, start: Start, rule: StopRule) -> Outcome:
+def run(problem: Problem, start: Start, rule: StopRule) -> Solution:
     masked, valid, _, phases = prepare(problem, start)
     arrays = [tensor.numpy(force=True) for tensor in masked.to(torch.complex128).tensors]
     theta = phases.to("cpu", torch.complex128).sgn()
@@ -27,12 +28,8 @@ def run(problem: Problem, start: Start, rule: StopRule) -> Outcome:
         iterations[sample], converged[sample] = len(rates) - 1, bool(done)
         if rule.history:
             history[sample, : len(rates)] = history.new_tensor(rates)
-    return Outcome.of(
-        masked,
-        valid,
-        theta.to(problem.h_ai),
-        direction.to(problem.device),
-        iterations.to(problem.device),
-        converged.to(problem.device),
-        history.to(problem.power) if rule.history else None,
-    )
+    found = (each.to(problem.device) for each in (direction[..., None], iterations, converged))
+    beam, iterations, converged = found
+    trace = history.to(problem.power) if rule.history else None
+    theta = theta.to(problem.h_ai)
+    return Outcome.of(masked, valid, theta, beam, None, iterations, converged, trace).solution()

@@ -6,14 +6,7 @@ from torch import Tensor
 from ..layers.channels import ScaledChannels
 from ..layers.linalg import inner
 from ..layers.subproblem import element_paths, receiver_powers
-from ..outcome import Outcome, Start, StopRule
-from ..problem import Problem
-from .alternating import Alternating
-from .loop import Iterate, iterate_until_stopped
-
-
-def run(problem: Problem, start: Start, rule: StopRule) -> Outcome:
-    return iterate_until_stopped(ElementWise(), problem, start, rule)
+from .alternating import Alternating, Iterate
 
 
 class ElementWise(Alternating):

@@ -2,28 +2,30 @@
 
 import dataclasses
 
-import torch
 from torch import Tensor
 
-from ..layers.beamformer import BeamformerLayer
 from ..layers.implicit import variation
-from ..layers.linalg import nonzero, norm
-from ..outcome import Design, StopRule
-from ..problem import Problem, mask_invalid
-from ..rate import listener_rates, signed_rate
-from ..solution import Solution, Status
-from .joint.ascent import LAST_TEMPERATURE, run_fixed_phases
-
-_AGAIN = StopRule(1e-12, 300, history=False)
+from ..model.batches import mask_invalid
+from ..model.problem import Problem, map_fields
+from ..model.rate import signed_rate
+from ..model.solution import Solution, Status
+from .alternating import Alternating
+from .joint.ascent import LAST_TEMPERATURE, Ascent
+from .options import Options
 
 
 def with_envelope(problem: Problem, solution: Solution) -> Solution:
-    """At a maximum, the rate's derivative is that of the formula with the solution held fixed."""
+    """At a maximum, the rate's derivative is that of the formula with the solution held fixed.
+
+    Eves that tie for the worst count with their multipliers, which the smoothing found.
+    """
     masked, _ = mask_invalid(problem)
     valid = solution.status != int(Status.INVALID_INPUT)
-    silent = valid & ~(solution.objective > 0)
-    formula = _one_beam if solution.beams is None else _precoded
-    change = variation(formula(masked, solution, silent))
+    precoder, jamming = _sent(masked.detach(), solution, valid & ~(solution.objective > 0))
+    amplitude = (masked.power / masked.power.detach()).sqrt()[..., None, None]
+    jamming = None if jamming is None else jamming * amplitude
+    rate = signed_rate(masked, precoder * amplitude, solution.theta, jamming, LAST_TEMPERATURE)
+    change = variation(rate)
     return dataclasses.replace(
         solution,
         rate=solution.rate + change.where(solution.rate > 0, 0),
@@ -31,34 +33,18 @@ def with_envelope(problem: Problem, solution: Solution) -> Solution:
     )
 
 
-def _one_beam(masked: Problem, solution: Solution, silent: Tensor) -> Tensor:
-    """Where it is `silent`, `w` is zero, but the objective belongs to the beam at full power."""
-    direction = solution.w / nonzero(norm(solution.w))
-    if silent.any():
-        with torch.no_grad():
-            beam = BeamformerLayer()(masked, solution.theta)
-        direction = beam.direction.to(direction.dtype).where(silent[..., None], direction)
-    return signed_rate(masked, direction * masked.power.sqrt()[..., None], solution.theta)
-
-
-def _precoded(masked: Problem, solution: Solution, silent: Tensor) -> Tensor:
-    """Eves that tie for the worst count with their multipliers, which the smoothing found."""
-    parts = [solution.precoder, *([] if solution.jamming is None else [solution.jamming])]
-    if silent.any():
-        design = Design(solution.precoder.shape[-1], solution.jamming is not None)
-        with torch.no_grad():
-            lost = masked.detach()._map(
-                lambda tensor, tail: tensor.expand(silent.shape + tail)[silent]
-            )
-            again = run_fixed_phases(lost, solution.theta[silent], _AGAIN, design)
-        found = [again.beams, again.jamming]
-        parts = [
-            each.masked_scatter(silent[..., None, None], new)
-            for each, new in zip(parts, found, strict=False)
-            if new is not None
-        ]
-    amplitude = (masked.power / masked.power.detach()).sqrt()[..., None, None]
-    precoder, *jamming = (each * amplitude for each in parts)
-    bob, eves = listener_rates(masked, precoder, solution.theta, jamming[0] if jamming else None)
-    coldness = 1 / LAST_TEMPERATURE if masked.leakage == "worst" else 0
-    return (bob - (eves * (coldness * eves.detach()).softmax(-1)).sum(-1)).to(masked.power.dtype)
+def _sent(masked: Problem, solution: Solution, silent: Tensor) -> tuple[Tensor, Tensor | None]:
+    """Where Alice is `silent`, the objective belongs to her best beams, which are found again."""
+    precoder, jamming = solution.precoder, solution.jamming
+    if not silent.any():
+        return precoder, jamming
+    lost = map_fields(masked, lambda tensor, tail: tensor.expand(silent.shape + tail)[silent])
+    if solution.beams is None:
+        again = Alternating(lost, Options(max_iterations=0)).outcome(solution.theta[silent])
+    else:
+        beams = {"streams": precoder.shape[-1], "artificial_noise": jamming is not None}
+        options = Options(tol=1e-12, max_iterations=300, **beams)  # type: ignore[arg-type]
+        again = Ascent(lost, options, free=False).outcome(solution.theta[silent])
+    if jamming is not None and again.jamming is not None:
+        jamming = jamming.masked_scatter(silent[..., None, None], again.jamming)
+    return precoder.masked_scatter(silent[..., None, None], again.precoder), jamming

@@ -6,15 +6,16 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules import module as torch_module
 
+from ..common.memory import check_batch_fits
 from ..init.light import LightBlock, flat_weights
-from ..init.network import WarmStartNet
-from ..kernels.operations import fused_layers, fused_network
+from ..init.network import WarmStartNet, check_network_fits
+from ..kernels.operations import fused_layers, light_network
 from ..layers.implicit import wants_gradient
 from ..layers.linalg import unit
-from ..memory import check_batch_fits
-from ..outcome import Outcome
-from ..problem import LINKS, Problem, can_read
-from ..solution import Solution, Status
+from ..model.fields import LINKS, can_read
+from ..model.outcome import Outcome
+from ..model.problem import Problem
+from ..model.solution import Solution, Status
 
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 
@@ -31,20 +32,17 @@ def is_plain(module: nn.Module, *kinds: type) -> bool:
     )
 
 
-def is_plain_light_network(init: object) -> bool:
-    return (
-        isinstance(init, WarmStartNet)
-        and is_plain(init, WarmStartNet, nn.ModuleList, LightBlock, nn.Linear)
-        and next(init.parameters()).dtype in (torch.float32, torch.float64)
-    )
+def is_plain_light_network(network: WarmStartNet) -> bool:
+    plain = is_plain(network, WarmStartNet, nn.ModuleList, LightBlock, nn.Linear)
+    return plain and next(network.parameters()).dtype in (torch.float32, torch.float64)
 
 
 def network_phases(network: WarmStartNet, problem: Problem, backend: str) -> Tensor:
     """Without a gradient. The weights are taken in the problem's precision."""
-    network._check(problem)
+    check_network_fits(network, problem)
     batch, weights = problem.batch_shape, flat_weights(network.blocks).to(problem.power.dtype)
     _check_fits(problem, batch, 1)
-    phases = fused_network(*_flat_fields(problem.detach(), batch), weights, network.width, backend)
+    phases = light_network(*_flat_fields(problem.detach(), batch), weights, network.width, backend)
     return phases.reshape(*batch, problem.elements)
 
 
@@ -76,7 +74,7 @@ def run_layers(
         for each in (layers, Status.MAX_ITERATIONS)
     )
     trace = objectives if history else None
-    return Outcome(theta, w, objectives[..., -1], iterations, status, trace).solution()
+    return Outcome(theta, w[..., None], objectives[..., -1], iterations, status, trace).solution()
 
 
 def _flat_fields(problem: Problem, batch: torch.Size) -> list[Tensor]:

@@ -5,8 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import nn
 
-from ..problem import Problem, check_problem
-from ..solution import Solution, tensors_of
+from ..model.problem import Problem, check_problem, map_fields
+from ..model.receivers import Receivers
+from ..model.solution import Solution, tensors_of
 
 _WARM_UP_RUNS = 3
 
@@ -30,8 +31,9 @@ class GraphedSolver:
         # Every sample gets its own copy of every field, since a later problem may not share it.
         # A tensor made in inference mode could not be written to outside it.
         with torch.inference_mode(False), torch.no_grad():
-            self._input = example.detach()._map(
-                lambda tensor, _: tensor.clone(memory_format=torch.contiguous_format)
+            self._input = map_fields(
+                example.detach(),
+                lambda tensor, _: tensor.clone(memory_format=torch.contiguous_format),
             )
             self._replay, self._output = _capture(model, self._input)
 
@@ -61,14 +63,8 @@ class GraphedSolver:
 
 
 def _kind(problem: Problem) -> tuple[object, ...]:
-    return (
-        problem.antennas,
-        problem.elements,
-        problem.eve_antennas,
-        problem._options,
-        problem.dtype,
-        problem.device,
-    )
+    sizes = problem.antennas, problem.elements, problem.eve_antennas
+    return *sizes, Receivers.of(problem), problem.dtype, problem.device
 
 
 def _capture(model: nn.Module, example: Problem) -> tuple[Callable[[], None], Solution]:

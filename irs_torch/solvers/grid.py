@@ -8,8 +8,9 @@ from torch import Tensor
 
 from ..layers.beamformer import best_beam
 from ..layers.channels import ScaledChannels
-from ..problem import Problem
-from .request import Request
+from ..model.outcome import Start
+from ..model.problem import Problem
+from .options import Options
 
 MAX_CANDIDATES = 2**22
 _DEFAULT_CANDIDATES = 2**16
@@ -32,9 +33,9 @@ def _grid_size(elements: int, points: int | None) -> int:
     return points
 
 
-def best_on_grid(problem: Problem, request: Request) -> Iterator[Tensor]:
+def best_on_grid(problem: Problem, _: Start, options: Options) -> Iterator[Tensor]:
     """The one best set of phases for each sample of a flat batch."""
-    points = _grid_size(problem.elements, request.points)
+    points = _grid_size(problem.elements, options.points)
     channels = ScaledChannels.of(problem)
     rows, antennas = channels.direct.shape[-2:]
     # What each element adds to H per unit phasor, (B, L, (1 + M) N).

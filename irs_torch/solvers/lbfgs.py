@@ -1,69 +1,86 @@
 """Batched L-BFGS ascent with one evaluation per step, so that a batch stays in lockstep."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map
 
+from ..common.tuning import BACKOFF, MEMORY
 from ..layers.linalg import inner
-from ..tuning import BACKOFF, MEMORY
+from .loop import choose
 
-Preconditioner = Callable[[Tensor], Tensor]
+
+class Preconditioner(Protocol):
+    def solve(self, slope: Tensor) -> Tensor: ...
+
+
+class Point(Protocol):
+    """A nest of tensors with the batch first."""
+
+    @property
+    def value(self) -> Tensor: ...  # what is climbed, (B,)
+    @property
+    def slope(self) -> Tensor: ...  # real, (B, n)
+    @property
+    def curvature(self) -> Preconditioner: ...
+
+
+P = TypeVar("P", bound=Point)
+
+
+class Verdict(NamedTuple):
+    accepted: Tensor
+    gain: Tensor
+    promised: Tensor  # the step times the slope
+
+    def progress(self, slope_unit: Tensor | float = 1.0) -> Tensor:
+        """A rejected step is judged by what it promised, so it is not taken for convergence."""
+        return self.gain.where(self.accepted, self.promised * slope_unit)
 
 
 class Lbfgs(NamedTuple):
-    """Per-sample state for real vectors of shape ``(B, n)``."""
-
     pairs: tuple[tuple[Tensor, Tensor, Tensor], ...]  # step, fall in slope, 1 / their product
     scale: Tensor  # multiplies the preconditioner
     step_size: Tensor  # the share of the proposed step to take
 
     @staticmethod
-    def fresh(slope: Tensor) -> Lbfgs:
-        return Lbfgs((), torch.ones_like(slope[:, :1]), torch.ones_like(slope[:, :1]))
+    def fresh(point: Point) -> "Lbfgs":
+        return Lbfgs((), torch.ones_like(point.slope[:, :1]), torch.ones_like(point.slope[:, :1]))
 
-    def propose(self, slope: Tensor, precondition: Preconditioner, cap: float) -> Tensor:
-        """The two-loop recursion, shortened until no entry exceeds `cap`."""
-        shares = []
+    def climb(
+        self, point: P, try_step: Callable[[Tensor], P], cap: float, memory: int = MEMORY,
+        rescored: Tensor | None = None,
+    ) -> tuple[P, "Lbfgs", Verdict]:  # fmt: skip
+        """Try one step, with no entry above `cap`, and keep it where the value rises.
+
+        Where the objective has changed, `rescored` takes the point again instead of a step.
+        """
+        step = self._propose(point, cap)
+        step = step if rescored is None else step.masked_fill(rescored[:, None], 0)
+        trial = try_step(step)
+        gain = trial.value - point.value
+        accepted = gain > 0 if rescored is None else (gain > 0) | rescored
+        kept, change = choose(accepted, trial, point), point.slope - trial.slope
+
+        # A rejected step shows the curvature as well.
+        curvature = inner(step, change)
+        concave = curvature > 1e-30
+        scale = (curvature / inner(change, kept.curvature.solve(change))).clamp(1e-4, 1e2)
+        longer, shorter = (self.step_size / BACKOFF).clamp_max(1), self.step_size * BACKOFF
+        pairs = (*self.pairs, (step, change, curvature.reciprocal().where(concave, 0)))[-memory:]
+        learned = Lbfgs(pairs, scale.where(concave, self.scale), choose(accepted, longer, shorter))
+        return kept, learned, Verdict(accepted, gain, inner(step, point.slope)[:, 0].abs())
+
+    def _propose(self, point: Point, cap: float) -> Tensor:
+        """The two-loop recursion."""
+        shares, slope = [], point.slope
         for step, change, inverse in reversed(self.pairs):
             shares.append(inverse * inner(step, slope))
             slope = torch.addcmul(slope, shares[-1], change, value=-1)
-        proposal = self.scale * precondition(slope)
+        proposal = self.scale * point.curvature.solve(slope)
         for step, change, inverse in self.pairs:
-            proposal = torch.addcmul(
-                proposal, shares.pop() - inverse * inner(change, proposal), step
-            )
-        return proposal * (
-            self.step_size * (cap / proposal.abs().amax(-1, keepdim=True)).clamp_max(1)
-        )
-
-    def learn(
-        self,
-        step: Tensor,
-        change: Tensor,
-        accepted: Tensor,
-        precondition: Preconditioner,
-        memory: int = MEMORY,
-    ) -> Lbfgs:
-        """Keep a trial among the last `memory`. A rejected one shows the curvature as well."""
-        curvature = inner(step, change)
-        concave = curvature > 1e-30
-        scale = (curvature / inner(change, precondition(change))).clamp(1e-4, 1e2)
-        step_size = (
-            (self.step_size / BACKOFF)
-            .clamp_max(1)
-            .where(accepted[:, None], self.step_size * BACKOFF)
-        )
-        pair = step, change, curvature.reciprocal().where(concave, 0)
-        return Lbfgs((*self.pairs, pair)[-memory:], scale.where(concave, self.scale), step_size)
-
-
-def choose(accepted: Tensor, trial: Any, current: Any) -> Any:
-    """Per sample, one of two like-shaped nests of tensors."""
-    return tree_map(
-        lambda new, old: new.where(accepted.view(-1, *[1] * (new.ndim - 1)), old), trial, current
-    )
+            excess = inverse * inner(change, proposal)
+            proposal = torch.addcmul(proposal, shares.pop() - excess, step)
+        longest = proposal.abs().amax(-1, keepdim=True)
+        return proposal * (self.step_size * (cap / longest).clamp_max(1))

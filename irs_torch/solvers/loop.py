@@ -1,95 +1,130 @@
 """The stop loop that every torch method shares."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from contextlib import AbstractContextManager
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
+from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
 from ..init.starts import prepare
-from ..layers.beamformer import Beam
 from ..layers.channels import ScaledChannels
-from ..outcome import Outcome, Start, StopRule
-from ..problem import Problem
+from ..model.outcome import Outcome, Start, StopRule
+from ..model.problem import Problem
+from ..model.solution import Solution
+from .options import Options
 
 # Dropping finished samples waits for the host, which is free on the CPU alone.
 _DROP_INTERVAL_OFF_CPU = 8
 _DROP_BELOW_SHARE = 0.875
 
 
-class Iterate(NamedTuple):
-    theta: Tensor
-    beam: Beam
-    memory: Any = None  # whatever else a method carries: tensors with the batch first
-    contracting: Tensor | None = None  # where gains fall so steadily that one small one is enough
+class State(Protocol):
+    """A nest of tensors with the batch first."""
+
+    @property
+    def objective(self) -> Tensor: ...
+    @property
+    def answer(self) -> Any: ...  # the tensors to keep of a sample that stops
 
 
-class Iteration(Protocol):
-    patience: int  # small gains in a row that count as convergence
-
-    def begin(self, channels: ScaledChannels, theta: Tensor) -> Iterate: ...
-
-    def advance(self, channels: ScaledChannels, iterate: Iterate) -> tuple[Iterate, Tensor]:
-        """The next iterate, and each sample's progress in bits."""
+S = TypeVar("S", bound=State)
+T = TypeVar("T")
+# From the data and a state: the next state, each sample's progress, and optionally where gains fall
+# so steadily that one small one is enough.
+Step = tuple[S, Tensor, Tensor | None]
 
 
-class _Record(NamedTuple):
-    """Each sample as it was when it stopped. Its iterate moves on until it is dropped."""
+class Stopped(NamedTuple):
+    """Each sample as it was when it stopped. Its state moves on until it is dropped."""
 
-    theta: Tensor
-    direction: Tensor
+    answer: Any
     iterations: Tensor
     running: Tensor
 
 
 def iterate_until_stopped(
-    iteration: Iteration,
-    problem: Problem,
-    start: Start,
-    rule: StopRule,
-    finish: Callable[..., Outcome] = Outcome.of,
-) -> Outcome:
-    """Iterate a flat batch until each sample has stopped on its own."""
-    masked, valid, channels, theta = prepare(problem, start)
-    iterate = iteration.begin(channels, theta)
-    small_gains = torch.zeros_like(valid, dtype=torch.int64)
-    record = _Record(iterate.theta, iterate.beam.direction, small_gains, valid)
-    final = _Record(*(field.clone() for field in record))
-    history = masked.power.new_zeros(len(valid), rule.max_iterations + 1) if rule.history else None
+    advance: Callable[[T, S], Step[S]], data: T, state: S, running: Tensor, rule: StopRule,
+    patience: int, mode: Callable[[], AbstractContextManager[Any]] = torch.inference_mode,
+) -> tuple[Stopped, Tensor | None]:  # fmt: skip
+    """Until each sample has had `patience` small gains in a row. Also gives the history.
 
-    live = torch.arange(len(valid), device=valid.device)
-    interval = 1 if valid.device.type == "cpu" else _DROP_INTERVAL_OFF_CPU
-    with torch.inference_mode():  # halves the cost of each small operation
+    Inference mode halves the cost of each small operation.
+    """
+    small_gains = torch.zeros_like(running, dtype=torch.int64)
+    record = Stopped(state.answer, small_gains, running)
+    final = tree_map_only(Tensor, torch.clone, record)
+    history = state.objective.new_zeros(len(running), (rule.max_iterations + 1) * rule.history)
+    live = torch.arange(len(running), device=running.device)
+    interval = 1 if running.device.type == "cpu" else _DROP_INTERVAL_OFF_CPU
+    with mode():
         for step in range(rule.max_iterations + 1):
             last = step == rule.max_iterations
             if last or (
                 step % interval == 0 and record.running.sum() <= _DROP_BELOW_SHARE * len(live)
             ):
-                for whole, part in zip(final, record, strict=True):
+                for whole, part in zip(tree_leaves(final), tree_leaves(record), strict=True):
                     whole[live] = part
                 remaining = record.running.nonzero()[:, 0]
                 if last or len(remaining) == 0:
                     break
-                working = channels, iterate, record, live, small_gains
-                channels, iterate, record, live, small_gains = take(working, remaining)
-            if history is not None:
-                history[live, step] = iterate.beam.objective.to(history.dtype)
-            iterate, progress = iteration.advance(channels, iterate)
-            threshold = rule.tol * iterate.beam.objective.abs().clamp_max(1)
-            if iterate.contracting is not None:
-                small_gains = small_gains + iteration.patience * iterate.contracting
+                working = data, state, record, live, small_gains
+                data, state, record, live, small_gains = take(working, remaining)
+            if rule.history:
+                history[live, step] = state.objective
+            state, progress, contracting = advance(data, state)
+            if contracting is not None:
+                small_gains = small_gains.masked_fill(contracting, patience)
+            threshold = rule.tol * state.objective.abs().clamp_max(1)
             small_gains = (small_gains + 1).masked_fill(progress > threshold, 0)
-            record = _Record(
-                iterate.theta.where(record.running[:, None], record.theta),
-                iterate.beam.direction.where(record.running[:, None], record.direction),
+            record = Stopped(
+                choose(record.running, state.answer, record.answer),
                 record.iterations + record.running,
-                record.running & (small_gains < iteration.patience),
+                record.running & (small_gains < patience),
             )
-    return finish(
-        masked, valid, final.theta, final.direction, final.iterations, ~final.running, history
-    )
+    return final, history if rule.history else None
 
 
-def take(tree: Any, samples: Tensor) -> Any:
+class Iteration(ABC, Generic[S]):
+    """A method on the working form. Its answer is the phases, and beams of joint norm 1 or less."""
+
+    patience = 1
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        self.problem, self.options = problem, options
+
+    @abstractmethod
+    def begin(self, channels: ScaledChannels, theta: Tensor) -> S: ...
+
+    @abstractmethod
+    def advance(self, channels: ScaledChannels, state: S) -> Step[S]: ...
+
+    def split(self, beams: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Into the precoder and the artificial noise."""
+        return beams[..., None], None
+
+    def outcome(self, start: Start) -> Outcome:
+        masked, valid, channels, theta = prepare(self.problem, start)
+        state = self.begin(channels, theta)
+        ((theta, beams), iterations, running), history = iterate_until_stopped(
+            self.advance, channels, state, valid, self.options, self.patience
+        )
+        history = None if history is None else history.to(masked.power.dtype)
+        return Outcome.of(masked, valid, theta, *self.split(beams), iterations, ~running, history)
+
+    @classmethod
+    def run(cls, problem: Problem, start: Start, options: Options) -> Solution:
+        return cls(problem, options).outcome(start).solution()
+
+
+def take(tree: T, samples: Tensor) -> T:
     return tree_map_only(Tensor, lambda tensor: tensor.index_select(0, samples), tree)
+
+
+def choose(chosen: Tensor, new: T, old: T) -> T:
+    """Per sample, one of two like-shaped nests of tensors."""
+    return tree_map(
+        lambda x, y: x if x is y else x.where(chosen.view(-1, *[1] * (x.ndim - 1)), y), new, old
+    )

@@ -6,78 +6,81 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..layers.beamformer import Beam, best_beam
+from ..common.tuning import CONTRACTION, MAX_TURN, PATIENCE, pairs_kept
+from ..layers.beamformer import best_beam
 from ..layers.channels import ScaledChannels
 from ..layers.curvature import (
     Curvature,
     diagonal_curvature,
-    eve_stiffness,
+    eve_jacobian,
+    gauss_newton,
     local_gradient,
-    stiffened,
     turn,
 )
-from ..layers.linalg import inner
 from ..layers.subproblem import phase_subproblem
-from ..outcome import Outcome, Start, StopRule
-from ..problem import Problem
-from ..tuning import CONTRACTION, MAX_TURN, PATIENCE, pairs_kept
-from .lbfgs import Lbfgs, choose
-from .loop import Iterate, iterate_until_stopped
-
-
-def run(problem: Problem, start: Start, rule: StopRule) -> Outcome:
-    return iterate_until_stopped(QuasiNewton(), problem, start, rule)
+from .alternating import Iterate
+from .lbfgs import Lbfgs
+from .loop import Iteration, Step
 
 
 class _Point(NamedTuple):
-    theta: Tensor
-    beam: Beam
+    iterate: Iterate
     slope: Tensor
     curvature: Curvature
-    unit: Tensor  # of the slope; below 1 where channels are so weak that it would underflow
+    slope_unit: Tensor  # below 1 where channels are so weak that the slope would underflow
+
+    @property
+    def value(self) -> Tensor:
+        return self.iterate.objective
 
 
-class QuasiNewton:
-    """One iteration tries one step, and keeps it only if the objective rises."""
+class _State(NamedTuple):
+    point: _Point
+    lbfgs: Lbfgs
+    last_gain: Tensor
+    shrinking: Tensor  # whether that gain was well below the one before
 
+    @property
+    def objective(self) -> Tensor:
+        return self.point.value
+
+    @property
+    def answer(self) -> tuple[Tensor, Tensor]:
+        return self.point.iterate.answer
+
+
+class QuasiNewton(Iteration[_State]):
     patience = PATIENCE
 
-    def begin(self, channels: ScaledChannels, theta: Tensor) -> Iterate:
+    def begin(self, channels: ScaledChannels, theta: Tensor) -> _State:
         point = _evaluate(channels, theta, None)
-        start = (
-            torch.zeros_like(point.beam.objective),
-            torch.zeros_like(point.beam.objective, dtype=torch.bool),
+        no_gain = torch.zeros_like(point.value)
+        return _State(point, Lbfgs.fresh(point), no_gain, no_gain.bool())
+
+    def advance(self, channels: ScaledChannels, state: _State) -> Step[_State]:
+        theta, slope_unit = state.point.iterate.theta, state.point.slope_unit
+        point, lbfgs, verdict = state.lbfgs.climb(
+            state.point,
+            lambda step: _evaluate(channels, turn(theta, step), slope_unit),
+            MAX_TURN,
+            pairs_kept(self.problem.eve_antennas),
         )
-        return Iterate(theta, point.beam, (point, Lbfgs.fresh(point.slope), *start))
-
-    def advance(self, channels: ScaledChannels, iterate: Iterate) -> tuple[Iterate, Tensor]:
-        point, lbfgs, last_gain, shrinking = iterate.memory
-        step = lbfgs.propose(point.slope, point.curvature.solve, MAX_TURN)
-        trial = _evaluate(channels, turn(point.theta, step), point.unit)
-        gain = trial.beam.objective - point.beam.objective
-        accepted = gain > 0
-        # A rejected step is judged by what it promised, so it is not taken for convergence.
-        promised = (inner(step, point.slope) * point.unit)[:, 0].abs() / math.log(2)
-        kept = choose(accepted, trial, point)
-        change, pairs = point.slope - trial.slope, pairs_kept(channels.direct.shape[-2] - 1)
-        lbfgs = lbfgs.learn(step, change, accepted, kept.curvature.solve, pairs)
-        shrank = accepted & (gain < CONTRACTION * last_gain)
-        memory = kept, lbfgs, gain.where(accepted, 0), shrank
-        return Iterate(kept.theta, kept.beam, memory, shrank & shrinking), gain.where(
-            accepted, promised
-        )
+        shrank = verdict.accepted & (verdict.gain < CONTRACTION * state.last_gain)
+        moved = _State(point, lbfgs, verdict.gain.where(verdict.accepted, 0), shrank)
+        return moved, verdict.progress(slope_unit[:, 0] / math.log(2)), shrank & state.shrinking
 
 
-def _evaluate(channels: ScaledChannels, theta: Tensor, unit: Tensor | None) -> _Point:
+def _evaluate(channels: ScaledChannels, theta: Tensor, slope_unit: Tensor | None) -> _Point:
     effective = channels.effective(theta)
     beam = best_beam(effective, theta.dtype)
     subproblem = phase_subproblem(channels, beam)
-    unit = subproblem.scale.clamp_max(1) if unit is None else unit
-    local = local_gradient(subproblem, theta, unit)
+    slope_unit = subproblem.scale.clamp_max(1) if slope_unit is None else slope_unit
+    local = local_gradient(subproblem, theta, slope_unit)
     curvature = diagonal_curvature(local.abs())
     rows, antennas = effective.shape[-2:]
-    if rows > antennas:  # the beam alone cannot null Eve, so her term is stiff
-        curvature = stiffened(
-            curvature.inverse_diagonal, *eve_stiffness(subproblem, theta, effective, beam, unit)
+    if rows > antennas:  # the beam alone cannot null Eve, so her term is steep
+        curvature = gauss_newton(
+            curvature.inverse_diagonal,
+            *eve_jacobian(subproblem, theta, effective, beam, slope_unit),
         )
-    return _Point(theta, beam, local.imag, curvature, unit)
+    return _Point(Iterate(theta, beam), local.imag, curvature, slope_unit)

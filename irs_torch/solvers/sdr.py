@@ -6,16 +6,15 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from ..checks import warn
+from ..common.checks import warn
+from ..common.random_numbers import normal_draws
 from ..layers.channels import ScaledChannels
 from ..layers.subproblem import element_paths
-from ..outcome import Outcome, Start, StopRule
-from ..problem import Problem
-from ..random_numbers import normal_draws
-from .alternating import Alternating
-from .loop import Iterate, iterate_until_stopped
+from ..model.problem import Problem
+from .alternating import Alternating, Iterate
+from .loop import Step
+from .options import Options
 
 _CANDIDATES = 1000
 # SCS is ten times as fast at L = 32, and Clarabel solves most of what SCS does not.
@@ -23,48 +22,42 @@ _SOLVERS: dict[str, dict[str, Any]] = {"SCS": {"eps": 1e-5, "max_iters": 5000}, 
 _SCS_INTERRUPTED = -5
 
 
-def run(problem: Problem, start: Start, rule: StopRule) -> Outcome:
-    try:
-        import cvxpy
-    except ImportError:
-        raise ValueError(
-            "method 'sdr' needs cvxpy; install it, or the extra irs-torch[sdr]"
-        ) from None
-    return iterate_until_stopped(_Relaxed(cvxpy), problem, start, rule)
+class Relaxed(Alternating):
+    """A sample that no solver could relax stays put, and never converges."""
 
-
-class _Relaxed(Alternating):
-    """`memory` marks the samples that no solver could relax. They stay put, and never converge."""
-
-    def __init__(self, cvxpy: Any) -> None:
-        super().__init__()
+    def __init__(self, problem: Problem, options: Options) -> None:
+        super().__init__(problem, options)
+        try:
+            import cvxpy
+        except ImportError:
+            raise ValueError(
+                "method 'sdr' needs cvxpy; install it, or the extra irs-torch[sdr]"
+            ) from None
         self.cvxpy = cvxpy
+        self.unsolvable: set[bytes] = set()
 
-    def begin(self, channels: ScaledChannels, theta: Tensor) -> Iterate:
-        stuck = torch.zeros(len(theta), dtype=torch.bool, device=theta.device)
-        return super().begin(channels, theta)._replace(memory=stuck)
-
-    def advance(self, channels: ScaledChannels, iterate: Iterate) -> tuple[Iterate, Tensor]:
+    def advance(self, channels: ScaledChannels, iterate: Iterate) -> Step[Iterate]:
         paths = element_paths(channels, iterate.beam) * channels.gain[..., None]
         # With v = (theta, 1), each antenna hears its row times v.
         rows = torch.cat([paths, channels.direct @ iterate.beam.direction[..., None]], -1)
-        heard, phases, stuck = (
-            each.numpy(force=True).copy() for each in (rows, iterate.theta, iterate.memory)
-        )
-        for sample in np.flatnonzero(~stuck & heard[..., :-1].any((1, 2))):
-            best = self._best_phases(heard[sample], phases[sample])
+        heard, phases = (each.numpy(force=True).copy() for each in (rows, iterate.theta))
+        stuck = np.zeros(len(heard), bool)
+        for sample in np.flatnonzero(heard[..., :-1].any((1, 2))):
+            known = (key := heard[sample].tobytes()) in self.unsolvable
+            best = None if known else self._best_phases(heard[sample], phases[sample])
             if best is None:
                 stuck[sample] = True
+                self.unsolvable.add(key)
+            else:
+                phases[sample] = best
+            if best is None and not known:
                 warn(
                     "method 'sdr' could not solve the relaxation of some samples, which keep their "
                     "last phases and end as MAX_ITERATIONS; use 'quasi-newton' at such an SNR"
                 )
-            else:
-                phases[sample] = best
         theta, failed = (torch.from_numpy(each).to(rows.device) for each in (phases, stuck))
-        beam = self.beamformer(channels, theta)
-        progress = (beam.objective - iterate.beam.objective).masked_fill(failed, math.inf)
-        return Iterate(theta, beam, failed), progress
+        moved = self.begin(channels, theta)
+        return moved, (moved.objective - iterate.objective).masked_fill(failed, math.inf), None
 
     def _best_phases(self, rows: np.ndarray, theta: np.ndarray) -> np.ndarray | None:
         """The best of `theta` and many draws from the relaxed solution; None if there is none."""

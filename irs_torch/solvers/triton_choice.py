@@ -11,16 +11,17 @@ from functools import cache, partial
 import torch
 from torch import Tensor
 
-from ..checks import warn
+from ..common.checks import warn
 from ..init.network import WarmStartNet
 from ..init.spectral import spectral_phases
 from ..kernels.gpu.layout import lanes_for_elements, misfit
 from ..layers.beamformer import BeamformerLayer
 from ..layers.channels import ScaledChannels
-from ..outcome import Runner, StopRule
-from ..problem import Problem
-from ..scenario import Scenario
+from ..model.outcome import Spectral
+from ..model.problem import Problem, with_tensors
+from ..model.scenario import Scenario
 from . import fused
+from .options import Options, Runner
 
 DEVICE_TYPE = "cuda"
 # More channels than fill a warp, and too few iterations for a saddle to amplify rounding.
@@ -120,8 +121,8 @@ def _given_start(problem: Problem) -> Tensor:
 
 
 def _solver_trial(kernel: Runner, layers: Runner, problem: Problem, on_kernel: bool) -> Tensor:
-    run, rule = kernel if on_kernel else layers, StopRule(0.0, _DEPTH, history=True)
-    solutions = [run(problem, start, rule).solution() for start in (_given_start(problem), 0)]
+    run, rule = kernel if on_kernel else layers, Options(tol=0, max_iterations=_DEPTH, history=True)
+    solutions = [run(problem, start, rule) for start in (_given_start(problem), Spectral())]
     return torch.stack([each.history for each in solutions])  # type: ignore[misc]
 
 
@@ -136,7 +137,7 @@ def _layers_trial(problem: Problem, on_kernel: bool) -> Tensor:
     with torch.no_grad():
         from_its_own_start = model(problem).objective
     inputs = [each.clone().requires_grad_() for each in (*problem.tensors, _given_start(problem))]
-    found = model(problem._with(inputs[:-1]), inputs[-1], history=True)
+    found = model(with_tensors(problem, inputs[:-1]), inputs[-1], history=True)
     direction = found.w / problem.power[:, None].sqrt()
     loss = found.history.sum() + found.theta.real.mean() + direction.imag.mean()
     inputs += model.parameters()

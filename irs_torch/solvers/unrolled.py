@@ -6,26 +6,27 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from ..checks import check_choice, check_integer
-from ..files import PathLike
-from ..init.network import WarmStartNet, network_from, weights_of
+from ..common.checks import check_choice, check_integer
+from ..common.files import PathLike
+from ..common.random_numbers import resolve_seed
+from ..init.network import WarmStartNet
 from ..init.spectral import spectral_phases
 from ..init.starts import Init, check_init, prepare, resolve_start
-from ..init.weights import Weights, read_weights, write_weights
+from ..init.weights import write_weights
 from ..layers.beamformer import Beam, BeamformerLayer
 from ..layers.channels import ScaledChannels
 from ..layers.implicit import wants_gradient
 from ..layers.linalg import unit
 from ..layers.phase import PhaseLayer
-from ..outcome import Outcome, Start
-from ..problem import Array, Problem, as_tensor, check_papers_model, check_problem
-from ..random_numbers import resolve_seed
-from ..rate import warn_of_angles
-from ..solution import Solution
+from ..model.fields import Array, as_tensor
+from ..model.outcome import Outcome, Start
+from ..model.problem import Problem, check_papers_model, check_problem
+from ..model.rate import warn_of_angles
+from ..model.solution import Solution
 from . import fused
-from .backends import BACKENDS, layers_backend, network_is_fused
-
-_STEPS = ("log_stride", "momentum")
+from .backends import fused_network, layers_backend
+from .options import BACKENDS
+from .saving import STEPS, load_solver, solver_weights
 
 
 class UnrolledSolver(nn.Module):
@@ -75,7 +76,7 @@ class UnrolledSolver(nn.Module):
             self.log_stride, self.momentum = (
                 nn.Parameter(torch.zeros(self.layers)) for _ in range(2)
             )
-        init = check_init(init)
+        init = check_init("init", init)
         self.init: Init
         if isinstance(init, str) and init == "learned":
             self.init = WarmStartNet.pretrained()
@@ -120,12 +121,10 @@ class UnrolledSolver(nn.Module):
 
     def _own_start(self, problem: Problem, backend: str) -> Start:
         init = torch.view_as_complex(self.get_buffer("phases")) if self.init is None else self.init
-        if (
-            isinstance(init, WarmStartNet)
-            and not wants_gradient(*problem.tensors, *init.parameters())
-            and network_is_fused(init, problem, backend, self.backend)
+        if isinstance(init, WarmStartNet) and not wants_gradient(
+            *problem.tensors, *init.parameters()
         ):
-            return fused.network_phases(init, problem, backend)
+            init = fused_network(init, problem, backend, self.backend) or init
         return resolve_start(problem, init, self.seed)
 
     def _on_the_layers(self, problem: Problem, start: Start, history: bool) -> Solution:
@@ -136,10 +135,7 @@ class UnrolledSolver(nn.Module):
             inputs, last = (layer, channels, phases, last, beam), phases
             if self.checkpointing and torch.is_grad_enabled():
                 phases, beam = checkpoint(
-                    self._iterate,
-                    *inputs,
-                    use_reentrant=False,
-                    preserve_rng_state=False,
+                    self._iterate, *inputs, use_reentrant=False, preserve_rng_state=False
                 )
             else:
                 phases, beam = self._iterate(*inputs)
@@ -147,8 +143,9 @@ class UnrolledSolver(nn.Module):
 
         iterations = torch.full_like(valid, self.layers, dtype=torch.int64)
         trace = torch.stack(objectives, -1).to(masked.power.dtype) if history else None
+        sent, converged = beam.direction[..., None], torch.zeros_like(valid)
         return Outcome.of(
-            masked, valid, phases, beam.direction, iterations, torch.zeros_like(valid), trace
+            masked, valid, phases, sent, None, iterations, converged, trace
         ).solution()
 
     def _iterate(
@@ -160,31 +157,9 @@ class UnrolledSolver(nn.Module):
             update = unit(update + further + self.momentum[layer] * (theta - last))
         return update, self.beamformer(channels, update)
 
-    def _resized(self, layers: int, init: Init) -> UnrolledSolver:
-        """With another depth and start, and a copy of the steps. Further layers are the paper's."""
-        model = UnrolledSolver(
-            layers,
-            init,
-            seed=self.seed,
-            learn_steps=self.learn_steps and layers > 0,
-            backend=self.backend,
-        )
-        for name in _STEPS if model.learn_steps else ():
-            steps = nn.functional.pad(getattr(self, name).detach(), (0, layers - self.layers))
-            setattr(model, name, nn.Parameter(steps))
-        return model
-
     def save(self, path: PathLike) -> None:
         """Write the depth, any trained steps, and the start or its weights, as safetensors."""
-        solver: dict[str, object] = {"layers": self.layers}
-        if isinstance(self.init, nn.Module):
-            weights = weights_of(self.init)
-        elif isinstance(self.init, str):
-            weights, solver = Weights({}, {}), solver | {"init": self.init, "seed": self.seed}
-        else:
-            raise ValueError("save takes a named start or a module; for any other use state_dict")
-        steps = {name: getattr(self, name) for name in _STEPS if self.learn_steps}
-        write_weights(path, weights._replace(steps=steps, solver=solver))
+        write_weights(path, solver_weights(self))
 
     @classmethod
     def load(cls, path: PathLike, init: nn.Module | None = None) -> UnrolledSolver:
@@ -194,27 +169,7 @@ class UnrolledSolver(nn.Module):
             path: the file. One that holds a network alone gives a solver of no layers.
             init: if the network is your own, a module of its class, which takes the weights.
         """
-        weights = read_weights(path)
-        start = weights.solver.get("init") if init is None else init
-        if init is not None:
-            try:
-                init.load_state_dict(weights.network)
-            except RuntimeError as error:
-                raise ValueError(f"init does not fit the weights in {path}: {error}") from None
-        elif start is None:
-            start = network_from(weights, path)
-        try:
-            layers, seed = weights.solver.get("layers", 0), weights.solver.get("seed")
-            if any(each.shape != (layers,) for each in weights.steps.values()):
-                raise ValueError
-            model = cls(layers, start, seed=seed, learn_steps=bool(weights.steps))
-            for name in _STEPS if weights.steps else ():
-                setattr(model, name, nn.Parameter(weights.steps[name]))
-        except (KeyError, ValueError):
-            raise ValueError(
-                f"{path} is damaged: its steps do not fit {dict(weights.solver)}"
-            ) from None
-        return model
+        return load_solver(cls, path, init)
 
     def extra_repr(self) -> str:
         options = [f"layers={self.layers}"]
@@ -223,3 +178,15 @@ class UnrolledSolver(nn.Module):
         if self.backend != "auto":
             options.append(f"backend={self.backend!r}")
         return ", ".join(options)
+
+
+def resized(
+    model: UnrolledSolver, layers: int, init: Init, backend: str = "auto"
+) -> UnrolledSolver:
+    """With another depth and start, and a copy of the steps. Further layers are the paper's."""
+    learn_steps = model.learn_steps and layers > 0
+    other = UnrolledSolver(layers, init, seed=model.seed, learn_steps=learn_steps, backend=backend)
+    for name in STEPS if learn_steps else ():
+        steps = nn.functional.pad(getattr(model, name).detach(), (0, layers - model.layers))
+        setattr(other, name, nn.Parameter(steps))
+    return other

@@ -1,19 +1,20 @@
 """The classical loop and the batched solvers on the same channels."""
 
-import dataclasses
 from functools import partial
 from typing import NamedTuple
 
 import torch
 
-from ..checks import check_choice, check_integer
-from ..problem import Problem, flat_chunks, mask_invalid
+from ..common.checks import check_choice, check_integer
+from ..model.batches import flat_chunks, mask_invalid
+from ..model.problem import Problem
+from ..model.solution import Solution, Status, join
 from ..runs.chunked import Progress, no_progress
-from ..runs.options import SolverOptions
+from ..runs.solver import Solver
 from ..runs.timing import timed
-from ..solution import Solution, Status, join
 from ..solvers.bound import PROVEN_GAP, upper_bound
-from ..solvers.methods import BEST, METHODS, PAPER, REFERENCE, resolve_backend
+from ..solvers.methods import BEST, METHODS, PAPER, REFERENCE
+from ..solvers.search import Search
 
 DEFAULT_METHODS = (PAPER, REFERENCE, BEST, "element-wise", "random", "no-irs")
 WIDER_METHODS = tuple(name for name, row in METHODS.items() if row.wider)
@@ -43,7 +44,7 @@ class Comparison(NamedTuple):
 def compare(
     problem: Problem,
     methods: list[str],
-    options: SolverOptions,
+    solver: Solver,
     subset: int,
     certify: bool = True,
     progress: Progress = no_progress,
@@ -58,15 +59,12 @@ def compare(
         key=REFERENCE.__ne__,
     )
     runs = []
-    for each in options.for_methods(methods, problem):
-        backend = resolve_backend(each.method, each.backend, problem)
+    for each in solver.for_methods(methods, problem):
+        backend = each.backend(problem)
         runs.append((each, backend))
-        if (
-            each.backend == "auto"
-            and backend in ("numba", "triton")
-            and METHODS[each.method].heeds_eve
-        ):
-            runs.append((dataclasses.replace(each, backend="torch"), "torch"))
+        is_own = isinstance(METHODS[each.method].papers, Search)  # and no wrapper of another
+        if each.options.backend == "auto" and backend in ("numba", "triton") and is_own:
+            runs.append((each.changed(backend="torch"), "torch"))
     for each, _ in runs:  # checks every option before the slow part, and compiles
         each.solve(problem[: 0 if each.slow else 1])
 

@@ -13,13 +13,14 @@ from torch import Tensor, nn
 
 from ..init.network import WarmStartNet
 from ..layers.linalg import unit
-from ..problem import Problem, flat_chunks
+from ..model.batches import flat_chunks
+from ..model.problem import Problem
 from ..runs.chunked import Progress, no_progress
 from ..runs.timing import timed_in_turn
 from ..solvers.chunking import chunk_size
 from ..solvers.methods import BEST, METHODS, PAPER, resolve_backend
 from ..solvers.solve import solve
-from ..solvers.unrolled import UnrolledSolver
+from ..solvers.unrolled import UnrolledSolver, resized
 from .plots import draw, new_axes, save_figure
 
 STEPS = "steps"
@@ -75,9 +76,7 @@ def evaluate(
     }
     if model.learn_steps:
         for layers in sorted({model.layers, *(each for each in depths if each < model.layers)}):
-            resized = model._resized(layers, model.init)
-            resized.backend = asked
-            runs[STEPS, layers] = partial(unrolled, resized)
+            runs[STEPS, layers] = partial(unrolled, resized(model, layers, model.init, asked))
     runs |= {(BEST, depth): partial(solved, BEST, max_iterations=depth, tol=0) for depth in depths}
     runs |= {(method, None): partial(solved, method) for method in (PAPER, BEST)}
 

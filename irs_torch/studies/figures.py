@@ -1,19 +1,22 @@
 """The paper's figures, its comparison with grid search, and a convergence plot."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import torch
 
-from ..files import check_output
+from ..common.files import check_output
 from ..io.sources import DrawnSource
+from ..model.scenario import Scenario
 from ..runs.chunked import Execution, Progress, no_progress
-from ..runs.options import SolverOptions
-from ..scenario import Scenario
+from ..runs.solver import Solver
 from ..solvers.bound import upper_bound
 from ..solvers.methods import BEST, METHODS, PAPER
+from ..solvers.options import Options
+from .curves import Curve, write_curves
+from .knowledge import Knowledge
 from .plots import draw, new_axes, save_figure
-from .sweep import Curve, sweep, write_curves
+from .sweep import sweep
 
 POSITIONS = [float(x) for x in (*range(10, 40, 5), *range(40, 54, 2), *range(55, 75, 5))]
 ELEMENTS = [8, 16, 32, 48, 64, 96, 128]
@@ -77,10 +80,10 @@ class Figures:
         problem = source.read(0, self.count).to(self.device)
         bound = upper_bound(problem).double()[:, None]
         axes = new_axes("Iterations", "Mean gap to the proven bound (bit/s/Hz)")
-        options = SolverOptions(backend=self.backend, history=True, max_iterations=_ITERATIONS)
-        runs = options.for_methods([method for method, _ in _CONVERGING])
+        options = Options(backend=self.backend, history=True, max_iterations=_ITERATIONS)
+        runs = Solver(PAPER, options).for_methods([method for method, _ in _CONVERGING], problem)
         for style, (run, (method, start)) in enumerate(zip(runs, _CONVERGING, strict=True)):
-            history = replace(run, init=start).solve(problem).history
+            history = run.changed(init=start).solve(problem).history
             assert history is not None
             gaps = (bound - history.clamp_min(0)).mean(0).numpy(force=True)
             label = f"{METHODS[method].label}, from {_STARTS[start]}"
@@ -116,10 +119,12 @@ class Figures:
         methods: list[str],
         grid_points: int | None = None,
     ) -> list[Curve]:
-        options = SolverOptions(backend=self.backend, seed=self.seed, grid_points=grid_points)
+        solver = Solver(
+            PAPER, Options(backend=self.backend, seed=self.seed, grid_points=grid_points)
+        )
         execution = Execution(self.device, chunk_size=250 if grid_points else None)
         source = DrawnSource(scenario, self.count, self.seed)
-        return sweep(source, field, values, methods, options, execution) or []
+        return sweep(source, field, values, methods, solver, execution, Knowledge()) or []
 
     def _write(self, name: str, curves: list[tuple[dict[str, float], Curve]]) -> None:
         settings = {"figure": name, "count": self.count, "seed": self.seed, "backend": self.backend}

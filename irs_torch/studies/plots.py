@@ -10,9 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..files import atomic_path
-from ..problem import POWERS
-from ..units import watts_to_dbw
+from ..common.files import atomic_path
+from ..model.fields import POWERS
+from ..model.units import watts_to_dbw
 
 RATE_LABEL = "Mean secrecy rate (bit/s/Hz)"
 LABELS = {

@@ -8,13 +8,13 @@ import pytest
 import torch
 
 import irs_torch as irs
-from irs_torch import outcome
 from irs_torch.benchmarks import device_check
 from irs_torch.benchmarks.audit import HOST_WAITS, DeviceAudit, DeviceFault, operations_per_layer
 from irs_torch.benchmarks.bench import Bench
 from irs_torch.init.starts import batched_start
 from irs_torch.layers import majoriser, phase, spectrum
-from irs_torch.solution import tensors_of
+from irs_torch.model import outcome
+from irs_torch.model.solution import tensors_of
 from irs_torch.solvers.methods import METHODS
 
 from ..support import with_gradients
@@ -53,7 +53,7 @@ def waits_in_profile(model, sizes, monkeypatch):
 @MODELS
 def test_the_layers_stay_on_the_device(sizes, init, monkeypatch):
     assert audit_on_meta(irs.UnrolledSolver(1, init), sizes).device.type == "meta"
-    assert not waits_in_profile(irs.UnrolledSolver(1, init), sizes, monkeypatch)
+    assert not waits_in_profile(irs.UnrolledSolver(1, init, backend="torch"), sizes, monkeypatch)
 
 
 @pytest.mark.parametrize(
@@ -91,7 +91,9 @@ def test_the_fixed_root_search_of_other_devices_keeps_the_trajectory(eve_antenna
     monkeypatch.setattr(phase, "_TRIALS_ON_CPU", phase._TRIALS_ELSEWHERE)
     problem = irs.Scenario(eve_antennas=eve_antennas).sample(256, seed=0)
     exact = irs.solve(problem.to(torch.complex128), max_iterations=20, tol=0).rate
-    assert (irs.UnrolledSolver(20)(problem).rate - exact).abs().quantile(0.98) < 1e-3
+    assert (irs.UnrolledSolver(20, backend="torch")(problem).rate - exact).abs().quantile(
+        0.98
+    ) < 1e-3
 
 
 def test_a_graph_needs_cuda():
@@ -102,21 +104,21 @@ def test_a_graph_needs_cuda():
 def test_the_device_check_judges_every_sample_and_outlives_a_failure(monkeypatch):
     def verdicts():
         bench = Bench(2, torch.device("cpu"), "torch", seconds=0)
-        return {each.name: each for each in bench.run("check") if not each.met}, bench
+        return {each.name: each for each in bench.run("check") if each.error}, bench
 
     monkeypatch.setattr(phase, "_TRIALS_ON_CPU", phase._TRIALS_ELSEWHERE)
     monkeypatch.setattr(device_check, "upper_bound", lambda problem: problem.power)
     assert verdicts()[0] == {}
-    run = METHODS["quasi-newton"].backends["torch"]
+    run = METHODS["quasi-newton"].papers.runners["torch"]
 
     def one_wrong(*arguments):
         found = run(*arguments)
         found.objective[-1] += 0.01
         return found
 
-    monkeypatch.setitem(METHODS["quasi-newton"].backends, "torch", one_wrong)
+    monkeypatch.setitem(METHODS["quasi-newton"].papers.runners, "torch", one_wrong)
     monkeypatch.setitem(
-        METHODS["alternating"].backends, "torch", mock.Mock(side_effect=KeyError("x"))
+        METHODS["alternating"].papers.runners, "torch", mock.Mock(side_effect=KeyError("x"))
     )
     failures, bench = verdicts()
     using_them = {"discrete phases", "training step"}
@@ -168,7 +170,7 @@ def test_a_graph_built_in_inference_mode_works_outside_it():
 def test_angles_as_a_start_are_flagged_off_the_cpu():
     problem = irs.Scenario().sample(2, 0, device="meta")
     with pytest.warns(UserWarning, match=r"init is real.*torch\.exp"):
-        batched_start(problem, torch.ones(2, 32, device="meta"), 0, 0)
+        batched_start(problem, torch.ones(2, 32, device="meta"), 0, 0, lambda _: None)
 
 
 @contextlib.contextmanager

@@ -2,7 +2,7 @@ import contextlib
 import importlib.util
 import io
 import json
-import os
+import logging
 import re
 import subprocess
 import sys
@@ -121,15 +121,23 @@ def test_other_devices_are_refused_in_one_line(line, device, message):
     assert message in complaint
 
 
-def test_a_first_run_says_that_it_compiles_and_a_second_gives_the_same_bits(folder):
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")}
-    line = [*COMMAND, "solve", "--count=8", "-L", "70", "--init=spectral", "-o"]
-    first, second = (
-        subprocess.run([*line, name], env=environment, capture_output=True, check=True)
-        for name in ("first.npz", "second.npz")
-    )
-    assert (b"Compiling" in first.stderr, second.stderr) == (True, b"")
-    assert np.array_equal(np.load("first.npz")["theta"], np.load("second.npz")["theta"])
+def test_after_compile_a_new_process_compiles_nothing_and_gives_the_same_bits():
+    assert "Ready: the CPU's kernels for complex64" in run("compile --dtype complex64")
+    line = "solve --count=8 -L 70 --init=learned --phase-bits 3 -o"
+    run(f"{line} here.npz")
+    done = subprocess.run([*COMMAND, *line.split(), "there.npz"], capture_output=True, check=True)
+    assert done.stderr == b""
+    assert np.array_equal(np.load("here.npz")["rate"], np.load("there.npz")["rate"])
+    assert "--dtype must be one of" in refused("compile --dtype half")
+
+
+def test_the_librarys_notices_are_shown(monkeypatch):
+    def describe(_):
+        logging.getLogger("irs_torch").warning("Compiling [x]")
+        return []
+
+    monkeypatch.setattr("irs_torch.cli.channels.describe", describe)
+    assert [run("inspect in.npz").count("Compiling [x]") for _ in range(2)] == [1, 1]
 
 
 def test_inspect():
@@ -149,7 +157,8 @@ def test_bench_reports_every_section():
     figures = {each["name"]: each["value"] for each in report["figures"]}
     assert abs(figures["quasi-newton, numba: mean rate minus pymanopt's"]) < 0.02
     assert abs(figures["quasi-newton, numba: mean rate minus that of JAX"]) < 0.02
-    assert len({each["section"] for each in report["figures"]}) == 10
+    assert len({each["section"] for each in report["figures"]}) == 11
+    assert abs(figures["2 channels, M=1: mean objective minus JAX's"]) < 1e-4
     assert not any(each.get("error") for each in report["figures"])
 
 

@@ -336,3 +336,13 @@ def test_the_summary_says_when_the_papers_method_has_stalled():
     better = irs.solve(irs.Scenario(power=10**4.5).sample(4, seed=0), "quasi-newton").rate.mean()
     assert f"quasi-Newton reaches {better:.2f}" in run(f"{line} --tol 0.01")
     assert "reaches" not in run(f"{line} --method quasi-newton") + run("solve --count 16")
+
+
+def test_what_is_no_plain_array_in_hdf5_is_named():
+    save_v73("a.mat", {"flags": np.ones((2, 2))})
+    with h5py.File("a.mat", "r+") as file:
+        file["flags"].attrs["MATLAB_class"] = np.bytes_("logical")
+    with h5py.File("a.h5", "w") as file:
+        file.create_dataset("rows", (2,), h5py.vlen_dtype(float))
+    assert "a MATLAB logical array" in run("inspect a.mat")
+    assert "ragged data" in run("inspect a.h5")

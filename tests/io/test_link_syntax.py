@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import basic_indices
 
-from irs_torch.io.link_syntax import LinkSpec, parse_index, parse_link
-from irs_torch.io.link_view import LinkView
-from irs_torch.io.variable import NUMBERS, Variable
+from irs_torch.io.formats.variable import NUMBERS, Variable
+from irs_torch.io.links.syntax import LinkSpec, parse_index, parse_link
+from irs_torch.io.links.view import LinkView
 
 ARRAY = np.arange(60).reshape(3, 4, 5)
 

@@ -7,7 +7,7 @@ import scipy.io
 import torch
 
 import irs_torch as irs
-from irs_torch import memory
+from irs_torch.common import memory
 
 from ..support import arrays_of, gaussian, refused, run, save_v73
 

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
-from irs_torch.io.text_files import parse_table, text_variables
+from irs_torch.io.formats.text_files import parse_table, text_variables
 
 NUMBERS = st.complex_numbers(min_magnitude=1e-9, max_magnitude=1e9).filter(lambda z: z.imag)
 MATRICES = arrays(complex, array_shapes(min_dims=2, max_dims=2, max_side=3), elements=NUMBERS)
@@ -129,7 +129,7 @@ def written(first_cells, header=None, last_cells=None):
 def test_labels_are_left_out_with_a_word(text, part):
     table = parse_table(text, "h.csv")
     np.testing.assert_array_equal(table.matrix, DATA)
-    (doubt,) = table.doubts
+    (doubt,) = table.ambiguities
     assert f"left out; with --link, name the variable NAME{part} to confirm" in doubt
     np.testing.assert_array_equal(eval(f"table.whole{part}"), DATA)
 
@@ -151,7 +151,7 @@ def test_labels_are_left_out_with_a_word(text, part):
 )
 def test_what_might_be_labels_or_a_lost_row_gets_a_word(text, shape, doubt):
     table = parse_table(text, "h.csv")
-    assert (table.matrix.shape, doubt in table.doubts[-1]) == (shape, True)
+    assert (table.matrix.shape, doubt in table.ambiguities[-1]) == (shape, True)
 
 
 @pytest.mark.parametrize(
@@ -165,4 +165,4 @@ def test_what_might_be_labels_or_a_lost_row_gets_a_word(text, shape, doubt):
     ],
 )
 def test_plain_tables_raise_no_doubt(text):
-    assert parse_table(text, "h.csv").doubts == []
+    assert parse_table(text, "h.csv").ambiguities == []

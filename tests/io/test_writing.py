@@ -65,7 +65,7 @@ def test_other_readers_see_plain_arrays_and_the_settings_repeat_the_run(folder):
 def test_outputs_are_checked_before_solving(folder, monkeypatch):
     run("generate -o in.npz --count 2")
     (folder / "alias.npz").symlink_to("in.npz")
-    monkeypatch.setattr("irs_torch.runs.options.solve", pytest.fail)
+    monkeypatch.setattr("irs_torch.runs.solver.solve", pytest.fail)
     assert "overwrite an input" in refused("solve in.npz -o alias.npz")
     assert "create the folder gone" in refused("solve in.npz -o gone/out.npz")
     assert "must end in" in refused("solve in.npz -o out.txt")

@@ -1,8 +1,8 @@
 import os
+import re
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -11,7 +11,7 @@ import torch
 from torch.utils.data import DataLoader
 
 import irs_torch as irs
-from irs_torch.kernels.cpu import driver, launch, threads
+from irs_torch.kernels.cpu import launch, threads
 
 from ..support import all_gradients, awkward_problems, gaussian, spoiled, stepped
 
@@ -57,28 +57,40 @@ def test_ctrl_c_stops_a_solve_that_would_take_hours():
     assert subprocess.check_output([sys.executable, "-c", code], timeout=90).strip() == b"stopped"
 
 
-@pytest.mark.skipif("NUMBA_CACHE_DIR" in os.environ, reason="the cache is elsewhere")
-def test_each_kernel_has_its_own_cache_entry_and_a_swapped_one_is_compiled_again(tmp_path):
-    problem = irs.Scenario().sample(4, seed=0)
-    iterations = irs.solve(problem, "quasi-newton").iterations.tolist()
-    assert irs.solve(problem, init="spectral").iterations.tolist() != iterations
-    copy = tmp_path / "irs_torch"
-    shutil.copytree(Path(irs.__file__).parent, copy)
-    cache = (
-        copy / Path(driver.__file__).relative_to(Path(irs.__file__).parent).parent / "__pycache__"
-    )
-    papers, ours = (
-        sorted(cache.glob(f"*{method}_complex64*.nbc"), key=os.path.getmtime)
-        for method in ("alternating", "quasi_newton")
-    )
-    assert ours
-    for path in ours:
-        shutil.copy(papers[-1], path)
-    code = "import irs_torch as irs; problem = irs.Scenario().sample(4, seed=0); "
-    code += "print(irs.solve(problem, 'quasi-newton').iterations.tolist())"
-    output = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
-    assert output.strip() == str(iterations)
-    assert any(path.read_bytes() != papers[-1].read_bytes() for path in ours)
+TINY_KERNELS = """
+import logging, numpy as np
+from irs_torch.kernels.cpu.compiling import Recipe, compiled
+
+def source(answer):
+    def make(fingerprint):
+        def kernel(result):
+            result[0] = answer
+            return fingerprint
+        return kernel
+    return make
+
+def answers():
+    for name, answer in (("first", 1), ("second", 2)):
+        recipe = Recipe(name, source(answer), lambda kernel, dtype: kernel(np.zeros(1, dtype)))
+        compiled(recipe, np.dtype(int))(result := np.zeros(1, int))
+        yield int(result[0])
+"""
+
+
+def test_a_compile_is_announced_once_and_a_swapped_cache_entry_is_compiled_again(tmp_path):
+    def run():
+        command = [sys.executable, "-c", "import tiny; print(list(tiny.answers()))"]
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+        done = subprocess.run(
+            command, cwd=tmp_path, env=environment, capture_output=True, text=True
+        )
+        return done.stdout.strip(), re.findall(r"Compiling the CPU kernel for (\w+)", done.stderr)
+
+    (tmp_path / "tiny.py").write_text(TINY_KERNELS)
+    assert run() == ("[1, 2]", ["first", "second"])
+    first, second = (next(tmp_path.rglob(f"*{name}_int64*.nbc")) for name in ("first", "second"))
+    shutil.copy(first, second)
+    assert run() == ("[1, 2]", ["second"])
 
 
 def fused_and_module(problem, network):

@@ -14,6 +14,7 @@ from irs_torch.benchmarks import instructions
 from irs_torch.benchmarks.audit import LaunchCount
 
 from ..support import (
+    SLOW,
     awkward_problems,
     gaussian,
     joined,
@@ -25,7 +26,6 @@ from ..support import (
 
 pytest.importorskip("triton")
 METHODS = ["alternating", "quasi-newton"]
-KERNELS = [*METHODS, "layers", "layers-backward", "network"]
 
 
 def follows_the_layers(problem, steps=3, tolerance=2e-4, **options):
@@ -48,7 +48,9 @@ def test_two_iterations_are_the_classical_loops_on_every_sample(eve_antennas):
     torch.testing.assert_close(found.objective.double(), expected.objective, atol=1e-5, rtol=0)
 
 
-@pytest.mark.parametrize("sizes", [(4, 1, 1), (4, 9, 4), (3, 37, 2), (1, 6, 1), (16, 20, 8)])
+@pytest.mark.parametrize(
+    "sizes", [(4, 1, 1), (4, 9, 4), *map(SLOW, [(3, 37, 2), (1, 6, 1), (16, 20, 8)])]
+)
 def test_quasi_newton_takes_the_layers_steps(sizes):
     problem = gaussian(*sizes, count=2 if sizes[0] == 16 else 3, power=0.1).to(torch.complex64)
     assert follows_the_layers(spoiled(problem), steps=2).status[1] == irs.Status.INVALID_INPUT
@@ -129,12 +131,35 @@ def test_the_instruction_count_does_not_creep_up(eve_antennas, most, most_double
     assert 0 < counts["fp64"] <= most_double
 
 
+@pytest.mark.parametrize("eve_antennas", [1, 4])
+def test_no_kernel_that_is_launched_spills_at_the_papers_sizes(eve_antennas):
+    from triton.runtime.jit import JITFunction
+
+    from irs_torch.kernels.gpu.resources import resources
+
+    from ..ptxsim import emulate
+
+    def recorded(*arguments, **options):
+        kernels.append(run(*arguments, **options))
+
+    kernels, run = [], JITFunction.run
+    problem = irs.Scenario(eve_antennas=eve_antennas).sample(1, seed=0)
+    with (
+        emulate(),
+        mock.patch.object(JITFunction, "run", recorded),
+        mock.patch("tests.ptxsim.driver.launch"),
+    ):
+        for method, init in zip(METHODS, ("learned", None), strict=True):
+            irs.solve(problem, method, init=init, backend="triton")
+        irs.UnrolledSolver(1, learn_steps=True, backend="triton")(problem).rate.sum().backward()
+    assert [resources(kernel)["spill_bytes"] for kernel in kernels] == [0] * 5
+
+
 @pytest.mark.parametrize(
     ("capability", "name", "eve_antennas"),
-    [(75, "alternating", 1), (90, "quasi-newton", 1)]
-    + [(80, name, eve_antennas) for name in KERNELS for eve_antennas in (1, 4)],
+    [(75, "layers", 1), SLOW(89, "alternating", 4), SLOW(90, "layers-backward", 4)],
 )
-def test_it_compiles_without_spills_at_the_papers_sizes(capability, name, eve_antennas):
+def test_it_compiles_without_spills_for_other_gpus(capability, name, eve_antennas):
     from irs_torch.kernels.gpu.resources import compiled, resources
 
     kernel = compiled(capability, name, irs.Scenario(eve_antennas=eve_antennas))

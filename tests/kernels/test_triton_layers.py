@@ -13,6 +13,7 @@ from irs_torch.benchmarks.audit import fused_operations
 from irs_torch.kernels.gpu import launch
 
 from ..support import (
+    SLOW,
     all_gradients,
     assert_same_gradients,
     awkward_problems,
@@ -41,7 +42,7 @@ def agrees(problem, layers=2, learn_steps=True, outputs=None, tolerance=5e-4):
     assert_same_gradients(found, expected, tolerance)
 
 
-@pytest.mark.parametrize("sizes", [(4, 11, 1), (4, 1, 1), (4, 9, 4), (1, 3, 2)])
+@pytest.mark.parametrize("sizes", [(4, 11, 1), (4, 1, 1), (4, 9, 4), SLOW((1, 3, 2))])
 def test_every_value_and_gradient_is_the_layers(sizes):
     agrees(spoiled(gaussian(*sizes, count=4 + (sizes == (4, 11, 1)))))
 

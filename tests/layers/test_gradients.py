@@ -3,6 +3,7 @@ import torch
 from torch.autograd import gradcheck
 
 import irs_torch as irs
+from irs_torch.model.problem import assemble
 
 from ..support import AWKWARD, awkward_problems, gaussian, phasors, spoiled, with_gradients
 
@@ -77,7 +78,7 @@ def test_checkpointing_stores_less_for_the_same_gradient():
 def objective_by_power(solver, eve_antennas=2):
     problem = gaussian(eve_antennas=eve_antennas)
     links, noises = problem.tensors[:5], problem.tensors[6:]
-    return lambda power: solver(irs.Problem._assemble((*links, power, *noises))).objective.sum()
+    return lambda power: solver(assemble((*links, power, *noises))).objective.sum()
 
 
 FIRST_ORDER = {

@@ -10,6 +10,7 @@ import irs_torch as irs
 
 from ..support import (
     AWKWARD,
+    SLOW,
     awkward_problems,
     gaussian,
     on_triton,
@@ -46,8 +47,17 @@ def test_trajectory_in_double_precision(backend, problem):
     follows_the_classical_loop(problem, backend, 6, 1e-6)
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
-@pytest.mark.parametrize("sizes", [(4, 32, 1), (4, 2, 4), (3, 37, 2), (4, 260, 1), (16, 20, 8)])
+ODD_SIZES = [(3, 37, 2), (4, 260, 1), (16, 20, 8)]
+
+
+@pytest.mark.parametrize(
+    ("backend", "sizes"),
+    [
+        *((b, sizes) for b in BACKENDS[:2] for sizes in [(4, 32, 1), (4, 2, 4), *ODD_SIZES]),
+        *(pytest.param("triton", sizes, marks=NEEDS_TRITON) for sizes in [(4, 37, 1), (4, 2, 4)]),
+        *(SLOW("triton", sizes) for sizes in ODD_SIZES),
+    ],
+)
 def test_trajectory_in_single_precision(backend, sizes):
     problem = gaussian(*sizes, count=1, power=0.1).to(torch.complex64)
     follows_the_classical_loop(problem, backend, 2 if backend == "triton" else 3, 1e-3)

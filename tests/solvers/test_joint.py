@@ -13,9 +13,10 @@ from hypothesis import strategies as st
 from torch.utils.data import default_collate
 
 import irs_torch as irs
-from irs_torch.outcome import Design, StopRule
-from irs_torch.solvers import chunking, joint
+from irs_torch.solvers import chunking
+from irs_torch.solvers.joint.ascent import Ascent
 from irs_torch.solvers.joint.streams import orthogonal_streams
+from irs_torch.solvers.options import Options
 
 from ..support import awkward_problems, blocked, gaussian, phasors, spoiled, with_gradients
 
@@ -130,8 +131,8 @@ def test_on_the_papers_model_it_ends_where_quasi_newton_does(eve_antennas):
 def test_the_total_power_is_free_against_several_eves():
     problem = wide(count=1, leakage="mean")
     found = irs.solve(problem, "joint", tol=1e-9)
-    rule, design = StopRule(1e-9, 200, False), Design(2)
-    again = joint.run(problem[:], found.theta, rule, design, first=found.precoder / 3).solution()
+    ascent = Ascent(problem[:], Options(tol=1e-9, max_iterations=200), initial=found.precoder / 3)
+    again = ascent.solution(found.theta)
     assert again.rate.item() == pytest.approx(found.rate.item(), abs=1e-4)
 
 

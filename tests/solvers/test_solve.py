@@ -1,4 +1,5 @@
 import dataclasses
+import inspect
 import subprocess
 import sys
 import warnings
@@ -192,3 +193,12 @@ def test_torch_func_differentiates_solve(method, options):
 def test_vmap_over_solve_names_the_way_out():
     with pytest.raises(NotImplementedError, match="batch axis instead"):
         torch.func.vmap(irs.solve)(gaussian()[:])
+
+
+def test_an_unknown_option_is_named_and_every_option_is_in_the_help():
+    with pytest.raises(TypeError, match="unexpected keyword argument 'tolerance'"):
+        irs.solve(gaussian(), tolerance=1)
+    with pytest.raises(ValueError, match="history must be True or False"):
+        irs.solve(gaussian(), history=1)
+    for name in list(inspect.signature(irs.solve).parameters)[1:]:
+        assert f"\n    {name}: " in irs.solve.__doc__

@@ -22,7 +22,7 @@ PROBLEM = irs.Scenario(elements=3).sample(2, seed=0)
 def stand_in(monkeypatch):
     monkeypatch.setattr(triton_choice, "DEVICE_TYPE", "cpu")
     for row in (METHODS["alternating"], METHODS["quasi-newton"]):
-        monkeypatch.setitem(row.backends, "numba", row.backends["torch"])
+        monkeypatch.setitem(row.papers.runners, "numba", row.papers.runners["torch"])
     for memory in (triton_choice._verdicts, triton_choice._reasons_given):
         memory.cache_clear()
 

@@ -49,6 +49,7 @@ def test_compile_and_export_give_the_eager_answer(eve_antennas, layers, init, ba
         torch.testing.assert_close(vars(traced(problem)), vars(expected))
 
 
+@pytest.mark.slow
 def test_the_default_compiler_gives_the_eager_answer():
     model, problem = irs.UnrolledSolver(2), irs.Scenario().sample(3, seed=0)
     # Without its trial builds for each instruction set, which take most of a minute.

@@ -147,7 +147,9 @@ def test_a_resume_remembers_where_the_run_began():
     assert "did not begin from" in refused(f"train -o run --resume --init-from {other}")
 
 
-@pytest.mark.parametrize("strategy", ["ddp_spawn", "ddp_fork"])
+@pytest.mark.parametrize(
+    "strategy", [pytest.param("ddp_spawn", marks=pytest.mark.slow), "ddp_fork"]
+)
 def test_processes_that_lightning_starts_itself_export_the_best_weights(strategy):
     """With one rank, the steps are those of a plain run."""
     expected = run(f"train --recipe tiny.yaml -o plain {WILD}")

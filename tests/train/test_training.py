@@ -5,12 +5,12 @@ import pytest
 import torch
 from irs_torch.train.config import configure
 from irs_torch.train.data import ChannelData
-from irs_torch.train.module import shortfall
 from irs_torch.train.recipes import bundled_recipes
 from lightning.pytorch.accelerators import MPSAccelerator
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import irs_torch as irs
+from irs_torch.model.loss import shortfall
 
 from ..support import COMMAND, FORMATS, LOOPBACK, free_port, refused, run
 from .conftest import RECIPE, die_at, weights

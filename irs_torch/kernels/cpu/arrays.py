@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ...problem import LINKS, Problem
+from ...model.fields import LINKS
+from ...model.problem import Problem
 from .threads import Sizes
 
 

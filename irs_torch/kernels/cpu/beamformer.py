@@ -1,6 +1,6 @@
 """The W step."""
 
-from ...tuning import VANISHING_BEAM
+from ...common.tuning import VANISHING_BEAM
 from .simd.lanes import absolute, conj, inverse_root, real_part, root, squared
 from .simd.masks import where
 from .simd.sums import folded, totals

@@ -5,6 +5,7 @@ variant gets a name, and with it an index, of its own, and must return its finge
 """
 
 import hashlib
+import inspect
 import logging
 from collections.abc import Callable
 from contextlib import suppress
@@ -17,8 +18,8 @@ from numba import njit
 from numba.core import event
 from numba.core.registry import cpu_target
 
+from ...common.tuning import __file__ as tuning_file
 from ...init import light
-from ...tuning import __file__ as tuning_file
 from .workspace import JIT_OPTIONS
 
 Kernel = Callable[..., int]
@@ -36,7 +37,9 @@ def compiled(recipe: Recipe, dtype: np.dtype) -> Kernel:
     processor = hashlib.sha256(repr(cpu_target.target_context.codegen().magic_tuple()).encode())
     variant = f"{recipe.name}_{dtype.name}_{processor.hexdigest()[:8]}"
     # Numba notices edits to one file only, but it does key its cache on closed-over values.
-    sources = [*sorted(Path(__file__).parent.rglob("*.py")), Path(tuning_file)]
+    here, own = Path(__file__).parent, Path(inspect.getfile(recipe.source(0))).parent
+    files = {path for folder in (here, here / "simd", own) for path in folder.glob("*.py")}
+    sources = [*sorted(path for path in files if path.name != "launch.py"), Path(tuning_file)]
     sources += [Path(light.__file__)] * (recipe.name == "network")
     digest = hashlib.sha256(variant.encode() + b"".join(path.read_bytes() for path in sources))
     fingerprint = int.from_bytes(digest.digest()[:7])

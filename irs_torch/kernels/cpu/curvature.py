@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from ...tuning import CURVATURE_FLOOR
+from ...common.tuning import CURVATURE_FLOOR
 from .phase import set_gradient_weights, weighted_rows
 from .simd.lanes import conj, imag_part, inverse_root, larger, real_part, root, smaller, squared
 from .simd.masks import where
@@ -14,7 +14,7 @@ from .workspace import BOB, EVE, Mask, Wide, Workspace, arriving, helper, inline
 class Curvature(NamedTuple):
     rank: int  # 2 M where Eve's term is modelled, else 0
     inverse_diagonal: Any  # the inverse of the diagonal part
-    stiff: Any  # the directions in which Eve's signal moves
+    jacobian: Any  # the directions in which Eve's signal moves
     factor: Any  # Cholesky factor of the Woodbury system, with reciprocals on its diagonal
     weights: Any
 
@@ -23,10 +23,10 @@ class Curvature(NamedTuple):
 def make_curvature(ws: Workspace, slots: int, rank: int, address: int) -> tuple[Curvature, int]:
     block = real_part(zero(ws.theta))
     inverse_diagonal, address = carve(address, block, (slots, ws.blocks))
-    stiff, address = carve(address, block, (slots, rank, ws.blocks))
+    jacobian, address = carve(address, block, (slots, rank, ws.blocks))
     factor, address = carve(address, zero(ws.gains), (rank, rank))
     weights, address = carve(address, zero(ws.gains), (rank,))
-    return Curvature(rank, inverse_diagonal, stiff, factor, weights), address
+    return Curvature(rank, inverse_diagonal, jacobian, factor, weights), address
 
 
 @inlined
@@ -91,17 +91,17 @@ def fit_eve(ws: Workspace, model: Curvature, slots: Mask, weight: Wide) -> None:
             for block in range(ws.blocks):
                 moved = ws.paths[slot, m + 1, block] * ws.trial[slot, block]
                 moved *= lane(ws.real_factors, 0, slot)
-                model.stiff[slot, 2 * m, block] = real_part(moved)
-                model.stiff[slot, 2 * m + 1, block] = imag_part(moved)
+                model.jacobian[slot, 2 * m, block] = real_part(moved)
+                model.jacobian[slot, 2 * m + 1, block] = imag_part(moved)
     for i in range(model.rank):
         for slot in slots:
             for j in range(i + 1):
-                partial = zero(model.stiff)
+                partial = zero(model.jacobian)
                 for block in range(ws.blocks):
                     preconditioned = (
-                        model.stiff[slot, i, block] * model.inverse_diagonal[slot, block]
+                        model.jacobian[slot, i, block] * model.inverse_diagonal[slot, block]
                     )
-                    partial += preconditioned * model.stiff[slot, j, block]
+                    partial += preconditioned * model.jacobian[slot, j, block]
                 ws.real_sums[j, slot] = folded(partial)
         for j in range(i + 1):
             entry = totals(ws.real_sums, j) + _slack(ws, i, j)
@@ -125,9 +125,9 @@ def _slack(ws: Workspace, i: int, j: int) -> Wide:
 
 
 @helper
-def remove_stiff(ws: Workspace, model: Curvature, slots: Mask, result: Any) -> None:
+def remove_eves_term(ws: Workspace, model: Curvature, slots: Mask, result: Any) -> None:
     for i in range(model.rank):
-        model.weights[i] = dots(ws, slots, model.stiff, i, result)
+        model.weights[i] = dots(ws, slots, model.jacobian, i, result)
     push_back(ws, model, slots, result)
 
 
@@ -148,5 +148,5 @@ def push_back(ws: Workspace, model: Curvature, slots: Mask, result: Any) -> None
         for block in range(ws.blocks):
             removed = zero(result)
             for i in range(model.rank):
-                removed += model.stiff[slot, i, block] * lane(ws.real_factors, i, slot)
+                removed += model.jacobian[slot, i, block] * lane(ws.real_factors, i, slot)
             result[slot, block] -= removed * model.inverse_diagonal[slot, block]

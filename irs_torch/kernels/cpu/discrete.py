@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from ...tuning import GRID_MOVES, MOST_SWEEPS
+from ...common.tuning import GRID_MOVES, MOST_SWEEPS
 from .beamformer import beam_step, best_ratio
 from .sharing import claim, is_stopped
 from .simd.lanes import absolute, smaller

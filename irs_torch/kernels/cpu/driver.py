@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from ...solution import Status
-from ...tuning import CONTRACTION, PATIENCE
+from ...common.tuning import CONTRACTION, PATIENCE
+from ...model.solution import Status
 from .beamformer import beam_step
 from .phase import next_guess, phase_step
 from .quasi_newton import ascend, make_ascent

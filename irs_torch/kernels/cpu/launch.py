@@ -1,16 +1,17 @@
 """Run a Numba kernel on a batch of at most one axis."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...init.light import INPUTS
-from ...outcome import Start, StopRule
-from ...problem import Problem
-from ...solution import Solution
+from ...model.outcome import Spectral, Start, StopRule
+from ...model.problem import Problem
+from ...model.solution import Solution
 from . import discrete, driver, network
 from .arrays import Inputs, as_array, as_matrices
 from .compiling import Kernel, Recipe, compiled
@@ -19,24 +20,17 @@ from .simd.tables import BLOCK_BYTES
 from .threads import run_threads
 from .unrolled.launch import BACKWARD, FORWARD
 
-
-class _Finished(NamedTuple):
-    """In place of an `Outcome`: the kernel leaves nothing to tidy."""
-
-    found: Solution
-
-    def solution(self) -> Solution:
-        return self.found
+_NO_ITERATIONS = SimpleNamespace(tol=0.0, max_iterations=0, history=False)
 
 
-def run_alternating(problem: Problem, start: Start, rule: StopRule) -> _Finished:
+def run_alternating(problem: Problem, start: Start, rule: StopRule) -> Solution:
     inputs = Inputs.of(problem)
-    return _Finished(_solve(compiled(_ALTERNATING, inputs.dtype), inputs, start, rule)[0])
+    return _solve(compiled(_ALTERNATING, inputs.dtype), inputs, start, rule)[0]
 
 
-def run_quasi_newton(problem: Problem, start: Start, rule: StopRule) -> _Finished:
+def run_quasi_newton(problem: Problem, start: Start, rule: StopRule) -> Solution:
     inputs = Inputs.of(problem)
-    return _Finished(_solve(compiled(_QUASI_NEWTON, inputs.dtype), inputs, start, rule)[0])
+    return _solve(compiled(_QUASI_NEWTON, inputs.dtype), inputs, start, rule)[0]
 
 
 def run_network(problem: Problem, weights: Tensor, width: int) -> Tensor:
@@ -60,9 +54,10 @@ def _solve(kernel: Kernel, inputs: Inputs, start: Start, rule: StopRule) -> tupl
     count, (theta, w, objective) = inputs.sizes.samples, inputs.outputs()
     iterations, status = np.empty(count, np.int64), np.empty(count, np.int64)
     history = np.empty((count, rule.max_iterations + 1 if rule.history else 0), objective.dtype)
-    given, rank = inputs.arrays[0], start
     if isinstance(start, Tensor):
         given, rank = as_matrices(as_array(start)[..., None, :]), driver.GIVEN_START
+    else:
+        given, rank = inputs.arrays[0], start.rank
     outputs = theta, w, objective, iterations, status, history
     job = partial(kernel, *inputs.arrays, given, *outputs, rank, rule.tol, rule.max_iterations)
     fingerprint = run_threads(job, inputs.sizes, rule.max_iterations)
@@ -93,7 +88,7 @@ def _refine(
 
 
 def _probe_solver(kernel: Kernel, dtype: np.dtype) -> int:
-    return _solve(kernel, Inputs.none(dtype), 0, StopRule(0.0, 0, history=False))[1]
+    return _solve(kernel, Inputs.none(dtype), Spectral(), _NO_ITERATIONS)[1]
 
 
 def _probe_network(kernel: Kernel, dtype: np.dtype) -> int:

@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from ...common.tuning import CURVATURE_FLOOR, FAINTEST_PATHS, LEAST_GRADIENT
 from ...init.light import COMMON, CORRECTION, INPUTS, MEMORIES, MEMORY, MOVES, RATIOS, SIZES
-from ...tuning import CURVATURE_FLOOR, FAINTEST_PATHS, LEAST_GRADIENT
 from .beamformer import beam_step
 from .curvature import (
     Curvature,
@@ -14,7 +14,7 @@ from .curvature import (
     gradient_unit,
     make_curvature,
     push_back,
-    remove_stiff,
+    remove_eves_term,
 )
 from .perceptron import PADDED_OUTPUTS, perceive
 from .phase import gradient, path_energies, set_gradient_weights, trace_paths
@@ -35,7 +35,7 @@ class _State(NamedTuple):
     model: Curvature
     # Along L, indexed [slot, block].
     slope: Any
-    away: Any
+    misalignment: Any
     newton: Any
     mix: Any
     step: Any
@@ -90,7 +90,7 @@ def _make_state(ws: Workspace, slots: int, hidden_size: int, address: int) -> _S
     model, address = make_curvature(ws, slots, 2 * (ws.rows - 1), address)
     block, narrow, shape = real_part(zero(ws.theta)), zero(ws.real_factors), (slots, ws.blocks)
     slope, address = carve(address, block, shape)
-    away, address = carve(address, block, shape)
+    misalignment, address = carve(address, block, shape)
     newton, address = carve(address, block, shape)
     mix, address = carve(address, block, shape)
     step, address = carve(address, block, shape)
@@ -105,8 +105,8 @@ def _make_state(ws: Workspace, slots: int, hidden_size: int, address: int) -> _S
     for element in range(ws.elements):
         set_lane(present, element // width(present), element % width(present), 1.0)
     return _State(
-        model, slope, away, newton, mix, step, older, previous, present, sums, last, inputs, hidden,
-        outputs,
+        model, slope, misalignment, newton, mix, step, older, previous, present, sums, last,
+        inputs, hidden, outputs,
     )  # fmt: skip
 
 
@@ -128,15 +128,15 @@ def _block(ws: Workspace, state: _State, slots: Mask, layers: Any, depth: int, s
     bob, eve = 1.0 / (1.0 + bob_snr), 1.0 / (1.0 + eve_snr)
     bob_gain = ws.gains[BOB] * ws.gains[BOB] * bob_energy * bob
     eve_gain = ws.gains[EVE] * ws.gains[EVE] * eve_energy * eve
-    unit = gradient_unit(bob_gain, eve_gain, bob, eve)
-    twice = 2.0 / unit
+    slope_unit = gradient_unit(bob_gain, eve_gain, bob, eve)
+    twice = 2.0 / slope_unit
     set_gradient_weights(ws, bob * twice * ws.gains[BOB], eve * twice * ws.gains[EVE])
     strength = _measure(ws, state, slots)
     fit_eve(ws, state.model, slots, ws.gains[EVE] * root(eve * twice))
-    remove_stiff(ws, state.model, slots, state.newton)
+    remove_eves_term(ws, state.model, slots, state.newton)
 
     common = totals(state.sums, _TOTAL) * (1.0 / (strength + 1e-30))
-    _describe(ws, state, slots, unit, strength, common, (bob, eve, bob_gain, eve_gain))
+    _describe(ws, state, slots, slope_unit, strength, common, (bob, eve, bob_gain, eve_gain))
     perceive(layers, depth, size, state.inputs, state.hidden, state.outputs)
     for k in range(MEMORIES):
         told = state.outputs[MEMORY + k]
@@ -159,7 +159,7 @@ def _block(ws: Workspace, state: _State, slots: Mask, layers: Any, depth: int, s
             ws.trial[slot, block] = turned(ws.trial[slot, block], step)
             promised += step * state.slope[slot, block]
         state.sums[0, slot] = folded(promised)
-    state.last[_PROMISED] = totals(state.sums, 0) * unit
+    state.last[_PROMISED] = totals(state.sums, 0) * slope_unit
 
 
 @inlined
@@ -171,7 +171,7 @@ def _measure(ws: Workspace, state: _State, slots: Mask) -> Wide:
         for block in range(ws.blocks):
             local = gradient(ws, slot, block) * conj(ws.trial[slot, block])
             slope, size = imag_part(local), squared(local) * inverse_root(squared(local) + 1e-37)
-            state.slope[slot, block], state.away[slot, block] = slope, real_part(local)
+            state.slope[slot, block], state.misalignment[slot, block] = slope, real_part(local)
             diagonal[slot, block] = size
             strength, total = strength + size, total + slope
             along_step += slope * state.step[slot, block]
@@ -182,23 +182,29 @@ def _measure(ws: Workspace, state: _State, slots: Mask) -> Wide:
     sizes = totals(state.sums, _SIZE)
     ws.real_factors[0] = sizes * (CURVATURE_FLOOR / ws.elements) + 1e-12
     for slot in slots:
-        facing = bent = plain = zero(diagonal)
+        facing = step_curvature = plain = zero(diagonal)
         for block in range(ws.blocks):
             stiffness = diagonal[slot, block] + lane(ws.real_factors, 0, slot)
             diagonal[slot, block] = inverse = 1.0 / stiffness
             state.newton[slot, block] = state.slope[slot, block] * inverse
-            facing += state.away[slot, block] * inverse
-            state.away[slot, block] = 1.0 - state.away[slot, block] * inverse
-            bent += state.step[slot, block] * state.step[slot, block] * stiffness
+            facing += state.misalignment[slot, block] * inverse
+            state.misalignment[slot, block] = 1.0 - state.misalignment[slot, block] * inverse
+            step_curvature += state.step[slot, block] * state.step[slot, block] * stiffness
             plain += state.slope[slot, block] * state.newton[slot, block]
-        state.sums[_FACING, slot], state.sums[_BENT, slot] = folded(facing), folded(bent)
+        state.sums[_FACING, slot], state.sums[_BENT, slot] = folded(facing), folded(step_curvature)
         state.sums[_PLAIN, slot] = folded(plain)
     return sizes
 
 
 @inlined
 def _describe(
-    ws: Workspace, state: _State, slots: Mask, unit: Wide, strength: Wide, common: Wide, gains: Any
+    ws: Workspace,
+    state: _State,
+    slots: Mask,
+    slope_unit: Wide,
+    strength: Wide,
+    common: Wide,
+    gains: Any,
 ) -> None:
     """Set the features. Products are divided by the gradient's size, to suit single precision."""
     for slot in slots:
@@ -206,25 +212,28 @@ def _describe(
         for block in range(ws.blocks):
             product += state.newton[slot, block] * state.slope[slot, block]
         ws.real_sums[0, slot] = folded(product)
-    size, last, inputs = strength * unit, state.last, state.inputs
+    size, last, inputs = strength * slope_unit, state.last, state.inputs
     shrink = 1.0 / (
         size + 1e-15 * (absolute(last[_PROMISED]) + absolute(last[_DECREMENT])) + 1e-100
     )
     last_decrement, promised = last[_DECREMENT] * shrink, last[_PROMISED] * shrink
-    last[_DECREMENT] = totals(ws.real_sums, 0) * unit
-    decrement, shrink = last[_DECREMENT] * shrink, unit * shrink
-    along_step, bent = totals(state.sums, _ALONG_STEP) * shrink, totals(state.sums, _BENT) * shrink
+    last[_DECREMENT] = totals(ws.real_sums, 0) * slope_unit
+    decrement, shrink = last[_DECREMENT] * shrink, slope_unit * shrink
+    along_step, step_curvature = (
+        totals(state.sums, _ALONG_STEP) * shrink,
+        totals(state.sums, _BENT) * shrink,
+    )
     along_previous = totals(state.sums, _ALONG_PREVIOUS) * shrink
     for k, (top, bottom) in enumerate((
         (along_step, promised), (along_step, decrement),
         (along_previous, last_decrement), (along_previous, decrement),
         (decrement, last_decrement), (decrement, totals(state.sums, _PLAIN) * shrink),
-        (decrement, promised), (promised, bent), (common * common, decrement),
+        (decrement, promised), (promised, step_curvature), (common * common, decrement),
     )):  # fmt: skip
         inputs[k] = top * top + bottom * bottom + 1e-14
         inputs[k] = inverse_root(inputs[k]) * (2.0 * top)
-    away = 1.0 - totals(state.sums, _FACING) * (1.0 / ws.elements)
-    for k, value in enumerate(gains + (size, decrement, bent, away), RATIOS):  # noqa: RUF005
+    misalignment = 1.0 - totals(state.sums, _FACING) * (1.0 / ws.elements)
+    for k, value in enumerate(gains + (size, decrement, step_curvature, misalignment), RATIOS):  # noqa: RUF005
         inputs[k] = smaller(absolute(value), 1e30) + 1e-8
         inputs[k] = inverse_root(inverse_root(inverse_root(inverse_root(inputs[k])))) * 5.0 - 4.0
 
@@ -241,7 +250,7 @@ def _mix(ws: Workspace, state: _State, slots: Mask, weakness: Wide) -> None:
             )  # fmt: skip
             state.mix[slot, block] = (
                 _weighted(moves, state.outputs, 0, slot)
-                + _weighted(moves, state.outputs, MOVES, slot) * state.away[slot, block]
+                + _weighted(moves, state.outputs, MOVES, slot) * state.misalignment[slot, block]
                 + _weighted(moves, state.outputs, 2 * MOVES, slot)
                 * (inverse * lane(ws.real_factors, 0, slot) - 0.3)
                 + lane(state.outputs, COMMON, slot)
@@ -258,8 +267,8 @@ def _weighted(moves: Any, weights: Any, first: int, slot: int) -> Any:
 
 @inlined
 def _keep_the_null(ws: Workspace, state: _State, slots: Mask) -> None:
-    """`away` and `older` have been used, and make room for the two parts of the leak."""
-    along, across, model = state.away, state.older, state.model
+    """`misalignment` and `older` are used up, and make room for the two parts of the leak."""
+    along, across, model = state.misalignment, state.older, state.model
     for slot in slots:
         for block in range(ws.blocks):
             step = state.mix[slot, block]
@@ -268,6 +277,6 @@ def _keep_the_null(ws: Workspace, state: _State, slots: Mask) -> None:
             along[slot, block] = sine * lane(state.outputs, CORRECTION, slot) - wanted
             across[slot, block] = sine * step * lane(state.outputs, CORRECTION + 1, slot)
     for row in range(model.rank):
-        crossed = dots(ws, slots, model.stiff, row ^ 1, across) * (2 * (row % 2) - 1)
-        model.weights[row] = dots(ws, slots, model.stiff, row, along) + crossed
+        crossed = dots(ws, slots, model.jacobian, row ^ 1, across) * (2 * (row % 2) - 1)
+        model.weights[row] = dots(ws, slots, model.jacobian, row, along) + crossed
     push_back(ws, model, slots, state.mix)

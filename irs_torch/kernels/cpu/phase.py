@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from ...tuning import INERTIA, LARGE_GAIN, ROOT_TOLERANCE
+from ...common.tuning import INERTIA, LARGE_GAIN, ROOT_TOLERANCE
 from .simd.lanes import absolute, conj, larger, real_part, root, smaller, squared
 from .simd.masks import where
 from .simd.sums import folded, totals

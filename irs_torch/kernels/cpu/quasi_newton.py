@@ -7,7 +7,7 @@ a loop, not once a remembered step, and no sum waits for the one before it.
 import math
 from typing import Any, NamedTuple
 
-from ...tuning import BACKOFF, MAX_TURN, pairs_kept
+from ...common.tuning import BACKOFF, MAX_TURN, pairs_kept
 from .curvature import (
     Curvature,
     fit_eve,
@@ -15,7 +15,7 @@ from .curvature import (
     gradient_unit,
     make_curvature,
     measure,
-    remove_stiff,
+    remove_eves_term,
 )
 from .phase import path_energies, trace_paths
 from .simd.lanes import absolute, larger, real_part, root, smaller, widen
@@ -146,17 +146,17 @@ def _learn(
     """Remember the last step. `step` holds the slope where it led."""
     for slot in slots:
         _ring_products(ws, state, slot, state.steps)
-        bend = zero(state.step)
+        radial_curvature = zero(state.step)
         for block in range(ws.blocks):
             change = state.slope[slot, block] - state.step[slot, block]
             state.changes[slot, newest, block] = change
             preconditioned = change * state.model.inverse_diagonal[slot, block]
-            bend += change * preconditioned
+            radial_curvature += change * preconditioned
             if state.model.rank:
                 state.work[slot, block] = preconditioned
             if slot in accepted:
                 state.slope[slot, block] = state.step[slot, block]
-        ws.real_sums[0, slot] = folded(bend)
+        ws.real_sums[0, slot] = folded(radial_curvature)
     for place in range(state.memory):
         rise = narrow_totals(state.sums, place)
         state.overlaps[place, newest] = fall = state.rises[place] - rise
@@ -166,7 +166,7 @@ def _learn(
     concave = slots & ~fresh & (curvature > 1e-30)
     state.inverses[newest] = where(concave, 1.0 / curvature, 0.0)
     if state.model.rank:
-        remove_stiff(ws, state.model, concave, state.work)
+        remove_eves_term(ws, state.model, concave, state.work)
         fold_products(ws, concave, state.changes, newest, state.work)
     scale = smaller(larger(curvature / narrow_totals(ws.real_sums, 0), 1e-4), 1e2)
     state.scalars[_SCALE] = where(concave, scale, state.scalars[_SCALE])
@@ -194,7 +194,7 @@ def _descend_through_memory(ws: Workspace, state: Ascent, slots: Mask, newest: i
             scale = state.model.inverse_diagonal[slot, block] * lane(state.scalars, _SCALE, slot)
             state.step[slot, block] = left * scale
     if state.model.rank:
-        remove_stiff(ws, state.model, slots, state.step)
+        remove_eves_term(ws, state.model, slots, state.step)
 
 
 @inlined

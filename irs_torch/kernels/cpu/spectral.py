@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from ...tuning import ALIGNMENT_ROUNDS
+from ...common.tuning import ALIGNMENT_ROUNDS
 from .beamformer import reflect
 from .simd.lanes import conj, inverse_root, larger, real_part, root, squared
 from .simd.masks import where

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ...threads import share
+from ...common.threads import share
 from .sharing import QUOTA, RUN, STOP
 from .simd.masks import SLOTS
 from .simd.tables import BLOCK_BYTES

@@ -6,7 +6,7 @@ import numpy as np
 from numba import njit
 from numba.core.compiler import Compiler
 
-from ...tuning import pairs_kept
+from ...common.tuning import pairs_kept
 from .simd.lanes import inverse_root, real_part, squared, widen
 from .simd.masks import SLOTS
 from .simd.sums import folded
@@ -14,7 +14,7 @@ from .simd.tables import BLOCK_BYTES, PARTS, carve, lane, wide_part, width, zero
 
 
 class _OptimisedWithItsCaller(Compiler):
-    """Numba optimises each helper alone, and again in its caller. Once saves a third of the wait.
+    """Numba optimises each helper alone, and again in its caller. Once is quicker to compile.
 
     The method that this blanks is private. Should Numba rename it, compiling is only slower.
     """

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from ...tuning import VANISHING_BEAM
+from ...common.tuning import VANISHING_BEAM
 from .algebra import (
     Many,
     Pair,

@@ -6,7 +6,7 @@ Where Eve's term is modelled, `inverse` is that of the Woodbury system, with col
 import triton
 import triton.language as tl
 
-from ...tuning import CURVATURE_FLOOR
+from ...common.tuning import CURVATURE_FLOOR
 from .algebra import (
     Many,
     Pair,
@@ -64,7 +64,10 @@ def measure(
             turn = scale(read(block, phases), weight)
             for m in tl.static_range(S.rows - 1):
                 write(
-                    block, S.stiff + 2 * m, multiply(read(block, S.paths + 2 + 2 * m), turn), refit
+                    block,
+                    S.jacobian + 2 * m,
+                    multiply(read(block, S.paths + 2 + 2 * m), turn),
+                    refit,
                 )
         fitted, kept = _invert(_woodbury_system(ws, beam, S), S), ()
         for row in tl.static_range(S.rank):
@@ -75,7 +78,7 @@ def measure(
 
 @triton.jit
 def _woodbury_system(ws: Workspace, beam: Beam, S: tl.constexpr) -> Many:
-    """``I + E (I - w wᴴ) Eᴴ`` as a real matrix, plus the preconditioned stiff rows' Gram matrix."""
+    """``I + E (I - w wᴴ) Eᴴ`` as a real matrix, plus the preconditioned Jacobian's Gram matrix."""
     slack = ()
     for row in tl.static_range(1, S.rows):
         rest = narrow(
@@ -87,8 +90,8 @@ def _woodbury_system(ws: Workspace, beam: Beam, S: tl.constexpr) -> Many:
         sums = _overlaps(waiting[0], slack)
         for offset in range(0, ws.end, S.stride):
             block = ws.scratch + offset
-            factor = read_real(block, S.stiff + i) * read_real(block, S.inverse_diagonal)
-            sums = add_stiff(sums, block, factor, S)
+            factor = read_real(block, S.jacobian + i) * read_real(block, S.inverse_diagonal)
+            sums = add_jacobian(sums, block, factor, S)
         entry = real_totals(sums, S).to(tl.float64)
         # The margin outweighs the rounding of the sum.
         system = push_real(system, tl.where(lane(S) == i, (entry + 1) * (1 + 1e-6), entry))
@@ -105,10 +108,10 @@ def _overlaps(left: Many, rights: Many) -> Many:
 
 
 @triton.jit
-def add_stiff(sums: Many, block: Real, factor: Real, S: tl.constexpr) -> Many:
+def add_jacobian(sums: Many, block: Real, factor: Real, S: tl.constexpr) -> Many:
     added = ()
     for j in tl.static_range(S.rank):
-        added += (tl.fma(factor, read_real(block, S.stiff + j), sums[j]),)
+        added += (tl.fma(factor, read_real(block, S.jacobian + j), sums[j]),)
     return added
 
 
@@ -140,7 +143,7 @@ def precondition(ws: Workspace, inverse: Many, S: tl.constexpr) -> None:
         plain = read_real(block, S.work) * read_real(block, S.inverse_diagonal)
         write_real(block, S.step, plain)
         if S.rank:
-            sums = add_stiff(sums, block, plain, S)
+            sums = add_jacobian(sums, block, plain, S)
     if S.rank:
         push_back(ws, inverse, real_totals(sums, S), S.step, S)
 
@@ -157,7 +160,7 @@ def push_back(ws: Workspace, inverse: Many, change: Real, row: Real, S: tl.const
         block = ws.scratch + offset
         removed = tl.zeros((32,), tl.float32)
         for i in tl.static_range(S.rank):
-            removed = tl.fma(read_real(block, S.stiff + i), weights[i], removed)
+            removed = tl.fma(read_real(block, S.jacobian + i), weights[i], removed)
         removed *= read_real(block, S.inverse_diagonal)
         write_real(block, row, read_real(block, row) - removed)
 

@@ -2,8 +2,8 @@
 
 import triton.language as tl
 
-from ...solution import Status
-from ...tuning import CONTRACTION, PATIENCE
+from ...common.tuning import CONTRACTION, PATIENCE
+from ...model.solution import Status
 from .algebra import Real, choose, zero
 from .beamformer import beam_step
 from .lanes import in_any_lane, lane

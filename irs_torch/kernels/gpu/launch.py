@@ -10,8 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...outcome import Outcome, Start, StopRule
-from ...problem import Problem
+from ...model.outcome import Outcome, Start, StopRule
+from ...model.problem import Problem, map_fields
+from ...model.solution import Solution
 from .layout import WARP, Layout, check_fits, layout_for
 
 # `algebra` says why the compiler must not fuse. Unasked, ptxas spills to stay at 128 registers.
@@ -22,7 +23,7 @@ _SILENT_SECONDS = 2.0
 _LOG = logging.getLogger("irs_torch")
 
 
-def run_solver(method: str, problem: Problem, start: Start, rule: StopRule) -> Outcome:
+def run_solver(method: str, problem: Problem, start: Start, rule: StopRule) -> Solution:
     check_launch(problem)
     from .kernel import solve_kernel
 
@@ -30,16 +31,16 @@ def run_solver(method: str, problem: Problem, start: Start, rule: StopRule) -> O
     columns = rule.max_iterations + 1 if rule.history else 0
     outputs = (
         links.new_empty(count, problem.elements),
-        links.new_empty(count, problem.antennas),
+        links.new_empty(count, problem.antennas, 1),
         real.new_empty(count),
         real.new_empty(count, dtype=torch.int64),
         real.new_empty(count, dtype=torch.int64),
         real.new_empty(count, max(columns, 1)),
     )
-    given, rank = (start, _GIVEN_START) if isinstance(start, Tensor) else (None, start)
+    given, rank = (start, _GIVEN_START) if isinstance(start, Tensor) else (None, start.rank)
     numbers = rank, float(rule.tol), min(rule.max_iterations, _MOST_ITERATIONS), columns
     launch(solve_kernel, method, problem, given, outputs, numbers)
-    return Outcome(*outputs[:-1], outputs[-1] if rule.history else None)
+    return Outcome(*outputs[:-1], outputs[-1] if rule.history else None).solution()
 
 
 def run_network(problem: Problem, weights: Tensor, width: int) -> Tensor:
@@ -69,7 +70,7 @@ def launch(
     warps, blocks = -(-count * layout.lanes // WARP), -(-elements // layout.lanes)
     scratch = problem.power.new_empty(warps * blocks * layout.stride)
     inputs = [
-        *problem._map(lambda tensor, _: tensor).tensors,
+        *map_fields(problem, lambda tensor, _: tensor).tensors,
         scratch if start is None else start.expand(count, -1),
     ]
     is_shared = [each.stride(0) == 0 for each in inputs]

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ...problem import Problem
-from ...tuning import TRITON_LIMITS, pairs_kept
+from ...common.tuning import TRITON_LIMITS, pairs_kept
+from ...model.problem import Problem
 
 WARP = 32
 # Up to this many elements, this many lanes; a larger surface keeps more of them busy.
@@ -37,7 +37,7 @@ class Layout(NamedTuple):
     work: Any
     step: Any
     inverse_diagonal: Any
-    stiff: Any
+    jacobian: Any
     # Quasi-Newton's.
     steps: Any
     changes: Any
@@ -60,7 +60,7 @@ def layout_for(kernel: str, antennas: int, elements: int, eve_antennas: int) -> 
     rank = 2 * eve_antennas if network or (quasi_newton and rows > antennas) else 0
     lanes = 1 << (max(lanes_for_elements(elements), antennas, rows, rank, memory) - 1).bit_length()
     heights = {"incoming": 2 * antennas, "outgoing": 2 * rows, "paths": 2 * rows, "phases": 4}
-    curvature = {"slope": 1, "work": 1, "step": 1, "inverse_diagonal": 1, "stiff": rank}
+    curvature = {"slope": 1, "work": 1, "step": 1, "inverse_diagonal": 1, "jacobian": rank}
     reals = dict.fromkeys(("angles", "earlier", "update", "inverse_size", "rise"), 1)
     heights |= {
         "alternating": {},

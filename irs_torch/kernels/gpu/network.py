@@ -5,11 +5,11 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
+from ...common.tuning import FAINTEST_PATHS, LEAST_GRADIENT
 from ...init import light
-from ...tuning import FAINTEST_PATHS, LEAST_GRADIENT
 from .algebra import Many, Real, narrow, repeated, turned
 from .beamformer import beam_step
-from .curvature import add_stiff, gradient_unit, measure, precondition, push_back
+from .curvature import add_jacobian, gradient_unit, measure, precondition, push_back
 from .lanes import lane, real_from, real_total, real_totals
 from .memory import load, read, read_real, write, write_real
 from .spectral import spectral_start
@@ -31,7 +31,7 @@ class _Sums(NamedTuple):
     strength: Real
     slope: Real
     facing: Real
-    bent: Real
+    step_curvature: Real
     plain: Real
     newton: Real
     last_step: Real
@@ -76,9 +76,11 @@ def _block(
     beam = beam_step(ws, S.phases, valid, S)
     energies = trace_paths(ws, narrow(beam.direction), S)
     bob, eve = 1 / (1 + beam.bob), 1 / (1 + beam.eve)
-    unit = gradient_unit(ws, energies, bob, eve)
+    slope_unit = gradient_unit(ws, energies, bob, eve)
     unfitted = repeated(tl.zeros((32,), tl.float64), S.rank)
-    inverse = measure(ws, beam, S.phases, valid, unfitted, 2 * bob / unit, 2 * eve / unit, S)
+    inverse = measure(
+        ws, beam, S.phases, valid, unfitted, 2 * bob / slope_unit, 2 * eve / slope_unit, S
+    )
     sums = _newton_step(ws, inverse, S)
 
     common = sums.slope / (sums.strength + 1e-30)
@@ -88,7 +90,7 @@ def _block(
         ws.bob_gain * ws.bob_gain * energies[0].to(tl.float64) * bob,
         ws.eve_gain * ws.eve_gain * energies[1].to(tl.float64) * eve,
     )
-    features = _describe(ws, sums, unit, common, gains, last_decrement, promised)
+    features = _describe(ws, sums, slope_unit, common, gains, last_decrement, promised)
     outputs = _perceive(weights, width, features + memory, S)
     told = ()
     for k in tl.static_range(_MEMORY, _OUTPUTS):
@@ -96,7 +98,7 @@ def _block(
     _mix(ws, outputs, common, sums.strength * 0.2 / ws.elements, inverse, S)
     movable = (energies[0] + energies[1] > _FAINTEST) & (sums.strength > _LEAST_GRADIENT)
     rise = _take_step(ws, movable, S)
-    return told, sums.newton.to(tl.float64) * unit, rise.to(tl.float64) * unit
+    return told, sums.newton.to(tl.float64) * slope_unit, rise.to(tl.float64) * slope_unit
 
 
 @triton.jit
@@ -133,27 +135,27 @@ def _newton_step(ws: Workspace, inverse: Many, S: tl.constexpr) -> _Sums:
 
 @triton.jit
 def _describe(
-    ws: Workspace, sums: _Sums, unit: Real, common: Real, gains: Many, last_decrement: Real,
+    ws: Workspace, sums: _Sums, slope_unit: Real, common: Real, gains: Many, last_decrement: Real,
     last_promise: Real,
 ) -> Many:  # fmt: skip
     """The features. Products are divided by the gradient's size, to suit single precision."""
-    size = sums.strength.to(tl.float64) * unit
+    size = sums.strength.to(tl.float64) * slope_unit
     shrink = 1 / (size + 1e-15 * (tl.abs(last_promise) + tl.abs(last_decrement)) + 1e-100)
     earlier, promised = narrow((last_decrement * shrink, last_promise * shrink))
-    share = (unit * shrink).to(tl.float32)
-    decrement, bent = sums.newton * share, sums.bent * share
+    share = (slope_unit * shrink).to(tl.float32)
+    decrement, step_curvature = sums.newton * share, sums.step_curvature * share
     along_step, along_newton = sums.last_step * share, sums.last_newton * share
     pairs = (
         (along_step, promised), (along_step, decrement),
         (along_newton, earlier), (along_newton, decrement),
         (decrement, earlier), (decrement, sums.plain * share), (decrement, promised),
-        (promised, bent), (common * common, decrement),
+        (promised, step_curvature), (common * common, decrement),
     )  # fmt: skip
     features = ()
     for k in tl.static_range(len(pairs)):
         top, bottom = pairs[k]
         features += (2 * top * tl.rsqrt(tl.fma(top, top, tl.fma(bottom, bottom, 1e-14))),)
-    sizes = gains + (size, decrement, bent, 1 - sums.facing / ws.elements)
+    sizes = gains + (size, decrement, step_curvature, 1 - sums.facing / ws.elements)
     for k in tl.static_range(len(sizes)):
         root = tl.minimum(tl.abs(sizes[k].to(tl.float32)), 1e30) + 1e-8
         features += (5 * tl.rsqrt(tl.rsqrt(tl.rsqrt(tl.rsqrt(root)))) - 4,)
@@ -166,13 +168,13 @@ def _perceive(weights: Real, width: Real, inputs: Many, S: tl.constexpr) -> Many
     second = weights + (_INPUTS + 1) * width
     sums = repeated(tl.zeros((32,), tl.float32), _OUTPUTS)
     for first in range(0, width, S.lanes):
-        unit = first + lane(S)
-        exists = unit < width
-        hidden = load(weights + _INPUTS * width + unit, exists)
+        neuron = first + lane(S)
+        exists = neuron < width
+        hidden = load(weights + _INPUTS * width + neuron, exists)
         for k in tl.static_range(_INPUTS):
-            hidden = tl.fma(load(weights + _INPUTS * unit + k, exists), inputs[k], hidden)
+            hidden = tl.fma(load(weights + _INPUTS * neuron + k, exists), inputs[k], hidden)
         hidden = 0.5 * (hidden + tl.sqrt(tl.fma(hidden, hidden, 1.0)) - 1)
-        sums = _add_column(sums, second + unit, width, hidden, exists)
+        sums = _add_column(sums, second + neuron, width, hidden, exists)
     outputs = ()
     for k in tl.static_range(_OUTPUTS):
         bias = load(second + _OUTPUTS * width + k + tl.zeros((32,), tl.int32))
@@ -208,8 +210,8 @@ def _mix(
         if S.rows > S.antennas:  # the beam alone cannot null Eve
             sine = mix / tl.fma(0.25 * mix, mix, 1.0)
             wanted = newton * outputs[_CORRECTION + 2]
-            along = add_stiff(along, block, sine * outputs[_CORRECTION] - wanted, S)
-            across = add_stiff(across, block, sine * mix * outputs[_CORRECTION + 1], S)
+            along = add_jacobian(along, block, sine * outputs[_CORRECTION] - wanted, S)
+            across = add_jacobian(across, block, sine * mix * outputs[_CORRECTION + 1], S)
     if S.rows > S.antennas:
         crossed = real_from(real_totals(across, S), lane(S) ^ 1, S)
         leak = real_totals(along, S) + tl.where(lane(S) % 2 == 1, crossed, -crossed)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from ...tuning import LARGE_GAIN, ROOT_TOLERANCE
+from ...common.tuning import LARGE_GAIN, ROOT_TOLERANCE
 from .algebra import (
     Many,
     Pair,

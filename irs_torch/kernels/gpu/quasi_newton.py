@@ -6,7 +6,7 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from ...tuning import BACKOFF, MAX_TURN
+from ...common.tuning import BACKOFF, MAX_TURN
 from .algebra import Many, Real, narrow, repeated, turned
 from .beamformer import Beam
 from .curvature import gradient_unit, measure, precondition
@@ -21,7 +21,7 @@ _BITS_PER_NAT = tl.constexpr(1 / math.log(2))
 class Ascent(NamedTuple):
     """What the steps carry in registers. The rings of steps and changes are in scratch memory."""
 
-    unit: Real  # of the slope
+    slope_unit: Real
     scale: Real
     step_size: Real
     inverses: Real  # lane k: the reciprocal of the product of step and change k, or 0
@@ -44,7 +44,7 @@ def ascend(
     energies = trace_paths(ws, narrow(beam.direction), S)
     bob, eve = 1 / (1 + beam.bob), 1 / (1 + beam.eve)
     slope_unit, scale, step_size, inverses = (
-        state.unit,
+        state.slope_unit,
         state.scale,
         state.step_size,
         state.inverses,

@@ -13,7 +13,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-from ...scenario import Scenario
+from ...model.scenario import Scenario
 from .kernel import solve_kernel
 from .launch import COMPILER_OPTIONS
 from .layout import Layout, layout_for

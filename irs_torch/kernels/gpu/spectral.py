@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 
-from ...tuning import ALIGNMENT_ROUNDS
+from ...common.tuning import ALIGNMENT_ROUNDS
 from .algebra import (
     Many,
     Pair,

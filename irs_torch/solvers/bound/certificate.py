@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...layers.linalg import identity_like, norm
-from ...rate import energy
+from ...model.rate import energy
 from .difference import Difference
 
 _BISECTIONS = 22

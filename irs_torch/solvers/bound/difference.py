@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ...layers.channels import ScaledChannels, path_amplitudes
-from ...layers.linalg import TINY, identity_like, norm
-from ...rate import energy
+from ...layers.linalg import TINY, identity_like, norm, solve_definite
+from ...model.rate import energy
 
 _LARGEST_MIX = 10  # a far weaker Eve is not close to Bob, and would only magnify rounding
 
@@ -28,9 +28,8 @@ class Difference(NamedTuple):
         reflected = channels.outgoing * (channels.gain[..., None] * norm(channels.incoming).mT)
         bob, eve = torch.cat([reflected, channels.direct], 2).tensor_split([1], 1)
         gram = eve @ eve.mH
-        factor = torch.linalg.cholesky_ex(gram + identity_like(gram) * (1e-15 * gram + TINY)).L
-        half = torch.linalg.solve_triangular(factor, eve @ bob.mH, upper=False)
-        mix = torch.linalg.solve_triangular(factor.mH, half, upper=True).mH.nan_to_num(0, 0, 0)
+        gram = gram + identity_like(gram) * (1e-15 * gram + TINY)
+        mix = solve_definite(gram, eve @ bob.mH).mH.nan_to_num(0, 0, 0)
         mix = mix.where(norm(mix) < _LARGEST_MIX, 0)
         outgoing, direct = (
             torch.cat([rows[:, :1] - mix @ rows[:, 1:], rows[:, 1:]], 1)

@@ -14,9 +14,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...layers.channels import ScaledChannels
-from ...layers.linalg import TINY, identity_like, norm
+from ...layers.linalg import TINY, identity_like, norm, solve_definite
 from ...layers.spectrum import trace
-from ...rate import energy
+from ...model.rate import energy
 
 _STEP_SIZES = (0.02, 0.08, 0.2, 0.4, 0.65, 0.85, 1.0)
 _CLEARANCE = 1.15  # a step must stay inside even if it were this much longer
@@ -50,9 +50,8 @@ class InteriorPoint(NamedTuple):
         forms = torch.cat([own, pad(incoming, (elements, 0)), beam, heard[:, 1:]], 1).mH
         point = torch.cat([y, ratio], 1)
         constant = torch.cat([beam, heard[:, :1]], 1).mH
-        for _ in range(
-            2
-        ):  # the first round's error, small beside A now, would not be so at the end
+        # Twice, since the first round's error, small beside A now, would not be so at the end.
+        for _ in range(2):
             matrix = _sum_of_squares(forms, point) - constant @ constant.mH
             factor = torch.linalg.cholesky_ex(matrix + axes * 1e-14 * matrix).L
             forms, constant = (
@@ -90,11 +89,8 @@ class InteriorPoint(NamedTuple):
         system = _by_variable(_by_variable(products, elements).mT, elements)
         residual = goal * _by_variable(gram.diagonal(dim1=1, dim2=2).real, elements)
         residual = residual - pad(torch.ones_like(goal), (elements, 0))
-        factor = torch.linalg.cholesky_ex(system + identity_like(system) * 1e-13 * system).L
-        half = torch.linalg.solve_triangular(factor, residual[..., None], upper=False)
-        step = torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0].nan_to_num(
-            0, 0, 0
-        )
+        system = system + identity_like(system) * 1e-13 * system
+        step = solve_definite(system, residual[..., None])[..., 0].nan_to_num(0, 0, 0)
 
         change = _sum_of_squares(forms, step)
         pushed = covariance @ change

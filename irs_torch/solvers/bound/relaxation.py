@@ -4,18 +4,19 @@ The beamformer widens to a matrix F of unit norm, and element i sends any row ``
 ``(G F)_i``. Nothing here needs to converge for the bound to hold.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ...common.random_numbers import normal_draws
+from ...common.tuning import CURVATURE_FLOOR
 from ...layers.channels import ScaledChannels
-from ...layers.curvature import Curvature, stiffened
+from ...layers.curvature import Curvature, gauss_newton
 from ...layers.linalg import TINY, as_pairs, inner, nonzero, norm, normalise
-from ...random_numbers import normal_draws
-from ...rate import energy
-from ...tuning import CURVATURE_FLOOR
-from ..lbfgs import Lbfgs, choose
+from ...model.rate import energy
+from ..lbfgs import Lbfgs
 
 _BEAMS = 3
 _STEPS = 10  # between two fits of the curvature
@@ -25,11 +26,12 @@ _MAX_STEP = 0.5
 
 class _Point(NamedTuple):
     beams: Tensor  # F, (B, N, 3)
-    headings: Tensor  # the direction of each z_i, (B, L, 3)
+    directions: Tensor  # the direction of each z_i, (B, L, 3)
     arriving: Tensor  # G F
     signal: Tensor  # (B, 1 + M, 3)
     value: Tensor
-    slope: Tensor  # along the real and imaginary parts of F and of the headings
+    slope: Tensor  # along the real and imaginary parts of F and of the directions
+    curvature: Curvature
 
 
 def multipliers_at(channels: ScaledChannels, beams: Tensor, sent: Tensor) -> Tensor:
@@ -61,10 +63,10 @@ class Relaxation(NamedTuple):
         further = _SPREAD * normal_draws(0, 0, 0, 1, shape).to(beam.device)
         beams = torch.cat([beam[..., None], further[:, :antennas].expand(len(beam), -1, -1)], -1)
         # The elements must not all follow the beams: at N = 1 those have only one direction.
-        headings = normalise(theta[..., None] * (channels.incoming @ beams))
-        headings[..., 1:] += further[:, antennas:]
-        point = _evaluate(channels, beams, headings)
-        return Relaxation(channels, point, Lbfgs.fresh(point.slope))
+        directions = normalise(theta[..., None] * (channels.incoming @ beams))
+        directions[..., 1:] += further[:, antennas:]
+        point = _evaluate(channels, beams, directions)
+        return Relaxation(channels, point, Lbfgs.fresh(point))
 
     @property
     def rate(self) -> Tensor:
@@ -73,21 +75,21 @@ class Relaxation(NamedTuple):
 
     def multipliers(self) -> Tensor:
         point = self.point
-        return multipliers_at(self.channels, point.beams, norm(point.arriving) * point.headings)
+        return multipliers_at(self.channels, point.beams, norm(point.arriving) * point.directions)
 
     def climbed(self) -> "Relaxation":
         channels, point, lbfgs = self
-        model, antennas = _curvature(channels, point), point.beams.shape[1]
+        point = point._replace(curvature=_curvature(channels, point))
         for _ in range(_STEPS):
-            step = lbfgs.propose(point.slope, model.solve, _MAX_STEP)
-            moves = torch.view_as_complex(step.unflatten(1, (-1, _BEAMS, 2)))
-            trial = _evaluate(
-                channels, point.beams + moves[:, :antennas], point.headings + moves[:, antennas:]
-            )
-            accepted, change = trial.value > point.value, point.slope - trial.slope
-            point = choose(accepted, trial, point)
-            lbfgs = lbfgs.learn(step, change, accepted, model.solve)
+            point, lbfgs, _ = lbfgs.climb(point, partial(_moved, channels, point), _MAX_STEP)
         return Relaxation(channels, point, lbfgs)
+
+
+def _moved(channels: ScaledChannels, point: _Point, step: Tensor) -> _Point:
+    moves = torch.view_as_complex(step.unflatten(1, (-1, _BEAMS, 2)))
+    of_beams, of_directions = moves.tensor_split([point.beams.shape[1]], 1)
+    trial = _evaluate(channels, point.beams + of_beams, point.directions + of_directions)
+    return trial._replace(curvature=point.curvature)
 
 
 def _signal(channels: ScaledChannels, beams: Tensor, sent: Tensor) -> Tensor:
@@ -104,25 +106,26 @@ def _gradient(channels: ScaledChannels, weighted: Tensor) -> Tensor:
     return channels.outgoing.mH @ (weighted * channels.gain[..., None])
 
 
-def _evaluate(channels: ScaledChannels, beams: Tensor, headings: Tensor) -> _Point:
-    beams, headings = normalise(beams.flatten(1)).view_as(beams), normalise(headings)
+def _evaluate(channels: ScaledChannels, beams: Tensor, directions: Tensor) -> _Point:
+    beams, directions = normalise(beams.flatten(1)).view_as(beams), normalise(directions)
     arriving = channels.incoming @ beams
-    signal = _signal(channels, beams, norm(arriving) * headings)
+    signal = _signal(channels, beams, norm(arriving) * directions)
     weights = _weights(signal)
-    slope = _slope(channels, beams, headings, arriving, weights * signal)
-    return _Point(beams, headings, arriving, signal, -weights[:, 1, 0] / weights[:, 0, 0], slope)
+    slope = _slope(channels, beams, directions, arriving, weights * signal)
+    ratio, unfitted = -weights[:, 1, 0] / weights[:, 0, 0], Curvature(slope[:, :0], slope[:, :0])
+    return _Point(beams, directions, arriving, signal, ratio, slope, unfitted)
 
 
 def _slope(
-    channels: ScaledChannels, beams: Tensor, headings: Tensor, arriving: Tensor, weighted: Tensor
+    channels: ScaledChannels, beams: Tensor, directions: Tensor, arriving: Tensor, weighted: Tensor
 ) -> Tensor:
     """The slope of ``Re <weighted, signal>`` along the constraints."""
     gradient, lengths = _gradient(channels, weighted), norm(arriving)
-    along = inner(headings, gradient).real
+    along = inner(directions, gradient).real
     on_beams = channels.incoming.mH @ (arriving * (along / nonzero(lengths)))
     on_beams = on_beams + channels.direct.mH @ weighted
     on_beams = on_beams - inner(beams.flatten(1), on_beams.flatten(1)).real[..., None] * beams
-    return as_pairs(torch.cat([on_beams, lengths * (gradient - along * headings)], 1)).flatten(1)
+    return as_pairs(torch.cat([on_beams, lengths * (gradient - along * directions)], 1)).flatten(1)
 
 
 def _curvature(channels: ScaledChannels, point: _Point) -> Curvature:
@@ -131,11 +134,13 @@ def _curvature(channels: ScaledChannels, point: _Point) -> Curvature:
     strength = strength + CURVATURE_FLOOR * strength.mean(1, keepdim=True)
     beam_strength = (1 - weights[:, :1]).expand(-1, point.beams.shape[1], 1)
     inverse_diagonal = (torch.cat([beam_strength, strength], 1) + 1e-30).reciprocal()
-    # One stiff direction for each real number that Eve hears.
+    # One row of the Jacobian for each real number that Eve hears.
     rows = point.signal.shape[1]
     axes = torch.eye(
         2 * _BEAMS * rows, dtype=inverse_diagonal.dtype, device=inverse_diagonal.device
     )
     axes = torch.view_as_complex(axes[2 * _BEAMS :].unflatten(1, (rows, _BEAMS, 2)))
-    stiff = [_slope(channels, *point[:3], axis * (-weights[:, 1:2]).sqrt()) for axis in axes]
-    return stiffened(inverse_diagonal.expand(-1, -1, 2 * _BEAMS).flatten(1), torch.stack(stiff, 1))
+    jacobian = [_slope(channels, *point[:3], axis * (-weights[:, 1:2]).sqrt()) for axis in axes]
+    return gauss_newton(
+        inverse_diagonal.expand(-1, -1, 2 * _BEAMS).flatten(1), torch.stack(jacobian, 1)
+    )

@@ -6,11 +6,12 @@ import math
 import torch
 from torch import Tensor
 
-from ...eager import never_compiled, outside_transforms
+from ...common.eager import never_compiled, outside_transforms
+from ...common.memory import check_batch_fits
 from ...layers.beamformer import BeamformerLayer
 from ...layers.channels import ScaledChannels, path_amplitudes, scale
-from ...memory import check_batch_fits
-from ...problem import Problem, check_papers_model, check_problem, mask_invalid
+from ...model.batches import mask_invalid
+from ...model.problem import Problem, check_papers_model, check_problem
 from ..chunking import bound_bytes, interior_bytes, map_chunks, within_budget
 from ..loop import take
 from ..methods import BEST

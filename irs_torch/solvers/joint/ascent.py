@@ -1,22 +1,23 @@
 """L-BFGS on the whole design, in the stop loop that all torch methods share."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...layers.beamformer import Beam
+from ...common.tuning import MAX_TURN, PATIENCE
 from ...layers.channels import ScaledChannels
 from ...layers.curvature import Curvature, turn
-from ...layers.linalg import inner, norm, normalise
-from ...outcome import Design, Outcome, Start, StopRule
-from ...problem import Problem
-from ...tuning import MAX_TURN, PATIENCE
-from ..lbfgs import Lbfgs, choose
-from ..loop import Iterate, iterate_until_stopped
-from .first_design import first_design
-from .objective import Evaluation, Shape, as_slope, curvature, evaluate, gradients
+from ...layers.linalg import norm, normalise
+from ...model.outcome import Start
+from ...model.problem import Problem
+from ...model.solution import Solution
+from ..lbfgs import Lbfgs
+from ..loop import Iteration, Step
+from ..options import Options
+from .first_beams import first_beams
+from .objective import Shape, as_slope, curvature, evaluate, gradients
 from .streams import orthogonal_streams
 
 # The worst Eve is smoothed at a temperature, in bits, that falls when gains are small beside it.
@@ -25,126 +26,109 @@ _REFIT_INTERVAL = 3
 _BITS = 1 / math.log(2)
 
 
-_ONE_BEAM = Design()
+def run(problem: Problem, start: Start, options: Options) -> Solution:
+    return Ascent(problem, options).solution(start)
 
 
-def run(
-    problem: Problem, start: Start, rule: StopRule, design: Design = _ONE_BEAM,
-    free: Tensor | bool = True, first: Tensor | None = None,
-) -> Outcome:  # fmt: skip
-    """`free` says which phases may move, and `first` is a ``[V, Z]`` to begin with."""
-    shape = Shape(problem.bob_antennas, problem.eves, design.streams, problem.leakage == "worst")
-    ascent = _Ascent(shape, design.artificial_noise, free, first)
-
-    def finish(masked: Problem, valid: Tensor, theta: Tensor, x: Tensor, *rest: Any) -> Outcome:
-        x = x.unflatten(1, (problem.antennas, -1))
-        precoder, noise = orthogonal_streams(x[..., : design.streams]), x[..., design.streams :]
-        return Outcome.of_precoder(
-            masked, valid, theta, precoder, noise if design.artificial_noise else None, *rest
-        )
-
-    return iterate_until_stopped(ascent, problem, start, rule, finish)
-
-
-def run_fixed_phases(problem: Problem, start: Start, rule: StopRule, design: Design) -> Outcome:
-    return run(problem, start, rule, design, free=False)
+def run_fixed_phases(problem: Problem, start: Start, options: Options) -> Solution:
+    return Ascent(problem, options, free=False).solution(start)
 
 
 class _Point(NamedTuple):
     x: Tensor
     theta: Tensor
-    smoothed: Tensor
+    value: Tensor  # the smoothed objective, in nats like the true one
     objective: Tensor
     slope: Tensor
+    curvature: Curvature
 
 
-class _Memory(NamedTuple):
+class _State(NamedTuple):
     point: _Point
     lbfgs: Lbfgs
-    model: Curvature
     temperature: Tensor  # in nats, (B, 1)
     cooled: Tensor  # whether `point` was scored at an earlier temperature, (B,)
     free: Tensor
     made: int
 
+    @property
+    def objective(self) -> Tensor:
+        return self.point.objective * _BITS
 
-class _Ascent:
-    """One iteration tries one step, and keeps it only if the smoothed objective rises."""
+    @property
+    def answer(self) -> tuple[Tensor, Tensor]:
+        return self.point.theta, self.point.x
+
+
+class Ascent(Iteration[_State]):
+    """`free` says which phases may move, and `initial` is a ``[V, Z]`` to begin with."""
 
     patience = PATIENCE
 
     def __init__(
-        self, shape: Shape, artificial_noise: bool, free: Tensor | bool, first: Tensor | None
-    ) -> None:
-        self.shape, self.artificial_noise, self.free, self.first = (
-            shape,
-            artificial_noise,
-            free,
-            first,
-        )
-        self.smoothing = shape.worst and shape.eves > 1
+        self, problem: Problem, options: Options, free: Tensor | bool = True,
+        initial: Tensor | None = None,
+    ) -> None:  # fmt: skip
+        super().__init__(problem, options)
+        streams, worst = options.streams_for(problem), problem.leakage == "worst"
+        self.shape = Shape(problem.bob_antennas, problem.eves, streams, worst)
+        self.free, self.initial = free, initial
 
-    def begin(self, channels: ScaledChannels, theta: Tensor) -> Iterate:
-        x = first_design(channels.effective(theta), self.shape, self.artificial_noise)
-        if self.first is not None:
-            given = self.first.to(x.dtype).nan_to_num(0, 0, 0)
+    def solution(self, start: Start) -> Solution:
+        return self.outcome(start).solution(with_precoder=True)
+
+    def split(self, beams: Tensor) -> tuple[Tensor, Tensor | None]:
+        precoder, noise = beams.tensor_split([self.shape.streams], -1)
+        return orthogonal_streams(precoder), noise if self.options.artificial_noise else None
+
+    def begin(self, channels: ScaledChannels, theta: Tensor) -> _State:
+        x = first_beams(channels.effective(theta), self.shape, self.options.artificial_noise)
+        if self.initial is not None:
+            given = self.initial.to(x.dtype).nan_to_num(0, 0, 0)
             x = given.where(norm(given.flatten(1))[..., None] > 0, x)
         free = torch.ones_like(theta.real, dtype=torch.float64) * self.free
         free = torch.nn.functional.pad(free, (2 * x.shape[1:].numel() + 1, 0), value=1)
         temperature = torch.full_like(free[:, :1], FIRST_TEMPERATURE / _BITS)
-        point, found, local, movable = self._score(channels, x, theta, temperature, free)
-        model = curvature(found, x, local, temperature, movable, self.shape)
-        cooled = torch.zeros_like(point.smoothed, dtype=torch.bool)
-        return _iterate(
-            _Memory(point, Lbfgs.fresh(point.slope), model, temperature, cooled, free, 0)
-        )
+        point = self._score(channels, x, theta, temperature, free, None)
+        cooled = torch.zeros_like(point.value, dtype=torch.bool)
+        return _State(point, Lbfgs.fresh(point), temperature, cooled, free, 0)
 
-    def advance(self, channels: ScaledChannels, iterate: Iterate) -> tuple[Iterate, Tensor]:
-        point, lbfgs, model, temperature, cooled, free, made = iterate.memory
-        step = lbfgs.propose(point.slope, model.solve, MAX_TURN) * ~cooled[:, None]
-        x, theta = _moved(point, step)
-        trial, found, local, movable = self._score(channels, x, theta, temperature, free)
-        gain = trial.smoothed - point.smoothed
-        accepted = (gain > 0) | cooled
-        if (made + 1) % _REFIT_INTERVAL == 0:
-            model = choose(
-                accepted, curvature(found, x, local, temperature, movable, self.shape), model
-            )
-        lbfgs = lbfgs.learn(step, point.slope - trial.slope, accepted, model.solve)
-        # A rejected step is judged by what it promised, so it is not taken for convergence.
-        progress = gain.where(accepted, inner(step, point.slope)[:, 0].abs())
-        if self.smoothing:
+    def advance(self, channels: ScaledChannels, state: _State) -> Step[_State]:
+        point, lbfgs, temperature, cooled, free, made = state
+        model = point.curvature if (made + 1) % _REFIT_INTERVAL else None
+        point, lbfgs, verdict = lbfgs.climb(
+            point,
+            lambda step: self._score(
+                channels, *_moved(state.point, step), temperature, free, model
+            ),
+            MAX_TURN,
+            rescored=cooled,
+        )
+        progress = verdict.progress()
+        if self.shape.worst and self.shape.eves > 1:
             warm = temperature[:, 0] > 1.01 * LAST_TEMPERATURE / _BITS
             settled = warm & ~cooled & (progress < _SMALL_BESIDE * temperature[:, 0])
             progress, cooled = progress.masked_fill(warm | cooled, math.inf), settled
             temperature = (temperature * _COOLING).where(settled[:, None], temperature)
-        kept = choose(accepted, trial, point)
-        return _iterate(
-            _Memory(kept, lbfgs, model, temperature, cooled, free, made + 1)
-        ), progress * _BITS
+        return _State(point, lbfgs, temperature, cooled, free, made + 1), progress * _BITS, None
 
     def _score(
-        self, channels: ScaledChannels, x: Tensor, theta: Tensor, temperature: Tensor, free: Tensor
-    ) -> tuple[_Point, Evaluation, Tensor, Tensor]:
-        """The point, its evaluation, the gradient along the phasors, and what may move from it."""
+        self, channels: ScaledChannels, x: Tensor, theta: Tensor, temperature: Tensor, free: Tensor,
+        model: Curvature | None,
+    ) -> _Point:  # fmt: skip
+        """Without a `model` of the curvature, it fits one."""
         found = evaluate(channels, x, theta, temperature, self.shape)
         bob = gradients(found, found.bob, torch.ones_like(temperature))
-        on_x, local = (
-            ours - hers
-            for ours, hers in zip(bob, gradients(found, found.eves, found.shares), strict=True)
-        )
+        eves = gradients(found, found.eves, found.shares)
+        on_x, local = bob[0] - eves[0], bob[1] - eves[1]
         slope, power = as_slope(x, on_x, local.imag)[:, 0], 2 * x.shape[1:].numel()
         # Less than full power can pay against several Eves. At a negative rate it would end in
         # silence, where later phases might have made the rate positive.
         reduced = (norm(x.flatten(1))[:, 0] < 1 - 1e-9) | (slope[:, power] < 0)
         movable = free.clone()
         movable[:, power] = reduced & (found.objective > 0) & (self.shape.eves > 1)
-        return (
-            _Point(x, theta, found.smoothed, found.objective, slope * movable),
-            found,
-            local[:, 0],
-            movable,
-        )
+        model = model or curvature(found, x, local[:, 0], temperature, movable, self.shape)
+        return _Point(x, theta, found.smoothed, found.objective, slope * movable, model)
 
 
 def _moved(point: _Point, step: Tensor) -> tuple[Tensor, Tensor]:
@@ -155,10 +139,3 @@ def _moved(point: _Point, step: Tensor) -> tuple[Tensor, Tensor]:
     x = direction * (length * log_norm.exp()).clamp_max(1)
     turned = turn(point.theta, angles.to(point.theta.real.dtype))
     return x.view_as(point.x), turned.where(angles != 0, point.theta)
-
-
-def _iterate(memory: _Memory) -> Iterate:
-    point = memory.point
-    return Iterate(
-        point.theta, Beam(point.x.flatten(1), point.objective, point.objective * _BITS), memory
-    )

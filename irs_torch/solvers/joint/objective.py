@@ -10,11 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...common.tuning import CURVATURE_FLOOR
 from ...layers.channels import ScaledChannels
-from ...layers.curvature import Curvature, stiffened
-from ...layers.linalg import as_pairs, identity_like, inner, norm
-from ...rate import gram_factor, log_determinant
-from ...tuning import CURVATURE_FLOOR
+from ...layers.curvature import Curvature, gauss_newton
+from ...layers.linalg import as_pairs, identity_like, inner, inverse_factor, norm
+from ...model.rate import gram_factor
 
 
 class Shape(NamedTuple):
@@ -82,12 +82,12 @@ def _listen(effective: Tensor, outgoing: Tensor, x: Tensor, streams: int) -> Lis
 
 
 def _log_determinant(signal: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    factor, excess = gram_factor(signal)
+    factor, nats = gram_factor(signal)
     if signal.shape[-2] == 1:
         whiten = factor.reciprocal()
-        return log_determinant(excess), signal * whiten.square(), whiten
-    whiten = torch.linalg.solve_triangular(factor, identity_like(factor), upper=False)
-    return log_determinant(excess), whiten.mH @ (whiten @ signal), whiten
+        return nats, signal * whiten.square(), whiten
+    whiten = inverse_factor(factor)
+    return nats, whiten.mH @ (whiten @ signal), whiten
 
 
 def _times(grouped: Tensor, matrix: Tensor) -> Tensor:
@@ -133,9 +133,11 @@ def curvature(
     worst Eves' rates. `free` is 0 for an entry that must not move.
     """
     weights = (2 * found.shares).sqrt()[..., None, None]
-    stiff = [_signal_rows(found, found.eves, found.eves.whiten * weights, x, slice(shape.streams))]
+    jacobian = [
+        _signal_rows(found, found.eves, found.eves.whiten * weights, x, slice(shape.streams))
+    ]
     if x.shape[-1] > shape.streams:
-        stiff.append(
+        jacobian.append(
             _signal_rows(
                 found, found.bob, found.bob.whiten_noise * 2**0.5, x, slice(shape.streams, None)
             )
@@ -144,8 +146,8 @@ def curvature(
         on_x, on_phases = gradients(found, found.eves, None)
         slopes = as_slope(x, on_x, on_phases.imag)
         mean = found.shares[:, None] @ slopes
-        stiff.append((slopes - mean) * (found.shares / temperature).sqrt()[..., None])
-    rows = torch.cat(stiff, 1) * free[:, None]
+        jacobian.append((slopes - mean) * (found.shares / temperature).sqrt()[..., None])
+    rows = torch.cat(jacobian, 1) * free[:, None]
     if rows.shape[1] > rows.shape[2]:  # fewer rows can have the same Gram matrix
         gram = rows.mT @ rows
         rows = torch.linalg.cholesky_ex(gram + identity_like(gram) * (1e-12 * gram + 1e-200)).L.mT
@@ -155,15 +157,18 @@ def curvature(
         gradients(found, found.bob, torch.ones_like(found.shares[:, :1]))[0],
         found.eves.rate,
     )
-    bend = (
+    radial_curvature = (
         norm(on_bob.flatten(1)) * norm(x.flatten(1))
         + 2 * inner(found.shares, on_eves).clamp(0, 0.1)
         + 1e-100
     )
     strength = local.abs()
-    diagonal = strength + (CURVATURE_FLOOR * strength.mean(-1, keepdim=True) + 1e-9 * bend)
-    return stiffened(
-        free / torch.cat([bend.expand(-1, 2 * x.shape[1:].numel() + 1), diagonal], -1), rows
+    diagonal = strength + (
+        CURVATURE_FLOOR * strength.mean(-1, keepdim=True) + 1e-9 * radial_curvature
+    )
+    return gauss_newton(
+        free / torch.cat([radial_curvature.expand(-1, 2 * x.shape[1:].numel() + 1), diagonal], -1),
+        rows,
     )
 
 

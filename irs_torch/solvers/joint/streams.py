@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ...layers.linalg import inner, unit
-from ...rate import energy
+from ...model.rate import energy
 
 
 def orthogonal_streams(precoder: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from ....tuning import TIED_GAP
+from ....common.tuning import TIED_GAP
 from ..simd.lanes import conj, inverse_root, real_part, squared
 from ..simd.masks import where
 from ..simd.tables import zero

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ....problem import Problem
+from ....model.problem import Problem
 from ..arrays import Inputs, as_array, as_matrices
 from ..compiling import Kernel, Recipe, compiled
 from ..simd.masks import SLOTS
@@ -46,7 +46,7 @@ def _forward(
     taped: bool,
 ) -> tuple[Arrays, int]:
     count, _, elements = inputs.sizes[:3]
-    history = np.empty((count, layers + 1), inputs.real)
+    history: np.ndarray = np.empty((count, layers + 1), inputs.real)
     tape = np.empty((count, layers + 1 if taped else 0, elements + 1), inputs.dtype)
     outputs = *inputs.outputs()[:2], history, tape
     given = inputs.arrays[0][:0] if start is None else as_matrices(as_array(start)[..., None, :])
@@ -69,7 +69,8 @@ def _backward(
         *inputs.arrays,
         _or_empty(steps, inputs.real),
         np.ascontiguousarray(as_array(tape)),
-        *map(_or_empty, given, (inputs.dtype, inputs.dtype, inputs.real)),
+        *(_or_empty(each, inputs.dtype) for each in given[:2]),
+        _or_empty(given[2], inputs.real),
         *(_or_empty(link, inputs.dtype, 3) for link in of_links),
         _or_empty(of_powers, inputs.real),
         _or_empty(of_start, inputs.dtype),

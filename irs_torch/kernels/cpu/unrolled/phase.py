@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ....tuning import FAINTEST_PATHS, FLATTEST_CROSSING
+from ....common.tuning import FAINTEST_PATHS, FLATTEST_CROSSING
 from ..phase import (
     Scaling,
     aim,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from ....tuning import TIED_GAP
+from ....common.tuning import TIED_GAP
 from ..algebra import (
     Many,
     Pair,

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from ....problem import Problem
+from ....model.problem import Problem
 from ..launch import check_launch, launch
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from ....tuning import FAINTEST_PATHS, FLATTEST_CROSSING
+from ....common.tuning import FAINTEST_PATHS, FLATTEST_CROSSING
 from ..algebra import (
     Many,
     Pair,

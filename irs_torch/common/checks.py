@@ -1,0 +1,85 @@
+"""Argument checks that say what was given and what fits."""
+
+import math
+import sys
+import warnings
+from collections.abc import Iterable
+from numbers import Integral, Real
+
+import torch
+
+_INSIDE = ("irs_torch", "torch", "dataclasses")
+
+
+def warn(message: str) -> None:
+    """Warn at the line that called the library. Traced code stays silent, and so in one graph."""
+    if torch.compiler.is_compiling():
+        return
+    frame, depth = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _INSIDE:
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, stacklevel=depth)
+
+
+def check_integer(name: str, value: object, low: int = 0, high: int | None = None) -> int:
+    if isinstance(value, (int, Integral)) and not isinstance(value, bool):
+        number = int(value)
+        if low <= number and (high is None or number <= high):
+            return number
+    span = f"of at least {low}" if high is None else f"from {low} to {high}"
+    raise ValueError(f"{name} must be a whole number {span}, got {value!r}")
+
+
+def check_number(
+    name: str, value: object, low: float = -math.inf, *, positive: bool = False
+) -> float:
+    if isinstance(value, (float, Real)) and not isinstance(value, bool):
+        number = float(value)
+        if math.isfinite(number) and number >= low and (number > 0 or not positive):
+            return number
+    kind = "a positive, finite number" if positive else "a finite number"
+    span = f" of at least {low:g}" if math.isfinite(low) else ""
+    raise ValueError(f"{name} must be {kind}{span}, got {value!r}")
+
+
+def check_flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError(f"{name} must be True or False, got {value!r}")
+    return value
+
+
+def check_choice(name: str, value: object, choices: Iterable[str]) -> str:
+    choices = list(choices)
+    if isinstance(value, str) and value in choices:
+        return value
+    raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+
+
+def check_dtype(dtype: object) -> torch.dtype:
+    if isinstance(dtype, torch.dtype) and dtype in (torch.complex64, torch.complex128):
+        return dtype
+    raise ValueError(f"dtype must be torch.complex64 or torch.complex128, got {dtype!r}")
+
+
+def dtype_name(dtype: torch.dtype) -> str:
+    return str(dtype).removeprefix("torch.")
+
+
+def check_device(device: str | torch.device) -> torch.device:
+    try:
+        parsed = torch.device(device)
+    except RuntimeError:
+        raise ValueError(f"device must be like 'cpu', 'cuda' or 'cuda:1', got {device!r}") from None
+    if parsed.type == "cuda":
+        if not torch.cuda.is_available():
+            raise ValueError(f"device is '{device}', but CUDA is not available here; use 'cpu'")
+        if (parsed.index or 0) >= (count := torch.cuda.device_count()):
+            raise ValueError(f"device is '{device}', but the last GPU is 'cuda:{count - 1}'")
+    elif parsed.type == "mps":
+        raise ValueError("device 'mps' has no float64, which the W step needs; use 'cpu' or 'cuda'")
+    elif parsed.type not in ("cpu", "meta"):
+        try:
+            torch.empty(0, dtype=torch.float64, device=parsed)
+        except Exception:  # each absent backend raises its own kind
+            raise ValueError(f"device '{device}' is not available here; use 'cpu'") from None
+    return parsed

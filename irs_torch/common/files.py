@@ -1,0 +1,86 @@
+"""Paths: finding inputs, and writing files that appear whole or not at all."""
+
+import os
+import secrets
+import tempfile
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import filelock
+
+from .checks import warn
+
+PathLike = str | os.PathLike[str]
+_LOCK = ".lock"
+
+
+def bundled_folder(name: str) -> Path:
+    """`train` or `checkpoints`: inside the package when installed, beside it in a checkout."""
+    package = Path(__file__).parents[1]
+    return package / name if (package / name).is_dir() else package.parent / name
+
+
+def existing_file(path: PathLike) -> Path:
+    path = Path(path).expanduser()
+    if not path.is_file():
+        fault = "is a folder, not a file" if path.is_dir() else "does not exist"
+        raise FileNotFoundError(f"{path} {fault}; check the path")
+    return path
+
+
+def check_output(path: Path, suffixes: Collection[str], inputs: Iterable[PathLike] = ()) -> None:
+    """Find out before any work that `path` can be written, and is none of the inputs."""
+    if path.suffix.lower() not in suffixes:
+        raise ValueError(f"the output {path} must end in one of {', '.join(suffixes)}")
+    if path.is_dir():
+        raise ValueError(f"the output {path} is a folder; give a file name")
+    if path.exists() and any(path.samefile(existing_file(source)) for source in inputs):
+        raise ValueError(f"the output {path} would overwrite an input; choose another name")
+    try:
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        raise ValueError(
+            f"cannot write {path}: {error.strerror}; create the folder {path.parent} or choose "
+            "another"
+        ) from None
+
+
+@contextmanager
+def atomic_path(path: PathLike) -> Iterator[Path]:
+    """A temporary name that replaces `path` once the block has ended without an error."""
+    path = Path(path)
+    temporary = path.with_name(f".{path.stem[:100]}.{secrets.token_hex(4)}.tmp")
+    try:
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+@contextmanager
+def locked_folder(folder: Path) -> Iterator[None]:
+    """Make `folder` and keep other processes out of it. If it is left empty, it is removed.
+
+    The system drops the lock of a killed process, so none is ever stale.
+    """
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(folder / _LOCK, timeout=0)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise ValueError(
+            f"another process is working in {folder}; wait for it, or choose another --output"
+        ) from None
+    except NotImplementedError:
+        warn(f"{folder} cannot be locked on this file system; run one process at a time in it")
+    try:
+        yield
+    finally:
+        with suppress(OSError):  # while it is held, so that no other process can hold it too
+            (folder / _LOCK).unlink()
+        lock.release()
+        with suppress(OSError):
+            folder.rmdir()

@@ -1,0 +1,136 @@
+"""The axes of variables that have standard names, from their shapes. It never guesses."""
+
+import itertools
+from collections.abc import Sequence
+
+from ...model.cascades import antenna_axes
+from ...model.fields import DIRECT_LINKS
+from ...model.receivers import Receivers
+from ..formats.variable import Variable
+from .syntax import CASCADES, FILE_AXES, LinkSpec
+from .view import LinkView
+
+_READINGS_SHOWN = 4
+
+
+def link_fix(name: str) -> str:
+    blocked = f", or --link {name}=none if it is blocked" if name in (*DIRECT_LINKS, "h_ie") else ""
+    return f"map it with --link {name}=VARIABLE:AXES{blocked}"
+
+
+def only_reading(
+    mapped: list[LinkView], standard: dict[str, Variable], own_format: bool, receivers: Receivers
+) -> list[LinkView]:
+    bob_antennas = receivers.bob_antennas
+    for view in mapped:
+        if "K" in FILE_AXES[view.name] and view.size("K") != bob_antennas:
+            has = "Bob has one antenna" if bob_antennas == 1 else f"bob_antennas is {bob_antennas}"
+            raise ValueError(
+                f"for {view.name}, {view.variable} has {view.size('K')} along K, but {has}; pick "
+                "one with an index, or name that axis K and give --bob-antennas"
+            )
+    options = [_options(name, variable, bob_antennas) for name, variable in standard.items()]
+    if all(name in standard for name in CASCADES):
+        if not cascade_axes(standard, receivers)[1]:
+            options[1] = [view for view in options[1] if "M" not in view.labels] or options[1]
+        # Nothing else tells their two ends apart.
+        own_format = own_format or not standard[CASCADES[0]].matlab
+    readings = [[*mapped, *views] for views in itertools.product(*options)]
+    fitting = [views for views in readings if _fits(views)]
+    if not fitting:
+        sizes_of(readings[0])  # raises, and says which sizes disagree
+    if fitting[0] == readings[0] and all(map(_is_native, fitting[0][len(mapped) :])):
+        # Problem's own layout fits. Only a rival that is as regular casts doubt on it.
+        rivals = [views for views in fitting[1:] if _is_regular(views[len(mapped) :])]
+        fitting = fitting[:1] if own_format else [fitting[0], *rivals]
+    distinct = {tuple(map(_meaning, views)): views for views in fitting}
+    if len(distinct) == 1:
+        return fitting[0]
+    likeliest = sorted(distinct.values(), key=lambda views: not _is_regular(views))
+    choices = [
+        " ".join(
+            f"--link {v.name}={v.variable.name}:{v.labels.replace('.', '')}"
+            for v in views[len(mapped) :]
+        )
+        for views in likeliest[:_READINGS_SHOWN]
+    ]
+    files = ", ".join(dict.fromkeys(str(each.path) for each in standard.values()))
+    raise ValueError(
+        f"the shapes in {files} allow {len(distinct)} readings; choose one, such as\n  "
+        + "\n  ".join(choices)
+    )
+
+
+def cascade_axes(standard: dict[str, Variable], receivers: Receivers) -> tuple[bool, bool]:
+    """Whether Bob's cascade and Eve's have an axis of antennas, as `from_cascades` would say."""
+    bob, eve = (standard.get(name, standard[CASCADES[0]]).shape for name in CASCADES)
+    return antenna_axes(bob, eve, receivers)
+
+
+def _options(name: str, variable: Variable, bob_antennas: int) -> list[LinkView]:
+    """The ways to read a variable with a standard name, Problem's own first."""
+    matrix = FILE_AXES[name]
+    row_optional = name != "h_ai"
+    layouts = [matrix, "B" + matrix, matrix + "B"]
+    layouts += [matrix[1:], "B" + matrix[1:], matrix[1:] + "B"] if row_optional else []
+    views = [
+        LinkView.of(LinkSpec(name, variable.name, axes=axes), variable)
+        for axes in layouts
+        if len(axes) == len(variable.shape)
+        and not (variable.stacked and axes[0] != "B")
+        and (
+            "K" not in matrix
+            or bob_antennas == (variable.shape[axes.index("K")] if "K" in axes else 1)
+        )
+    ]
+    if not views:
+        raise ValueError(
+            f"{variable} does not fit {name}, which is (B, {', '.join(FILE_AXES[name])}); "
+            + f"if K is not {bob_antennas}, give --bob-antennas (bob_antennas=), or "
+            * ("K" in matrix)
+            + link_fix(name)
+        )
+    return views
+
+
+def _is_native(view: LinkView) -> bool:
+    axes, labels = FILE_AXES[view.name], view.labels.removeprefix("B")
+    return labels == axes or (view.name in CASCADES and labels == axes[1:])
+
+
+def _is_regular(views: Sequence[LinkView]) -> bool:
+    """Whether the batch is at the same end of every link that has one."""
+    batched = [view.labels for view in views if view.size("B") > 1]
+    return all(each[0] == "B" for each in batched) or all(each[-1] == "B" for each in batched)
+
+
+def _meaning(view: LinkView) -> str:
+    """Labels of axes of size 1 make no difference."""
+    return "".join(label for label in view.labels if view.size(label) != 1 and label != ".")
+
+
+def _fits(views: Sequence[LinkView]) -> bool:
+    try:
+        sizes_of(views)
+    except ValueError:
+        return False
+    # Eve's rows can be samples only where Bob has as many; otherwise they are her antennas.
+    bob = max((view.size("B") for view in views if view.name[-1] != "e"), default=1)
+    eves = [
+        view for view in views if view.name[-1] == "e" and view.variable.name.lower() == view.name
+    ]
+    return all({"M", "E"} & set(view.labels) or view.size("B") in (1, bob) for view in eves)
+
+
+def sizes_of(views: Sequence[LinkView]) -> dict[str, int]:
+    setters: dict[str, LinkView] = {}
+    for view in views:
+        for axis in FILE_AXES[view.name].replace("K", "") + "B" * (view.size("B") != 1):
+            first = setters.setdefault(axis, view)
+            if first.size(axis) != view.size(axis):
+                raise ValueError(
+                    f"sizes disagree: {axis} is {first.size(axis)} for {first.name} "
+                    f"({first.variable}) but {view.size(axis)} for {view.name} ({view.variable}); "
+                    "name the axes with --link NAME=VARIABLE:AXES, or give --bob-antennas"
+                )
+    return {axis: setters[axis].size(axis) if axis in setters else 1 for axis in "BLNM"}

@@ -1,0 +1,1 @@
+"""What is solved: problems, their channels, solutions and rates."""

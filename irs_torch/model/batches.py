@@ -1,0 +1,71 @@
+"""Taking a batch apart, putting one together, and keeping its invalid samples harmless."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.data._utils.collate import default_collate_fn_map
+
+from ..common.memory import check_batch_fits
+from .fields import LINKS, can_read
+from .problem import Problem, map_fields, with_tensors
+
+
+def flat_slice(problem: Problem, start: int, stop: int) -> Problem:
+    """Samples `start` to `stop` of the flattened batch, without copying the rest."""
+    batch = problem.batch_shape
+    if len(batch) <= 1:
+        return map_fields(
+            problem, lambda tensor, tail: tensor.reshape(batch.numel(), *tail)[start:stop]
+        )
+    positions = torch.arange(start, min(stop, batch.numel()), device=problem.device)
+    if batch.numel() == 0:
+        return map_fields(problem, lambda tensor, tail: tensor.reshape(0, *tail))
+    return problem[torch.unravel_index(positions, batch)]
+
+
+def flat_chunks(problem: Problem, size: int) -> Iterator[tuple[int, Problem]]:
+    """Each chunk of the flattened batch with its offset. An empty batch is one empty chunk."""
+    for start in range(0, max(problem.batch_shape.numel(), 1), size):
+        yield start, flat_slice(problem, start, start + size)
+
+
+def mask_invalid(problem: Problem, usable: Tensor | None = None) -> tuple[Problem, Tensor]:
+    """Blank the samples that hold NaN or infinity or are not `usable`, and say which are valid.
+
+    Blanking comes before any arithmetic, since a NaN masked later still reaches the gradients
+    of tensors that the batch shares.
+    """
+    links, powers = problem.tensors[: len(LINKS)], problem.tensors[len(LINKS) :]
+    if can_read(problem.power):
+        sample_bytes = sum(link.shape[-2] * link.shape[-1] * link.itemsize for link in links)
+        check_batch_fits(problem.batch_shape, sample_bytes, problem.device)
+    # x * 0 is 0 for finite x and NaN otherwise; the log does the same for "positive".
+    marks = [(link.detach() * 0).sum((-2, -1)).real for link in links]
+    marks += [watts.detach().log() * 0 for watts in powers]
+    valid = sum(marks[1:], marks[0]) == 0
+    if usable is not None:
+        valid = valid & usable
+    blanked = [link.where(valid[..., None, None], 0) for link in links]
+    return with_tensors(problem, blanked + [watts.where(valid, 1) for watts in powers]), valid
+
+
+def joined(problems: Sequence[Problem], join: Callable[[Any], Tensor] = torch.cat) -> Problem:
+    fields = zip(*(problem[...].tensors for problem in problems), strict=True)
+    return with_tensors(problems[0], map(join, fields))
+
+
+def _collate(problems: Sequence[Problem], **_: Any) -> Problem:
+    """Stack problems along a new first axis, for a `DataLoader`."""
+    kinds = {repr(problem) for problem in problems}
+    if len(kinds) > 1:
+        raise ValueError(
+            f"a batch needs problems of one size and dtype, got {' and '.join(sorted(kinds))}; "
+            "group them with a batch_sampler"
+        )
+    return joined(problems, torch.stack)
+
+
+# The table that torch documents for extending `default_collate`.
+default_collate_fn_map[Problem] = _collate

@@ -1,0 +1,102 @@
+"""From the cascades ``diag(h_ib) h_ai`` and ``diag(h_ie) h_ai`` to three links that give them."""
+
+import torch
+from torch import Tensor
+
+from ..common.checks import warn
+from .fields import DIRECT_LINKS, Array, as_tensor
+from .receivers import Receivers
+
+# As shares of a cascade's norm. Rounding to single precision leaves 1e-7, and to four digits 1e-3.
+_EXACT, _TOLERANCE = 1e-5, 3e-3
+Shape = tuple[int, ...]
+
+
+def with_antenna_axes(
+    cascade_bob: Array,
+    cascade_eve: Array,
+    h_ab: Array | None,
+    h_ae: Array | None,
+    receivers: Receivers,
+) -> tuple[Tensor, Tensor]:
+    """Both as ``(..., antennas, L, N)``."""
+    bob, eve = as_tensor("cascade_bob", cascade_bob), as_tensor("cascade_eve", cascade_eve)
+    for name, cascade in (("cascade_bob", bob), ("cascade_eve", eve)):
+        if cascade.ndim < 2 or cascade.shape[-2:] != bob.shape[-2:] or 0 in cascade.shape[-2:]:
+            raise ValueError(
+                f"{name} has shape {tuple(cascade.shape)}, but both cascades must end in (L, N)"
+            )
+
+    direct = [
+        () if link is None else as_tensor(name, link).shape
+        for name, link in zip(DIRECT_LINKS, (h_ab, h_ae), strict=True)
+    ]
+    has_axis = antenna_axes(bob.shape, eve.shape, receivers, *direct)
+    bob, eve = (
+        x if has else x[..., None, :, :] for x, has in zip((bob, eve), has_axis, strict=True)
+    )
+    if min(bob.ndim, eve.ndim) < 3 or bob.shape[-3] != receivers.bob_rows:
+        raise ValueError(
+            f"with {receivers}, cascade_bob {tuple(bob.shape)} and cascade_eve "
+            f"{tuple(eve.shape)} must be (..., antennas, L, N)"
+        )
+    return bob, eve
+
+
+def antenna_axes(
+    bob: Shape, eve: Shape, receivers: Receivers, h_ab: Shape = (), h_ae: Shape = ()
+) -> tuple[bool, bool]:
+    """Whether cascades of these shapes have one. The direct links tell, or else the other."""
+
+    def has_axis(cascade: Shape, direct: Shape, otherwise: bool) -> bool:
+        if len(direct) < 2 or len(cascade) < 3:
+            return otherwise and len(cascade) > 2
+        return direct[-2] > 1 or (cascade[-3] == 1 and len(cascade) > len(direct))
+
+    bobs = receivers.bob_rows > 1 or has_axis(bob, h_ab, len(bob) == len(eve) > 2 and bob[-3] == 1)
+    return bobs, receivers.eves > 1 or has_axis(eve, h_ae, len(eve) >= len(bob) + (not bobs))
+
+
+def factor_cascades(bob: Tensor, eve: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """`h_ai`, with rows of unit norm, `h_ib` and `h_ie`, from cascades with antenna axes.
+
+    Each element's rows, one per receiving antenna, are multiples of its row of `h_ai`.
+    """
+    double = any(each.dtype in (torch.float64, torch.complex128) for each in (bob, eve))
+    try:
+        batch = torch.broadcast_shapes(bob.shape[:-3], eve.shape[:-3])
+    except RuntimeError:
+        raise ValueError(
+            f"the batches of cascade_bob {tuple(bob.shape[:-3])} and cascade_eve "
+            f"{tuple(eve.shape[:-3])} do not broadcast; each axis must agree or be 1"
+        ) from None
+    rows = torch.cat(
+        [each.to(torch.complex128).expand(batch + each.shape[-3:]) for each in (bob, eve)], -3
+    )
+    lengths = torch.linalg.vector_norm(rows.detach(), dim=-1, keepdim=True)
+    # Each antenna on its own scale, so that a weak one is held to the same accuracy.
+    sizes = torch.linalg.vector_norm(lengths, dim=-2, keepdim=True).clamp_min(1e-300)
+    strongest = (lengths / sizes).argmax(-3, keepdim=True)
+    length = lengths.take_along_dim(strongest, -3)
+    shared = rows.take_along_dim(strongest, -3) / length.where(length > 0, 1)
+    energy = (shared * shared.conj()).real.sum(-1).where(length[..., 0] > 0, 1)
+    outgoing = (rows * shared.conj()).sum(-1) / energy
+
+    missed = (rows - outgoing[..., None] * shared).detach() / sizes
+    misfit = torch.linalg.vector_norm(missed, dim=(-2, -1)).amax(-1)
+    if (unfit := misfit > _TOLERANCE).any():
+        raise ValueError(
+            f"cascade_bob and cascade_eve do not share their first hop in {int(unfit.sum()):,} of "
+            f"{unfit.numel():,} samples: a shared one misses them by up to "
+            f"{float(misfit[unfit].max()):.2g} of their norm, and {_TOLERANCE:g} is allowed. Check "
+            "their axes and conjugates; separate estimates of the two cannot be factored"
+        )
+    if (inexact := misfit > _EXACT).any():
+        warn(
+            f"cascade_bob and cascade_eve miss a shared first hop by up to "
+            f"{float(misfit[inexact].max()):.1g} of their norm, as rounded numbers do. Rates are "
+            "those of the links that share one; save more digits if Eve is nulled that deeply"
+        )
+    dtype = torch.complex128 if double else torch.complex64
+    h_ib, h_ie = outgoing.to(dtype).split([bob.shape[-3], eve.shape[-3]], -2)
+    return shared[..., 0, :, :].to(dtype), h_ib, h_ie

@@ -1,0 +1,74 @@
+"""Imperfect channel knowledge."""
+
+import torch
+
+from ..common.checks import check_integer, check_number
+from ..common.memory import check_batch_fits
+from ..common.random_numbers import normal_draws, resolve_seed
+from .fields import LINKS
+from .problem import Problem, assemble, check_problem, with_fields
+from .rate import energy
+from .receivers import Receivers
+
+EVES_LINKS = ("h_ie", "h_ae")
+
+
+def estimate_channels(
+    problem: Problem, nmse: float, seed: int | None = None, *, first: int = 0
+) -> Problem:
+    """The problem as an estimator sees it: every link plus white complex Gaussian error.
+
+    `nmse` is linear (0.01 is -20 dB): the error's expected energy over the link's own, per
+    sample. `first` is the position of the first sample in a longer run. Solve the estimate,
+    then score the solution on the truth with `Solution.rate_on`.
+    """
+    return with_errors(problem, LINKS, nmse, seed, first)
+
+
+def uncertain_eve(
+    estimate: Problem, nmse: float, draws: int = 64, seed: int | None = None, *, first: int = 0
+) -> Problem:
+    """The problem against `draws` Eves that might be the true one, whose mean rate is the leakage.
+
+    Each is the estimate of Eve's two links plus white error of `nmse` times that link's energy.
+    What a design promises on these draws is optimistic, so score it on others, from another `seed`.
+    """
+    check_problem(estimate)
+    draws = check_integer("draws", draws, 1)
+    if estimate.eves > 1 and estimate.leakage == "worst":
+        raise ValueError(
+            f"estimate has eves={estimate.eves}, of whom the worst counts, but the draws are "
+            "averaged; give it one Eve, or leakage='mean'"
+        )
+    drawn = with_errors(estimate, EVES_LINKS, nmse, seed, first, draws)
+    return assemble(
+        drawn.tensors, Receivers.of(drawn)._replace(eves=drawn.eves * draws, leakage="mean")
+    )
+
+
+def with_errors(
+    problem: Problem,
+    names: tuple[str, ...],
+    nmse: float,
+    seed: int | None,
+    first: int,
+    draws: int | None = None,
+) -> Problem:
+    """The links `names` plus error. With `draws`, as many versions of their rows follow."""
+    check_problem(problem)
+    nmse, first = check_number("nmse", nmse, 0), check_integer("first", first)
+    seed, batch, copies = resolve_seed(seed), problem.batch_shape, draws or 1
+    entries = sum(getattr(problem, name).shape[-2:].numel() for name in names)
+    check_batch_fits(batch, copies * entries * problem.dtype.itemsize, problem.device)
+    estimates = {}
+    for name in names:
+        # These streams follow the scenario's, so one seed can serve both, and then the draws too.
+        stream = LINKS.index(name) + len(LINKS) * (1 if draws is None else 2)
+        # Each Eve's error is in proportion to her own link.
+        link = getattr(problem, name).unflatten(-2, (problem.eves if name in EVES_LINKS else 1, -1))
+        shape = torch.Size([copies, *link.shape[-3:]])
+        error = normal_draws(seed, stream, first, batch.numel(), shape).reshape(batch + shape)
+        variance = nmse * energy(link.detach().flatten(-2).cdouble()) / shape[-2:].numel()
+        error = (variance.sqrt()[..., None, :, None, None] * error.to(link.device)).to(link)
+        estimates[name] = (link[..., None, :, :, :] + error).flatten(-4, -2)
+    return with_fields(problem, **estimates)

@@ -1,0 +1,158 @@
+"""A problem's eight tensors: their names, and the checks on what a user gives for them."""
+
+import itertools
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..common.checks import warn
+from .receivers import Receivers
+
+LINK_AXES = {"h_ai": "LN", "h_ib": "KL", "h_ie": "ML", "h_ab": "KN", "h_ae": "MN"}
+LINKS = tuple(LINK_AXES)
+DIRECT_LINKS = ("h_ab", "h_ae")
+POWERS = ("power", "noise_bob", "noise_eve")
+FIELDS = LINKS + POWERS
+_LONG_DOUBLES = {"g": np.dtype(float), "G": np.dtype(complex)}
+
+Array = Tensor | np.ndarray
+
+
+def as_tensor(name: str, value: object) -> Tensor:
+    if isinstance(value, Tensor):
+        return value
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} must be a rectangular array of numbers") from None
+    if array.dtype.kind not in "iufc":
+        raise TypeError(f"{name} must be a tensor or an array of numbers, got {value!r:.60}")
+    # Torch takes neither read-only memory, a foreign byte order nor long doubles.
+    dtype = _LONG_DOUBLES.get(array.dtype.char, array.dtype.newbyteorder("="))
+    array = np.require(array, dtype, ["C", "W"])
+    # Nor negative or broken strides, which NumPy overlooks along an axis of size 1.
+    odd = any(stride < 0 or stride % array.itemsize for stride in array.strides)
+    return torch.from_numpy(array.copy() if odd else array)
+
+
+def as_links(given: dict[str, Array | None], receivers: Receivers) -> dict[str, Tensor]:
+    bob_antennas, eves = receivers.bob_antennas, receivers.eves
+    links = {
+        name: as_tensor(name, link)
+        for name, link in given.items()
+        if link is not None or name in ("h_ai", "h_ib")
+    }
+    devices = {name: link.device for name, link in given.items() if isinstance(link, Tensor)}
+    if len(set(devices.values())) > 1:
+        found = ", ".join(f"{name} on {device}" for name, device in devices.items())
+        raise ValueError(f"all links must be on one device, got {found}; move them with .to()")
+    device = next(iter(devices.values()), torch.device("cpu"))
+    double = any(link.dtype in (torch.float64, torch.complex128) for link in links.values())
+    dtype = torch.complex128 if double else torch.complex64
+
+    sizes = {"K": bob_antennas}
+    if "h_ie" not in links:
+        sizes["M"] = links["h_ae"].shape[-2] if "h_ae" in links and links["h_ae"].ndim > 1 else eves
+    for name, (rows, columns) in ((name, tuple(axes)) for name, axes in LINK_AXES.items()):
+        if name not in links:
+            links[name] = torch.zeros(sizes[rows], sizes[columns], dtype=dtype, device=device)
+        shape = tuple(links[name].shape)
+        expected = f"(..., {sizes.get(rows, rows)}, {sizes.get(columns, columns)})"
+        if len(shape) < 2 or any(
+            size == 0 or size != sizes.setdefault(axis, size)
+            for axis, size in ((rows, shape[-2]), (columns, shape[-1]))
+        ):
+            lacks_axis = rows == "K" and shape[-1:] == (sizes[columns],)
+            fix = (
+                f"; Bob has one antenna, so pass {name}[..., None, :], or "
+                if bob_antennas == 1
+                else "; "
+            )
+            raise ValueError(
+                f"{name} has shape {shape}, but (..., {rows}, {columns}) = {expected} fits"
+                + (f"{fix}set bob_antennas to its rows" if lacks_axis else "")
+                + ("; L, N and M are at least 1" if 0 in shape[-2:] else "")
+            )
+    if sizes["M"] % eves:
+        raise ValueError(
+            f"h_ie has {sizes['M']} rows, which do not divide into eves={eves}; give each "
+            "Eve as many antennas, with zero rows for any that she lacks"
+        )
+    return {name: links[name].to(device, dtype) for name in LINKS}
+
+
+def as_power(name: str, value: object, link: Tensor) -> Tensor:
+    real = link.real.dtype
+    complaint = f"{name} must be positive and finite in {real}, in watts (see dbw_to_watts)"
+    if isinstance(value, (int, float)) and not isinstance(value, bool):
+        if not torch.finfo(real).tiny <= value <= torch.finfo(real).max:
+            raise ValueError(f"{complaint}, got {value!r}")
+        return torch.full((), value, dtype=real, device=link.device)
+    watts = as_tensor(name, value)
+    if watts.is_complex() or watts.dtype == torch.bool:
+        raise ValueError(f"{name} must be real, in watts, got {watts.dtype}")
+    if isinstance(value, Tensor) and value.ndim and value.device != link.device:
+        raise ValueError(
+            f"{name} is on the device {value.device} but the links are on {link.device}; "
+            "move it with .to()"
+        )
+    rounded = watts.to(real)
+    if can_read(rounded):
+        unfit = ~((rounded > 0) & (rounded < math.inf))
+        if unfit.any():
+            raise ValueError(f"{complaint}, got {watts[unfit][0].item()!r}")
+    return rounded.to(link.device)
+
+
+def can_read(tensor: Tensor) -> bool:
+    """Whether Python may look at a tensor's values without tracing or waiting for a device."""
+    return tensor.device.type == "cpu" and not torch.compiler.is_compiling()
+
+
+def check_batches(fields: dict[str, Tensor], eves: int) -> None:
+    shapes = {
+        name: each.shape[:-2] if name in LINKS else each.shape for name, each in fields.items()
+    }
+    batched = {name: shape for name, shape in shapes.items() if shape}
+    try:
+        batch = common_shape(list(batched.values()))
+    except RuntimeError:
+        found = ", ".join(f"{name} {tuple(shape)}" for name, shape in batched.items())
+        raise ValueError(
+            f"the batch shapes do not broadcast: {found}; each axis must agree or be 1"
+        ) from None
+    rows = fields["h_ie"].shape[-2]
+    if not shapes["h_ie"] and rows > eves == 1 and shapes["h_ib"] == batch == (rows,):
+        warn(
+            f"h_ie {tuple(fields['h_ie'].shape)} is read as one Eve with {rows} antennas. Pass "
+            "h_ie[None] to confirm, or h_ie[:, None] and h_ae[:, None] for one antenna per sample"
+        )
+    warn_of_crossed_batches(shapes)
+
+
+def common_shape(shapes: list[torch.Size]) -> torch.Size:
+    """`torch.broadcast_shapes` alone takes longer than solving a channel does."""
+    if not shapes:
+        return torch.Size()
+    return shapes[0] if all(s == shapes[0] for s in shapes) else torch.broadcast_shapes(*shapes)
+
+
+def warn_of_crossed_batches(shapes: dict[str, torch.Size]) -> None:
+    """Batches such as (B, 1) and (B,) broadcast to B² samples, where B were probably meant."""
+    if torch.compiler.is_compiling():
+        return
+    distinct = {tuple(shape): name for name, shape in reversed(shapes.items())}
+    for short, long in itertools.combinations(sorted(distinct, key=len), 2):
+        sizes = [[size for size in shape if size != 1] for shape in (short, long)]
+        if sizes[0] and sizes[0] == sizes[1] and len(short) < len(long):
+            crossed = torch.broadcast_shapes(short, long)
+            if crossed.numel() > math.prod(short):
+                warn(
+                    f"{distinct[long]} has the batch shape {long} and {distinct[short]} has "
+                    f"{short}, so each is paired with all of the other: {tuple(crossed)}. To pair "
+                    "them one to one, drop the axes of size 1; to confirm, give all as many "
+                    f"batch axes, as in {distinct[short]}[None]"
+                )
+                return

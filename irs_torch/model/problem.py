@@ -1,0 +1,238 @@
+"""What is solved: five links, a transmit power and two noise powers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree
+
+from ..common.checks import check_device, check_dtype, check_integer
+from ..common.options import checked
+from .cascades import factor_cascades, with_antenna_axes
+from .fields import FIELDS, LINKS, POWERS, Array, as_links, as_power, check_batches, common_shape
+from .receivers import PAPERS_RECEIVERS, RECEIVER_OPTIONS, Receivers
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Problem:
+    """A batch of wiretap channels. Bob hears ``(h_ib @ diag(theta) @ h_ai + h_ab) @ w``.
+
+    Every link is the matrix of ``y = H x``, and nothing is conjugated. Batch axes broadcast.
+
+    Args:
+        h_ai: Alice to the surface, ``(..., L, N)``.
+        h_ib: the surface to Bob, ``(..., K, L)``.
+        h_ie: the surface to Eve, ``(..., M, L)``, or None if blocked.
+        h_ab: Alice to Bob, ``(..., K, N)``, or None if blocked.
+        h_ae: Alice to Eve, ``(..., M, N)``, or None if blocked. With both None there is no Eve.
+        power: Alice's transmit power in watts, a number or ``(...)``.
+        noise_bob: Bob's noise power in watts, a number or ``(...)``.
+        noise_eve: the noise power at each of Eve's antennas; Bob's by default.
+        bob_antennas: the K above. It must be stated, so that a missing axis stays an error.
+        eves: Eve's M rows are this many equal, consecutive groups, which do not cooperate.
+        leakage: "worst" counts the Eve who learns most. "mean" averages their rates, for Eves that
+            are draws of one.
+    """
+
+    h_ai: Tensor
+    h_ib: Tensor
+    h_ie: Tensor
+    h_ab: Tensor
+    h_ae: Tensor
+    power: Tensor
+    noise_bob: Tensor
+    noise_eve: Tensor
+    bob_antennas: int = 1
+    eves: int = 1
+    leakage: str = "worst"
+
+    def __init__(
+        self,
+        h_ai: Array,
+        h_ib: Array,
+        h_ie: Array | None,
+        h_ab: Array | None,
+        h_ae: Array | None,
+        power: float | Array,
+        noise_bob: float | Array,
+        noise_eve: float | Array | None = None,
+        *,
+        bob_antennas: int = 1,
+        eves: int = 1,
+        leakage: str = "worst",
+    ) -> None:
+        given = Receivers(bob_antennas, check_integer("eves", eves, 1), leakage)
+        options = checked(RECEIVER_OPTIONS, given._asdict())
+        links = dict(zip(LINKS, (h_ai, h_ib, h_ie, h_ab, h_ae), strict=True))
+        fields = as_links(links, Receivers(**options))
+        powers = (power, noise_bob, noise_bob if noise_eve is None else noise_eve)
+        for name, watts in zip(POWERS, powers, strict=True):
+            fields[name] = as_power(name, watts, fields["h_ai"])
+        check_batches(fields, eves)
+        for name, value in (fields | options).items():
+            object.__setattr__(self, name, value)
+
+    @classmethod
+    def from_cascades(
+        cls,
+        cascade_bob: Array,
+        cascade_eve: Array,
+        h_ab: Array | None,
+        h_ae: Array | None,
+        power: float | Array,
+        noise_bob: float | Array,
+        noise_eve: float | Array | None = None,
+        *,
+        bob_antennas: int = 1,
+        eves: int = 1,
+        leakage: str = "worst",
+    ) -> Problem:
+        """From ``diag(h_ib) h_ai`` and ``diag(h_ie) h_ai``, all that an estimator can give.
+
+        Each is ``(..., L, N)``, or ``(..., M, L, N)`` for several antennas. They must share their
+        first hop, and are then factored exactly: the rates and phases are the true links', though
+        `h_ai` gets rows of unit norm. Rounded ones are taken, with a warning of how far off they
+        are. The other arguments are the constructor's.
+        """
+        receivers = Receivers(bob_antennas, eves, leakage)
+        hops = factor_cascades(*with_antenna_axes(cascade_bob, cascade_eve, h_ab, h_ae, receivers))
+        return cls(*hops, h_ab, h_ae, power, noise_bob, noise_eve, **receivers._asdict())
+
+    @property
+    def tensors(self) -> tuple[Tensor, ...]:
+        """The eight fields, in the constructor's order."""
+        links = self.h_ai, self.h_ib, self.h_ie, self.h_ab, self.h_ae
+        return (*links, self.power, self.noise_bob, self.noise_eve)
+
+    @property
+    def antennas(self) -> int:
+        """N, the number of Alice's antennas."""
+        return self.h_ai.shape[-1]
+
+    @property
+    def elements(self) -> int:
+        """L, the number of the surface's elements."""
+        return self.h_ai.shape[-2]
+
+    @property
+    def eve_antennas(self) -> int:
+        """M, the number of each Eve's antennas."""
+        return self.h_ie.shape[-2] // self.eves
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        """The leading axes of all the fields, broadcast. Indexing and `len` follow them."""
+        links, powers = self.tensors[: len(LINKS)], (self.power, self.noise_bob, self.noise_eve)
+        shapes = [link.shape[:-2] for link in links if link.ndim > 2]
+        shapes += [watts.shape for watts in powers if watts.ndim]
+        return common_shape(shapes)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.h_ai.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self.h_ai.device
+
+    def to(self, *args: Any, **kwargs: Any) -> Problem:
+        """Move to a device, change to complex64 or complex128, or both, like `Tensor.to`."""
+        for argument in (*args, kwargs.get("dtype"), kwargs.get("device")):
+            if isinstance(argument, torch.dtype):
+                check_dtype(argument)
+            elif isinstance(argument, (str, torch.device)):
+                check_device(argument)
+        links = [getattr(self, name).to(*args, **kwargs) for name in LINKS]
+        check_dtype(links[0].dtype)
+        powers = [getattr(self, name).to(links[0].real) for name in POWERS]
+        return with_tensors(self, links + powers)
+
+    def detach(self) -> Problem:
+        """The same channels, without gradients."""
+        return with_tensors(self, [tensor.detach() for tensor in self.tensors])
+
+    def pin_memory(self) -> Problem:
+        """For a `DataLoader` with ``pin_memory=True``."""
+        return with_tensors(self, [tensor.contiguous().pin_memory() for tensor in self.tensors])
+
+    def without_surface(self) -> Problem:
+        """The same batch with the reflected paths blocked. Invalid samples stay invalid."""
+        return with_fields(self, h_ai=self.h_ai.detach() * 0)
+
+    def __len__(self) -> int:
+        if not self.batch_shape:
+            raise TypeError("this problem has no batch axis, so it has no length")
+        return self.batch_shape[0]
+
+    def __getitem__(self, index: Any) -> Problem:
+        """Index the batch axes only."""
+        index = index if isinstance(index, tuple) else (index,)
+        torch.empty((), device=self.device).expand(self.batch_shape)[index]  # raises if too many
+        return map_fields(self, lambda tensor, tail: tensor[(*index, *[slice(None)] * len(tail))])
+
+    def __repr__(self) -> str:
+        wider = "".join(f"{name}={x!r}, " for name, x in Receivers.of(self).changes().items())
+        return (
+            f"Problem(batch={tuple(self.batch_shape)}, N={self.antennas}, L={self.elements}, "
+            f"M={self.eve_antennas}, {wider}dtype={self.dtype}, device={self.device})"
+        )
+
+
+Problem.__module__ = "irs_torch.problem"  # the name in saved files, which safe loading goes by
+
+
+def assemble(tensors: Iterable[Tensor], receivers: Receivers = PAPERS_RECEIVERS) -> Problem:
+    """Skip the checks, which read values and so would wait for the device."""
+    problem = object.__new__(Problem)
+    for name, value in zip((*FIELDS, *RECEIVER_OPTIONS), (*tensors, *receivers), strict=True):
+        object.__setattr__(problem, name, value)
+    return problem
+
+
+def with_tensors(problem: Problem, tensors: Iterable[Tensor]) -> Problem:
+    return assemble(tensors, Receivers.of(problem))
+
+
+def with_fields(problem: Problem, **changes: Tensor) -> Problem:
+    return with_tensors(problem, [changes.get(name, getattr(problem, name)) for name in FIELDS])
+
+
+def map_fields(problem: Problem, change: Callable[[Tensor, torch.Size], Tensor]) -> Problem:
+    """Apply `change(tensor, its matrix shape)` to every field, broadcast to the batch."""
+    batch, changed = problem.batch_shape, []
+    for name, tensor in zip(FIELDS, problem.tensors, strict=True):
+        tail = tensor.shape[-2:] if name in LINKS else torch.Size()
+        changed.append(change(tensor.expand(batch + tail), tail))
+    return with_tensors(problem, changed)
+
+
+_pytree.register_pytree_node(
+    Problem,
+    lambda problem: (list(problem.tensors), list(Receivers.of(problem))),
+    lambda tensors, receivers: assemble(tensors, Receivers(*receivers or ())),
+    serialized_type_name="irs_torch.Problem",
+    flatten_with_keys_fn=lambda problem: (
+        [(_pytree.GetAttrKey(name), getattr(problem, name)) for name in FIELDS],
+        list(Receivers.of(problem)),
+    ),
+)
+
+
+def check_problem(problem: object) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be an irs_torch.Problem, got {type(problem).__name__}")
+    if problem.device.type == "mps":
+        check_device(problem.device)
+
+
+def check_papers_model(problem: Problem, user: str) -> None:
+    if not (receivers := Receivers.of(problem)).is_papers:
+        found = " and ".join(f"{name}={value!r}" for name, value in receivers.changes().items())
+        raise ValueError(
+            f"{user} covers one antenna at Bob and one Eve, but the problem has {found}; use solve "
+            "with method 'joint'"
+        )

@@ -1,0 +1,154 @@
+"""The paper's simulation set-up."""
+
+import math
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..common.checks import (
+    check_device,
+    check_dtype,
+    check_integer,
+    check_number,
+    dtype_name,
+)
+from ..common.random_numbers import Job, filling, resolve_seed, run_jobs
+from .fields import LINKS, POWERS
+from .problem import Problem
+from .receivers import RECEIVER_OPTIONS, Receivers
+from .units import dbw_to_watts
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scenario:
+    """Alice at the origin, the surface at ``(surface_x, 0)``, Bob and Eve at ``y = offset``.
+
+    A link of length d has the mean power gain
+    ``reference_gain_db - 10 exponent log10(d / reference_distance)`` in dB. Distances are in
+    metres and powers in watts; `noise_eve` defaults to `noise_bob`.
+
+    `rician_factor` is the linear ratio of line-of-sight to scattered power on every link; 0 is
+    the paper's Rayleigh fading. All arrays are linear with half-wavelength spacing. The surface
+    lies along x, and the other arrays along y.
+
+    There are `eves` Eves of `eve_antennas` each, at one place but with fading of their own; 0 is
+    none. `bob_antennas` and `leakage` are as in `Problem`.
+    """
+
+    antennas: int = 4
+    elements: int = 32
+    eve_antennas: int = 1
+    bob_x: float = 50.0
+    eve_x: float = 44.0
+    power: float = 10**1.5
+    noise_bob: float = 10**-7.5
+    noise_eve: float | None = None
+    surface_x: float = 50.0
+    offset: float = 2.0
+    reference_gain_db: float = -30.0
+    reference_distance: float = 1.0
+    exponent_ai: float = 2.2
+    exponent_ib: float = 2.5
+    exponent_ie: float = 2.5
+    exponent_ab: float = 3.5
+    exponent_ae: float = 3.5
+    rician_factor: float = 0.0
+    bob_antennas: int = 1
+    eves: int = 1
+    leakage: str = "worst"
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            name, value = field.name, getattr(self, field.name)
+            if name in RECEIVER_OPTIONS:
+                RECEIVER_OPTIONS[name].check(name, value)
+            elif field.type is int:
+                check_integer(name, value, 1)
+            elif name.startswith(("power", "noise", "reference_distance")):
+                if value is not None or name != "noise_eve":
+                    check_number(name, value, positive=True)
+            else:
+                check_number(name, value, 0 if name.startswith(("exp", "rician")) else -math.inf)
+        for link in LINKS:
+            if self._path(link) == 0:
+                raise ValueError(
+                    f"the two ends of {link} coincide; change bob_x, eve_x, surface_x or offset"
+                )
+
+    def sample(
+        self,
+        count: int,
+        seed: int | None = None,
+        dtype: torch.dtype = torch.complex64,
+        device: str | torch.device | None = None,
+        *,
+        first: int = 0,
+    ) -> Problem:
+        """Draws number `first` to `first + count` of the endless sequence that `seed` names.
+
+        A draw is the same for every count, dtype and device, and scenarios of the same sizes
+        share their fading.
+        """
+        count, first = check_integer("count", count), check_integer("first", first)
+        seed, dtype, device = resolve_seed(seed), check_dtype(dtype), check_device(device or "cpu")
+        receivers = Receivers.of(self)
+        sizes = {
+            "a": self.antennas,
+            "i": self.elements,
+            "b": self.bob_antennas,
+            "e": self.eve_antennas,
+        }
+        copies = {"i": 1, "b": 1, "e": self.eves}
+        arrays: dict[str, np.ndarray] = {}
+        jobs: list[Job] = []
+        for stream, link in enumerate(LINKS):
+            shape, repeats = (sizes[link[3]], sizes[link[2]]), copies[link[3]]
+            if repeats:
+                arrays[link] = np.empty((count, repeats * shape[0], shape[1]), dtype_name(dtype))
+                mean = None
+                if self.rician_factor:
+                    line_of_sight = self._line_of_sight(link, shape).repeat(repeats, 1).numpy()
+                    mean = math.sqrt(self.rician_factor) * line_of_sight
+                gain = math.sqrt(self._mean_gain(link) / (1 + self.rician_factor))
+                jobs += filling(arrays[link], seed, stream, first, gain, mean)
+        run_jobs(jobs, sum(array.size for array in arrays.values()))
+        links: Any = [
+            torch.from_numpy(arrays[k]).to(device) if k in arrays else None for k in LINKS
+        ]
+        powers = {name: getattr(self, name) for name in POWERS}
+        return Problem(*links, **powers, **receivers.for_a_problem())
+
+    def _path(self, link: str) -> complex:
+        """The vector from the link's sender to its receiver, as x + iy."""
+        places = {
+            "a": 0j,
+            "i": complex(self.surface_x),
+            "b": complex(self.bob_x, self.offset),
+            "e": complex(self.eve_x, self.offset),
+        }
+        return places[link[3]] - places[link[2]]
+
+    def _mean_gain(self, link: str) -> float:
+        distance = abs(self._path(link)) / self.reference_distance
+        exponent = getattr(self, f"exponent_{link[2:]}")
+        try:
+            return float(dbw_to_watts(self.reference_gain_db) * distance**-exponent)
+        except OverflowError:
+            raise ValueError(f"the gain of {link} overflows; lower reference_gain_db") from None
+
+    def _line_of_sight(self, link: str, shape: tuple[int, int]) -> Tensor:
+        heading = self._path(link) / abs(self._path(link))
+
+        def steering(node: str, size: int) -> Tensor:
+            cosine = heading.real if node == "i" else heading.imag
+            return torch.exp(
+                1j * math.pi * cosine * torch.arange(size, dtype=torch.float64, device="cpu")
+            )
+
+        return torch.outer(steering(link[3], shape[0]).conj(), steering(link[2], shape[1]))
+
+
+Scenario.__module__ = "irs_torch.scenario"  # the name in saved files, which safe loading goes by

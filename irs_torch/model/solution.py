@@ -1,0 +1,101 @@
+"""The one result type of every solver."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from enum import IntEnum
+
+import torch
+from torch import Tensor
+
+from .problem import Problem
+from .rate import precoded_rate
+
+
+class Status(IntEnum):
+    """Why a sample stopped."""
+
+    CONVERGED = 0
+    MAX_ITERATIONS = 1
+    INVALID_INPUT = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Per-sample results. An invalid sample has NaN for `rate`, `objective` and `history`.
+
+    Attributes:
+        theta: the diagonal of Θ, unit modulus, ``(..., L)``.
+        w: the best beamformer for `theta`, ``(..., N)``. Its squared norm is the power, or zero
+            where no positive rate exists. With several streams or artificial noise it is only the
+            strongest column of `precoder`, and has only that stream's share of the power.
+        rate: the secrecy rate that `precoder`, `jamming` and `theta` achieve together, in
+            bit/s/Hz, never negative. `rate_on` scores them on other channels.
+        objective: the signed rate at full power, which iterations and training climb.
+        iterations: the Θ updates made.
+        status: `Status` codes.
+        history: on request, the objective after 0, 1, ..., K iterations, ``(..., K + 1)``.
+        beams: `precoder` where a method found one; read that instead.
+        jamming: a factor Z of the artificial noise's covariance ``Z Zᴴ``, ``(..., N, N)``, or None.
+            It shares the power with the precoder.
+    """
+
+    theta: Tensor
+    w: Tensor
+    rate: Tensor
+    objective: Tensor
+    iterations: Tensor
+    status: Tensor
+    history: Tensor | None = None
+    beams: Tensor | None = None
+    jamming: Tensor | None = None
+
+    @property
+    def precoder(self) -> Tensor:
+        """V, ``(..., N, streams)``, with the strongest stream first. That stream's beam is `w`."""
+        return self.w[..., None] if self.beams is None else self.beams
+
+    @property
+    def covariance(self) -> Tensor:
+        """The signal's covariance ``W = V Vᴴ``, ``(..., N, N)``."""
+        if self.beams is not None:
+            return self.beams @ self.beams.mH
+        return self.w[..., :, None] * self.w[..., None, :].conj()
+
+    def rate_on(self, problem: Problem) -> Tensor:
+        """The secrecy rate of this whole design on `problem`, such as the truth behind an estimate.
+
+        It counts every stream and the artificial noise, which `secrecy_rate` of `w` leaves out.
+        """
+        return precoded_rate(problem, self.precoder, self.theta, self.jamming)
+
+
+# The names in saved files, which safe loading goes by.
+Solution.__module__ = Status.__module__ = "irs_torch.solution"
+torch.export.register_dataclass(Solution, serialized_type_name="irs_torch.Solution")
+
+
+def tensors_of(solution: Solution) -> dict[str, Tensor]:
+    found = {field.name: getattr(solution, field.name) for field in fields(solution)}
+    return {name: tensor for name, tensor in found.items() if tensor is not None}
+
+
+def join(chunks: Sequence[Solution], batch_shape: torch.Size) -> Solution:
+    """Put flat chunks end to end and restore the batch axes."""
+    joined = {}
+    for name in tensors_of(chunks[0]):
+        parts = [getattr(chunk, name) for chunk in chunks]
+        flat = torch.cat(parts) if len(parts) > 1 else parts[0]
+        joined[name] = flat.reshape(batch_shape + flat.shape[1:])
+    return Solution(**joined)
+
+
+def better_of(first: Solution, second: Solution) -> Solution:
+    """Per sample of a flat batch, the solution with the higher objective."""
+    wins = second.objective > first.objective
+    chosen = {
+        name: torch.where(wins.view(-1, *[1] * (old.ndim - 1)), getattr(second, name), old)
+        for name, old in tensors_of(first).items()
+    }
+    return Solution(**chosen)

@@ -1,0 +1,113 @@
+"""Each option of `solve`, with its default, its check and its help.
+
+Its signature and docstring, the commands' flags, a result's settings and the check on resuming all
+follow from this class. A method reads the options that it lists as taken.
+"""
+
+from collections.abc import Callable, Collection
+from functools import partial
+from typing import Annotated, NamedTuple
+
+from ..common.checks import check_choice, check_flag, check_integer, check_number, warn
+from ..common.options import Option, optional, options_of
+from ..common.random_numbers import check_seed
+from ..init.starts import Init, check_init
+from ..model.outcome import Start
+from ..model.problem import Problem
+from ..model.solution import Solution
+
+BACKENDS = ("auto", "torch", "numba", "triton")
+MAX_PHASE_BITS = 16
+_at_least_one = partial(check_integer, low=1)
+
+
+class Options(NamedTuple):
+    init: Annotated[Init, Option(
+        check_init,
+        "The start: ones, spectral, random or learned. In Python it may be unit phasors (..., L) "
+        "or a module that maps a problem to them, and in a command a .safetensors file. By default "
+        "ones, or spectral for the methods that use L-BFGS.",
+        typed_as=str | None, if_unused="error",
+    )] = None  # fmt: skip
+    tol: Annotated[float, Option(
+        partial(check_number, low=0),
+        "A sample stops once an iteration gains at most tol * min(1, abs(objective)). L-BFGS waits "
+        "for three such in a row, unless its gains have been shrinking steadily.",
+        if_unused="warning",
+    )] = 1e-4  # fmt: skip
+    max_iterations: Annotated[
+        int, Option(check_integer, "The most phase updates for a sample.", if_unused="warning")
+    ] = 1000
+    backend: Annotated[str, Option(
+        partial(check_choice, choices=BACKENDS),
+        "torch, numba, triton, or auto. That is Numba on the CPU, Triton on CUDA where it fits and "
+        "has passed its check, and else torch.",
+    )] = "auto"  # fmt: skip
+    history: Annotated[
+        bool, Option(check_flag, "Also give the objective after each iteration.")
+    ] = False
+    starts: Annotated[
+        int, Option(_at_least_one, "Keep the best of this many starts.", if_unused="error")
+    ] = 1
+    phase_bits: Annotated[int | None, Option(
+        optional(partial(check_integer, low=1, high=MAX_PHASE_BITS)),
+        "Restrict the phases to 2^bits values.",
+        if_unused="warning",
+    )] = None  # fmt: skip
+    grid_points: Annotated[int | None, Option(
+        optional(partial(check_integer, low=2)),
+        "Phases for each element in the grid method.",
+        if_unused="error",
+    )] = None  # fmt: skip
+    seed: Annotated[int | None, Option(optional(check_seed), "For random phases.")] = None
+    first: Annotated[int, Option(
+        check_integer, "The first sample's position in a longer run, which random phases depend on."
+    )] = 0  # fmt: skip
+    streams: Annotated[int | None, Option(
+        optional(_at_least_one),
+        "Data streams. By default, and at most, min(N, bob_antennas).",
+        if_unused="error",
+    )] = None  # fmt: skip
+    artificial_noise: Annotated[
+        bool, Option(check_flag, "Also spend power on jamming the Eves.", if_unused="error")
+    ] = False
+
+    @property
+    def points(self) -> int | None:
+        """How many phases an element may take, if not all."""
+        return 2**self.phase_bits if self.phase_bits else self.grid_points
+
+    def streams_for(self, problem: Problem) -> int:
+        most = min(problem.antennas, problem.bob_antennas)
+        if self.streams is not None and self.streams > most:
+            raise ValueError(
+                f"streams is {self.streams}, but N={problem.antennas} and bob_antennas="
+                f"{problem.bob_antennas} carry at most {most}; lower it"
+            )
+        return self.streams or most
+
+    def unused(self, taken: Collection[str]) -> list[str]:
+        """Those without effect on a method. Every method's history is `max_iterations` long."""
+        taken = {*taken, "max_iterations"} if self.history else taken
+        return [name for name in _SOME_METHODS if name not in taken]
+
+    def is_default(self, name: str) -> bool:
+        value, default = getattr(self, name), self._field_defaults[name]
+        return value is None if default is None else value == default
+
+    def check_for(self, method: str, taken: Collection[str], problem: Problem) -> None:
+        self.streams_for(problem)
+        for name in (name for name in self.unused(taken) if not self.is_default(name)):
+            complaint = f"{name} has no effect on method {method!r}; leave it out"
+            if OPTIONS[name].if_unused == "error":
+                raise ValueError(complaint)
+            warn(complaint)
+        if self.grid_points not in (None, self.points):
+            raise ValueError(
+                f"phase_bits sets a grid of {self.points} points; leave grid_points out"
+            )
+
+
+OPTIONS = options_of(Options)
+_SOME_METHODS = [name for name, option in OPTIONS.items() if option.if_unused]
+Runner = Callable[[Problem, Start, Options], Solution]  # a backend, on a flat batch

@@ -1,0 +1,51 @@
+"""A sweep's results, as a table and as a plot."""
+
+import csv
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..common.files import atomic_path
+from ..io.links.catalogue import SWEEP_FORMAT
+from ..io.writers import write_sidecar
+from .plots import along, draw, new_axes, save_figure
+
+
+class Curve(NamedTuple):
+    method: str
+    field: str
+    values: list[float]
+    mean: np.ndarray
+    standard_error: np.ndarray
+    draws: np.ndarray
+    exhausted: np.ndarray  # samples that ran out of iterations
+    outage: np.ndarray | None = None  # the share of samples below the target rate
+
+
+def write_curves(
+    path: Path, curves: Iterable[tuple[dict[str, float], Curve]], settings: dict[str, Any]
+) -> None:
+    """A row per point and method. Each curve comes with the fields that set it apart."""
+    rows = [
+        {curve.field: value, **fixed, "method": curve.method, "mean_rate": mean}
+        | {"standard_error": error, "draws": draws, "out_of_iterations": exhausted}
+        | ({} if curve.outage is None else {"outage_probability": curve.outage[k]})
+        for fixed, curve in curves
+        for k, (value, mean, error, draws, exhausted) in enumerate(
+            zip(curve.values, *curve[3:7], strict=True)
+        )
+    ]
+    with atomic_path(path) as temporary, temporary.open("w", newline="") as file:
+        writer = csv.DictWriter(file, list(rows[0]), lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(rows)
+        write_sidecar(path, SWEEP_FORMAT, settings)
+
+
+def plot_curves(curves: Sequence[Curve], stem: Path) -> None:
+    axes = new_axes(curves[0].field)
+    for style, (method, field, values, mean, error, *_) in enumerate(curves):
+        draw(axes, along(field, values), mean, method, style, error)
+    save_figure(axes, stem)
