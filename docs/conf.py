@@ -12,6 +12,7 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphin
 root_doc = "README"
 include_patterns = ["README.md", "docs/**.md", "checkpoints/README.md", "tests/ptxsim/README.md"]
 html_theme, html_show_copyright = "furo", False
+myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors, smartquotes = 3, False
 default_role = "py:obj"
 autodoc_member_order, autodoc_inherit_docstrings = "bysource", False

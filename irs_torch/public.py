@@ -8,7 +8,7 @@ from .layers.phase import PhaseLayer
 from .model.estimation import estimate_channels, uncertain_eve
 from .model.loss import shortfall
 from .model.problem import Problem
-from .model.rate import precoded_rate, secrecy_rate
+from .model.rate import precoded_rate, secrecy_rate, user_rates
 from .model.scenario import Scenario
 from .model.solution import Solution, Status
 from .model.units import dbm_to_watts, dbw_to_watts, watts_to_dbm, watts_to_dbw
@@ -38,6 +38,7 @@ __all__ = [
     "solve",
     "uncertain_eve",
     "upper_bound",
+    "user_rates",
     "watts_to_dbm",
     "watts_to_dbw",
 ]

@@ -42,6 +42,18 @@ def gaussian(antennas=3, elements=5, eve_antennas=1, count=2, seed=0, power=2.0)
     return irs.Problem(*links, power, 0.7, 1.3)
 
 
+def several(
+    antennas=3, users=2, each=2, eves=2, eve_antennas=1, count=2, seed=0, power=2.0, **model
+):
+    """Users of `each` antennas, and Eves who are weaker."""
+    ours, hers = (
+        gaussian(antennas, 4, rows, count, seed + k)
+        for k, rows in enumerate((users * each, eves * eve_antennas))
+    )
+    links = ours.h_ai, ours.h_ie, hers.h_ie / 2, ours.h_ae, hers.h_ae / 2
+    return irs.Problem(*links, power, 0.7, 1.3, bob_antennas=each, eves=eves, users=users, **model)
+
+
 def problems(max_elements=20, max_antennas=12):
     return st.builds(
         gaussian,
@@ -118,6 +130,36 @@ def plain_objective(problem, w, theta):
         return np.linalg.slogdet(np.eye(snr.shape[-1]) + snr)[1] / np.log(2)
 
     return torch.from_numpy(capacity(h_ib, h_ab, bob) - capacity(h_ie, h_ae, eve))
+
+
+def plain_user_rates(problem, precoder, theta, jamming=None):
+    """One sample's signed secrecy rates, with covariances and determinants."""
+    h_ai, h_ib, h_ie, h_ab, h_ae, _, bob, eve = (
+        each.numpy() for each in problem.to(torch.complex128).tensors
+    )
+    reflected = np.diag(np.asarray(theta, complex)) @ h_ai
+    messages = [x @ x.conj().T for x in np.split(np.asarray(precoder, complex), problem.users, 1)]
+    noise = np.asarray(0 * precoder if jamming is None else jamming, complex)
+    sent = sum(messages) + noise @ noise.conj().T
+
+    def rate(channel, message, floor):
+        heard, drowned = (
+            channel @ x @ channel.conj().T + floor * np.eye(len(channel))
+            for x in (sent, sent - message)
+        )
+        return np.log2(np.linalg.det(heard).real / np.linalg.det(drowned).real)
+
+    users = np.split(h_ib @ reflected + h_ab, problem.users)
+    eves = np.split(h_ie @ reflected + h_ae, problem.eves)
+    leakage = max if problem.leakage == "worst" else np.mean
+    return np.array([
+        rate(user, message, bob) - leakage([rate(each, message, eve) for each in eves])
+        for user, message in zip(users, messages, strict=True)
+    ])  # fmt: skip
+
+
+def plain_total(problem, rates):
+    return {"sum": sum, "min": min}[problem.fairness](rates * (problem.weights or 1))
 
 
 def arrays_of(problem):

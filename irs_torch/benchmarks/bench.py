@@ -13,10 +13,10 @@ import torch
 from ..model.problem import Problem
 from ..model.scenario import Scenario
 from ..model.solution import Solution
-from ..runs.timing import timed, timed_in_turn
+from ..runs.timing import timed
 from ..solvers.bound import PROVEN_GAP, upper_bound
 from ..solvers.graphed import GraphedSolver
-from ..solvers.methods import BEST, METHODS, PAPER, REFERENCE, WIDEST
+from ..solvers.methods import BEST, METHODS, PAPER, REFERENCE
 from ..solvers.quantise import round_phases
 from ..solvers.solve import solve
 from ..solvers.triton_choice import has_triton
@@ -29,6 +29,7 @@ from .jobs import job_figures, peer_figures
 from .learning import network_figures, step_figures
 from .measurement import Measurement, guarded
 from .training import training_figures
+from .wider import wider_figures
 
 SECTIONS = (
     "speed",
@@ -232,21 +233,8 @@ class Bench:
         yield from step_figures(self.count, self.device)
 
     def wider(self) -> Iterator[Measurement]:
-        if self.backend not in ("auto", "torch"):
-            return
-        default, streams = (
-            self._draw(each, 1024)
-            for each in (Scenario(), Scenario(bob_antennas=2, eve_antennas=2))
-        )
-        jobs = [partial(solve, default, BEST, backend="torch"), partial(solve, streams, WIDEST)]
-        _, (plain, joint) = timed_in_turn(jobs, self.device, seconds=self.seconds)
-        yield Measurement("joint, K=2, M=2", len(streams) / joint, "channels/s")
-        yield Measurement("its time over quasi-Newton's in torch", joint / plain, "x")
-        eight = self._draw(Scenario(eves=8, bob_x=48, power=10**3.5), 256)
-        _, seconds = timed(partial(solve, eight, WIDEST, artificial_noise=True), self.device)
-        yield Measurement(
-            "joint, 8 Eves at 35 dBW, artificial noise", len(eight) / seconds, "channels/s"
-        )
+        if self.backend != "triton":
+            yield from wider_figures(self.count, self.device, self.backend, self.seconds)
 
     def stream(self) -> Iterator[Measurement]:
         count = round(1_000_000 * min(1, self.count / 4096))

@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
 
 from ..io.sources import DrawnSource
 from ..model.problem import Problem
@@ -22,9 +23,12 @@ _STATUS, _RESET = Path("/proc/self/status"), Path("/proc/self/clear_refs")
 MEASURABLE = _RESET.exists()
 
 
-def measure(task: str, count: int) -> dict[str, float]:
+def measure(
+    task: str, count: int, method: str = PAPER, scenario: dict[str, Any] | None = None
+) -> dict[str, float]:
     """`task` is a backend, for `solve` in memory, or "stream", for a run into a file."""
-    command = [sys.executable, "-m", "irs_torch.benchmarks.footprint", task, str(count)]
+    job = json.dumps([task, count, method, scenario or {}])
+    command = [sys.executable, "-m", "irs_torch.benchmarks.footprint", job]
     return dict(json.loads(subprocess.check_output(command)))
 
 
@@ -32,12 +36,12 @@ def _gigabytes(field: str) -> float:
     return int(re.findall(rf"{field}:\s*(\d+)", _STATUS.read_text())[0]) * 1024 / 1e9
 
 
-def _in_memory(backend: str, count: int) -> dict[str, float]:
-    problem = Scenario().sample(count, seed=0)
-    solve(problem[:1], backend=backend)
+def _in_memory(backend: str, count: int, method: str, scenario: dict[str, Any]) -> dict[str, float]:
+    problem = Scenario(**scenario).sample(count, seed=0)
+    solve(Scenario().sample(1, seed=0), method, backend=backend)
     _RESET.write_text("5")  # forgets the peak that drawing reached
     before = _gigabytes("VmRSS")
-    solve(problem, backend=backend)
+    solve(problem, method, backend=backend)
     return {"gigabytes": _gigabytes("VmHWM") - before}
 
 
@@ -68,5 +72,7 @@ def _streamed(count: int) -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    task, count = sys.argv[1], int(sys.argv[2])
-    json.dump(_streamed(count) if task == "stream" else _in_memory(task, count), sys.stdout)
+    task, count, *solving = json.loads(sys.argv[1])
+    json.dump(
+        _streamed(count) if task == "stream" else _in_memory(task, count, *solving), sys.stdout
+    )

@@ -95,7 +95,7 @@ def solve(
             execution = Execution(ranks.device(target), chunk_size, resume, ranks, progress)
             summary = solve_source(source, solver, output, execution, certify)
     if summary is not None:
-        _report(summary, source.count, method)
+        _report(summary, source, method)
         if output is not None:
             say(f"Wrote       {output}")
 
@@ -140,7 +140,8 @@ def note_exhausted(count: int, method: str) -> None:
         )
 
 
-def _report(summary: Summary, count: int, method: str) -> None:
+def _report(summary: Summary, source: Source, method: str) -> None:
+    count = source.count
     error = (
         ""
         if math.isnan(summary.standard_error)
@@ -148,6 +149,9 @@ def _report(summary: Summary, count: int, method: str) -> None:
     )
     say(f"Method      {method} on {summary.backend}, {duration(summary.seconds)}")
     say(f"Mean rate   {summary.mean_rate:.5f} bit/s/Hz{error}")
+    if summary.user_rates is not None:
+        least, mean = summary.user_rates
+        say(f"Users       {least:.5f} for the least and {mean:.5f} for the mean user, unweighted")
     say(f"Iterations  {round(summary.mean_iterations, 1):g}" + (" on average" if count > 1 else ""))
     say(f"Converged   {summary.statuses[Status.CONVERGED]:,} of {count:,}")
     if summary.mean_gap is not None:
@@ -159,10 +163,12 @@ def _report(summary: Summary, count: int, method: str) -> None:
             "and are left out of the means"
         )
     if summary.without_path:
-        say(
-            f"Note: {summary.without_path:,} of {count:,} channels have no path to Bob, and "
-            "count as a rate of 0"
-        )
+        effect = "Bob, and count as a rate of 0"
+        if source.receivers.users > 1:
+            effect = "one of the users, whose rate is then 0"
+            if source.receivers.fairness == "min":
+                effect += ". With fairness min, the whole channel's rate is therefore 0"
+        say(f"Note: {summary.without_path:,} of {count:,} channels have no path to {effect}")
     if stalled := summary.stalled:
         say(
             f"Note: {method} converged at {stalled.rate:.2f} on {stalled.channels} of the "

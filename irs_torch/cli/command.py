@@ -16,23 +16,26 @@ _DEPRECATIONS = (DeprecationWarning, PendingDeprecationWarning, FutureWarning)
 
 
 def command(function: Callable[..., None]) -> Callable[..., None]:
-    """Let a parameter that is a dataclass stand for its fields, each of them an option."""
-    groups: dict[str, Any] = {}
+    """Let a parameter that is a dataclass stand for its fields, each of them an option.
+
+    A field that is named like one of the command's own parameters keeps its default.
+    """
+    own = inspect.signature(function).parameters
+    groups: dict[str, list[str]] = {}
     parameters: list[inspect.Parameter] = []
-    for name, parameter in inspect.signature(function).parameters.items():
+    for name, parameter in own.items():
         if dataclasses.is_dataclass(parameter.annotation):
-            groups[name] = parameter.annotation
-            parameters += inspect.signature(groups[name]).parameters.values()
+            fields = inspect.signature(parameter.annotation).parameters  # type: ignore[arg-type]
+            groups[name] = [field for field in fields if field not in own]
+            parameters += [fields[field] for field in groups[name]]
         else:
             parameters.append(parameter)
 
     @functools.wraps(function)
     def run(**given: Any) -> None:
         try:
-            for name, group in groups.items():
-                given[name] = group(
-                    **{field.name: given.pop(field.name) for field in dataclasses.fields(group)}
-                )
+            for name, names in groups.items():
+                given[name] = own[name].annotation(**{each: given.pop(each) for each in names})
             with warnings.catch_warnings(), showing_the_log():
                 warnings.showwarning = functools.partial(_show_warning, set())
                 function(**given)

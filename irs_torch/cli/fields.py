@@ -13,7 +13,7 @@ from ..model.units import dbw_to_watts, parse_power, plain_text
 SCENARIO_FIELDS = tuple(field.name for field in dataclasses.fields(Scenario))
 _KINDS = {field.name: field.type for field in dataclasses.fields(Scenario)}
 _KINDS |= {"nmse": float, "eve_nmse": float, "phase_bits": int}
-SWEEP_FIELDS = tuple(name for name, kind in _KINDS.items() if kind is not str)
+SWEEP_FIELDS = tuple(name for name, kind in _KINDS.items() if kind is not str and name != "weights")
 _RATIOS = ("nmse", "eve_nmse", "rician_factor")
 _MAX_POINTS = 10_000
 
@@ -30,8 +30,15 @@ def parse_value(name: str, text: str) -> Any:
     if name in POWERS:
         return parse_power(text, name)
     plain = plain_text(text).lower()
+    if name == "weights":
+        return RECEIVER_OPTIONS[name].check(name, [_number(name, x) for x in plain.split(",")])
     if _KINDS[name] is str:
         return RECEIVER_OPTIONS[name].check(name, plain)
+    return _number(name, text)
+
+
+def _number(name: str, text: str) -> float:
+    plain = plain_text(text).lower()
     try:
         if _KINDS[name] is int:
             return int(plain)

@@ -38,8 +38,8 @@ Links = Annotated[
     list[str] | None,
     _channel(
         "NAME=VARIABLE[INDEX]:AXES[:conj] maps a variable to a link; AXES are letters from B, N, "
-        "L, M, K, E, and C for the two parts. :imag=VARIABLE and :times=AMPLITUDE may follow. "
-        "NAME=none is a blocked link. Repeat for each link.",
+        "L, M, K, U (users), E (Eves), and C for the two parts. :imag=VARIABLE and "
+        ":times=AMPLITUDE may follow. NAME=none is a blocked link. Repeat for each link.",
         "--link",
     ),
 ]

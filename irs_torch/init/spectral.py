@@ -9,14 +9,15 @@ from ..layers.linalg import apply, inner, nonzero, norm, normalise, unit
 from ..layers.spectrum import probe_like, top_eigenvector
 
 
-def spectral_phases(channels: ScaledChannels, rank: int = 0) -> Tensor:
+def spectral_phases(channels: ScaledChannels, rank: int = 0, row: int = 0) -> Tensor:
     """Align Bob's paths ``a_i`` to a beam, match the beam to their sum, and repeat.
 
     The first beam is the top eigenvector of ``Σ a_iᴴ a_i / |a_i|``; `rank` takes a later one.
+    `row` picks among several antennas or users.
     """
     dtype = channels.incoming.dtype
-    paths = channels.outgoing[..., 0, :, None] * channels.incoming
-    direct = channels.direct[..., 0, :]
+    paths = channels.outgoing[..., row, :, None] * channels.incoming
+    direct = channels.direct[..., row, :]
     reflected = paths.mH @ (paths / nonzero(norm(paths)))
     matrix = channels.gain[..., None] * reflected + _outer(direct.conj(), normalise(direct))
     matrix = (matrix + matrix.mH) / 2

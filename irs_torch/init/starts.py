@@ -59,7 +59,7 @@ def prepare(problem: Problem, start: Start) -> tuple[Problem, Tensor, ScaledChan
     if not isinstance(start, Tensor):
         masked, valid = mask_invalid(problem)
         channels = scale(masked)
-        return masked, valid, channels, spectral_phases(channels, start.rank)
+        return masked, valid, channels, spectral_phases(channels, *start)
     masked, valid = mask_invalid(problem, start.isfinite().all(-1))
     return masked, valid, scale(masked), unit(start.where(valid[..., None], 1))
 
@@ -94,11 +94,17 @@ def batched_start(
 
 
 def further_starts(problem: Problem, taken: Start, count: int, seed: int) -> Iterator[Start]:
-    """Spectral starts from three eigenvectors, then random phases that a flat batch shares."""
-    ranks = range(0 if isinstance(taken, Tensor) else 1, min(3, problem.antennas))[:count]
-    yield from map(Spectral, ranks)
+    """Spectral starts, for each of Bob's antennas and from two more eigenvectors.
+
+    Each user's first antenna comes before any second. Random phases, shared by the batch, follow.
+    """
+    rows = sorted(range(problem.h_ib.shape[-2]), key=lambda row: row % problem.bob_antennas)
+    spectral = [Spectral(row=row) for row in rows]
+    spectral += map(Spectral, range(1, min(3, problem.antennas)))
+    spectral = spectral[0 if isinstance(taken, Tensor) else 1 :][:count]
+    yield from spectral
     lone = assemble(tensor.new_empty(tensor.shape[1:]) for tensor in problem.tensors)
-    for draw in range(1, 1 + count - len(ranks)):
+    for draw in range(1, 1 + count - len(spectral)):
         yield random_phases(lone, seed, draw=draw).expand(len(problem), -1)
 
 

@@ -19,11 +19,10 @@ from ..model.receivers import RECEIVER_OPTIONS, Receivers
 from .formats.variable import NUMBERS
 from .links.ambiguities import unused_ambiguities
 from .links.catalogue import CHANNELS_FORMAT, Catalogue
-from .links.layout import Layout, links_home, resolve_links
+from .links.layout import Layout, links_home
 from .links.powers import Watts, read_powers
-from .links.receivers import read_receivers
-from .links.syntax import CASCADES, FILE_AXES, LinkSpec, check_size, link_names
-from .links.view import LinkView
+from .links.receivers import links_and_receivers
+from .links.syntax import CASCADES, FILE_AXES, LinkSpec, link_names
 from .sources import Sizes, Source
 
 _STREAMING_FIX = "save it as HDF5 or MATLAB v7.3, which `irs-torch solve` reads in chunks"
@@ -44,10 +43,7 @@ class FileSource(Source):
         self.drawn, self._catalogue = set(catalogue.formats) == {CHANNELS_FORMAT}, catalogue
         self._whole: Problem | None = None
         prefix = links_home(catalogue, specs)
-        stated = read_receivers(catalogue, prefix, model)
-        check_size("bob_antennas", "K", Receivers(**stated).bob_rows)
-        layout = resolve_links(catalogue, prefix, specs, Receivers(**stated))
-        stated |= _eves_along_their_axis(layout.views, stated.get("eves"), model.get("eves"))
+        layout, stated = links_and_receivers(catalogue, prefix, specs, model)
         self.receivers, self._views = Receivers(**stated), layout.views
         self._lengths = layout.sizes | {"K": self.receivers.bob_rows}
         variables = [*layout.whole.values(), *(view.variable for view in self._views)]
@@ -145,17 +141,3 @@ class FileSource(Source):
             return build(**{**blocked, **tensors}, **powers, **self.receivers.for_a_problem())  # type: ignore[arg-type]
         except ValueError as error:
             raise ValueError(f"in {self._catalogue}, {error}") from None
-
-
-def _eves_along_their_axis(
-    views: list[LinkView], eves: int | None, given: int | None
-) -> dict[str, int]:
-    """An axis E says how many Eves there are. Given as 1, they are one Eve with all the rows."""
-    for view in (view for view in views if "E" in view.labels and given != 1):
-        if eves not in (None, view.size("E")):
-            raise ValueError(
-                f"for {view.name}, {view.variable} has {view.size('E')} along E, but there are "
-                f"{eves} Eves; check the axes, and --eves"
-            )
-        eves = view.size("E")
-    return {} if eves is None else {"eves": eves}

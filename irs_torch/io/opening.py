@@ -32,6 +32,9 @@ def load_problem(
     bob_antennas: int | None = None,
     eves: int | None = None,
     leakage: str | None = None,
+    users: int | None = None,
+    fairness: str | None = None,
+    weights: Sequence[float] | None = None,
 ) -> Problem:
     """Read channels from MATLAB, NumPy, HDF5, torch, safetensors or text files.
 
@@ -47,6 +50,9 @@ def load_problem(
         bob_antennas: as in `Problem`; by default the file's variable of that name, or else 1.
         eves: likewise. 0 leaves Eve out.
         leakage: likewise.
+        users: likewise, or the size of an axis U in `links`.
+        fairness: likewise.
+        weights: likewise.
     """
     groups = (x if isinstance(x, Iterable) and not isinstance(x, str) else [x] for x in paths)
     files = itertools.chain.from_iterable(groups)
@@ -54,7 +60,8 @@ def load_problem(
         links = [f"{name}={target}" for name, target in links.items()]
     powers = dict(zip(POWERS, (power, noise_bob, noise_eve), strict=True))
     target = check_device(device or "cpu")
-    model = dict(zip(RECEIVER_OPTIONS, (bob_antennas, eves, leakage), strict=True))
+    given = bob_antennas, eves, leakage, users, fairness, weights
+    model = dict(zip(RECEIVER_OPTIONS, given, strict=True))
     source = open_files(files, [links] if isinstance(links, str) else links, powers, model, dtype)
     return source.problem().to(target)
 

@@ -15,7 +15,8 @@ from .formats.variable import NUMBERS, reading
 from .links.catalogue import RESULT_FORMAT, Catalogue, check_version
 from .writers import csv_columns, sidecar_of
 
-_AXES = {"theta": 1, "w": 1, "history": 1, "precoder": 2, "jamming": 2}  # after the batch's
+# How many axes follow the batch's.
+_AXES = {"theta": 1, "w": 1, "history": 1, "user_rates": 1, "precoder": 2, "jamming": 2}
 
 
 class Result(NamedTuple):

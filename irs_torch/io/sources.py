@@ -69,6 +69,7 @@ class DrawnSource(Source):
         self.scenario, self.seed, self.dtype = scenario, check_integer("seed", seed), dtype
         self.batch_shape = (check_integer("count", count),)
         self.receivers = Receivers.of(scenario)
+        check_size("the scenario", "U", scenario.users)
         rows = self.receivers.bob_rows, scenario.eve_antennas * max(scenario.eves, 1)
         for axis, size in zip("NLKM", (scenario.antennas, scenario.elements, *rows), strict=True):
             check_size("the scenario", axis, size)

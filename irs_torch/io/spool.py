@@ -124,6 +124,7 @@ class Spool:
                 f"{self.folder} was begun by another release, whose results may differ and which "
                 "may not have recorded every setting; to be sure, delete it and start again"
             )
+            saved.pop("backend", None)  # "auto" may now find a faster one
             saved = self.identity | {
                 key: self.identity.get(key, {}) | each if isinstance(each, dict) else each
                 for key, each in saved.items()

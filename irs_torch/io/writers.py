@@ -12,12 +12,14 @@ import scipy.io
 
 from ..common.files import atomic_path
 from ..common.version import VERSION
-from .links.catalogue import FORMAT_VERSIONS
 from .spool import Spool
 
 ARRAY_SUFFIXES = (".npz", ".mat", ".h5", ".hdf5")
 # SciPy writes a v5 file from memory, so larger results become v7.3.
 V5_BYTES = 2**29
+# A file gets the oldest version that has all its variables, so that older releases can read it.
+_FIRST_VERSIONS = dict.fromkeys(("bob_antennas", "eves", "leakage", "precoder"), 2)
+_FIRST_VERSIONS |= dict.fromkeys(("users", "fairness", "weights", "user_rates"), 3)
 
 
 def write_arrays(
@@ -29,7 +31,7 @@ def write_arrays(
     model: dict[str, Any] | None = None,
 ) -> None:
     """Write the spool's fields, batch first, with the settings, any wider `model` and a version."""
-    version = FORMAT_VERSIONS[kind] if model or "precoder" in spool.fields else 1
+    version = max(_FIRST_VERSIONS.get(name, 1) for name in (*spool.fields, *(model or {})))
     settings = {**settings, "batch_shape": list(batch_shape), "irs_torch": VERSION}
     suffix = path.suffix.lower()
     notes = {
@@ -123,7 +125,7 @@ def _write_hdf5(
                 array = (
                     np.frombuffer(note.encode("utf-16-le"), "<u2")
                     if is_text
-                    else np.array([note], float)
+                    else np.array(note, float, ndmin=1)
                 )
                 file[name] = array[:, None]
                 file[name].attrs["MATLAB_class"] = np.bytes_("char" if is_text else "double")

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..model.outcome import Start, StopRule
+from ..model.outcome import Outcome, Start, StopRule
 from ..model.problem import Problem
 from ..model.solution import Solution
 from .gpu import launch as on_gpu
@@ -22,6 +22,12 @@ def quasi_newton_on_numba(problem: Problem, start: Start, rule: StopRule) -> Sol
 
 def grid_on_numba(problem: Problem, steps: Tensor, grid: Tensor, tol: float) -> Any:
     return _on_cpu().run_on_grid(problem, steps, grid, tol)
+
+
+def joint_on_numba(*arguments: Any) -> Outcome:
+    from .cpu.joint.launch import run_joint
+
+    return run_joint(*arguments)
 
 
 def alternating_on_triton(problem: Problem, start: Start, rule: StopRule) -> Solution:

@@ -64,8 +64,9 @@ def with_errors(
     for name in names:
         # These streams follow the scenario's, so one seed can serve both, and then the draws too.
         stream = LINKS.index(name) + len(LINKS) * (1 if draws is None else 2)
-        # Each Eve's error is in proportion to her own link.
-        link = getattr(problem, name).unflatten(-2, (problem.eves if name in EVES_LINKS else 1, -1))
+        # Each user's and each Eve's error is in proportion to their own link.
+        groups = {"i": 1, "b": problem.users, "e": problem.eves}[name[-1]]
+        link = getattr(problem, name).unflatten(-2, (groups, -1))
         shape = torch.Size([copies, *link.shape[-3:]])
         error = normal_draws(seed, stream, first, batch.numel(), shape).reshape(batch + shape)
         variance = nmse * energy(link.detach().flatten(-2).cdouble()) / shape[-2:].numel()

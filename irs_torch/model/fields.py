@@ -38,7 +38,7 @@ def as_tensor(name: str, value: object) -> Tensor:
 
 
 def as_links(given: dict[str, Array | None], receivers: Receivers) -> dict[str, Tensor]:
-    bob_antennas, eves = receivers.bob_antennas, receivers.eves
+    eves = receivers.eves
     links = {
         name: as_tensor(name, link)
         for name, link in given.items()
@@ -52,7 +52,7 @@ def as_links(given: dict[str, Array | None], receivers: Receivers) -> dict[str, 
     double = any(link.dtype in (torch.float64, torch.complex128) for link in links.values())
     dtype = torch.complex128 if double else torch.complex64
 
-    sizes = {"K": bob_antennas}
+    sizes = {"K": receivers.bob_rows}
     if "h_ie" not in links:
         sizes["M"] = links["h_ae"].shape[-2] if "h_ae" in links and links["h_ae"].ndim > 1 else eves
     for name, (rows, columns) in ((name, tuple(axes)) for name, axes in LINK_AXES.items()):
@@ -64,15 +64,10 @@ def as_links(given: dict[str, Array | None], receivers: Receivers) -> dict[str, 
             size == 0 or size != sizes.setdefault(axis, size)
             for axis, size in ((rows, shape[-2]), (columns, shape[-1]))
         ):
-            lacks_axis = rows == "K" and shape[-1:] == (sizes[columns],)
-            fix = (
-                f"; Bob has one antenna, so pass {name}[..., None, :], or "
-                if bob_antennas == 1
-                else "; "
-            )
+            wrong_rows = rows == "K" and shape[-1:] == (sizes[columns],)
             raise ValueError(
                 f"{name} has shape {shape}, but (..., {rows}, {columns}) = {expected} fits"
-                + (f"{fix}set bob_antennas to its rows" if lacks_axis else "")
+                + (_fix_for_rows(name, receivers) if wrong_rows else "")
                 + ("; L, N and M are at least 1" if 0 in shape[-2:] else "")
             )
     if sizes["M"] % eves:
@@ -81,6 +76,16 @@ def as_links(given: dict[str, Array | None], receivers: Receivers) -> dict[str, 
             "Eve as many antennas, with zero rows for any that she lacks"
         )
     return {name: links[name].to(device, dtype) for name in LINKS}
+
+
+def _fix_for_rows(name: str, receivers: Receivers) -> str:
+    if receivers.users > 1:
+        return (
+            f"; its rows must divide into users={receivers.users} groups of bob_antennas="
+            f"{receivers.bob_antennas}, so change one of those"
+        )
+    axis = f"Bob has one antenna, so pass {name}[..., None, :], or " * (receivers.bob_rows == 1)
+    return f"; {axis}set bob_antennas to its rows, or users if each has a message of their own"
 
 
 def as_power(name: str, value: object, link: Tensor) -> Tensor:

@@ -8,14 +8,15 @@ from torch import Tensor
 
 from .fields import can_read
 from .problem import Problem
-from .rate import signed_rate
+from .rate import over_users, signed_user_rates
 from .solution import Solution, Status
 
 
 class Spectral(NamedTuple):
-    """The start that a backend finds itself, from the eigenvector of this number."""
+    """The start that a backend finds itself."""
 
-    rank: int = 0
+    rank: int = 0  # the number of the eigenvector
+    row: int = 0  # the antenna, among Bob's or all the users', whose paths it aligns
 
 
 Start = Tensor | Spectral  # or phases, (..., L)
@@ -30,12 +31,41 @@ class StopRule(Protocol):
     def history(self) -> bool: ...
 
 
+class Scores(NamedTuple):
+    objective: Tensor
+    rate: Tensor
+    user_rates: Tensor | None = None  # with several users
+
+    @staticmethod
+    def of(problem: Problem, precoder: Tensor, theta: Tensor, jamming: Tensor | None) -> "Scores":
+        return Scores.of_users(problem, signed_user_rates(problem, precoder, theta, jamming))
+
+    @staticmethod
+    def of_users(problem: Problem, signed: Tensor) -> "Scores":
+        if problem.users == 1:
+            return Scores.of_one_user(over_users(problem, signed))
+        rates = signed.clamp_min(0)
+        totals = over_users(problem, signed), over_users(problem, rates)
+        return Scores(*totals, rates.to(problem.power.dtype))
+
+    @staticmethod
+    def of_one_user(objective: Tensor) -> "Scores":
+        return Scores(objective, objective.clamp_min(0))
+
+    def where(self, valid: Tensor) -> "Scores":
+        """NaN for the other samples."""
+        each = (
+            None if self.user_rates is None else self.user_rates.where(valid[..., None], math.nan)
+        )
+        return Scores(self.objective.where(valid, math.nan), self.rate.where(valid, math.nan), each)
+
+
 class Outcome(NamedTuple):
     """A raw result. Alice sends even at a negative rate, and invalid samples may hold anything."""
 
     theta: Tensor
     precoder: Tensor
-    objective: Tensor
+    scores: Scores
     iterations: Tensor
     status: Tensor
     history: Tensor | None
@@ -52,29 +82,32 @@ class Outcome(NamedTuple):
         jamming = None if jamming is None else (jamming * amplitude).to(masked.dtype)
         status = torch.where(converged, int(Status.CONVERGED), int(Status.MAX_ITERATIONS))
         status = status.where(valid, int(Status.INVALID_INPUT))
-        objective = signed_rate(masked, precoder, theta, jamming)
-        return Outcome(theta, precoder, objective, iterations, status, history, jamming)
+        scores = Scores.of(masked, precoder, theta, jamming)
+        return Outcome(theta, precoder, scores, iterations, status, history, jamming)
 
     def solution(self, with_precoder: bool = False) -> Solution:
         """The paper's methods give `w` alone, which keeps their result files at version 1."""
-        valid = (self.status != int(Status.INVALID_INPUT)) & self.objective.isfinite()
-        objective = self.objective.where(valid, math.nan)
+        valid = (self.status != int(Status.INVALID_INPUT)) & self.scores.objective.isfinite()
+        objective, rate, user_rates = self.scores.where(valid)
         iterations, history = self.iterations * valid, self.history
         if history is not None:
             steps = torch.arange(history.shape[-1], device=history.device)
             history = history.where(steps < iterations[..., None], objective[..., None])
-        sending = objective[..., None, None] > 0
+        sending = rate[..., None, None] > 0
+        if user_rates is not None:
+            user_rates = user_rates * sending[..., 0]
         precoder = self.precoder.where(sending, 0)
         # Copying the phases would be a tenth of the fastest solves.
         all_valid = can_read(valid) and valid.all()
         return Solution(
             theta=self.theta if all_valid else self.theta.where(valid[..., None], 1),
             w=precoder[..., 0].contiguous(),
-            rate=objective.clamp_min(0),
+            rate=rate,
             objective=objective,
             iterations=iterations,
             status=self.status.where(valid, int(Status.INVALID_INPUT)),
             history=history,
             beams=precoder if with_precoder else None,
             jamming=None if self.jamming is None else self.jamming.where(sending, 0),
+            user_rates=user_rates,
         )

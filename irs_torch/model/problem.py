@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +11,6 @@ from torch import Tensor
 from torch.utils import _pytree
 
 from ..common.checks import check_device, check_dtype, check_integer
-from ..common.options import checked
 from .cascades import factor_cascades, with_antenna_axes
 from .fields import FIELDS, LINKS, POWERS, Array, as_links, as_power, check_batches, common_shape
 from .receivers import PAPERS_RECEIVERS, RECEIVER_OPTIONS, Receivers
@@ -36,6 +35,10 @@ class Problem:
         eves: Eve's M rows are this many equal, consecutive groups, which do not cooperate.
         leakage: "worst" counts the Eve who learns most. "mean" averages their rates, for Eves that
             are draws of one.
+        users: the rows of `h_ib` and `h_ab` are this many consecutive groups of `bob_antennas`.
+            Each user has a message of their own, and `leakage` applies to each message.
+        fairness: "sum" counts the weighted sum of the users' secrecy rates, and "min" the least.
+        weights: a positive number for each user, which multiplies that user's rate. Else all 1.
     """
 
     h_ai: Tensor
@@ -49,6 +52,9 @@ class Problem:
     bob_antennas: int = 1
     eves: int = 1
     leakage: str = "worst"
+    users: int = 1
+    fairness: str = "sum"
+    weights: tuple[float, ...] | None = None
 
     def __init__(
         self,
@@ -64,16 +70,19 @@ class Problem:
         bob_antennas: int = 1,
         eves: int = 1,
         leakage: str = "worst",
+        users: int = 1,
+        fairness: str = "sum",
+        weights: Sequence[float] | Array | None = None,
     ) -> None:
-        given = Receivers(bob_antennas, check_integer("eves", eves, 1), leakage)
-        options = checked(RECEIVER_OPTIONS, given._asdict())
+        given: Any = bob_antennas, check_integer("eves", eves, 1), leakage, users, fairness, weights
+        receivers = Receivers(*given).checked()
         links = dict(zip(LINKS, (h_ai, h_ib, h_ie, h_ab, h_ae), strict=True))
-        fields = as_links(links, Receivers(**options))
+        fields = as_links(links, receivers)
         powers = (power, noise_bob, noise_bob if noise_eve is None else noise_eve)
         for name, watts in zip(POWERS, powers, strict=True):
             fields[name] = as_power(name, watts, fields["h_ai"])
         check_batches(fields, eves)
-        for name, value in (fields | options).items():
+        for name, value in (fields | receivers._asdict()).items():
             object.__setattr__(self, name, value)
 
     @classmethod
@@ -90,6 +99,9 @@ class Problem:
         bob_antennas: int = 1,
         eves: int = 1,
         leakage: str = "worst",
+        users: int = 1,
+        fairness: str = "sum",
+        weights: Sequence[float] | Array | None = None,
     ) -> Problem:
         """From ``diag(h_ib) h_ai`` and ``diag(h_ie) h_ai``, all that an estimator can give.
 
@@ -98,7 +110,8 @@ class Problem:
         `h_ai` gets rows of unit norm. Rounded ones are taken, with a warning of how far off they
         are. The other arguments are the constructor's.
         """
-        receivers = Receivers(bob_antennas, eves, leakage)
+        given: Any = bob_antennas, eves, leakage, users, fairness, weights
+        receivers = Receivers(*given).checked()
         hops = factor_cascades(*with_antenna_axes(cascade_bob, cascade_eve, h_ab, h_ae, receivers))
         return cls(*hops, h_ab, h_ae, power, noise_bob, noise_eve, **receivers._asdict())
 
@@ -233,6 +246,6 @@ def check_papers_model(problem: Problem, user: str) -> None:
     if not (receivers := Receivers.of(problem)).is_papers:
         found = " and ".join(f"{name}={value!r}" for name, value in receivers.changes().items())
         raise ValueError(
-            f"{user} covers one antenna at Bob and one Eve, but the problem has {found}; use solve "
-            "with method 'joint'"
+            f"{user} covers one user of one antenna and one Eve, but the problem has {found}; use "
+            "solve with method 'joint'"
         )

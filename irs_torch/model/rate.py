@@ -1,4 +1,4 @@
-"""The secrecy rate of a given design: equations (1) and (12), and their wider form."""
+"""The secrecy rate of given beams and phases: equations (1) and (12), and their wider form."""
 
 import math
 
@@ -21,77 +21,114 @@ def secrecy_rate(problem: Problem, w: Array, theta: Array) -> Tensor:
     strongest stream, so score a solution with `Solution.rate_on`.
     """
     check_problem(problem)
+    if problem.users > 1:
+        raise ValueError(
+            f"w is one beam, but the problem has users={problem.users}; give precoded_rate a "
+            "column for each, or score a solution with solution.rate_on(problem)"
+        )
     w = as_vector("w", w, problem.antennas, problem)
     _warn_of_one_stream(problem, w)
-    return _scored(problem, w[..., None], theta, None)
+    return precoded_rate(problem, w[..., None], theta)
 
 
 def precoded_rate(
     problem: Problem, precoder: Array, theta: Array, jamming: Array | None = None
 ) -> Tensor:
-    """The secrecy rate of several streams and artificial noise, in bit/s/Hz, shaped ``(...)``.
+    """The secrecy rate of several streams, users and artificial noise, in bit/s/Hz, ``(...)``.
 
-    A listener with the effective channel H over unit noise gets
-    ``log2 det(I + H (V Vᴴ + Z Zᴴ) Hᴴ) - log2 det(I + H Z Zᴴ Hᴴ)``. The secrecy rate is Bob's less
-    the Eves' largest or mean, and never negative. Invalid samples give NaN.
+    It is the weighted sum of `user_rates`, or with ``fairness="min"`` the least of them. Invalid
+    samples give NaN.
 
     Args:
-        precoder: V, ``(..., N, streams)``, in square-root watts.
+        precoder: V, ``(..., N, users * streams)``, in square-root watts, a user after another.
         theta: the phasors, ``(..., L)``.
         jamming: Z, ``(..., N, any)``, a factor of the artificial noise's covariance.
     """
+    rates, valid = _checked_rates(problem, precoder, theta, jamming)
+    return over_users(problem, rates.clamp_min(0)).where(valid, math.nan)
+
+
+def user_rates(
+    problem: Problem, precoder: Array, theta: Array, jamming: Array | None = None
+) -> Tensor:
+    """Each user's secrecy rate in bit/s/Hz, unweighted, ``(..., users)``.
+
+    Let X be the columns of V and Z, and Y the same without one message's. Of that message, a
+    listener with the effective channel H over unit noise gets
+    ``log2 det(I + H X Xᴴ Hᴴ) - log2 det(I + H Y Yᴴ Hᴴ)``. The secrecy rate is the user's less the
+    Eves' largest or mean, and never negative. The arguments are those of `precoded_rate`.
+    """
+    rates, valid = _checked_rates(problem, precoder, theta, jamming)
+    return rates.clamp_min(0).to(problem.power.dtype).where(valid[..., None], math.nan)
+
+
+def _checked_rates(
+    problem: Problem, precoder: Array, theta: Array, jamming: Array | None
+) -> tuple[Tensor, Tensor]:
     check_problem(problem)
     precoder = _as_matrix("precoder", precoder, problem)
+    if precoder.shape[-1] % problem.users:
+        raise ValueError(
+            f"precoder has {precoder.shape[-1]} columns, which do not divide into users="
+            f"{problem.users}; give each user as many, with zeros for any that they lack"
+        )
     jamming = None if jamming is None else _as_matrix("jamming", jamming, problem)
-    return _scored(problem, precoder, theta, jamming)
-
-
-def _scored(problem: Problem, precoder: Tensor, theta: Array, jamming: Tensor | None) -> Tensor:
     theta = as_vector("theta", theta, problem.elements, problem)
     warn_of_angles("theta", theta)
     masked, valid = mask_invalid(problem)
-    return signed_rate(masked, precoder, theta, jamming).clamp_min(0).where(valid, math.nan)
+    return signed_user_rates(masked, precoder, theta, jamming), valid
 
 
-def signed_rate(
+def signed_user_rates(
     problem: Problem,
     precoder: Tensor,
     theta: Tensor,
     jamming: Tensor | None = None,
     ties: float = 0,
 ) -> Tensor:
-    """With `ties`, Eves within about that many bits of the worst share the gradient."""
-    bob, eves = listener_rates(problem, precoder, theta, jamming)
-    if problem.leakage == "mean":
-        leakage = eves.mean(-1)
-    else:
-        leakage = (eves * (eves.detach() / ties).softmax(-1)).sum(-1) if ties else eves.amax(-1)
-    return (bob - leakage).to(problem.power.dtype)
-
-
-def listener_rates(
-    problem: Problem, precoder: Tensor, theta: Tensor, jamming: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    """Bob's rate ``(...)`` and each Eve's ``(..., eves)``, in double precision."""
-    wide, streams = problem.to(torch.complex128), precoder.shape[-1]
-    sent = precoder.to(wide.dtype)
+    """In double precision. Eves within `ties` bits of the worst share the gradient."""
+    wide, sent = problem.to(torch.complex128), precoder.to(torch.complex128)
     if jamming is not None:
         batch = torch.broadcast_shapes(sent.shape[:-2], jamming.shape[:-2])
         sent = torch.cat(
             [each.to(wide.dtype).expand(*batch, -1, -1) for each in (sent, jamming)], -1
         )
-    reflected = theta[..., None] * (wide.h_ai @ sent)
+    reflected, streams = theta[..., None] * (wide.h_ai @ sent), precoder.shape[-1] // problem.users
 
-    def rates(outgoing: Tensor, direct: Tensor, noise: Tensor, groups: int) -> Tensor:
+    def rates(outgoing: Tensor, direct: Tensor, noise: Tensor, groups: int, axis: int) -> Tensor:
+        """``(..., listeners, messages)``, where the messages run along `axis` of those two."""
         signal = (outgoing @ reflected + direct @ sent) * noise.rsqrt()[..., None, None]
-        signal = signal.unflatten(-2, (groups, -1))
+        signal = signal.unflatten(-2, (groups, 1, -1))
         nats = _capacity(signal)
-        if jamming is not None:
-            nats = nats - _capacity(signal[..., streams:])
+        if sent.shape[-1] > streams:
+            others = other_columns(problem.users, streams, sent.shape[-1], sent.device)
+            nats = nats - _capacity(signal * others[:, None].unsqueeze(1 - axis))
         return nats / math.log(2)
 
-    bob = rates(wide.h_ib, wide.h_ab, wide.noise_bob, 1)[..., 0]
-    return bob, rates(wide.h_ie, wide.h_ae, wide.noise_eve, wide.eves)
+    own = rates(wide.h_ib, wide.h_ab, wide.noise_bob, wide.users, 0)[..., 0]
+    leaked = rates(wide.h_ie, wide.h_ae, wide.noise_eve, wide.eves, 1)
+    return own - (leaked.mean(-2) if problem.leakage == "mean" else _largest(leaked.mT, ties))
+
+
+def over_users(problem: Problem, rates: Tensor, ties: float = 0) -> Tensor:
+    """The weighted sum or least of ``(..., users)``, in the problem's precision."""
+    if problem.weights is not None:
+        ties *= sum(problem.weights) / problem.users
+        rates = torch.stack(
+            [x * w for x, w in zip(rates.unbind(-1), problem.weights, strict=True)], -1
+        )
+    total = rates.sum(-1) if problem.fairness == "sum" else -_largest(-rates, ties)
+    return total.to(problem.power.dtype)
+
+
+def other_columns(users: int, streams: int, columns: int, device: torch.device) -> Tensor:
+    """``(users, columns)``: True for the columns of ``[V, Z]`` that are noise to each message."""
+    owners = torch.arange(columns, device=device) // streams
+    return owners != torch.arange(users, device=device)[:, None]
+
+
+def _largest(rates: Tensor, ties: float) -> Tensor:
+    return (rates * (rates.detach() / ties).softmax(-1)).sum(-1) if ties else rates.amax(-1)
 
 
 def _capacity(signal: Tensor) -> Tensor:

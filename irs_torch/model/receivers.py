@@ -3,10 +3,19 @@
 from functools import partial
 from typing import Annotated, Any, NamedTuple
 
-from ..common.checks import check_choice, check_integer
-from ..common.options import Option, options_of
+from ..common.checks import check_choice, check_integer, check_number
+from ..common.options import Option, checked, optional, options_of
 
-LEAKAGES = ("worst", "mean")
+LEAKAGES, FAIRNESSES = ("worst", "mean"), ("sum", "min")
+
+
+def check_weights(name: str, value: Any) -> tuple[float, ...]:
+    entries = value.tolist() if hasattr(value, "tolist") else value
+    if not isinstance(entries, list | tuple) or getattr(value, "requires_grad", False):
+        raise ValueError(
+            f"{name} must be a list of plain numbers, one for each user, got {value!r}"
+        )
+    return tuple(check_number(f"each of {name}", each, positive=True) for each in entries)
 
 
 class Receivers(NamedTuple):
@@ -28,6 +37,16 @@ class Receivers(NamedTuple):
             "Which Eve counts: worst (the default) or mean.",
         ),
     ] = "worst"
+    users: Annotated[
+        int, Option(partial(check_integer, low=1), "Users (1), of -K antennas and a message each.")
+    ] = 1
+    fairness: Annotated[str, Option(
+        partial(check_choice, choices=FAIRNESSES),
+        "Of the users' secrecy rates, count their sum (the default) or their min.",
+    )] = "sum"  # fmt: skip
+    weights: Annotated[tuple[float, ...] | None, Option(
+        optional(check_weights), "A factor for each user's rate, as in 1,2,1.", typed_as=str
+    )] = None  # fmt: skip
 
     @staticmethod
     def of(owner: Any) -> "Receivers":
@@ -36,11 +55,20 @@ class Receivers(NamedTuple):
 
     @property
     def bob_rows(self) -> int:
-        return self.bob_antennas
+        return self.users * self.bob_antennas
 
     @property
     def is_papers(self) -> bool:
-        return self.bob_rows == 1 and self.eves <= 1
+        return self.bob_rows == 1 and self.eves <= 1 and self.weights in (None, (1,))
+
+    def checked(self) -> "Receivers":
+        found = Receivers(**checked(RECEIVER_OPTIONS, self._asdict()))
+        if found.weights is not None and len(found.weights) != found.users:
+            raise ValueError(
+                f"weights has {len(found.weights)} numbers, but users is {found.users}; give one "
+                "for each user"
+            )
+        return found
 
     def for_a_problem(self) -> dict[str, Any]:
         return self._replace(eves=max(self.eves, 1))._asdict()
@@ -53,6 +81,10 @@ class Receivers(NamedTuple):
     def describe(self, eve_rows: int) -> str:
         """For a summary. K is Bob's antennas, and M each Eve's."""
         bob = f"K={self.bob_antennas}, " if self.bob_antennas > 1 else ""
+        if self.users > 1:
+            bob = f"{self.users} users, {self.fairness} counted, {bob}"
+        if self.weights is not None:
+            bob += f"weights {' '.join(f'{each:g}' for each in self.weights)}, "
         if self.eves <= 1:
             return bob + (f"M={eve_rows}" if self.eves else "no Eve")
         each = eve_rows // self.eves

@@ -35,7 +35,8 @@ class Scenario:
     lies along x, and the other arrays along y.
 
     There are `eves` Eves of `eve_antennas` each, at one place but with fading of their own; 0 is
-    none. `bob_antennas` and `leakage` are as in `Problem`.
+    none. Likewise there are `users` of `bob_antennas` each at Bob's place. `leakage`, `fairness`
+    and `weights` are as in `Problem`.
     """
 
     antennas: int = 4
@@ -59,13 +60,15 @@ class Scenario:
     bob_antennas: int = 1
     eves: int = 1
     leakage: str = "worst"
+    users: int = 1
+    fairness: str = "sum"
+    weights: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
-        for field in fields(self):
+        object.__setattr__(self, "weights", Receivers.of(self).checked().weights)
+        for field in (each for each in fields(self) if each.name not in RECEIVER_OPTIONS):
             name, value = field.name, getattr(self, field.name)
-            if name in RECEIVER_OPTIONS:
-                RECEIVER_OPTIONS[name].check(name, value)
-            elif field.type is int:
+            if field.type is int:
                 check_integer(name, value, 1)
             elif name.startswith(("power", "noise", "reference_distance")):
                 if value is not None or name != "noise_eve":
@@ -101,7 +104,7 @@ class Scenario:
             "b": self.bob_antennas,
             "e": self.eve_antennas,
         }
-        copies = {"i": 1, "b": 1, "e": self.eves}
+        copies = {"i": 1, "b": self.users, "e": self.eves}
         arrays: dict[str, np.ndarray] = {}
         jobs: list[Job] = []
         for stream, link in enumerate(LINKS):
@@ -115,11 +118,11 @@ class Scenario:
                 gain = math.sqrt(self._mean_gain(link) / (1 + self.rician_factor))
                 jobs += filling(arrays[link], seed, stream, first, gain, mean)
         run_jobs(jobs, sum(array.size for array in arrays.values()))
-        links: Any = [
-            torch.from_numpy(arrays[k]).to(device) if k in arrays else None for k in LINKS
-        ]
-        powers = {name: getattr(self, name) for name in POWERS}
-        return Problem(*links, **powers, **receivers.for_a_problem())
+        links = {name: torch.from_numpy(array).to(device) for name, array in arrays.items()}
+        given: dict[str, Any] = (
+            dict.fromkeys(LINKS) | links | {name: getattr(self, name) for name in POWERS}
+        )
+        return Problem(**given, **receivers.for_a_problem())
 
     def _path(self, link: str) -> complex:
         """The vector from the link's sender to its receiver, as x + iy."""

@@ -39,6 +39,8 @@ class Solution:
         beams: `precoder` where a method found one; read that instead.
         jamming: a factor Z of the artificial noise's covariance ``Z Zᴴ``, ``(..., N, N)``, or None.
             It shares the power with the precoder.
+        user_rates: with several users, each one's secrecy rate, unweighted, ``(..., users)``.
+            `rate` is their weighted sum or least, and `objective` the same before they are clamped.
     """
 
     theta: Tensor
@@ -50,10 +52,11 @@ class Solution:
     history: Tensor | None = None
     beams: Tensor | None = None
     jamming: Tensor | None = None
+    user_rates: Tensor | None = None
 
     @property
     def precoder(self) -> Tensor:
-        """V, ``(..., N, streams)``, with the strongest stream first. That stream's beam is `w`."""
+        """V, ``(..., N, users * streams)``: each user's streams, the strongest first."""
         return self.w[..., None] if self.beams is None else self.beams
 
     @property
@@ -92,8 +95,10 @@ def join(chunks: Sequence[Solution], batch_shape: torch.Size) -> Solution:
 
 
 def better_of(first: Solution, second: Solution) -> Solution:
-    """Per sample of a flat batch, the solution with the higher objective."""
-    wins = second.objective > first.objective
+    """Per sample of a flat batch, the one with the higher rate, or else the higher objective."""
+    wins = (second.rate > first.rate) | (second.rate == first.rate) & (
+        second.objective > first.objective
+    )
     chosen = {
         name: torch.where(wins.view(-1, *[1] * (old.ndim - 1)), getattr(second, name), old)
         for name, old in tensors_of(first).items()

@@ -35,6 +35,7 @@ class Summary(NamedTuple):
     proven_share: float | None
     without_path: int = 0
     stalled: SecondOpinion | None = None
+    user_rates: tuple[float, float] | None = None  # the least and the mean user's, on average
 
 
 def solve_source(
@@ -72,7 +73,11 @@ def solve_source(
             tensors["upper_bound"] = upper_bound(problem)
         # Scalars first, which is the order of a table's columns.
         names = sorted(
-            (name for name, each in tensors.items() if output or each.ndim == 1),
+            (
+                name
+                for name, each in tensors.items()
+                if output or each.ndim == 1 or name == "user_rates"
+            ),
             key=lambda name: tensors[name].ndim,
         )
         return {name: tensors[name].numpy(force=True) for name in names}
@@ -92,6 +97,7 @@ def solve_source(
         return _summarise(spool, backend, seconds)._replace(
             without_path=count_without_path(source, spool, execution.chunk_for(source)),
             stalled=second_opinion(source, spool) if may_stall else None,
+            user_rates=_least_and_mean_user(spool) if "user_rates" in spool.fields else None,
         )
 
 
@@ -130,3 +136,13 @@ def _summarise(spool: Spool, backend: str, seconds: float) -> Summary:
     error = float(statistics.standard_error[0])
     certificate = (gap, proven) if certified else (None, None)
     return Summary(backend, rate, error, iterations, statuses, seconds, *certificate)
+
+
+def _least_and_mean_user(spool: Spool) -> tuple[float, float]:
+    def columns() -> Iterator[np.ndarray]:
+        yield np.empty((0, 2))
+        for _, (rates,) in spool.blocks("user_rates"):
+            yield np.column_stack([rates.min(1), rates.mean(1)])
+
+    least, mean = Statistics.of(columns).mean.tolist()
+    return least, mean

@@ -66,14 +66,16 @@ def _median_db(amplitudes: Tensor) -> float:
 
 
 def count_without_path(source: Source, spool: Spool, chunk_size: int) -> int:
-    """Valid samples in which nothing reaches Bob. Only chunks with a zero rate are read again."""
-    count = 0
+    """Valid samples in which nothing reaches a user. Only those with a zero rate are read again."""
+    count, users = 0, source.receivers.users
     for start in range(0, 0 if source.drawn else spool.done, chunk_size):
-        silent = torch.from_numpy(spool.read("rate", start, start + chunk_size) == 0)
+        rates = spool.read("user_rates" if users > 1 else "rate", start, start + chunk_size)
+        silent = torch.from_numpy(rates == 0).view(-1, users).any(1)
         if silent.any():
             problem = source.read(start, start + len(silent))[silent]
-            reflected = (problem.h_ib != 0).any(-2) & (problem.h_ai != 0).any(-1)
-            count += int((~reflected.any(-1) & (problem.h_ab == 0).flatten(-2).all(-1)).sum())
+            reflected = (problem.h_ib != 0) & (problem.h_ai != 0).any(-1)[..., None, :]
+            reached = reflected.any(-1) | (problem.h_ab != 0).any(-1)
+            count += int((~reached.unflatten(-1, (users, -1)).any(-1)).any(-1).sum())
     return count
 
 

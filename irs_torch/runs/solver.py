@@ -10,8 +10,7 @@ from ..init.starts import INIT_NAMES
 from ..init.weights import weights_digest
 from ..model.problem import Problem
 from ..model.solution import Solution
-from ..solvers.backends import backend_for
-from ..solvers.methods import METHODS, method_for
+from ..solvers.methods import METHODS, backend_of, method_for
 from ..solvers.options import Options
 from ..solvers.solve import solve
 
@@ -53,8 +52,7 @@ class Solver:
         return dataclasses.replace(self, options=self.options._replace(**options))
 
     def backend(self, problem: Problem) -> str:
-        runners = method_for(self.method, problem, self.options).runners
-        return backend_for(self.method, runners, self.options.backend, problem)
+        return backend_of(self.method, problem, self.options)
 
     def solve(self, problem: Problem, first: int = 0) -> Solution:
         init = self.options.init if self.network is None else self.network.to(problem.device)

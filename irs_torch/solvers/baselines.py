@@ -1,7 +1,6 @@
 """Baselines: methods that wrap another, and phases that are chosen in one go."""
 
 import dataclasses
-import math
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 
@@ -11,9 +10,8 @@ from ..common.random_numbers import resolve_seed
 from ..init.random import random_phases
 from ..layers.implicit import without_derivative
 from ..model.estimation import EVES_LINKS
-from ..model.outcome import Start
+from ..model.outcome import Scores, Start
 from ..model.problem import Problem, with_fields
-from ..model.rate import signed_rate
 from ..model.solution import Solution, Status
 from .alternating import Alternating
 from .options import Options, Runner
@@ -55,16 +53,20 @@ class IgnoringEve(_Wrapper):
         }
         found = self.inner.solve(with_fields(plain, **blocked), options, backend)
         valid = found.status != int(Status.INVALID_INPUT)
-        objective = signed_rate(plain, found.precoder, found.theta).where(valid, math.nan)
+        objective, rate, user_rates = Scores.of(plain, found.precoder, found.theta, None).where(
+            valid
+        )
         history = found.history
         if history is not None:
             history = objective[..., None].expand_as(history).clone()
         # The solution is no maximum of this rate, so the envelope theorem does not hold.
-        objective = objective + without_derivative(
-            "method 'ignore-eve' has no gradient", *problem.tensors
-        )
+        zero = without_derivative("method 'ignore-eve' has no gradient", *problem.tensors)
         return dataclasses.replace(
-            found, rate=objective.clamp_min(0), objective=objective, history=history
+            found,
+            rate=rate + zero,
+            objective=objective + zero,
+            history=history,
+            user_rates=user_rates,
         )
 
 

@@ -10,6 +10,7 @@ import torch
 
 from ..common.memory import available_memory, check_memory, in_shrinking_chunks
 from ..common.tuning import GRID_MOVES
+from ..kernels.joint_sizes import JointSizes
 from ..model.batches import flat_slice
 from ..model.problem import Problem
 from .options import Options
@@ -57,14 +58,14 @@ def papers_bytes(problem: Problem, options: Options) -> int:
 
 def joint_bytes(problem: Problem, options: Options) -> int:
     """The curvature model has a row for each real signal that must stay small."""
-    antennas, noise = problem.antennas, problem.antennas * options.artificial_noise
-    streams = options.streams_for(problem)
-    columns, eve_rows = streams + noise, problem.h_ie.shape[-2]
-    length = 2 * antennas * columns + 1 + problem.elements
-    jacobian = 2 * eve_rows * streams + 2 * problem.bob_antennas * noise + problem.eves
-    model = (8 * jacobian + 48) * length + 4 * min(jacobian, length) ** 2
-    squares = problem.bob_antennas**2 + eve_rows * problem.eve_antennas + antennas**2
-    signals = (problem.bob_antennas + eve_rows + problem.elements) * columns
+    sizes = JointSizes.of(problem, options.streams_for(problem), options.artificial_noise)
+    length, rank, users = sizes.length, sizes.rank, sizes.users
+    model = (8 * rank + 48) * length + 4 * min(rank, length) ** 2
+    squares = users * (
+        sizes.bob_antennas**2 + sizes.eves * sizes.eve_antennas**2 + sizes.antennas**2
+    )
+    eve_rows = sizes.eves * sizes.eve_antennas
+    signals = (users * (sizes.bob_antennas + eve_rows) + sizes.elements) * sizes.columns
     return layers_bytes(problem) + (model // 2 + 8 * squares + 6 * signals) * _WIDE
 
 

@@ -4,28 +4,31 @@ import dataclasses
 
 from torch import Tensor
 
+from ..kernels.cpu.joint.tuning import LAST_TEMPERATURE
 from ..layers.implicit import variation
 from ..model.batches import mask_invalid
 from ..model.problem import Problem, map_fields
-from ..model.rate import signed_rate
+from ..model.rate import over_users, signed_user_rates
 from ..model.solution import Solution, Status
 from .alternating import Alternating
-from .joint.ascent import LAST_TEMPERATURE, Ascent
+from .joint.ascent import Ascent
 from .options import Options
 
 
 def with_envelope(problem: Problem, solution: Solution) -> Solution:
     """At a maximum, the rate's derivative is that of the formula with the solution held fixed.
 
-    Eves that tie for the worst count with their multipliers, which the smoothing found.
+    Eves or users that tie for the worst count with their multipliers, which the smoothing found.
     """
     masked, _ = mask_invalid(problem)
     valid = solution.status != int(Status.INVALID_INPUT)
-    precoder, jamming = _sent(masked.detach(), solution, valid & ~(solution.objective > 0))
+    precoder, jamming = _sent(masked.detach(), solution, valid & ~(solution.rate > 0))
     amplitude = (masked.power / masked.power.detach()).sqrt()[..., None, None]
     jamming = None if jamming is None else jamming * amplitude
-    rate = signed_rate(masked, precoder * amplitude, solution.theta, jamming, LAST_TEMPERATURE)
-    change = variation(rate)
+    rates = signed_user_rates(
+        masked, precoder * amplitude, solution.theta, jamming, LAST_TEMPERATURE
+    )
+    change = variation(over_users(masked, rates, LAST_TEMPERATURE))
     return dataclasses.replace(
         solution,
         rate=solution.rate + change.where(solution.rate > 0, 0),
@@ -42,7 +45,10 @@ def _sent(masked: Problem, solution: Solution, silent: Tensor) -> tuple[Tensor, 
     if solution.beams is None:
         again = Alternating(lost, Options(max_iterations=0)).outcome(solution.theta[silent])
     else:
-        beams = {"streams": precoder.shape[-1], "artificial_noise": jamming is not None}
+        beams = {
+            "streams": precoder.shape[-1] // masked.users,
+            "artificial_noise": jamming is not None,
+        }
         options = Options(tol=1e-12, max_iterations=300, **beams)  # type: ignore[arg-type]
         again = Ascent(lost, options, free=False).outcome(solution.theta[silent])
     if jamming is not None and again.jamming is not None:

@@ -13,7 +13,7 @@ from ..kernels.operations import fused_layers, light_network
 from ..layers.implicit import wants_gradient
 from ..layers.linalg import unit
 from ..model.fields import LINKS, can_read
-from ..model.outcome import Outcome
+from ..model.outcome import Outcome, Scores
 from ..model.problem import Problem
 from ..model.solution import Solution, Status
 
@@ -74,7 +74,8 @@ def run_layers(
         for each in (layers, Status.MAX_ITERATIONS)
     )
     trace = objectives if history else None
-    return Outcome(theta, w[..., None], objectives[..., -1], iterations, status, trace).solution()
+    scores = Scores.of_one_user(objectives[..., -1])
+    return Outcome(theta, w[..., None], scores, iterations, status, trace).solution()
 
 
 def _flat_fields(problem: Problem, batch: torch.Size) -> list[Tensor]:

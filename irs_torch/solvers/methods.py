@@ -1,19 +1,23 @@
 """The table of methods. A new method is a file in this folder and an entry here."""
 
 import dataclasses
+from functools import partial
 from typing import NamedTuple
 
 from ..common.checks import check_choice
 from ..kernels import runners
+from ..kernels.joint_sizes import joint_misfit
 from ..model.problem import Problem, check_papers_model
 from ..model.receivers import Receivers
-from . import classical_batch, joint
+from . import classical_batch
 from .alternating import Alternating
 from .backends import backend_for
 from .baselines import IgnoringEve, WithoutSurface, run_beam_step, uniform_phases
 from .chunking import joint_bytes
 from .element_wise import ElementWise
 from .grid import best_on_grid
+from .joint import discrete
+from .joint.fused import kernel_sizes
 from .options import Options
 from .quasi_newton import QuasiNewton
 from .sdr import Relaxed
@@ -41,13 +45,14 @@ _QUASI_NEWTON = Search({
 }, init="spectral")  # fmt: skip
 _BEAMS = ("streams", "artificial_noise")
 _JOINT = Search(
-    {"torch": joint.run}, (*ITERATIVE, *_BEAMS), "spectral",
-    roundings=joint.roundings, sample_bytes=joint_bytes,
+    discrete.RUNNERS, (*ITERATIVE, *_BEAMS), "spectral",
+    roundings=discrete.roundings, sample_bytes=joint_bytes,
 )  # fmt: skip
 # These two keep the phases that they start from.
 _BEAM_STEP = Search({"torch": run_beam_step}, ("starts", "phase_bits", *_BEAMS), roundings=None)
 _BEST_BEAMS = Search(
-    {"torch": joint.run_fixed_phases}, (*_BEAM_STEP.takes, "tol", "max_iterations"),
+    {backend: partial(run, free=False) for backend, run in discrete.RUNNERS.items()},
+    (*_BEAM_STEP.takes, "tol", "max_iterations"),
     roundings=None, sample_bytes=joint_bytes,
 )  # fmt: skip
 _RANDOM = [dataclasses.replace(each, starts=uniform_phases) for each in (_BEAM_STEP, _BEST_BEAMS)]
@@ -66,7 +71,9 @@ METHODS = {
         "No IRS", "without the surface", WithoutSurface(_BEAM_STEP), WithoutSurface(_BEST_BEAMS)
     ),
     "grid": Entry("Grid search", "exhaustive search", _GRID, slow=True),
-    "joint": Entry("Joint design", "several streams or Eves, and artificial noise", _JOINT, _JOINT),
+    "joint": Entry(
+        "Joint design", "several streams, users or Eves, and artificial noise", _JOINT, _JOINT
+    ),
     "sdr": Entry(
         "Semidefinite relaxation", "semidefinite relaxation, slowly",
         Search({"torch": Relaxed.run}), slow=True, one_by_one=True,
@@ -89,6 +96,16 @@ def method_for(name: str, problem: Problem, options: Options) -> Method:
     return entry.papers
 
 
+def backend_of(name: str, problem: Problem, options: Options) -> str:
+    """The backend that will solve `problem`."""
+    offered = method_for(name, problem, options).runners
+    is_joint = METHODS[name].wider is not None and offered.keys() == discrete.RUNNERS.keys()
+    if is_joint and (complaint := joint_misfit(kernel_sizes(problem, options))):
+        if options.backend == "numba":
+            raise ValueError(f"backend 'numba' {complaint}; use backend 'torch'")
+        offered = {"torch": offered["torch"]}
+    return backend_for(name, offered, options.backend, problem)
+
+
 def resolve_backend(name: str, backend: str, problem: Problem) -> str:
-    """The backend that will solve `problem` with the default options."""
-    return backend_for(name, method_for(name, problem, Options()).runners, backend, problem)
+    return backend_of(name, problem, Options(backend=backend))

@@ -65,7 +65,7 @@ class Options(NamedTuple):
     )] = 0  # fmt: skip
     streams: Annotated[int | None, Option(
         optional(_at_least_one),
-        "Data streams. By default, and at most, min(N, bob_antennas).",
+        "Data streams for each user. By default, and at most, min(N, bob_antennas).",
         if_unused="error",
     )] = None  # fmt: skip
     artificial_noise: Annotated[

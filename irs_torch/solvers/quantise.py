@@ -10,7 +10,7 @@ from ..common.tuning import GRID_MOVES, MOST_SWEEPS
 from ..kernels import runners
 from ..layers.beamformer import best_beam
 from ..layers.channels import ScaledChannels
-from ..model.outcome import Outcome
+from ..model.outcome import Outcome, Scores
 from ..model.problem import Problem
 from ..model.solution import Solution, Status
 from .alternating import Alternating, Iterate
@@ -35,7 +35,7 @@ def refined(
             grid = grid_phasors(torch.arange(points, device="cpu"), points)
             theta, w, found = runners.grid_on_numba(problem, steps, grid, options.tol)
             run = continuous.iterations, continuous.status, None
-            yield Outcome(theta, w[..., None], found, *run).solution()
+            yield Outcome(theta, w[..., None], Scores.of_one_user(found), *run).solution()
         else:
             start = round_phases(continuous.theta, points, bias).where(valid[:, None], math.nan)
             sweeps = options._replace(max_iterations=MOST_SWEEPS, history=False)

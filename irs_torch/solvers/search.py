@@ -60,7 +60,13 @@ class Search:
         batch = _checked_batch(problem, options)
         named = isinstance(options.init, str) and options.init in ("ones", "spectral")
         one_run = options.starts == 1 and not options.points and self.starts is given_and_further
-        if backend == "numba" and named and one_run and len(batch) <= 1:
+        if (
+            backend == "numba"
+            and named
+            and one_run
+            and len(batch) <= 1
+            and self.roundings is refined
+        ):
             # The kernel needs no chunks, and the rest would take far longer than a lone channel.
             return self.runners[backend](problem, resolve_start(problem, options.init, 0), options)
         with torch.no_grad():

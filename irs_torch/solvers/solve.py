@@ -8,8 +8,7 @@ from ..common.eager import never_compiled
 from ..common.options import checked
 from ..model.problem import Problem, check_problem
 from ..model.solution import Solution
-from .backends import backend_for
-from .methods import METHODS, PAPER, method_for
+from .methods import METHODS, PAPER, backend_of, method_for
 from .options import OPTIONS, Options
 
 _Keywords = ParamSpec("_Keywords")
@@ -54,6 +53,6 @@ def solve(problem: Problem, method: str = PAPER, **given: Any) -> Solution:
         raise TypeError(f"solve() got an unexpected keyword argument {name!r}")
     options = Options(**checked(OPTIONS, given))
     chosen = method_for(method, problem, options)
-    backend = backend_for(method, chosen.runners, options.backend, problem)
+    backend = backend_of(method, problem, options)
     options.check_for(method, chosen.takes, problem)
     return chosen.solve(problem, options, backend)

@@ -21,6 +21,7 @@ LABELS = {
     "eve_antennas": "Eve's antennas $M$",
     "bob_antennas": "Bob's antennas $K$",
     "eves": "Number of Eves",
+    "users": "Number of users",
     "eve_nmse": "NMSE of the estimate of Eve's links (linear)",
     "bob_x": "Horizontal distance from Alice to Bob (m)",
     "eve_x": "Horizontal distance from Alice to Eve (m)",
@@ -39,6 +40,15 @@ LABELS = {
         for link in ("ai", "ib", "ie", "ab", "ae")
     },
 }
+_WHOLE_NUMBERS = (
+    "antennas",
+    "elements",
+    "eve_antennas",
+    "bob_antennas",
+    "eves",
+    "users",
+    "phase_bits",
+)
 # Okabe and Ito's colours. Markers and dashes tell the lines apart without them.
 _COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#666666")
 _MARKERS = "os^Dvx+*"
@@ -55,7 +65,7 @@ def new_axes(x: str, y: str = RATE_LABEL, figure: Figure | None = None, place: i
     figure = figure or Figure(figsize=(5.2, 3.9), layout="constrained")
     axes = figure.add_subplot(place, xlabel=LABELS.get(x, x), ylabel=y)
     axes.grid(color="0.88", linewidth=0.6)
-    if x in ("antennas", "elements", "eve_antennas", "bob_antennas", "eves", "phase_bits"):
+    if x in _WHOLE_NUMBERS:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     if x.endswith("nmse"):
         axes.set_xscale("symlog", linthresh=1e-3)

@@ -14,43 +14,28 @@ from torch.utils.data import default_collate
 
 import irs_torch as irs
 from irs_torch.solvers import chunking
-from irs_torch.solvers.joint.ascent import Ascent
+from irs_torch.solvers.joint.discrete import RUNNERS
 from irs_torch.solvers.joint.streams import orthogonal_streams
 from irs_torch.solvers.options import Options
 
-from ..support import awkward_problems, blocked, gaussian, phasors, spoiled, with_gradients
+from ..support import (
+    awkward_problems,
+    blocked,
+    gaussian,
+    phasors,
+    plain_user_rates,
+    several,
+    spoiled,
+    with_gradients,
+)
 
 
-def wide(
-    antennas=3, elements=4, bob=2, eves=2, each=1, count=2, seed=0, leakage="worst", power=2.0
-):
-    ours, hers = (
-        gaussian(antennas, elements, rows, count, seed + k)
-        for k, rows in enumerate((bob, eves * each))
-    )
-    links = ours.h_ai, ours.h_ie, hers.h_ie / 2, ours.h_ae, hers.h_ae / 2
-    return irs.Problem(*links, power, 0.7, 1.3, bob_antennas=bob, eves=eves, leakage=leakage)
+def wide(antennas=3, bob=2, eves=2, each=1, **more):
+    return several(antennas, 1, bob, eves, each, **more)
 
 
-def plain_objective(problem, precoder, theta, jamming=None):
-    """One sample, with covariances and determinants."""
-    h_ai, h_ib, h_ie, h_ab, h_ae, _, bob, eve = (
-        t.numpy() for t in problem.to(torch.complex128).tensors
-    )
-    precoder, theta = np.asarray(precoder, complex), np.asarray(theta, complex)
-    noise = 0 * precoder if jamming is None else np.asarray(jamming, complex)
-
-    def rate(reflected, direct, floor):
-        channel = reflected @ np.diag(theta) @ h_ai + direct
-        heard, jammed = (channel @ x @ x.conj().T @ channel.conj().T for x in (precoder, noise))
-        jammed += floor * np.eye(len(channel))
-        return np.log2(np.linalg.det(heard + jammed).real / np.linalg.det(jammed).real)
-
-    eves = [
-        rate(*links, eve)
-        for links in zip(np.split(h_ie, problem.eves), np.split(h_ae, problem.eves), strict=True)
-    ]
-    return rate(h_ib, h_ab, bob) - (max(eves) if problem.leakage == "worst" else np.mean(eves))
+def plain_objective(*design):
+    return plain_user_rates(*design)[0]
 
 
 def assert_consistent(problem, found, tolerance=1e-5):
@@ -80,7 +65,7 @@ SMALL = st.integers(1, 3)
 def test_the_rate_is_the_formula_and_so_is_every_solutions(
     antennas, bob, eves, each, leakage, noise, seed
 ):
-    problem = wide(antennas, 4, bob, eves, each, seed=seed, leakage=leakage)
+    problem = wide(antennas, bob, eves, each, seed=seed, leakage=leakage)
     precoder, theta, jamming = (
         phasors(2, antennas, 2),
         phasors(2, 4),
@@ -128,11 +113,12 @@ def test_on_the_papers_model_it_ends_where_quasi_newton_does(eve_antennas):
         assert abs(irs.solve(problem, "joint", artificial_noise=noise).rate.mean() - best) < 0.005
 
 
-def test_the_total_power_is_free_against_several_eves():
+@pytest.mark.parametrize("backend", RUNNERS)
+def test_the_total_power_is_free_against_several_eves(backend):
     problem = wide(count=1, leakage="mean")
     found = irs.solve(problem, "joint", tol=1e-9)
-    ascent = Ascent(problem[:], Options(tol=1e-9, max_iterations=200), initial=found.precoder / 3)
-    again = ascent.solution(found.theta)
+    options = Options(tol=1e-9, max_iterations=200)
+    again = RUNNERS[backend](problem[:], found.theta, options, True, found.precoder / 3)
     assert again.rate.item() == pytest.approx(found.rate.item(), abs=1e-4)
 
 
@@ -196,11 +182,14 @@ def test_the_gradient_of_a_given_design():
     )
 
 
-def test_awkward_problems():
+@pytest.mark.parametrize("backend", RUNNERS)
+def test_awkward_problems(backend):
     for case, paper in awkward_problems(2, count=2).items():
         twice = {"h_ib": paper.h_ib.repeat(1, 2, 1), "h_ab": paper.h_ab.repeat(1, 2, 1)}
         problem = dataclasses.replace(paper, **twice, bob_antennas=2, eves=2)
-        found = irs.solve(problem, "joint", artificial_noise=True, max_iterations=12)
+        found = irs.solve(
+            problem, "joint", artificial_noise=True, max_iterations=12, backend=backend
+        )
         assert found.rate.isfinite().all(), case
         assert_consistent(problem, found, 1e-4)
 
@@ -323,7 +312,7 @@ def test_an_uncertain_eve_is_draws_around_the_estimate():
         (lambda p: dataclasses.replace(p, bob_antennas=1), "set bob_antennas"),
         (lambda p: dataclasses.replace(p, leakage="best"), "leakage must be"),
         (lambda p: irs.solve(p, "joint", streams=3), "streams is 3"),
-        (lambda p: irs.solve(p, "ignore-eve", backend="numba"), "backend for method"),
+        (lambda p: irs.solve(p, "ignore-eve", backend="triton"), "backend for method"),
         (lambda p: irs.solve(gaussian(), artificial_noise=True), "artificial_noise has no effect"),
         (lambda p: irs.precoded_rate(p, phasors(2, 3), phasors(4)), r"w\[\.\.\., None\]"),
         (lambda p: irs.uncertain_eve(p, 0.1), "leakage='mean'"),
@@ -370,3 +359,22 @@ def test_reference_values_for_several_and_uncertain_eves(data):
     design = irs.solve(irs.uncertain_eve(estimate, 0.1, seed=0), "joint", artificial_noise=True)
     fresh = irs.uncertain_eve(estimate, 0.1, 1024, seed=1)
     assert irs.precoded_rate(fresh, design.precoder, design.theta, design.jamming).mean() > 10.05
+
+
+def test_on_the_papers_model_it_keeps_up_with_one_bit_a_phase_and_at_high_power():
+    for power, options, allowed in (
+        (10**1.5, {"phase_bits": 1}, 0.02),
+        (10**7.5, {"tol": 1e-9, "max_iterations": 5000}, 0.002),
+    ):
+        problem = irs.Scenario(eve_antennas=2, power=power).sample(64, seed=0)
+        best, found = (irs.solve(problem, x, **options) for x in ("quasi-newton", "joint"))
+        assert (best.rate - found.rate).mean() < allowed
+
+
+def test_further_starts_come_from_each_of_bobs_antennas():
+    problem = irs.Scenario(bob_antennas=2, eve_antennas=4, power=1e3).sample(128, seed=0)
+    swapped = dataclasses.replace(problem, h_ib=problem.h_ib.flip(1), h_ab=problem.h_ab.flip(1))
+    first, second = (irs.solve(each, "joint").rate for each in (problem, swapped))
+    assert (second - first).max() > 0.02
+    both = irs.solve(problem, "joint", starts=2).rate
+    torch.testing.assert_close(both, first.maximum(second), atol=5e-3, rtol=0)

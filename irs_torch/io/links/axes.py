@@ -15,21 +15,24 @@ _READINGS_SHOWN = 4
 
 def link_fix(name: str) -> str:
     blocked = f", or --link {name}=none if it is blocked" if name in (*DIRECT_LINKS, "h_ie") else ""
-    return f"map it with --link {name}=VARIABLE:AXES{blocked}"
+    no_eve = ", or --eves 0 if there is no Eve" if name == "h_ie" else ""
+    return f"map it with --link {name}=VARIABLE:AXES{blocked}{no_eve}"
 
 
 def only_reading(
     mapped: list[LinkView], standard: dict[str, Variable], own_format: bool, receivers: Receivers
 ) -> list[LinkView]:
-    bob_antennas = receivers.bob_antennas
+    users = next((view.size("U") for view in mapped if "U" in view.labels), receivers.users)
+    rows = users * receivers.bob_antennas
     for view in mapped:
-        if "K" in FILE_AXES[view.name] and view.size("K") != bob_antennas:
-            has = "Bob has one antenna" if bob_antennas == 1 else f"bob_antennas is {bob_antennas}"
+        if "K" in FILE_AXES[view.name] and view.size("K") != rows:
+            has = "Bob has one antenna" if rows == 1 else f"bob_antennas is {rows // users}"
+            has += f" for each of {users} users" * (users > 1)
             raise ValueError(
                 f"for {view.name}, {view.variable} has {view.size('K')} along K, but {has}; pick "
-                "one with an index, or name that axis K and give --bob-antennas"
+                "one with an index, or name that axis K and give --bob-antennas, or U for users"
             )
-    options = [_options(name, variable, bob_antennas) for name, variable in standard.items()]
+    options = [_options(name, variable, rows) for name, variable in standard.items()]
     if all(name in standard for name in CASCADES):
         if not cascade_axes(standard, receivers)[1]:
             options[1] = [view for view in options[1] if "M" not in view.labels] or options[1]
@@ -67,7 +70,7 @@ def cascade_axes(standard: dict[str, Variable], receivers: Receivers) -> tuple[b
     return antenna_axes(bob, eve, receivers)
 
 
-def _options(name: str, variable: Variable, bob_antennas: int) -> list[LinkView]:
+def _options(name: str, variable: Variable, bob_rows: int) -> list[LinkView]:
     """The ways to read a variable with a standard name, Problem's own first."""
     matrix = FILE_AXES[name]
     row_optional = name != "h_ai"
@@ -79,14 +82,13 @@ def _options(name: str, variable: Variable, bob_antennas: int) -> list[LinkView]
         if len(axes) == len(variable.shape)
         and not (variable.stacked and axes[0] != "B")
         and (
-            "K" not in matrix
-            or bob_antennas == (variable.shape[axes.index("K")] if "K" in axes else 1)
+            "K" not in matrix or bob_rows == (variable.shape[axes.index("K")] if "K" in axes else 1)
         )
     ]
     if not views:
         raise ValueError(
             f"{variable} does not fit {name}, which is (B, {', '.join(FILE_AXES[name])}); "
-            + f"if K is not {bob_antennas}, give --bob-antennas (bob_antennas=), or "
+            + f"if K is not {bob_rows}, give --bob-antennas (bob_antennas=) or --users, or "
             * ("K" in matrix)
             + link_fix(name)
         )

@@ -18,8 +18,7 @@ CHANNELS_FORMAT, RESULT_FORMAT, SWEEP_FORMAT = (
     "irs_torch.result",
     "irs_torch.sweep",
 )
-# Version 2 is the wider model's. Anything else is still written as version 1.
-FORMAT_VERSIONS = {CHANNELS_FORMAT: 2, RESULT_FORMAT: 2, SWEEP_FORMAT: 1}
+FORMAT_VERSIONS = {CHANNELS_FORMAT: 3, RESULT_FORMAT: 3, SWEEP_FORMAT: 1}
 _REAL_SUFFIXES, _IMAGINARY_SUFFIXES = ("", "_re", "_real"), ("_im", "_imag")
 _NAMES_SHOWN = 12
 

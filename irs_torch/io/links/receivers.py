@@ -1,28 +1,107 @@
-"""The options of `Receivers`: as given, or else from the files."""
+"""The options of `Receivers`: as given, along the links' axes, or else from the files."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ...common.checks import warn
 from ...common.options import checked
-from ...model.receivers import PAPERS_RECEIVERS, RECEIVER_OPTIONS
+from ...model.receivers import PAPERS_RECEIVERS, RECEIVER_OPTIONS, Receivers
 from ..formats.variable import NUMBERS, TEXT, Variable
-from .catalogue import Catalogue
+from .catalogue import CHANNELS_FORMAT, Catalogue
+from .layout import Layout, resolve_links
+from .syntax import FILE_AXES, LinkSpec, check_size
+from .view import LinkView
 
 _MOST_ENTRIES = 2**24
+_OF_SEVERAL_USERS = ("fairness", "weights")
 
 
-def read_receivers(catalogue: Catalogue, prefix: str, given: Mapping[str, Any]) -> dict[str, Any]:
-    """Those that are given, or else lie in the files, where `prefix` leads to the links."""
-    stated = checked(RECEIVER_OPTIONS, {k: x for k, x in given.items() if x is not None})
-    for name in (name for name in RECEIVER_OPTIONS if name not in stated):
-        variable = catalogue.find_beside(prefix, name)
-        if variable is not None and (value := _stored(name, variable)) is not None:
-            stated[name] = value
-    return stated
+def links_and_receivers(
+    catalogue: Catalogue, prefix: str, specs: Sequence[LinkSpec], given: Mapping[str, Any]
+) -> tuple[Layout, dict[str, Any]]:
+    """The links, and the options that were given or found. `prefix` leads to the links."""
+    given = checked(RECEIVER_OPTIONS, {k: x for k, x in given.items() if x is not None})
+    beside = {k: catalogue.find_beside(prefix, k) for k in RECEIVER_OPTIONS if k not in given}
+    stored = {name: variable for name, variable in beside.items() if variable}
+    stated = given | _values({k: x for k, x in stored.items() if k not in _OF_SEVERAL_USERS})
+    try:
+        layout = _layout(catalogue, prefix, specs, stated)
+    except ValueError as error:
+        if "users" in given or stated.pop("users", 1) == 1:
+            raise
+        try:  # A data set may count all its users, of whom --link picks one.
+            layout = _layout(catalogue, prefix, specs, stated)
+        except ValueError:
+            raise error from None
+        warn(f"{stored['users']} does not fit Bob's rows, and is left out; --users 1 confirms that")
+    if given.get("eves") != 1:  # which makes them one Eve with all the rows
+        stated |= _along_an_axis(layout.views, "E", "eves", stated.get("eves"))
+    stated |= _along_an_axis(layout.views, "U", "users", stated.get("users"))
+    users = stated.get("users", 1)
+    for name in filter(stored.__contains__, _OF_SEVERAL_USERS):
+        if users == 1 and set(catalogue.formats) != {CHANNELS_FORMAT}:
+            warn(f"{stored[name]} is left out, since there is one user; give --{name} to set that")
+        elif name == "weights":
+            stated[name] = _weights(stored[name], users)
+        else:
+            stated |= _values({name: stored[name]})
+    check_receivers(Receivers(**stated).checked())
+    return layout, stated
+
+
+def check_receivers(receivers: Receivers) -> None:
+    check_size("users", "U", receivers.users)
+    check_size("bob_antennas", "K", receivers.bob_rows)
+
+
+def _layout(
+    catalogue: Catalogue, prefix: str, specs: Sequence[LinkSpec], stated: Mapping[str, Any]
+) -> Layout:
+    check_receivers(receivers := Receivers(**stated))
+    layout = resolve_links(catalogue, prefix, specs, receivers)
+    rows = {view.size("K") for view in layout.views if "K" in FILE_AXES[view.name]}
+    rows |= {layout.whole[name].shape[-2] for name in layout.whole.keys() & {"h_ib"}}
+    if receivers.users > 1 and rows - {receivers.bob_rows}:
+        raise ValueError(
+            f"in {catalogue}, Bob's links have {max(rows)} rows, which do not divide into users="
+            f"{receivers.users} groups of bob_antennas={receivers.bob_antennas}; change either"
+        )
+    return layout
+
+
+def _along_an_axis(
+    views: Sequence[LinkView], axis: str, name: str, count: int | None
+) -> dict[str, int]:
+    for view in (view for view in views if axis in view.labels):
+        if count not in (None, view.size(axis)):
+            raise ValueError(
+                f"for {view.name}, {view.variable} has {view.size(axis)} along {axis}, but there "
+                f"are {count} {name.replace('eves', 'Eves')}; check the axes, and --{name}"
+            )
+        count = view.size(axis)
+    return {} if count is None else {name: count}
+
+
+def _values(variables: Mapping[str, Variable]) -> dict[str, Any]:
+    found = {name: _stored(name, variable) for name, variable in variables.items()}
+    return {name: value for name, value in found.items() if value is not None}
+
+
+def _weights(variable: Variable, users: int) -> Any:
+    """A number for each user, or the same ones for each draw."""
+    size = math.prod(variable.shape)
+    fits = size == users or variable.shape[-1:] == (users,) or variable.stacked
+    if variable.content == NUMBERS and fits and 0 < size <= _MOST_ENTRIES and size % users == 0:
+        rows = variable.read().reshape(-1, users)
+        if not variable.is_complex and (rows == rows[0]).all():
+            return RECEIVER_OPTIONS["weights"].check(str(variable), rows[0])
+    raise ValueError(
+        f"{variable} must hold one weight for each of the {users} users, the same for every draw; "
+        "give --weights to set others"
+    )
 
 
 def _stored(name: str, variable: Variable) -> Any:

@@ -14,8 +14,9 @@ Index = tuple[int | slice | EllipsisType, ...]
 
 CASCADES = ("cascade_bob", "cascade_eve")
 FILE_AXES = LINK_AXES | dict(zip(CASCADES, ("KLN", "MLN"), strict=True))
-MAX_SIZES = {"L": 65_536, "N": 1024, "M": 256, "K": 1024}
-_MEANINGS = {"M": " over all the Eves", "K": " antennas at Bob"}
+GROUP_AXES = {"K": "U", "M": "E"}  # the users and the Eves, into whom those rows divide
+MAX_SIZES = {"L": 65_536, "N": 1024, "M": 256, "K": 1024, "U": 64}
+_MEANINGS = {"M": " over all the Eves", "K": " antennas at Bob or all the users", "U": " users"}
 _LINK = re.compile(r"([^\[\]:]+)(?:\[([^\[\]]*)\])?\s*:\s*([A-Za-z]*)\s*((?::.*)?)")
 _INDEXED = re.compile(r"([^\[\]]+)\[([^\[\]]*)\]")
 _INTEGER = re.compile(r"[+-]?\s*[0-9]{1,18}")
@@ -51,11 +52,11 @@ def parse_link(text: str) -> LinkSpec:
     name, axes = check_choice("a link's name", name.lower(), FILE_AXES), match[3].upper()
     if "K" in FILE_AXES[name] and "K" not in axes:  # Bob's links may also name their rows M
         axes = axes.replace("M", "K")
-    allowed = "B" + FILE_AXES[name] + "E" * ("M" in FILE_AXES[name])
+    allowed = "B" + FILE_AXES[name] + GROUP_AXES.get(FILE_AXES[name][0], "")
     if len(set(axes)) != len(axes) or not set(axes) <= {*allowed, "C"}:
         raise ValueError(
             f"the axes of the link {text!r} must be different letters from "
-            f"{', '.join(sorted(allowed, key='K'.__eq__))}, or C for the two parts"
+            f"{', '.join(sorted(allowed, key='UK'.__contains__))}, or C for the two parts"
         )
     try:
         index = () if match[2] is None else parse_index(match[2])

@@ -9,7 +9,7 @@ from types import EllipsisType
 import numpy as np
 
 from ..formats.variable import Variable, complex_from
-from .syntax import FILE_AXES, Index, LinkSpec
+from .syntax import FILE_AXES, GROUP_AXES, Index, LinkSpec
 
 
 @dataclass(frozen=True)
@@ -79,9 +79,9 @@ class LinkView:
         return self.spec.imag is not None
 
     def size(self, axis: str) -> int:
-        """1 for an axis that the link does not have. M counts the rows of all the Eves."""
+        """1 for an axis that the link does not have. K and M count all the users' or Eves' rows."""
         own = len(self.ranges[self.labels.index(axis)]) if axis in self.labels else 1
-        return own * self.size("E") if axis == "M" else own
+        return own * self.size(GROUP_AXES[axis]) if axis in GROUP_AXES else own
 
     @property
     def entries(self) -> int:
@@ -102,7 +102,7 @@ class LinkView:
             array = complex_from(real, imag)
         if self.times is not None and not isinstance(self.times, Variable):
             array = array * self.times
-        nesting = target.replace("M", "EM")
+        nesting = "".join(GROUP_AXES.get(axis, "") + axis for axis in target)
         order = sorted(range(array.ndim), key=lambda axis: nesting.find(labels[axis]))
         count = array.shape[labels.index("B")] if "B" in labels else 1
         array = array.transpose(order).reshape(count, *map(self.size, target[1:]))

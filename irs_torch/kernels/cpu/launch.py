@@ -15,6 +15,7 @@ from ...model.solution import Solution
 from . import discrete, driver, network
 from .arrays import Inputs, as_array, as_matrices
 from .compiling import Kernel, Recipe, compiled
+from .joint.launch import JOINT
 from .perceptron import PADDED_OUTPUTS, packed
 from .simd.tables import BLOCK_BYTES
 from .threads import run_threads
@@ -105,7 +106,7 @@ _ALTERNATING = Recipe("alternating", partial(driver.kernel_source, False), _prob
 _QUASI_NEWTON = Recipe("quasi_newton", partial(driver.kernel_source, True), _probe_solver)
 _NETWORK = Recipe("network", network.kernel_source, _probe_network)
 _DISCRETE = Recipe("discrete", discrete.kernel_source, _probe_discrete)
-RECIPES = _QUASI_NEWTON, _ALTERNATING, _NETWORK, BACKWARD, FORWARD, _DISCRETE
+RECIPES = _QUASI_NEWTON, _ALTERNATING, _NETWORK, BACKWARD, FORWARD, _DISCRETE, JOINT
 
 
 def compile_all(dtype: str) -> bool:

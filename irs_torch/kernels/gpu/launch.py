@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...model.outcome import Outcome, Start, StopRule
+from ...model.outcome import Outcome, Scores, Start, StopRule
 from ...model.problem import Problem, map_fields
 from ...model.solution import Solution
 from .layout import WARP, Layout, check_fits, layout_for
@@ -40,7 +40,11 @@ def run_solver(method: str, problem: Problem, start: Start, rule: StopRule) -> S
     given, rank = (start, _GIVEN_START) if isinstance(start, Tensor) else (None, start.rank)
     numbers = rank, float(rule.tol), min(rule.max_iterations, _MOST_ITERATIONS), columns
     launch(solve_kernel, method, problem, given, outputs, numbers)
-    return Outcome(*outputs[:-1], outputs[-1] if rule.history else None).solution()
+    theta, w, objective, iterations, status, history = outputs
+    scores = Scores.of_one_user(objective)
+    return Outcome(
+        theta, w, scores, iterations, status, history if rule.history else None
+    ).solution()
 
 
 def run_network(problem: Problem, weights: Tensor, width: int) -> Tensor:

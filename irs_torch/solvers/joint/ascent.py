@@ -7,6 +7,13 @@ import torch
 from torch import Tensor
 
 from ...common.tuning import MAX_TURN, PATIENCE
+from ...kernels.cpu.joint.tuning import (
+    COOLING,
+    FIRST_TEMPERATURE,
+    LAST_TEMPERATURE,
+    REFIT_INTERVAL,
+    SETTLED,
+)
 from ...layers.channels import ScaledChannels
 from ...layers.curvature import Curvature, turn
 from ...layers.linalg import norm, normalise
@@ -16,29 +23,26 @@ from ...model.solution import Solution
 from ..lbfgs import Lbfgs
 from ..loop import Iteration, Step
 from ..options import Options
+from .curvature import fit_curvature
 from .first_beams import first_beams
-from .objective import Shape, as_slope, curvature, evaluate, gradients
+from .objective import Shape, as_slope, evaluate, gradients
 from .streams import orthogonal_streams
 
-# The worst Eve is smoothed at a temperature, in bits, that falls when gains are small beside it.
-FIRST_TEMPERATURE, LAST_TEMPERATURE, _COOLING, _SMALL_BESIDE = 0.25, 0.002, 0.2, 0.003
-_REFIT_INTERVAL = 3
 _BITS = 1 / math.log(2)
 
 
-def run(problem: Problem, start: Start, options: Options) -> Solution:
-    return Ascent(problem, options).solution(start)
-
-
-def run_fixed_phases(problem: Problem, start: Start, options: Options) -> Solution:
-    return Ascent(problem, options, free=False).solution(start)
+def run(
+    problem: Problem, start: Start, options: Options, free: Tensor | bool = True,
+    initial: Tensor | None = None,
+) -> Solution:  # fmt: skip
+    return Ascent(problem, options, free, initial).outcome(start).solution(with_precoder=True)
 
 
 class _Point(NamedTuple):
     x: Tensor
     theta: Tensor
-    value: Tensor  # the smoothed objective, in nats like the true one
-    objective: Tensor
+    value: Tensor  # the smoothed objective, in nats and for weights of mean 1
+    objective: Tensor  # the true one, in bits
     slope: Tensor
     curvature: Curvature
 
@@ -53,7 +57,7 @@ class _State(NamedTuple):
 
     @property
     def objective(self) -> Tensor:
-        return self.point.objective * _BITS
+        return self.point.objective
 
     @property
     def answer(self) -> tuple[Tensor, Tensor]:
@@ -70,16 +74,18 @@ class Ascent(Iteration[_State]):
         initial: Tensor | None = None,
     ) -> None:  # fmt: skip
         super().__init__(problem, options)
-        streams, worst = options.streams_for(problem), problem.leakage == "worst"
-        self.shape = Shape(problem.bob_antennas, problem.eves, streams, worst)
+        self.shape = Shape.of(problem, options.streams_for(problem))
         self.free, self.initial = free, initial
-
-    def solution(self, start: Start) -> Solution:
-        return self.outcome(start).solution(with_precoder=True)
+        self.weights = torch.tensor(self.shape.weights, dtype=torch.float64, device=problem.device)
 
     def split(self, beams: Tensor) -> tuple[Tensor, Tensor | None]:
-        precoder, noise = beams.tensor_split([self.shape.streams], -1)
-        return orthogonal_streams(precoder), noise if self.options.artificial_noise else None
+        users, streams = self.shape.users, self.shape.streams
+        precoder, noise = beams.tensor_split([users * streams], -1)
+        each = precoder.unflatten(2, (users, streams)).transpose(1, 2)
+        precoder = (
+            orthogonal_streams(each.flatten(0, 1)).reshape(each.shape).transpose(1, 2).flatten(2)
+        )
+        return precoder, noise if self.options.artificial_noise else None
 
     def begin(self, channels: ScaledChannels, theta: Tensor) -> _State:
         x = first_beams(channels.effective(theta), self.shape, self.options.artificial_noise)
@@ -95,7 +101,7 @@ class Ascent(Iteration[_State]):
 
     def advance(self, channels: ScaledChannels, state: _State) -> Step[_State]:
         point, lbfgs, temperature, cooled, free, made = state
-        model = point.curvature if (made + 1) % _REFIT_INTERVAL else None
+        model = point.curvature if (made + 1) % REFIT_INTERVAL else None
         point, lbfgs, verdict = lbfgs.climb(
             point,
             lambda step: self._score(
@@ -105,30 +111,37 @@ class Ascent(Iteration[_State]):
             rescored=cooled,
         )
         progress = verdict.progress()
-        if self.shape.worst and self.shape.eves > 1:
+        if self.shape.worst or self.shape.least:
             warm = temperature[:, 0] > 1.01 * LAST_TEMPERATURE / _BITS
-            settled = warm & ~cooled & (progress < _SMALL_BESIDE * temperature[:, 0])
+            settled = warm & ~cooled & (progress < SETTLED * temperature[:, 0])
             progress, cooled = progress.masked_fill(warm | cooled, math.inf), settled
-            temperature = (temperature * _COOLING).where(settled[:, None], temperature)
-        return _State(point, lbfgs, temperature, cooled, free, made + 1), progress * _BITS, None
+            temperature = (temperature * COOLING).where(settled[:, None], temperature)
+        return (
+            _State(point, lbfgs, temperature, cooled, free, made + 1),
+            progress * (_BITS * self.shape.mean_weight),
+            None,
+        )
 
     def _score(
         self, channels: ScaledChannels, x: Tensor, theta: Tensor, temperature: Tensor, free: Tensor,
         model: Curvature | None,
     ) -> _Point:  # fmt: skip
         """Without a `model` of the curvature, it fits one."""
-        found = evaluate(channels, x, theta, temperature, self.shape)
-        bob = gradients(found, found.bob, torch.ones_like(temperature))
-        eves = gradients(found, found.eves, found.shares)
-        on_x, local = bob[0] - eves[0], bob[1] - eves[1]
+        shape = self.shape
+        found = evaluate(channels, x, theta, temperature, shape, self.weights)
+        of_users = gradients(found, found.users, found.user_shares[..., None])
+        of_eves = gradients(found, found.eves, found.eve_shares * found.user_shares[:, None])
+        on_x, local = of_users[0] - of_eves[0], of_users[1] - of_eves[1]
         slope, power = as_slope(x, on_x, local.imag)[:, 0], 2 * x.shape[1:].numel()
-        # Less than full power can pay against several Eves. At a negative rate it would end in
-        # silence, where later phases might have made the rate positive.
+        # Less than full power can pay with several Eves or users. At a negative rate it would end
+        # in silence, where later phases might have made the rate positive.
         reduced = (norm(x.flatten(1))[:, 0] < 1 - 1e-9) | (slope[:, power] < 0)
         movable = free.clone()
-        movable[:, power] = reduced & (found.objective > 0) & (self.shape.eves > 1)
-        model = model or curvature(found, x, local[:, 0], temperature, movable, self.shape)
-        return _Point(x, theta, found.smoothed, found.objective, slope * movable, model)
+        movable[:, power] = reduced & (found.objective > 0) & (shape.eves * shape.users > 1)
+        if model is None:
+            model = fit_curvature(found, x, of_users[0], local[:, 0], temperature, movable, shape)
+        objective = found.objective * (_BITS * shape.mean_weight)
+        return _Point(x, theta, found.smoothed, objective, slope * movable, model)
 
 
 def _moved(point: _Point, step: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,35 +1,53 @@
 """Discrete phases on the wider model."""
 
 import math
+from collections.abc import Iterator
+from functools import reduce
 
 import torch
 from torch import Tensor
 
 from ...model.problem import Problem
-from ...model.solution import Solution, Status
+from ...model.receivers import Receivers
+from ...model.solution import Solution, Status, better_of
 from ..options import Options
-from ..quantise import round_phases
-from .ascent import Ascent
+from ..quantise import refined, round_phases
+from . import ascent, fused
 
 _FIXED_SHARES = (0.4, 0.7, 0.9, 1.0)
 
 
-def roundings(problem: Problem, continuous: Solution, options: Options, _: str) -> list[Solution]:
-    """Plain rounding, and a gradual one that fixes the phases nearest the grid first."""
+RUNNERS = {"numba": fused.run, "torch": ascent.run}
+
+
+def roundings(
+    problem: Problem, continuous: Solution, options: Options, backend: str
+) -> Iterator[Solution]:
+    """Plain rounding, and a gradual one that fixes the phases nearest the grid first.
+
+    On the paper's model, where each move has a best beam in closed form, both are then refined an
+    element at a time.
+    """
     valid, points = continuous.status[:, None] != int(Status.INVALID_INPUT), options.points or 0
     options = options._replace(max_iterations=max(options.max_iterations, 1), history=False)
 
     def fixed(last: Solution, free: Tensor) -> Solution:
         start = last.theta.where(free, round_phases(last.theta, points)).where(valid, math.nan)
-        sent = (
-            last.precoder if last.jamming is None else torch.cat([last.precoder, last.jamming], -1)
-        )
+        sent = last.precoder
+        if options.artificial_noise:
+            silence = sent.new_zeros(*sent.shape[:-1], problem.antennas)
+            sent = torch.cat([sent, silence if last.jamming is None else last.jamming], -1)
         initial = sent / problem.power.sqrt()[:, None, None]
-        return Ascent(problem, options, free, initial).solution(start)
+        return RUNNERS[backend](problem, start, options, free, initial)
 
     free, gradual = torch.ones_like(continuous.theta, dtype=torch.bool), continuous
     for share in _FIXED_SHARES:
         distance = (gradual.theta - round_phases(gradual.theta, points)).abs().where(free, -1)
         free = distance.argsort(stable=True).argsort() >= share * problem.elements
         gradual = fixed(gradual, free)
-    return [fixed(continuous, free), gradual]
+    yield from (fixed(continuous, free), gradual)
+    if Receivers.of(problem).is_papers:
+        moved = (
+            x for each in (continuous, gradual) for x in refined(problem, each, options, backend)
+        )
+        yield fixed(reduce(better_of, moved), free)

@@ -1,0 +1,60 @@
+"""The sizes of a joint solve, and whether its kernel takes them. This module needs no Numba."""
+
+from typing import NamedTuple
+
+from ..model.problem import Problem
+
+_MOST_ANTENNAS = 16  # of one listener, or the product that gives a determinant could overflow
+_MOST_BYTES = 2**28  # of a thread's scratch memory
+_ENTRY_BYTES = 128  # a complex number for each of eight slots
+
+
+class JointSizes(NamedTuple):
+    antennas: int
+    elements: int
+    users: int
+    bob_antennas: int
+    eves: int
+    eve_antennas: int
+    streams: int  # of each user
+    columns: int  # of [V, Z]
+    worst: int  # 1 if the worst of several Eves counts
+    least: int  # 1 if the least of several users' rates counts
+    length: int  # of a slope
+    rank: int  # the rows of the curvature model's Jacobian
+
+    @staticmethod
+    def of(problem: Problem, streams: int, artificial_noise: bool) -> "JointSizes":
+        users, eves, antennas = problem.users, problem.eves, problem.antennas
+        columns = users * streams + antennas * artificial_noise
+        worst = int(problem.leakage == "worst" and eves > 1)
+        least = int(problem.fairness == "min" and users > 1)
+        unwanted = eves * problem.eve_antennas * streams + problem.bob_antennas * (
+            columns - streams
+        )
+        return JointSizes(
+            antennas, problem.elements, users, problem.bob_antennas, eves, problem.eve_antennas,
+            streams, columns, worst, least, 2 * antennas * columns + 1 + problem.elements,
+            users * (2 * unwanted + worst * eves + least),
+        )  # fmt: skip
+
+
+def scratch_bytes(sizes: JointSizes) -> int:
+    """An upper bound on what `cpu.joint.space` carves."""
+    rows = sizes.users * sizes.bob_antennas + sizes.eves * sizes.eve_antennas
+    listeners, widest = sizes.users + sizes.eves, max(sizes.bob_antennas, sizes.eve_antennas)
+    side = sizes.antennas + sizes.columns
+    links = (2 * side + rows + 6) * sizes.elements + (4 * rows + 6 * sizes.antennas) * side
+    rates = listeners * (sizes.users + 1) * (widest**2 + 2)
+    model = (sizes.rank + sizes.users + sizes.eves + 24) * sizes.length + min(
+        sizes.rank, sizes.length
+    ) ** 2
+    return _ENTRY_BYTES * (links + rates + model // 2 + sizes.rank + 128)
+
+
+def joint_misfit(sizes: JointSizes) -> str | None:
+    if (widest := max(sizes.bob_antennas, sizes.eve_antennas)) > _MOST_ANTENNAS:
+        return f"takes up to {_MOST_ANTENNAS} antennas at a user or an Eve, got {widest}"
+    if (size := scratch_bytes(sizes)) > _MOST_BYTES:
+        return f"would need {size >> 20} MB a thread at these sizes, and takes {_MOST_BYTES >> 20}"
+    return None
