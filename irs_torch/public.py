@@ -8,11 +8,13 @@ from .layers.phase import PhaseLayer
 from .model.estimation import estimate_channels, uncertain_eve
 from .model.loss import shortfall
 from .model.problem import Problem
-from .model.rate import precoded_rate, secrecy_rate, user_rates
+from .model.rate import effective_channels, precoded_rate, secrecy_rate, user_rates
 from .model.scenario import Scenario
 from .model.solution import Solution, Status
 from .model.units import dbm_to_watts, dbw_to_watts, watts_to_dbm, watts_to_dbw
 from .solvers.bound import upper_bound
+from .solvers.general.maximise import Optimum, maximise
+from .solvers.general.variables import Interval, Phasors, PowerLimited, Variable
 from .solvers.graphed import GraphedSolver
 from .solvers.solve import solve
 from .solvers.unrolled import UnrolledSolver
@@ -20,18 +22,25 @@ from .solvers.unrolled import UnrolledSolver
 __all__ = [
     "BeamformerLayer",
     "GraphedSolver",
+    "Interval",
+    "Optimum",
     "PhaseLayer",
+    "Phasors",
+    "PowerLimited",
     "Problem",
     "Scenario",
     "Solution",
     "Status",
     "UnrolledSolver",
+    "Variable",
     "WarmStartNet",
     "dbm_to_watts",
     "dbw_to_watts",
+    "effective_channels",
     "estimate_channels",
     "load_problem",
     "load_result",
+    "maximise",
     "precoded_rate",
     "secrecy_rate",
     "shortfall",

@@ -234,6 +234,11 @@ def release_1_network():
     return model.init
 
 
+def functions_of(example):
+    """What a script defines, without its demonstration."""
+    return types.SimpleNamespace(**runpy.run_path(str(ROOT / "docs/examples" / example)))
+
+
 def run_example(name):
     """The script's names, and as `drawn` the points of each line in its plot."""
     import matplotlib.pyplot as plt

@@ -1,16 +1,19 @@
 """Each example runs as it stands, and shows what it says it does."""
 
+import dataclasses
 import sys
 
 import nbformat
+import numpy as np
 import pytest
+import scipy.optimize
 import torch
 from jupyter_client import KernelManager
 from nbclient import NotebookClient
 
 import irs_torch as irs
 
-from .support import ROOT, run_example
+from .support import ROOT, functions_of, run_example
 
 EXAMPLES = ROOT / "docs/examples"
 
@@ -37,7 +40,8 @@ def test_plain_training_loop(folder):
     assert rates["trained"] > max(rates["untrained"], rates["paper, 2 iterations"]) + 0.05
     saved = irs.UnrolledSolver.load("trained.safetensors")
     assert saved.log_stride.abs().min() > 0
-    assert torch.equal(saved(names["unseen"]).rate, names["rates"]["trained"])
+    with torch.no_grad():
+        assert torch.equal(saved(names["unseen"]).rate, names["rates"]["trained"])
 
 
 def test_place_the_surface(folder):
@@ -56,9 +60,92 @@ def test_uncertain_eve(folder):
     assert names["designs"]["trust the estimate"].rate.mean() > trusting + 2
 
 
+def means(names):
+    return [rate.mean().item() for rate in names["rates"].values()]
+
+
+def test_lossy_surface():
+    promised, achieved, ours = means(run_example("lossy_surface.py"))
+    assert promised > ours > achieved + 0.05
+
+
+def test_lossy_surface_on_a_peers_channels(data):
+    peer, example = dict(np.load(data / "lossy_surface.npz")), functions_of("lossy_surface.py")
+    problem = irs.load_problem(data / "lossy_surface.npz", eves=0, bob_antennas=4)
+    element = {name: float(peer[name]) for name in ("beta_min", "phi0", "alpha")}
+    theta = example.coefficients(torch.tensor(np.angle(peer["peer_theta"])), **element)
+    theirs = irs.precoded_rate(problem, peer["peer_precoder"], theta)
+    assert theirs.numpy() == pytest.approx(peer["peer_rate"], abs=1e-3)
+    found = example.design(problem, peer["phase_min"], peer["phase_max"], **element)
+    assert found.objective.mean() > 7.29
+    assert float(peer["phase_min"]) <= found.variables["angles"].min()
+
+
+def test_active_surface():
+    passive, weak, strong = means(run_example("active_surface.py"))
+    assert passive + 1 < weak < strong - 1
+
+
+def test_active_surface_on_a_peers_channels(data):
+    problem = irs.load_problem(data / "active_surface.npz", eves=0, users=4)
+    found = functions_of("active_surface.py").design(problem, 0.1, 1e-10, max_iterations=190)
+    theta, precoder = (each.numpy() for each in found.variables.values())
+    h_ai, h_ib, h_ab = (getattr(problem, name).numpy() for name in ("h_ai", "h_ib", "h_ab"))
+    heard = abs((h_ib * theta[:, None] @ h_ai + h_ab) @ precoder) ** 2
+    wanted, noise = heard.diagonal(0, 1, 2), 1e-10 * (1 + (abs(h_ib * theta[:, None]) ** 2).sum(2))
+    assert np.log2(1 + wanted / (heard.sum(2) - wanted + noise)).sum(1).mean() > 39
+    drawn = (abs(theta) ** 2 * ((abs(h_ai @ precoder) ** 2).sum(2) + 1e-10)).sum(1)
+    assert drawn.max() < 0.101
+
+
+def test_star_surface():
+    separate, even, free = means(run_example("star_surface.py"))
+    assert free > max(separate, even) + 0.01
+
+
+def test_star_surface_against_scipy():
+    problem = irs.Scenario(antennas=2, elements=3, users=2, eves=0, offset=0.3).sample(3, seed=0)
+    found = functions_of("star_surface.py").design(problem, starts=3, tol=1e-5).objective
+    rng = np.random.default_rng(0)
+    for k, ours in enumerate(found.tolist()):
+        h_ai, h_ib, _, h_ab, *_ = (x.numpy() for x in problem[k].to(torch.complex128).tensors)
+
+        def loss(x, h_ai=h_ai, h_ib=h_ib, h_ab=h_ab):
+            thetas = np.exp(1j * x[:6].reshape(2, 3)) * [np.cos(x[6:9]), np.sin(x[6:9])]
+            precoder = x[9:].view(complex).reshape(2, 2) / np.linalg.norm(x[9:])
+            heard = 1e9 * abs((h_ib * thetas @ h_ai + h_ab) @ precoder) ** 2
+            return -np.log2((1 + heard.sum(1)) / (1 + heard.sum(1) - heard.diagonal())).sum()
+
+        runs = (scipy.optimize.minimize(loss, rng.normal(size=17), tol=1e-3) for _ in range(6))
+        assert ours == pytest.approx(-min(each.fun for each in runs), abs=0.01)
+
+
+def test_subcarriers():
+    first, shared, separate = means(run_example("subcarriers.py"))
+    assert first + 0.2 < shared < separate
+
+
+def test_subcarriers_reach_the_reference(data):
+    found = functions_of("subcarriers.py").design(irs.load_problem(data / "subcarriers.npz"))
+    assert found.objective.mean() > 4.59
+
+
+def test_least_power():
+    names = run_example("least_power.py")
+    assert names["found"].violation.max() < 1e-4
+    for target, ours in names["powers"].items():
+        low, high = torch.full((16,), -30.0), torch.full((16,), 50.0)
+        for _ in range(14):
+            middle = (low + high) / 2
+            problem = dataclasses.replace(names["problem"], power=irs.dbw_to_watts(middle))
+            enough = irs.solve(problem, "quasi-newton").rate >= target
+            low, high = low.where(enough, middle), middle.where(enough, high)
+        assert abs((ours - high).mean()) < 0.1
+
+
 def test_gpu_inference(folder):
-    means = [rate.mean().item() for rate in run_example("gpu_inference.py")["rates"].values()]
-    assert means == pytest.approx([means[0]] * max(len(means), 3), abs=0.02)
+    rates = means(run_example("gpu_inference.py"))
+    assert rates == pytest.approx([rates[0]] * max(len(rates), 3), abs=0.02)
 
 
 def test_the_notebook_prints_a_report(folder):

@@ -24,6 +24,7 @@ from ..solvers.unrolled import UnrolledSolver
 from . import footprint
 from .audit import fused_operations, operations_per_layer
 from .device_check import BOUND, FUSED, GRAPH, NETWORK, TOLERANCE, device_verdicts
+from .general import general_figures
 from .instructions import instruction_counts
 from .jobs import job_figures, peer_figures
 from .learning import network_figures, step_figures
@@ -43,6 +44,7 @@ SECTIONS = (
     "jobs",
     "learning",
     "wider",
+    "maximise",
     "stream",
     "instructions",
 )
@@ -235,6 +237,10 @@ class Bench:
     def wider(self) -> Iterator[Measurement]:
         if self.backend != "triton":
             yield from wider_figures(self.count, self.device, self.backend, self.seconds)
+
+    def maximise(self) -> Iterator[Measurement]:
+        if self.backend in ("auto", "torch"):
+            yield from general_figures(self.count, self.device, self.seconds)
 
     def stream(self) -> Iterator[Measurement]:
         count = round(1_000_000 * min(1, self.count / 4096))

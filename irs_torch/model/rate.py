@@ -5,20 +5,21 @@ import math
 import torch
 from torch import Tensor
 
-from ..common.checks import warn
+from ..common.checks import check_flag, warn
 from .batches import mask_invalid
 from .fields import Array, as_tensor, can_read, warn_of_crossed_batches
 from .problem import Problem, check_problem
 from .receivers import Receivers
 
 
-def secrecy_rate(problem: Problem, w: Array, theta: Array) -> Tensor:
+def secrecy_rate(problem: Problem, w: Array, theta: Array, *, signed: bool = False) -> Tensor:
     """``max(0, log2(1 + SNR at Bob) - log2(1 + SNR at Eve))`` in bit/s/Hz, shaped ``(...)``.
 
     `w` is ``(..., N)`` in square-root watts and `theta` is ``(..., L)``. Both are taken as they
     are, whatever their norm. The sum runs in double precision; invalid samples give NaN. On a
     wider problem it is `precoded_rate` of that one beam. A solution's `w` is then only its
-    strongest stream, so score a solution with `Solution.rate_on`.
+    strongest stream, so score a solution with `Solution.rate_on`. With `signed` it is not clamped
+    at 0, where it would have no gradient.
     """
     check_problem(problem)
     if problem.users > 1:
@@ -27,13 +28,15 @@ def secrecy_rate(problem: Problem, w: Array, theta: Array) -> Tensor:
             "column for each, or score a solution with solution.rate_on(problem)"
         )
     w = as_vector("w", w, problem.antennas, problem)
-    _warn_of_one_stream(problem, w)
-    return precoded_rate(problem, w[..., None], theta)
+    if not signed:  # which is for climbing a beam of one's own
+        _warn_of_one_stream(problem, w)
+    return precoded_rate(problem, w[..., None], theta, signed=signed)
 
 
 def precoded_rate(
-    problem: Problem, precoder: Array, theta: Array, jamming: Array | None = None
-) -> Tensor:
+    problem: Problem, precoder: Array, theta: Array, jamming: Array | None = None, *,
+    signed: bool = False,
+) -> Tensor:  # fmt: skip
     """The secrecy rate of several streams, users and artificial noise, in bit/s/Hz, ``(...)``.
 
     It is the weighted sum of `user_rates`, or with ``fairness="min"`` the least of them. Invalid
@@ -43,14 +46,16 @@ def precoded_rate(
         precoder: V, ``(..., N, users * streams)``, in square-root watts, a user after another.
         theta: the phasors, ``(..., L)``.
         jamming: Z, ``(..., N, any)``, a factor of the artificial noise's covariance.
+        signed: do not clamp the users' rates at 0, where they would have no gradient.
     """
-    rates, valid = _checked_rates(problem, precoder, theta, jamming)
-    return over_users(problem, rates.clamp_min(0)).where(valid, math.nan)
+    rates, valid = _checked_rates(problem, precoder, theta, jamming, signed)
+    return over_users(problem, rates).where(valid, math.nan)
 
 
 def user_rates(
-    problem: Problem, precoder: Array, theta: Array, jamming: Array | None = None
-) -> Tensor:
+    problem: Problem, precoder: Array, theta: Array, jamming: Array | None = None, *,
+    signed: bool = False,
+) -> Tensor:  # fmt: skip
     """Each user's secrecy rate in bit/s/Hz, unweighted, ``(..., users)``.
 
     Let X be the columns of V and Z, and Y the same without one message's. Of that message, a
@@ -58,12 +63,12 @@ def user_rates(
     ``log2 det(I + H X Xᴴ Hᴴ) - log2 det(I + H Y Yᴴ Hᴴ)``. The secrecy rate is the user's less the
     Eves' largest or mean, and never negative. The arguments are those of `precoded_rate`.
     """
-    rates, valid = _checked_rates(problem, precoder, theta, jamming)
-    return rates.clamp_min(0).to(problem.power.dtype).where(valid[..., None], math.nan)
+    rates, valid = _checked_rates(problem, precoder, theta, jamming, signed)
+    return rates.to(problem.power.dtype).where(valid[..., None], math.nan)
 
 
 def _checked_rates(
-    problem: Problem, precoder: Array, theta: Array, jamming: Array | None
+    problem: Problem, precoder: Array, theta: Array, jamming: Array | None, signed: bool
 ) -> tuple[Tensor, Tensor]:
     check_problem(problem)
     precoder = _as_matrix("precoder", precoder, problem)
@@ -76,7 +81,36 @@ def _checked_rates(
     theta = as_vector("theta", theta, problem.elements, problem)
     warn_of_angles("theta", theta)
     masked, valid = mask_invalid(problem)
-    return signed_user_rates(masked, precoder, theta, jamming), valid
+    rates = signed_user_rates(masked, precoder, theta, jamming)
+    return rates if check_flag("signed", signed) else rates.clamp_min(0), valid
+
+
+def effective_channels(problem: Problem, theta: Array) -> tuple[Tensor, Tensor]:
+    """What Bob and Eve hear of Alice, for any coefficients of the surface, over unit noise.
+
+    Bob's is ``(h_ib diag(theta) h_ai + h_ab) / sqrt(noise_bob)``, and Eve's likewise. So for a beam
+    w in square-root watts, ``|H w|²`` is the SNR at each antenna.
+
+    Args:
+        theta: complex coefficients of any modulus, ``(..., L)``.
+
+    Returns:
+        Bob's ``(..., K, N)`` and Eve's ``(..., M, N)``, with the rows of all the users or Eves.
+
+    Example:
+        >>> problem = irs.Scenario(users=3).sample(8, seed=0)
+        >>> bob, eve = irs.effective_channels(problem, 0.9 * torch.ones(32))
+        >>> bob.shape, eve.shape
+        (torch.Size([8, 3, 4]), torch.Size([8, 1, 4]))
+    """
+    check_problem(problem)
+    theta = as_vector("theta", theta, problem.elements, problem).to(problem.dtype)[..., None, :]
+
+    def heard(outgoing: Tensor, direct: Tensor, noise: Tensor) -> Tensor:
+        return ((outgoing * theta) @ problem.h_ai + direct) * noise.rsqrt()[..., None, None]
+
+    bob = heard(problem.h_ib, problem.h_ab, problem.noise_bob)
+    return bob, heard(problem.h_ie, problem.h_ae, problem.noise_eve)
 
 
 def signed_user_rates(

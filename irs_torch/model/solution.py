@@ -19,6 +19,7 @@ class Status(IntEnum):
     CONVERGED = 0
     MAX_ITERATIONS = 1
     INVALID_INPUT = 2
+    INFEASIBLE = 3  # only from `maximise`: no point was found that meets the constraints
 
 
 @dataclass(frozen=True, eq=False)

@@ -49,7 +49,7 @@ class Lbfgs(NamedTuple):
         return Lbfgs((), torch.ones_like(point.slope[:, :1]), torch.ones_like(point.slope[:, :1]))
 
     def climb(
-        self, point: P, try_step: Callable[[Tensor], P], cap: float, memory: int = MEMORY,
+        self, point: P, try_step: Callable[[Tensor], P], cap: Tensor | float, memory: int = MEMORY,
         rescored: Tensor | None = None,
     ) -> tuple[P, "Lbfgs", Verdict]:  # fmt: skip
         """Try one step, with no entry above `cap`, and keep it where the value rises.
@@ -72,7 +72,7 @@ class Lbfgs(NamedTuple):
         learned = Lbfgs(pairs, scale.where(concave, self.scale), choose(accepted, longer, shorter))
         return kept, learned, Verdict(accepted, gain, inner(step, point.slope)[:, 0].abs())
 
-    def _propose(self, point: Point, cap: float) -> Tensor:
+    def _propose(self, point: Point, cap: Tensor | float) -> Tensor:
         """The two-loop recursion."""
         shares, slope = [], point.slope
         for step, change, inverse in reversed(self.pairs):

@@ -22,6 +22,7 @@ from ..model.problem import Problem, with_tensors
 from ..model.scenario import Scenario
 from . import fused
 from .options import Options, Runner
+from .saving import STEPS
 
 DEVICE_TYPE = "cuda"
 # More channels than fill a warp, and too few iterations for a saddle to amplify rounding.
@@ -141,10 +142,12 @@ def _layers_trial(problem: Problem, on_kernel: bool) -> Tensor:
     direction = found.w / problem.power[:, None].sqrt()
     loss = found.history.sum() + found.theta.real.mean() + direction.imag.mean()
     inputs += model.parameters()
-    # Single precision holds a gradient less well than a value, hence the 10.
+    # Single precision holds a gradient less well than a value, hence the 10. The steps' gradients
+    # are small, but the batch and the elements average their rounding out.
+    sizes = [each.abs().amax() / 10 for each in inputs[: -len(STEPS)]] + [1.0] * len(STEPS)
     gradients = [
-        (gradient * each.abs().amax() / 10).flatten()
-        for gradient, each in zip(torch.autograd.grad(loss, inputs), inputs, strict=True)
+        (gradient * size).flatten()
+        for gradient, size in zip(torch.autograd.grad(loss, inputs), sizes, strict=True)
     ]
     return torch.cat([from_its_own_start, found.history.flatten(), *gradients]).detach()
 

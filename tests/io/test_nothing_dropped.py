@@ -107,7 +107,7 @@ def test_options_beside_mapped_links_count_and_a_given_default_is_recorded():
         ({"eves": 1.5}, "is not one whole number"),
         ({"eves": 0}, "is not one whole number"),
         ({"eves": [[2, 2]]}, "is not one whole number"),
-        ({"leakage": 3}, "is not one worst or mean"),
+        ({"leakage": 3}, "is not one word"),
         ({"h_ie2": ARRAYS["h_ie"]}, "h_ie2 .* was not read, but h_ie was"),
         ({"cascade_bob": ARRAYS["h_ai"]}, "cascade_bob .* was not read; choose"),
     ],

@@ -136,8 +136,10 @@ def test_the_bits_depend_on_neither_the_batch_nor_the_threads():
     theta = phasors(300, 32).cfloat()
 
     def run(count):
-        found = all_gradients(stepped(3, "numba"), problem[:count], theta[:count], ["objective"])
-        return [found[name][:3] for name in ("theta", "of theta", "of h_ai", "of h_ie")]
+        part, start = with_gradients(problem[:count]), theta[:count].requires_grad_()
+        found = stepped(3, "numba")(part, start)
+        gradients = torch.autograd.grad(found.objective.nansum(), [start, part.h_ai, part.h_ie])
+        return [each[:3] for each in (found.theta, *gradients)]
 
     few = run(3)
     torch.set_num_threads(3)

@@ -68,9 +68,10 @@ def test_modes_change_nothing(mode, problem):
             problem, "quasi-newton", backend="torch"
         ).rate
 
-    expected = rates()
     with mode():
-        torch.testing.assert_close(rates(), expected, atol=0, rtol=0)
+        found, differentiable = rates(), torch.is_grad_enabled()
+    with torch.set_grad_enabled(differentiable):  # which decides whether the network is fused
+        torch.testing.assert_close(found, rates(), atol=0, rtol=0)
 
 
 @pytest.mark.parametrize(

@@ -67,7 +67,7 @@ def resolve_links(
         for name, spec in specs.items()
     )
     if blocked and _has_many_batch_axes(standard, receivers):
-        return _whole(catalogue, standard, absent)._replace(blocked=zeros)
+        return _taken_whole(catalogue, standard, absent)._replace(blocked=zeros)
 
     mapped = [spec for spec in specs.values() if spec.variable is not None]
     mapped, recounted = _counting_the_index(catalogue, mapped)
@@ -248,7 +248,7 @@ def _has_many_batch_axes(standard: dict[str, Variable], receivers: Receivers) ->
     return any(len(each.shape) > axes[name] + 1 for name, each in standard.items())
 
 
-def _whole(catalogue: Catalogue, standard: dict[str, Variable], absent: list[str]) -> Layout:
+def _taken_whole(catalogue: Catalogue, standard: dict[str, Variable], absent: list[str]) -> Layout:
     """Several batch axes must come first, as `Problem` takes them."""
     rows = {name: each.shape[-2:-1] for name, each in standard.items() if FILE_AXES[name] == "KL"}
     if any(each != (1,) for each in rows.values()):

@@ -18,7 +18,7 @@ from .transfer import bits_gained, keep, load, load_start, report, warm_up
 from .workspace import helper, make_workspace
 
 GIVEN_START = -1
-_CONVERGED, _EXHAUSTED, _INVALID = (int(status) for status in Status)
+_CONVERGED, _EXHAUSTED, _INVALID, *_ = map(int, Status)
 _OBJECTIVE, _MADE, _SMALL_GAINS = range(3)
 
 

@@ -14,7 +14,7 @@ from .spectral import spectral_start
 from .transfer import bits_between, entry_point, load_start, open_channel, report
 from .workspace import other_phases
 
-_CONVERGED, _EXHAUSTED, _INVALID = (tl.constexpr(int(status)) for status in Status)
+_CONVERGED, _EXHAUSTED, _INVALID, *_ = (tl.constexpr(int(status)) for status in Status)
 _PATIENCE, _CONTRACTION = tl.constexpr(PATIENCE), tl.constexpr(CONTRACTION)
 
 

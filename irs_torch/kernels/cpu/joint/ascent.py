@@ -17,7 +17,7 @@ from .space import Gradient, Point, beam_energy, dot, exponential, first_row
 from .transfer import load, load_vector, store_vector
 from .tuning import COOLING, FIRST_TEMPERATURE, LAST_TEMPERATURE, REFIT_INTERVAL, SETTLED
 
-CONVERGED, EXHAUSTED, INVALID = (int(status) for status in Status)
+CONVERGED, EXHAUSTED, INVALID, *_ = map(int, Status)
 _NATS = math.log(2)
 # The rows of `vectors`. The rings of steps, and of the fall in slope over each, come first.
 _STEPS, _CHANGES = 0, MEMORY
