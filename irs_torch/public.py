@@ -3,6 +3,7 @@
 from .init.network import WarmStartNet
 from .io.opening import load_problem
 from .io.results import load_result
+from .io.site_files import load_deployment
 from .layers.beamformer import BeamformerLayer
 from .layers.phase import PhaseLayer
 from .model.estimation import estimate_channels, uncertain_eve
@@ -10,6 +11,8 @@ from .model.loss import shortfall
 from .model.problem import Problem
 from .model.rate import effective_channels, precoded_rate, secrecy_rate, user_rates
 from .model.scenario import Scenario
+from .model.site.deployment import Deployment
+from .model.site.parts import Node, Propagation
 from .model.solution import Solution, Status
 from .model.units import dbm_to_watts, dbw_to_watts, watts_to_dbm, watts_to_dbw
 from .solvers.bound import upper_bound
@@ -21,13 +24,16 @@ from .solvers.unrolled import UnrolledSolver
 
 __all__ = [
     "BeamformerLayer",
+    "Deployment",
     "GraphedSolver",
     "Interval",
+    "Node",
     "Optimum",
     "PhaseLayer",
     "Phasors",
     "PowerLimited",
     "Problem",
+    "Propagation",
     "Scenario",
     "Solution",
     "Status",
@@ -38,6 +44,7 @@ __all__ = [
     "dbw_to_watts",
     "effective_channels",
     "estimate_channels",
+    "load_deployment",
     "load_problem",
     "load_result",
     "maximise",

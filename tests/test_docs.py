@@ -27,9 +27,12 @@ def blocks(page, kinds):
 )
 def test_examples_run(page, folder):
     names = {}
-    for kind, text in blocks(page, "python|console|yaml"):
+    for kind, text in blocks(page, r"python|console|yaml|yaml \S+"):
         if kind == "python":
             exec(compile(text, str(page), "exec"), names)
+        elif kind.startswith("yaml "):  # a file among the examples, which the page shows
+            assert text == (ROOT / "docs/examples" / kind[5:]).read_text("utf-8")
+            (folder / kind[5:]).write_text(text)
         elif kind == "yaml":
             (folder / "recipe.yaml").write_text(text)
             run("train --recipe recipe.yaml --trainer.max_steps=1 --data.validation_batches=2")

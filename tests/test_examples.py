@@ -48,9 +48,16 @@ def test_place_the_surface(folder):
     names = run_example("place_the_surface.py")
     scan = names["drawn"]["Every position"]
     assert names["position"].item() == pytest.approx(max(scan, key=scan.get), abs=0.5)
-    truth = irs.Scenario(bob_x=30.0, surface_x=35.0).sample(128, seed=0)
-    assert scan[35] == pytest.approx(irs.solve(truth, "quasi-newton").rate.mean().item(), abs=1e-3)
+    assert 28 < names["position"] < 31  # nearly opposite Bob
     assert (folder / "place_the_surface.png").exists()
+
+
+def test_eve_map(folder):
+    names = run_example("eve_map.py")
+    (alone, helped), (x, y, _) = names["rates"].values(), names["places"].eves[:, 0].T
+    in_line = ((y - x / 7).abs() < 0.5) & (x > 15)  # as Alice sees Bob
+    assert alone[in_line].mean() + 3 < min(alone[y < -15].mean(), helped[in_line].mean())
+    assert (folder / "eve_map.png").exists()
 
 
 def test_uncertain_eve(folder):

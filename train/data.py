@@ -12,10 +12,11 @@ from torch.utils.data import DataLoader, IterableDataset
 
 import irs_torch as irs
 from irs_torch.common.checks import check_integer, warn
+from irs_torch.io.site_files import is_site
 from irs_torch.model.batches import flat_chunks, flat_slice
 from irs_torch.model.fields import LINKS
 
-from .ranges import ScenarioRange, Spans
+from .ranges import Spans, range_of
 
 _TRAINING, _VALIDATION, _SPLIT = range(3)
 
@@ -25,7 +26,7 @@ class ChannelData(lightning.LightningDataModule):
 
     Args:
         scenarios: ranges to draw from, taken in turn.
-        files: channel files to use instead.
+        files: channel files or sites' files to use instead.
         links: for `files`, mappings as `--link` takes them.
         power: for `files`, with a unit.
         noise: for `files`, with a unit.
@@ -53,9 +54,12 @@ class ChannelData(lightning.LightningDataModule):
         self.batch_size = check_integer("data.batch_size", batch_size, 1)
         self.validation_batches = check_integer("data.validation_batches", validation_batches, 1)
         self.seed = check_integer("data.seed", seed)
-        self.ranges = [ScenarioRange(spans) for spans in scenarios or [{}]]
-        self.split: tuple[irs.Problem, irs.Problem] | None = None
         powers: dict[str, Any] = {"power": power, "noise_bob": noise, "noise_eve": noise_eve}
+        if files and all(map(is_site, files)):
+            given = {name: text for name, text in powers.items() if text}
+            scenarios, files, powers = [{"site": each, **given} for each in files], None, {}
+        self.ranges = [range_of(spans) for spans in scenarios or [{}]]
+        self.split: tuple[irs.Problem, irs.Problem] | None = None
         if files:
             self.split = self._split(
                 irs.load_problem(*files, links=links or (), **powers), held_out

@@ -1,19 +1,24 @@
-"""Ranges of scenarios, as a recipe writes them."""
+"""Ranges of scenarios and of sites, as a recipe writes them."""
 
 import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 import torch
 
 from irs_torch import Problem, Scenario
 from irs_torch.common.checks import check_choice, check_integer, check_number
+from irs_torch.io.site_files import deployment_from, load_deployment
+from irs_torch.io.sources import sizes_of_draws
 from irs_torch.model.fields import DIRECT_LINKS, FIELDS, POWERS
+from irs_torch.model.problem import check_papers_model
 from irs_torch.model.receivers import RECEIVER_OPTIONS
+from irs_torch.model.site.settings import WORDS, kind_of, parse_setting, with_settings
 from irs_torch.model.units import parse_power
 
 Value = int | float | str
-Spans = dict[str, Value | list[Value]]
+Spans = dict[str, Value | list[Value] | dict[str, Any]]
 
 _SIZES = ("antennas", "elements", "eve_antennas")
 _DRAWS_PER_SCENARIO = 4
@@ -42,10 +47,12 @@ class ScenarioRange:
 
     def draw(self, count: int, generator: np.random.Generator) -> Problem:
         """A batch with one N, L and M, and a new geometry every few samples."""
-        sizes = {name: self._pick(name, generator) for name in _SIZES if name in self.spans}
+        sizes = {name: _pick(name, self.spans, generator) for name in _SIZES if name in self.spans}
         parts = []
         for first in range(0, count, _DRAWS_PER_SCENARIO):
-            others = {name: self._pick(name, generator) for name in self.spans if name not in sizes}
+            others = {
+                name: _pick(name, self.spans, generator) for name in self.spans if name not in sizes
+            }
             scenario = Scenario(**sizes, **others)  # type: ignore[arg-type]
             size = min(_DRAWS_PER_SCENARIO, count - first)
             parts.append(scenario.sample(size, seed=int(generator.integers(2**63)))[:])
@@ -55,16 +62,40 @@ class ScenarioRange:
             fields[name][torch.from_numpy(generator.random(count) < chance)] = 0
         return Problem(*fields.values())
 
-    def _pick(self, name: str, generator: np.random.Generator) -> float:
-        low, high = self.spans[name]
-        if name in _SIZES:
-            return min(high, int(math.exp(generator.uniform(math.log(low), math.log(high + 1)))))
-        if name in POWERS:
-            return math.exp(generator.uniform(math.log(low), math.log(high)))
-        return generator.uniform(low, high)
+
+class SiteRange:
+    """`site`, a file or what one would hold, and dotted names with a value or ``[low, high]``."""
+
+    def __init__(self, spans: Spans) -> None:
+        site = spans["site"]
+        self.site = deployment_from(site) if isinstance(site, dict) else load_deployment(str(site))
+        self.spans = {name: _span(name, x, True) for name, x in spans.items() if name != "site"}
+        for end in (0, 1):
+            extreme = with_settings(self.site, {name: x[end] for name, x in self.spans.items()})
+            sizes_of_draws(extreme)
+            check_papers_model(extreme.sample(0), "training")
+
+    def draw(self, count: int, generator: np.random.Generator) -> Problem:
+        changes = {name: _pick(name, self.spans, generator) for name in self.spans}
+        return with_settings(self.site, changes).sample(count, int(generator.integers(2**63)))[:]
 
 
-def _span(name: str, span: Value | list[Value]) -> tuple[float, float]:
+def range_of(spans: Spans) -> ScenarioRange | SiteRange:
+    return SiteRange(spans) if "site" in spans else ScenarioRange(spans)
+
+
+def _pick(
+    name: str, spans: dict[str, tuple[float, float]], generator: np.random.Generator
+) -> float:
+    low, high = spans[name]
+    if name in _SIZES or kind_of(name) == "array":
+        return min(high, int(math.exp(generator.uniform(math.log(low), math.log(high + 1)))))
+    if name in POWERS:
+        return math.exp(generator.uniform(math.log(low), math.log(high)))
+    return generator.uniform(low, high)
+
+
+def _span(name: str, span: Any, of_site: bool = False) -> tuple[float, float]:
     label = f"data.scenarios: {name}"
     ends = span if isinstance(span, list) else [span, span]
     if len(ends) != 2:
@@ -73,6 +104,8 @@ def _span(name: str, span: Value | list[Value]) -> tuple[float, float]:
     high: float
     if name in POWERS:
         low, high = (parse_power(str(end), label) for end in ends)
+    elif of_site and kind_of(name) not in WORDS:
+        low, high = (parse_setting(name, str(end)) for end in ends)
     elif name in _SIZES:
         low, high = (check_integer(label, end, 1) for end in ends)
     else:

@@ -1,14 +1,12 @@
 """Finding and reading recipe files."""
 
-import codecs
 from pathlib import Path
 
 import yaml
 
-from irs_torch.common.files import existing_file
+from irs_torch.common.files import existing_file, read_text
 
 RECIPE_VERSION = 1
-_MARKS = {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 
 
 def bundled_recipes() -> dict[str, Path]:
@@ -28,10 +26,7 @@ def read_recipe(recipe: str) -> str:
             ) from None
     else:
         path = bundled[name]
-    raw = path.read_bytes()
-    # A legacy code page can only differ inside comments, or in a path that is then not found.
-    text = raw.decode(_MARKS.get(raw[:2], "utf-8-sig"), errors="replace")
-    text = "\n".join(text.splitlines())
+    text = "\n".join(read_text(path).removeprefix("\ufeff").splitlines())
     try:
         content = yaml.safe_load(text)
     except yaml.YAMLError as error:

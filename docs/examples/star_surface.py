@@ -34,7 +34,9 @@ if __name__ == "__main__":
     half = (torch.arange(problem.elements) % 2) * math.pi / 2
     rates = {
         "half the elements for each side": design(problem, half, half, tol=1e-4).objective,
-        "every element splits evenly": design(problem, math.pi / 4, math.pi / 4, tol=1e-4).objective,
+        "every element splits evenly": design(
+            problem, math.pi / 4, math.pi / 4, tol=1e-4
+        ).objective,
         "every element splits freely": design(problem, tol=1e-4).objective,
     }
     for name, rate in rates.items():

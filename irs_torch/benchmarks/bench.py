@@ -29,6 +29,7 @@ from .instructions import instruction_counts
 from .jobs import job_figures, peer_figures
 from .learning import network_figures, step_figures
 from .measurement import Measurement, guarded
+from .sites import site_figures
 from .training import training_figures
 from .wider import wider_figures
 
@@ -45,6 +46,7 @@ SECTIONS = (
     "learning",
     "wider",
     "maximise",
+    "sites",
     "stream",
     "instructions",
 )
@@ -241,6 +243,9 @@ class Bench:
     def maximise(self) -> Iterator[Measurement]:
         if self.backend in ("auto", "torch"):
             yield from general_figures(self.count, self.device, self.seconds)
+
+    def sites(self) -> Iterator[Measurement]:
+        yield from site_figures(self._solve, self.count, self.device, self.seconds)
 
     def stream(self) -> Iterator[Measurement]:
         count = round(1_000_000 * min(1, self.count / 4096))

@@ -26,7 +26,7 @@ MEASURABLE = _RESET.exists()
 def measure(
     task: str, count: int, method: str = PAPER, scenario: dict[str, Any] | None = None
 ) -> dict[str, float]:
-    """`task` is a backend, for `solve` in memory, or "stream", for a run into a file."""
+    """`task` is a backend, for `solve` in memory; "stream", for a run into a file; or "site"."""
     job = json.dumps([task, count, method, scenario or {}])
     command = [sys.executable, "-m", "irs_torch.benchmarks.footprint", job]
     return dict(json.loads(subprocess.check_output(command)))
@@ -71,8 +71,14 @@ def _streamed(count: int) -> dict[str, float]:
     return {"gigabytes": peak, "share_of_speed": in_memory / streamed}
 
 
+def _large_site(count: int) -> dict[str, float]:
+    from .sites import street  # which imports this module
+
+    street(64).sample(count, seed=0)
+    return {"gigabytes": _gigabytes("VmHWM")}
+
+
 if __name__ == "__main__":
     task, count, *solving = json.loads(sys.argv[1])
-    json.dump(
-        _streamed(count) if task == "stream" else _in_memory(task, count, *solving), sys.stdout
-    )
+    special = {"stream": _streamed, "site": _large_site}.get(task)
+    json.dump(special(count) if special else _in_memory(task, count, *solving), sys.stdout)

@@ -6,9 +6,12 @@ from typing import Annotated
 
 from typer import Argument, Context, Option
 
+from ..common.files import check_output
 from ..io.inspection import describe
-from ..io.sources import Source
+from ..io.site_files import is_site, load_deployment
+from ..io.sources import DrawnSource, Source
 from ..model.fields import POWERS
+from ..model.site.deployment import Deployment
 from ..model.solution import Status
 from ..model.units import watts_to_dbw
 from ..runs.batch import Summary, solve_source, write_channels
@@ -37,19 +40,33 @@ _NAMES_SHOWN = 12
 def generate(
     output: Annotated[Path, Option("--output", "-o", help="The file to write: .npz, .mat or .h5.")],
     draws: DrawOptions,
+    site: Annotated[
+        Path | None,
+        Argument(
+            help="A site's .yaml file. Without one, the paper's scenario.", show_default=False
+        ),
+    ] = None,
     resume: Resume = False,
 ) -> None:
-    """Write draws of a scenario to a file (1000 by default)."""
-    source = draws.drawn(default_count=1000)
+    """Write draws of a scenario or a site to a file (1000 by default)."""
+    source = draws.drawn(1000, site)
     with progress_bar("Drawing") as progress:
         write_channels(source, output, Execution(resume=resume, progress=progress))
     say(f"Wrote {source.describe()} to {output}")
 
 
 def inspect(
-    files: Annotated[list[Path], Argument(help="Files of any format that solve reads.")],
+    files: Annotated[list[Path], Argument(help="Channel files, or one site's .yaml file.")],
+    output: Annotated[
+        Path | None, Option("--output", "-o", help="A site's plan. By default, beside its file.")
+    ] = None,
 ) -> None:
-    """List the variables of channel files, with their shapes and mean gains in dB."""
+    """List the variables of channel files, or a site's links, which it also draws from above."""
+    if len(files) == 1 and is_site(files[0]):
+        _inspect_site(load_deployment(files[0]), output or files[0].with_suffix(".png"))
+        return
+    if output is not None:
+        raise ValueError("--output names the plan of a site, but no site is given; leave it out")
     rows = [
         (
             each.variable.path.name,
@@ -62,6 +79,25 @@ def inspect(
         for each in describe(files)
     ]
     show_table(("File", "Variable", "Shape", "Holds", "Remark", "Gain (dB)"), rows, labels=5)
+
+
+def _inspect_site(site: Deployment, plan: Path) -> None:
+    from ..studies.site_survey import draw_plan, link_budgets
+
+    sizes = DrawnSource(site, 1, 0).describe().partition("(")[2].rpartition(",")[0]
+    say(f"{sizes}; {site.frequency / 1e9:g} GHz, a wavelength of {1e3 * site.wavelength:.3g} mm\n")
+    rows = [
+        (*names, f"{distance:.2f}", "blocked" if gain == -math.inf else f"{gain:.1f}",
+         number(None if snr == -math.inf else snr, ".1f"))
+        for *names, distance, gain, snr in link_budgets(site)
+    ]  # fmt: skip
+    show_table(("Link", "From", "To", "Distance (m)", "Gain (dB)", "SNR (dB)"), rows, labels=3)
+    say(
+        "\nThe SNR is for one antenna at each end, without fading. From a surface it is that of "
+        "the whole path from Alice, with all its elements in phase."
+    )
+    check_output(plan, (".png", ".pdf"))
+    say("Wrote " + " and ".join(map(str, draw_plan(site, plan.with_suffix("")))))
 
 
 def solve(
@@ -87,7 +123,7 @@ def solve(
     if not channels.files and channels.count is None:
         raise ValueError("give channel files, or --count to draw channels of the paper's scenario")
     solver = solver_from(flags, typed_options(context), method, history=history, seed=channels.seed)
-    source = channels.source(default_count=1)
+    source = channels.source(default_count=1000)
     with torchrun_ranks() as ranks:
         if ranks.rank == 0:
             report_channels(source)
@@ -103,7 +139,7 @@ def solve(
 def report_channels(source: Source) -> None:
     """Said before the work, so that a unit mistake can stop it early."""
     source.check_fits(1, "use smaller sizes")
-    sanity, powers = sanity_report(source), source.settings.get("scenario", source.settings)
+    sanity, powers = sanity_report(source), source.powers
     power, bob, eve = (
         watts if isinstance(watts, str) else f"{watts_to_dbw(watts):.4g} dBW"
         for watts in (powers[name] or powers["noise_bob"] for name in POWERS)

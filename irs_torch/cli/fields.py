@@ -8,7 +8,8 @@ from ..common.checks import check_choice, check_number
 from ..model.fields import POWERS
 from ..model.receivers import RECEIVER_OPTIONS
 from ..model.scenario import Scenario
-from ..model.units import dbw_to_watts, parse_power, plain_text
+from ..model.site.settings import parse_setting, steps_of
+from ..model.units import parse_ratio, plain_text
 
 SCENARIO_FIELDS = tuple(field.name for field in dataclasses.fields(Scenario))
 _KINDS = {field.name: field.type for field in dataclasses.fields(Scenario)}
@@ -18,37 +19,37 @@ _RATIOS = ("nmse", "eve_nmse", "rician_factor")
 _MAX_POINTS = 10_000
 
 
-def split_assignment(option: str, text: str, names: tuple[str, ...]) -> tuple[str, str]:
+def split_assignment(
+    option: str, text: str, names: tuple[str, ...] | None = None
+) -> tuple[str, str]:
+    """Without `names`, it takes a site's dotted name, which is checked when it is set."""
     name, equals, value = text.partition("=")
     if not equals:
         raise ValueError(f"{option} must read FIELD=VALUE, got {text!r}")
-    return check_choice(f"the field of {option}", name.strip().replace("-", "_"), names), value
+    name = ".".join(steps_of(name))
+    return name if names is None else check_choice(f"the field of {option}", name, names), value
 
 
 def parse_value(name: str, text: str) -> Any:
     """Powers need a unit, and ratios may be linear or in dB."""
-    if name in POWERS:
-        return parse_power(text, name)
     plain = plain_text(text).lower()
+    if name not in _KINDS or name in POWERS:
+        return parse_setting(name, text)
+    if name in _RATIOS:
+        return parse_ratio(text, name)
     if name == "weights":
         return RECEIVER_OPTIONS[name].check(name, [_number(name, x) for x in plain.split(",")])
-    if _KINDS[name] is str:
-        return RECEIVER_OPTIONS[name].check(name, plain)
-    return _number(name, text)
+    return RECEIVER_OPTIONS[name].check(name, plain) if _KINDS[name] is str else _number(name, text)
 
 
 def _number(name: str, text: str) -> float:
-    plain = plain_text(text).lower()
     try:
         if _KINDS[name] is int:
-            return int(plain)
-        in_db = name in _RATIOS and plain.endswith("db")
-        value = dbw_to_watts(float(plain[:-2])) if in_db else float(plain)
-    except (ValueError, OverflowError):
+            return int(plain_text(text))
+        value = float(plain_text(text))
+    except ValueError:
         kind = "a whole number" if _KINDS[name] is int else "a number"
         raise ValueError(f"{name} must be {kind}, got {text!r}") from None
-    if name in _RATIOS and value < 0:
-        raise ValueError(f"{name} is a linear ratio, got {text!r}; for decibels write {value:g}dB")
     return check_number(name, value)
 
 

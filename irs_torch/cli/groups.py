@@ -12,11 +12,13 @@ from typer import Argument, Option
 from ..common.checks import check_choice, check_device, check_integer
 from ..common.options import options_of
 from ..io.opening import open_files
+from ..io.site_files import is_site, load_deployment
 from ..io.sources import DrawnSource, Source
 from ..model.fields import POWERS
 from ..model.problem import Problem
 from ..model.receivers import RECEIVER_OPTIONS, Receivers
 from ..model.scenario import Scenario
+from ..model.site.settings import with_settings
 from ..model.units import parse_power
 from ..runs.solver import Solver
 from ..solvers.methods import METHODS, PAPER
@@ -24,6 +26,7 @@ from ..solvers.options import Options
 from .fields import SCENARIO_FIELDS, parse_value, split_assignment
 
 DTYPES = {"complex64": torch.complex64, "complex128": torch.complex128}
+_ALSO_OF_A_SITE = ("leakage", "fairness", "weights")
 
 
 def _in_panel(panel: str) -> Any:
@@ -98,7 +101,10 @@ class DrawOptions(_ReceiverFlags):  # type: ignore[misc, valid-type]
     ] = None
     settings: Annotated[
         list[str] | None,
-        _scenario("FIELD=VALUE for any other Scenario field. Repeatable.", "--set"),
+        _scenario(
+            "FIELD=VALUE for any other Scenario field, or a site's dotted name. Repeatable.",
+            "--set",
+        ),
     ] = None
 
     def powers(self) -> dict[str, float]:
@@ -113,10 +119,16 @@ class DrawOptions(_ReceiverFlags):  # type: ignore[misc, valid-type]
             if text is not None
         }
 
-    def scenario_fields(self) -> dict[str, Any]:
+    def scenario_fields(self, of_site: bool = False) -> dict[str, Any]:
         given = {name: value for name, value in vars(self).items() if value is not None}
         pairs = [(k, str(x)) for k, x in given.items() if k in SCENARIO_FIELDS and k not in POWERS]
-        pairs += [split_assignment("--set", text, SCENARIO_FIELDS) for text in self.settings or ()]
+        for name in (name for name, _ in pairs if of_site and name not in _ALSO_OF_A_SITE):
+            raise ValueError(
+                f"--{name.replace('_', '-')} describes the paper's scenario, but a site is given; "
+                "change that by a dotted name, as in --set alice.array.1=8"
+            )
+        names = None if of_site else SCENARIO_FIELDS
+        pairs += [split_assignment("--set", text, names) for text in self.settings or ()]
         seen = [*self.powers(), *(name for name, _ in pairs)]
         for name in seen:
             if seen.count(name) > 1:
@@ -126,10 +138,11 @@ class DrawOptions(_ReceiverFlags):  # type: ignore[misc, valid-type]
     def torch_dtype(self) -> torch.dtype | None:
         return None if self.dtype is None else DTYPES[check_choice("--dtype", self.dtype, DTYPES)]
 
-    def drawn(self, default_count: int) -> DrawnSource:
+    def drawn(self, default_count: int, site: Path | None = None) -> DrawnSource:
         count = check_integer("--count", default_count if self.count is None else self.count, 1)
-        scenario = Scenario(**self.powers(), **self.scenario_fields())  # type: ignore[arg-type]
-        return DrawnSource(scenario, count, self.seed, self.torch_dtype() or torch.complex64)
+        fields: dict[str, Any] = self.powers() | self.scenario_fields(site is not None)
+        drawn = Scenario(**fields) if site is None else with_settings(load_deployment(site), fields)
+        return DrawnSource(drawn, count, self.seed, self.torch_dtype() or torch.complex64)
 
 
 @dataclass(frozen=True)
@@ -137,19 +150,25 @@ class ChannelOptions(DrawOptions):
     files: Annotated[
         list[Path] | None,
         Argument(
-            help="Channel files: .mat, .npz, .npy, .h5, .pt, .safetensors or .csv. Without any, "
-            "the paper's scenario is drawn.",
+            help="Channel files: .mat, .npz, .npy, .h5, .pt, .safetensors or .csv. Or one "
+            ".yaml file of a site to draw from. Without any, the paper's scenario is drawn.",
             show_default=False,
         ),
     ] = None
     links: Links = None
 
+    @property
+    def site(self) -> Path | None:
+        return (
+            self.files[0] if self.files and len(self.files) == 1 and is_site(*self.files) else None
+        )
+
     def source(self, default_count: int, **varied: float) -> Source:
         """`varied` holds a first value for a power that the command sweeps."""
-        if not self.files:
+        if not self.files or self.site:
             if self.links:
-                raise ValueError("--link maps a file's variables, but no file is given")
-            return self.drawn(default_count)
+                raise ValueError("--link maps a file's variables, but no file of channels is given")
+            return self.drawn(default_count, self.site)
         model = self.scenario_fields()
         for name in (each for each in model if each not in RECEIVER_OPTIONS):
             raise ValueError(f"{name} describes drawn channels, but files are given; leave it out")

@@ -47,7 +47,8 @@ def train(
         bool, Option("--resume", help="Go on from the folder's last checkpoint.")
     ] = False,
     files: Annotated[
-        list[Path] | None, Option("--channels", help="Train on a channel file. Repeatable.")
+        list[Path] | None,
+        Option("--channels", help="Train on channel files, or on sites. Repeatable."),
     ] = None,
     links: Links = None,
     power: Power = None,

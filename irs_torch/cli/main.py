@@ -10,8 +10,8 @@ from ..common.version import VERSION
 
 # Each subcommand's module, and its line in the help.
 _COMMANDS = {
-    "generate": ("channels", "Write draws of a scenario to a file."),
-    "inspect": ("channels", "List the variables of channel files."),
+    "generate": ("channels", "Write draws of a scenario or a site to a file."),
+    "inspect": ("channels", "List the variables of channel files, or the links of a site."),
     "solve": ("channels", "Maximise the secrecy rate of channels from files, or of fresh draws."),
     "compare": ("studies", "Run the classical loop and the batched solvers on the same channels."),
     "sweep": ("studies", "Vary one field over several methods."),

@@ -1,5 +1,6 @@
 """`compare`, `sweep` and `figures`."""
 
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,6 +10,7 @@ from typer import Context, Option
 from ..common.checks import check_integer, warn
 from ..model.fields import POWERS
 from ..model.receivers import RECEIVER_OPTIONS
+from ..model.site.settings import WORDS, kind_of
 from ..runs.chunked import Execution
 from ..runs.ranks import torchrun_ranks
 from ..solvers.bound import PROVEN_GAP
@@ -106,8 +108,9 @@ def sweep(
     vary: Annotated[
         str,
         Option(
-            help="FIELD=VALUES: any Scenario field, nmse, eve_nmse or phase_bits, as in "
-            "elements=8,16,32, bob_x=10:70:5 or power=0dBW,15dBW."
+            help="FIELD=VALUES: a number of the Scenario or of a site, nmse, eve_nmse or "
+            "phase_bits, as in elements=8,16,32, bob_x=10:70:5, power=0dBW,15dBW or "
+            "surfaces.0.array=4,8,16."
         ),
     ],
     channels: ChannelOptions,
@@ -145,11 +148,13 @@ def sweep(
     from ..studies.sweep import sweep as run_sweep
 
     target, typed = device_named(device), typed_options(context)
-    field, text = split_assignment("--vary", vary, SWEEP_FIELDS)
+    field, text = split_assignment("--vary", vary, None if channels.site else SWEEP_FIELDS)
+    if kind_of(field) in WORDS or field == "weights":
+        raise ValueError(f"--vary takes the name of one number, which {field} is not")
     values = parse_values(field, text)
     fixed = (
         channels.powers()
-        | channels.scenario_fields()
+        | channels.scenario_fields(channels.site is not None)
         | {"nmse": nmse, "eve_nmse": eve_nmse, "phase_bits": vars(flags)["phase_bits"]}
     )
     if fixed.get(field) is not None:
@@ -162,11 +167,13 @@ def sweep(
         check_integer("--eve-draws", eve_draws, 1) if "eve_draws" in typed else None,
     )
     solver = solver_from(flags, typed, seed=channels.seed)
-    wider = field in RECEIVER_OPTIONS or not source.receivers.is_papers
+    # A site's dotted name may add antennas at Bob, or weigh him.
+    wider = field in RECEIVER_OPTIONS or bool(re.match(r"weights|bobs.*array", field))
+    wider = wider or not source.receivers.is_papers
     if (wider or solver.options.artificial_noise) and methods == _SWEPT:
         methods = _in_place_of(methods, f"{WIDEST},no-irs", typed)
     with torchrun_ranks() as ranks:
-        if ranks.rank == 0 and channels.files and field not in POWERS:
+        if ranks.rank == 0 and channels.files and not channels.site and field not in POWERS:
             report_channels(source)
         with progress_bar("Sweeping") as progress:
             execution = Execution(ranks.device(target), chunk_size, resume, ranks, progress)
@@ -195,7 +202,7 @@ def sweep(
         say(f"\nShare of them with a rate below {outage_rate:g} bit/s/Hz:\n")
         show(lambda curve, k: f"{curve.outage[k]:.4f}")
     if field == "noise_bob":
-        own = source.settings.get("own_noise_eve", fixed.get("noise_eve") is not None)
+        own = source.settings.get("own_noise_eve", source.powers["noise_eve"] is not None)
         say("Eve's noise " + ("stays her own." if own else "follows Bob's; --noise-eve fixes it."))
     say(f"Wrote {output}, {output.with_suffix('.png')} and {output.with_suffix('.pdf')}")
     for curve in curves:

@@ -1,5 +1,6 @@
 """Paths: finding inputs, and writing files that appear whole or not at all."""
 
+import codecs
 import os
 import secrets
 import tempfile
@@ -13,6 +14,10 @@ from .checks import warn
 
 PathLike = str | os.PathLike[str]
 _LOCK = ".lock"
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
+)  # fmt: skip
 
 
 def bundled_folder(name: str) -> Path:
@@ -27,6 +32,18 @@ def existing_file(path: PathLike) -> Path:
         fault = "is a folder, not a file" if path.is_dir() else "does not exist"
         raise FileNotFoundError(f"{path} {fault}; check the path")
     return path
+
+
+def read_text(path: Path) -> str:
+    """Whatever editor saved it. Legacy code pages differ only in titles and comments."""
+    raw = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    if encoding is None and b"\0" in raw[:200].rstrip(b"\0"):
+        encoding = "utf-16-be" if raw[:200:2].count(0) > raw[1:200:2].count(0) else "utf-16-le"
+    try:
+        return raw.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        return raw.decode(encoding or "cp1252", errors="replace")
 
 
 def check_output(path: Path, suffixes: Collection[str], inputs: Iterable[PathLike] = ()) -> None:

@@ -31,6 +31,14 @@ def normal_draws(seed: int, stream: int, first: int, count: int, shape: tuple[in
     return torch.from_numpy(draws)
 
 
+def normal_block(seed: int, stream: int, number: int, shape: tuple[int, ...]) -> np.ndarray:
+    """Normal numbers of variance 1/2, from a generator of the block's own."""
+    entropy = np.random.SeedSequence(seed, spawn_key=(stream, number))
+    draws = np.random.default_rng(entropy).standard_normal(shape)
+    draws *= math.sqrt(0.5)
+    return draws
+
+
 def filling(
     target: np.ndarray,
     seed: int,
@@ -48,11 +56,9 @@ def filling(
     reals = target.reshape(count, entries).view(target.real.dtype)
 
     def fill(number: int) -> None:
-        entropy = np.random.SeedSequence(seed, spawn_key=(stream, number))
         start = number * block - first
         shape = min(block, count - start), 2 * entries
-        draws = np.random.default_rng(entropy).standard_normal(shape)[max(-start, 0) :]
-        draws *= math.sqrt(0.5)
+        draws = normal_block(seed, stream, number, shape)[max(-start, 0) :]
         if mean is not None:
             draws += mean.ravel().view(float)
         np.multiply(draws, gain, out=reals[max(start, 0) : start + block], casting="same_kind")

@@ -13,6 +13,8 @@ from ..common.memory import check_memory
 from ..model.problem import Problem
 from ..model.receivers import Receivers
 from ..model.scenario import Scenario
+from ..model.site.deployment import Deployment, receivers_of
+from ..model.site.settings import with_settings
 from .formats.variable import Variable
 from .links.syntax import check_size
 
@@ -29,13 +31,18 @@ class Source:
     receivers: Receivers
     dtype: torch.dtype
     settings: dict[str, Any]  # enough to open the same channels again
-    drawn: bool  # whether the channels come from a Scenario
+    drawn: bool  # whether the channels come from a Scenario or a Deployment
     inputs: tuple[Path, ...] = ()  # every file that is read, also through a link
     unused: Sequence[Variable] = ()  # the files' numbers that nothing reads
 
     @property
     def count(self) -> int:
         return math.prod(self.batch_shape)
+
+    @property
+    def powers(self) -> dict[str, Any]:
+        """The settings among which the three powers are."""
+        return self.settings.get("scenario") or self.settings.get("deployment") or self.settings
 
     def describe(self) -> str:
         antennas, elements, rows = self.sizes
@@ -64,17 +71,36 @@ class DrawnSource(Source):
     drawn = True
 
     def __init__(
-        self, scenario: Scenario, count: int, seed: int, dtype: torch.dtype = torch.complex64
-    ) -> None:
+        self, scenario: Scenario | Deployment, count: int, seed: int,
+        dtype: torch.dtype = torch.complex64,
+    ) -> None:  # fmt: skip
         self.scenario, self.seed, self.dtype = scenario, check_integer("seed", seed), dtype
         self.batch_shape = (check_integer("count", count),)
-        self.receivers = Receivers.of(scenario)
-        check_size("the scenario", "U", scenario.users)
-        rows = self.receivers.bob_rows, scenario.eve_antennas * max(scenario.eves, 1)
-        for axis, size in zip("NLKM", (scenario.antennas, scenario.elements, *rows), strict=True):
-            check_size("the scenario", axis, size)
-        self.sizes = Sizes(scenario.antennas, scenario.elements, sum(rows))
-        self.settings = {"scenario": dataclasses.asdict(scenario), "seed": seed}
+        self.sizes, self.receivers = sizes_of_draws(scenario)
+        kind = "deployment" if isinstance(scenario, Deployment) else "scenario"
+        self.settings = {kind: dataclasses.asdict(scenario), "seed": seed}
 
     def read(self, start: int, stop: int) -> Problem:
         return self.scenario.sample(stop - start, self.seed, self.dtype, first=start)
+
+    def changed(self, name: str, value: Any) -> "DrawnSource":
+        """With another value of a scenario's field, or of a site's dotted name."""
+        old = self.scenario
+        if isinstance(old, Deployment):
+            return DrawnSource(with_settings(old, {name: value}), self.count, self.seed, self.dtype)
+        return DrawnSource(
+            dataclasses.replace(old, **{name: value}), self.count, self.seed, self.dtype
+        )
+
+
+def sizes_of_draws(scenario: Scenario | Deployment) -> tuple[Sizes, Receivers]:
+    """Refuses those past the limits of a file."""
+    is_site = isinstance(scenario, Deployment)
+    receivers = (
+        receivers_of(scenario) if isinstance(scenario, Deployment) else Receivers.of(scenario)
+    )
+    rows = receivers.bob_rows, scenario.eve_antennas * max(receivers.eves, 1)
+    sizes = scenario.antennas, scenario.elements, receivers.users, *rows
+    for axis, size in zip("NLUKM", sizes, strict=True):
+        check_size("the site" if is_site else "the scenario", axis, size)
+    return Sizes(scenario.antennas, scenario.elements, sum(rows)), receivers

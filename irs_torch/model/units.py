@@ -1,4 +1,4 @@
-"""Watts, dBW and dBm."""
+"""Watts, dBW and dBm, and other quantities as people type them."""
 
 import math
 import re
@@ -8,8 +8,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..common.checks import check_number
+
 _LINEAR_UNITS = {"kw": 1e3, "w": 1.0, "mw": 1e-3, "uw": 1e-6, "nw": 1e-9, "pw": 1e-12, "fw": 1e-15}
 _UNIT_LIST = "dBW, dBm, kW, W, mW, uW, nW, pW or fW"
+_FREQUENCY_UNITS = {"": 1.0, "hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
 _QUANTITY = re.compile(
     r"([+-]?)\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)\s*([a-zA-Z]*)"
 )
@@ -63,3 +66,23 @@ def parse_power(text: str, name: str = "power") -> float:
     if not 0 < watts < math.inf:
         raise ValueError(f"{name} must be positive and finite in watts, got {text!r}")
     return float(watts)
+
+
+def parse_frequency(text: str, name: str) -> float:
+    """Hertz from text such as ``3.5 GHz`` or ``3.5e9``."""
+    match = _QUANTITY.fullmatch(plain_text(text))
+    if match is None or match[3].lower() not in _FREQUENCY_UNITS:
+        raise ValueError(f"{name} must be a number and Hz, kHz, MHz, GHz or THz, got {text!r}")
+    return float(match[1] + match[2]) * _FREQUENCY_UNITS[match[3].lower()]
+
+
+def parse_ratio(text: str, name: str) -> float:
+    """A linear ratio, from a plain number or from one in dB."""
+    plain = plain_text(text).lower()
+    try:
+        value = dbw_to_watts(float(plain[:-2])) if plain.endswith("db") else float(plain)
+    except (ValueError, OverflowError):
+        raise ValueError(f"{name} must be a number, got {text!r}") from None
+    if value < 0:
+        raise ValueError(f"{name} is a linear ratio, got {text!r}; for decibels write {value:g}dB")
+    return check_number(name, value)

@@ -10,7 +10,10 @@ import numpy as np
 from ..common.files import atomic_path
 from ..io.links.catalogue import SWEEP_FORMAT
 from ..io.writers import write_sidecar
+from ..solvers.methods import METHODS
 from .plots import along, draw, new_axes, save_figure
+
+BOUND, WITH_NOISE = "upper-bound", "+an"  # what a sweep takes besides the methods' names
 
 
 class Curve(NamedTuple):
@@ -44,8 +47,15 @@ def write_curves(
         write_sidecar(path, SWEEP_FORMAT, settings)
 
 
-def plot_curves(curves: Sequence[Curve], stem: Path) -> None:
-    axes = new_axes(curves[0].field)
+def plot_curves(curves: Sequence[Curve], stem: Path, rate: str) -> None:
+    axes = new_axes(curves[0].field, rate)
     for style, (method, field, values, mean, error, *_) in enumerate(curves):
-        draw(axes, along(field, values), mean, method, style, error)
+        draw(axes, along(field, values), mean, label_of(method), style, error)
     save_figure(axes, stem)
+
+
+def label_of(method: str) -> str:
+    if method == BOUND:
+        return "Upper bound"
+    label = METHODS[method.removesuffix(WITH_NOISE)].label
+    return f"{label}, artificial noise" if method.endswith(WITH_NOISE) else label

@@ -12,6 +12,8 @@ from matplotlib.ticker import MaxNLocator
 
 from ..common.files import atomic_path
 from ..model.fields import POWERS
+from ..model.receivers import Receivers
+from ..model.site.settings import kind_of
 from ..model.units import watts_to_dbw
 
 RATE_LABEL = "Mean secrecy rate (bit/s/Hz)"
@@ -32,6 +34,7 @@ LABELS = {
     "noise_eve": "Eve's noise power (dBW)",
     "reference_gain_db": "Gain at the reference distance (dB)",
     "reference_distance": "Reference distance (m)",
+    "frequency": "Carrier frequency (GHz)",
     "rician_factor": "Rician factor (linear)",
     "nmse": "NMSE of the channel estimate (linear)",
     "phase_bits": "Phase resolution (bits)",
@@ -39,6 +42,14 @@ LABELS = {
         f"exponent_{link}": f"Path-loss exponent of link {link.upper()}"
         for link in ("ai", "ib", "ie", "ab", "ae")
     },
+}
+_SITE_LABELS = {
+    "array": "Rows and columns of {}",
+    "array.0": "Rows of {}",
+    "array.1": "Columns of {}",
+    "radius": "Radius of {} (m)",
+    "spacing": "Spacing of {} (wavelengths)",
+    **{f"position.{index}": f"{axis} of {{}} (m)" for index, axis in enumerate("xyz")},
 }
 _WHOLE_NUMBERS = (
     "antennas",
@@ -57,15 +68,33 @@ _DASHES = ("-", "--", "-.", ":")
 
 def along(field: str, values: Sequence[float]) -> np.ndarray:
     """The values in the unit of their axis label."""
-    return watts_to_dbw(np.array(values)) if field in POWERS else np.array(values)
+    if field in POWERS:
+        return watts_to_dbw(np.array(values))
+    return np.array(values) / (1e9 if field == "frequency" else 1)
+
+
+def axis_label(field: str) -> str:
+    """For a field of a scenario, or a dotted name in a site. Any other text is a label already."""
+    if field in LABELS or " " in field or "." not in field:
+        return LABELS.get(field, field)
+    owner, kind, index = field.partition(f".{kind_of(field)}")
+    template = _SITE_LABELS.get(
+        kind[1:] + index, f"{kind[1:].replace('_', ' ').capitalize()} of {{}}"
+    )
+    return template.format(owner.replace("s.", " ")) if kind else field
+
+
+def rate_label(receivers: Receivers) -> str:
+    total = {"sum": "sum ", "min": "least "}[receivers.fairness] if receivers.users > 1 else ""
+    return f"Mean {total}{'secrecy ' if receivers.eves else ''}rate (bit/s/Hz)"
 
 
 def new_axes(x: str, y: str = RATE_LABEL, figure: Figure | None = None, place: int = 111) -> Axes:
     """`x` is a field's name or a label."""
     figure = figure or Figure(figsize=(5.2, 3.9), layout="constrained")
-    axes = figure.add_subplot(place, xlabel=LABELS.get(x, x), ylabel=y)
+    axes = figure.add_subplot(place, xlabel=axis_label(x), ylabel=y)
     axes.grid(color="0.88", linewidth=0.6)
-    if x in _WHOLE_NUMBERS:
+    if x in _WHOLE_NUMBERS or kind_of(x) == "array":
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     if x.endswith("nmse"):
         axes.set_xscale("symlog", linthresh=1e-3)

@@ -18,10 +18,9 @@ from ..runs.solver import Solver
 from ..solvers.bound import upper_bound
 from ..solvers.methods import METHODS
 from ..solvers.options import OPTIONS
-from .curves import Curve, plot_curves, write_curves
+from .curves import BOUND, WITH_NOISE, Curve, plot_curves, write_curves
 from .knowledge import EVE_DRAWS, Knowledge
-
-BOUND, WITH_NOISE = "upper-bound", "+an"
+from .plots import rate_label
 
 
 def sweep(
@@ -106,7 +105,7 @@ def sweep(
         ]
         if output is not None:
             write_curves(output, [({}, curve) for curve in curves], settings)
-            plot_curves(curves, output.with_suffix(""))
+            plot_curves(curves, output.with_suffix(""), rate_label(points[-1][0].receivers))
     return curves
 
 
@@ -127,8 +126,7 @@ def _point(
     if field in (*Knowledge._fields, *OPTIONS):
         return source, source.read
     if isinstance(source, DrawnSource):
-        scenario = dataclasses.replace(source.scenario, **{field: value})  # type: ignore[arg-type]
-        varied = DrawnSource(scenario, source.count, source.seed, source.dtype)
+        varied = source.changed(field, value)
         return varied, varied.read
     if field not in POWERS:
         raise ValueError(

@@ -64,6 +64,11 @@ def _kind(path: Path, head: bytes) -> str:
         return "safetensors"
     if head.startswith(b"\x80") and suffix in _SUFFIXES["torch"]:  # from before torch 1.6
         return "torch"
+    if suffix in (".yaml", ".yml"):
+        raise ValueError(
+            f"{path} describes a site, and holds no channels; give it alone, or in Python draw "
+            "them with load_deployment(path).sample(count)"
+        )
     if suffix in _TEXT_SUFFIXES and b"# name: " not in head:  # that is Octave's own text format
         return "text"
     raise ValueError(

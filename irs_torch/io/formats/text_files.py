@@ -3,7 +3,6 @@
 Every delimiter and decimal mark is tried, and the file is read only if those that fit agree.
 """
 
-import codecs
 import csv
 import re
 from dataclasses import replace
@@ -11,15 +10,12 @@ from pathlib import Path
 
 import numpy as np
 
+from ...common.files import read_text
 from ...common.memory import check_memory
 from ...model.units import plain_text
 from .text_labels import Table, without_labels
 from .variable import NUMBERS, FileError, Variable
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
-)  # fmt: skip
 # A delimiter, where None is any run of blanks, and the decimal mark.
 _DIALECTS = (
     (",", "."),
@@ -59,7 +55,7 @@ def text_variables(path: Path) -> list[Variable]:
         check_memory(
             f"reading {path}", _BYTES_PER_CHARACTER * path.stat().st_size, "save it as .npy or HDF5"
         )
-        table = parse_table(_decoded(path.read_bytes()), str(path))
+        table = parse_table(read_text(path), str(path))
     except ValueError as error:
         raise FileError(str(error)) from None
 
@@ -104,17 +100,6 @@ def parse_table(text: str, name: str) -> Table:
             "element, fill it with nan or 0, and else delete it"
         )
     return table
-
-
-def _decoded(raw: bytes) -> str:
-    """A legacy code page can differ in a title only, which is passed over."""
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and b"\0" in raw[:200].rstrip(b"\0"):
-        encoding = "utf-16-be" if raw[:200:2].count(0) > raw[1:200:2].count(0) else "utf-16-le"
-    try:
-        return raw.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        return raw.decode(encoding or "cp1252", errors="replace")
 
 
 def _read(lines: Lines, delimiter: str | None, decimal: str) -> Table:

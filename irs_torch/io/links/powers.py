@@ -55,7 +55,8 @@ def _has_own_noise_eve(catalogue: Catalogue, prefix: str) -> bool:
         return True
     if catalogue.formats == [CHANNELS_FORMAT] and (settings := catalogue.find("settings")):
         with suppress(KeyError, TypeError, ValueError):
-            if json.loads("".join(settings.read().ravel()))["scenario"]["noise_eve"] is not None:
+            drawn = json.loads("".join(settings.read().ravel()))
+            if drawn["scenario" if "scenario" in drawn else "deployment"]["noise_eve"] is not None:
                 return True
     bob, eve = (_stored(catalogue, prefix, (), name) for name in ("noise_bob", "noise_eve"))
     return not bob.equal(eve)

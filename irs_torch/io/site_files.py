@@ -1,0 +1,127 @@
+"""A `Deployment` as a YAML file.
+
+Every value is read as text and then by its name, since YAML itself takes ``3.5e9`` for a word.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from ..common.files import PathLike, existing_file, read_text
+from ..model.fields import LINKS
+from ..model.site.deployment import Deployment
+from ..model.site.parts import Node, Propagation
+from ..model.site.settings import check_key, parse_setting
+from ..model.units import plain_text
+from .sources import sizes_of_draws
+
+SITE_VERSION = 1
+_SUFFIXES = (".yaml", ".yml")
+_MOST_BYTES, _MOST_ENTRIES = 2**20, 256
+_NOTHING = ("none", "null", "~", "blocked")
+_LISTS = {"position": "[x, y, z]", "facing": "[x, y, z]", "array": "[rows, columns]"}
+_LISTS |= {"weights": "[1, 2, ...]"}
+
+
+def is_site(path: PathLike) -> bool:
+    return Path(path).suffix.lower() in _SUFFIXES
+
+
+def load_deployment(path: PathLike) -> Deployment:
+    """Read a site from a YAML file, whose keys are the arguments of `Deployment`.
+
+    Powers need a unit, as in ``-90 dBm``, and a frequency may have one. A link that is ``none`` is
+    blocked. No code in the file is run.
+
+    Example:
+        >>> _ = Path("room.yaml").write_text(
+        ...     "{frequency: 28 GHz, power: 1 W, noise_bob: -90 dBm,"
+        ...     " alice: {position: [0, 0, 3]}, bobs: [{position: [5, 0, 1]}]}"
+        ... )
+        >>> irs.load_deployment("room.yaml").frequency
+        28000000000.0
+    """
+    path = existing_file(path)
+    if path.stat().st_size > _MOST_BYTES:
+        raise ValueError(f"{path} is over {_MOST_BYTES >> 20} MB, which no site is; check the path")
+    lines = (each.expandtabs(4) for each in read_text(path).replace("\ufeff", "").splitlines())
+    text = plain_text("\n".join(["#", *(x for x in lines if not x.startswith("```"))]))[2:]
+    try:
+        return deployment_from(yaml.load(text, _TextLoader))
+    except (yaml.YAMLError, RecursionError) as error:
+        raise ValueError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
+    except ValueError as error:
+        raise ValueError(f"in {path}, {error}") from None
+
+
+class _TextLoader(yaml.BaseLoader):
+    """It makes only texts, lists and dictionaries."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        found, keys = super().construct_mapping(node, deep), [key.value for key, _ in node.value]
+        for key, _ in node.value:
+            if keys.count(key.value) > 1:
+                raise ValueError(f"{key.value} is given twice, near line {key.start_mark.line + 1}")
+        inherited = found.pop("<<") if isinstance(found.get("<<"), dict) else {}
+        return inherited | found
+
+
+def deployment_from(content: Any) -> Deployment:
+    """From what a file, or a part of a training recipe, holds."""
+    if isinstance(content, Mapping):
+        content = dict(content)
+        version = str(content.pop("format_version", SITE_VERSION))
+        if version not in map(str, range(1, SITE_VERSION + 1)):
+            raise ValueError(
+                f"format_version is {version!r:.20}, but this release reads up to {SITE_VERSION}; "
+                "correct it, or upgrade irs_torch"
+            )
+    site = _built(Deployment, content, "")
+    sizes_of_draws(site)
+    return site
+
+
+def _built(kind: Any, content: Any, place: str) -> Any:
+    fields = dataclasses.fields(kind)
+    required = [field.name for field in fields if field.default is dataclasses.MISSING]
+    if not isinstance(content, Mapping):
+        example = ", ".join(f"{name}: ..." for name in required or [fields[0].name])
+        blocked = ", or be none to block it" * (kind is Propagation)
+        raise ValueError(f"{place or 'a site'} must read {{{example}}}{blocked}")
+    given = {}
+    for key, value in content.items():
+        check_key(key, (field.name for field in fields), place)
+        given[key] = _value(key, value, f"{place}.{key}".lstrip("."))
+    if missing := [name for name in required if name not in given]:
+        raise ValueError(f"{place or 'the site'} lacks {' and '.join(missing)}; add that")
+    try:
+        return kind(**given)
+    except ValueError as error:
+        raise ValueError(f"for {place}, {error}" if place else str(error)) from None
+
+
+def _value(key: str, content: Any, place: str) -> Any:
+    nothing = not isinstance(content, list | Mapping) and str(content).lower() in _NOTHING
+    if nothing and key in (*LINKS, "noise_eve", "weights", "reference_gain_db"):
+        return None
+    if key in LINKS or key == "alice":
+        return _built(Node if key == "alice" else Propagation, content, place)
+    if key in ("surfaces", "bobs", "eves"):
+        nodes = [] if nothing else content if isinstance(content, list) else [content]
+        if len(nodes) > _MOST_ENTRIES:
+            raise ValueError(f"{place} has {len(nodes):,} entries; give at most {_MOST_ENTRIES}")
+        return [_built(Node, each, f"{place}.{k}") for k, each in enumerate(nodes)]
+    if key not in _LISTS:
+        return _scalar(content, place)
+    if not isinstance(content, list) or len(content) > _MOST_ENTRIES:
+        raise ValueError(f"{place} must be a list, {_LISTS[key]}")
+    return [_scalar(each, f"{place}.{k}") for k, each in enumerate(content)]
+
+
+def _scalar(content: Any, place: str) -> Any:
+    if isinstance(content, list | Mapping):
+        raise ValueError(f"{place} must be one value, without brackets")
+    return parse_setting(place, str(content))

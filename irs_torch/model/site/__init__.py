@@ -1,0 +1,1 @@
+"""A site in three dimensions: planar arrays anywhere, and the channels between them."""

@@ -1,0 +1,68 @@
+"""Checks of where a site's nodes stand."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+from ...common.checks import warn
+from .drawing import ROLES
+from .parts import Node, as_point
+
+Nodes = Mapping[str, Sequence[Node]]  # by role
+
+
+class Placed(NamedTuple):
+    name: str  # as in a dotted path
+    role: str
+    node: Node
+    position: list[float]
+
+
+def placed(nodes: Nodes) -> list[Placed]:
+    return [
+        Placed(role if role == "alice" else f"{role}.{k}", role, x, as_point(x.position).tolist())
+        for role, group in nodes.items()
+        for k, x in enumerate(group)
+    ]
+
+
+def ends_of(link: str, everyone: Sequence[Placed]) -> Iterator[tuple[Placed, ...]]:
+    """Each sender with each receiver."""
+    return itertools.product(*([x for x in everyone if x.role == ROLES[end]] for end in link[2:]))
+
+
+def check_placement(nodes: Nodes, open_links: Sequence[str]) -> None:
+    everyone = placed(nodes)
+    for one, other in itertools.combinations(everyone, 2):
+        if one.position == other.position and not (one.node.radius or other.node.radius):
+            raise ValueError(
+                f"{one.name} and {other.name} coincide at {tuple(one.position)}; move one, or give "
+                "it a radius"
+            )
+    for link in open_links:
+        for sender, receiver in ends_of(link, everyone):
+            _warn_if_they_can_meet(sender, receiver)
+            if "i" in link[2:]:
+                _warn_if_behind(*((receiver, sender) if link == "h_ai" else (sender, receiver)))
+
+
+def _warn_if_they_can_meet(one: Placed, other: Placed) -> None:
+    level, reach = one.position[2] == other.position[2], one.node.radius + other.node.radius
+    if level and math.dist(one.position, other.position) <= reach:
+        warn(
+            f"within their radius, {one.name} and {other.name} can come arbitrarily close, where "
+            "the gain has no limit; give them different heights"
+        )
+
+
+def _warn_if_behind(surface: Placed, other: Placed) -> None:
+    facing = as_point(surface.node.facing).tolist()
+    ahead = sum(
+        n * (x - y) for n, x, y in zip(facing, other.position, surface.position, strict=True)
+    )
+    if ahead < (surface.node.radius + other.node.radius) * math.hypot(*facing[:2]):
+        warn(
+            f"{other.name} {'is' if ahead < 0 else 'can move'} behind {surface.name}, which faces "
+            f"{tuple(facing)}. Its channels are drawn as if the surface reached it; check facing"
+        )

@@ -1,0 +1,91 @@
+"""A site's settings as people write them: by a dotted name, and with units."""
+
+import dataclasses
+import difflib
+import math
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from ..fields import LINKS, POWERS
+from ..units import parse_frequency, parse_power, parse_ratio, plain_text
+from .deployment import Deployment
+
+WORDS = ("leakage", "fairness", "correlated")  # every other setting is a number
+_TRUTHS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+_SUFFIXES = {"position": "m", "radius": "m", "reference_gain_db": "db"}
+
+
+def steps_of(name: str) -> list[str]:
+    """``bobs[0].radius`` is ``bobs.0.radius``."""
+    return re.sub(r"\[(\d+)\]", r".\1", name.strip()).replace("-", "_").split(".")
+
+
+def kind_of(name: str) -> str:
+    """The last step that is not an index."""
+    return next((step for step in reversed(steps_of(name)) if not step.isdecimal()), "")
+
+
+def parse_setting(name: str, text: str) -> Any:
+    kind, plain = kind_of(name), plain_text(text).lower()
+    if kind in POWERS:
+        return parse_power(text, name)
+    if kind == "frequency":
+        return parse_frequency(text, name)
+    if kind == "rician_factor":
+        return math.inf if plain in ("inf", ".inf", "infinity") else parse_ratio(text, name)
+    if kind in WORDS:
+        return _TRUTHS.get(plain, plain) if kind == "correlated" else plain
+    try:
+        return int(plain) if kind == "array" else float(plain.removesuffix(_SUFFIXES.get(kind, "")))
+    except ValueError:
+        wanted = "a whole number" if kind == "array" else "a number"
+        raise ValueError(f"{name} must be {wanted}, got {text!r}") from None
+
+
+def check_key(key: str, choices: Iterable[str], place: str) -> str:
+    if key not in (choices := list(choices)):
+        close = difflib.get_close_matches(key, choices, 1)
+        fix = f"did you mean {close[0]}?" if close else f"it has {', '.join(choices)}"
+        raise ValueError(f"{place or 'a site'} has no {key!r:.40}; {fix}")
+    return key
+
+
+def with_settings(site: Deployment, changes: Mapping[str, Any]) -> Deployment:
+    """A name that leaves out an index sets every entry: ``bobs.radius`` is each user's."""
+    fields = {field.name: getattr(site, field.name) for field in dataclasses.fields(site)}
+    for name, value in changes.items():
+        key, *rest = steps_of(name)
+        if key == "weights" and rest and fields[key] is None:
+            fields[key] = (1.0,) * len(site.bobs)
+        whole = key == "weights" and not rest
+        old = fields[check_key(key, fields, "")]
+        fields[key] = value if whole else _changed(old, rest, value, key)
+    return Deployment(**fields)
+
+
+def _changed(old: Any, steps: list[str], value: Any, place: str) -> Any:
+    if isinstance(old, tuple):
+        if steps and steps[0].isdecimal():
+            index = int(check_key(steps[0], map(str, range(len(old))), place))
+            entry = _changed(old[index], steps[1:], value, f"{place}.{index}")
+            return (*old[:index], entry, *old[index + 1 :])
+        if not old or place.endswith(("position", "facing")):
+            fix = f"name one of them, as in {place}.0 for x" if old else "add one to the file"
+            raise ValueError(f"{place} has {len(old)} entries; {fix}")
+        return tuple(_changed(each, steps, value, place) for each in old)
+    if dataclasses.is_dataclass(old) and not isinstance(old, type):
+        names = [field.name for field in dataclasses.fields(old)]
+        if not steps:
+            raise ValueError(f"{place} is not one value; add one of {', '.join(names)} after a dot")
+        key = check_key(steps[0], names, place)
+        entry = _changed(getattr(old, key), steps[1:], value, f"{place}.{key}")
+        try:
+            return dataclasses.replace(old, **{key: entry})
+        except ValueError as error:
+            raise ValueError(f"in {place}, {error}") from None
+    if place in LINKS:
+        raise ValueError(f"{place} is blocked; open it in the file")
+    if steps:
+        raise ValueError(f"{place} is one value, and has no {steps[0]!r:.40}; leave that out")
+    return value

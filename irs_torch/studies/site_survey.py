@@ -1,0 +1,80 @@
+"""A site at a glance: its link budget, and a plan from above."""
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from matplotlib.patches import Circle
+
+from ..model.fields import LINKS
+from ..model.site.deployment import Deployment, nodes_of
+from ..model.site.parts import as_point, mean_gain
+from ..model.site.placement import Placed, ends_of, placed
+from .plots import new_axes, save_figure
+
+_LOOKS = {
+    "alice": ("Alice", "^", "#000000"),
+    "surfaces": ("Surface", "s", "#009E73"),
+    "bobs": ("Bob", "o", "#0072B2"),
+    "eves": ("Eve", "X", "#D55E00"),
+}
+
+
+class Budget(NamedTuple):
+    """Between the nodes' centres, without fading, and for one antenna at each end."""
+
+    link: str
+    sender: str
+    receiver: str
+    distance: float
+    gain_db: float  # -inf if it is blocked
+    snr_db: float | None  # by way of a surface, with all its elements in phase
+
+
+def link_budgets(site: Deployment) -> Iterator[Budget]:
+    everyone = placed(nodes_of(site))
+
+    def gain_db(link: str, sender: Placed, receiver: Placed) -> float:
+        if (propagation := getattr(site, link)) is None:
+            return -math.inf
+        distance = torch.tensor(math.dist(sender.position, receiver.position)).double()
+        return float(10 * mean_gain(propagation, distance, site.wavelength).log10())
+
+    for link in LINKS:
+        for sender, receiver in ends_of(link, everyone):
+            gain, snr = gain_db(link, sender, receiver), None
+            if receiver.role != "surfaces":
+                noise = site.noise_eve if receiver.role == "eves" else None
+                snr = gain + 10 * math.log10(site.power / (noise or site.noise_bob))
+                if sender.role == "surfaces":
+                    snr += gain_db("h_ai", everyone[0], sender)
+                    snr += 20 * math.log10(sender.node.elements)
+            distance = math.dist(sender.position, receiver.position)
+            yield Budget(link, sender.name, receiver.name, distance, gain, snr)
+
+
+def draw_plan(site: Deployment, stem: Path) -> list[Path]:
+    axes, everyone = new_axes("x (m)", "y (m)"), placed(nodes_of(site))
+    axes.set_aspect("equal", adjustable="datalim")
+    axes.margins(0.12)
+    lines = (x for link in LINKS if getattr(site, link) for x in ends_of(link, everyone))
+    for drawn, (sender, receiver) in enumerate(lines):
+        xs, ys, _ = zip(sender.position, receiver.position, strict=True)
+        axes.plot(xs, ys, color="0.7", linewidth=0.6, label=None if drawn else "Link")
+    for name, role, node, (x, y, _) in everyone:
+        label, marker, colour = _LOOKS[role]
+        index = name.partition(".")[2]
+        axes.plot(x, y, marker, color=colour, label=label if index in ("", "0") else None)
+        if len(nodes_of(site)[role]) > 1:
+            axes.annotate(index, (x, y), (4, 4), textcoords="offset points", color=colour, size=8)
+        if node.radius:
+            axes.add_patch(Circle((x, y), node.radius, color=colour, alpha=0.15, linewidth=0))
+        facing = as_point(node.facing)[:2].numpy()
+        if role == "surfaces" and facing.any():
+            tip = tuple(18 * facing / np.linalg.norm(facing))
+            arrow = {"arrowstyle": "<-", "color": colour, "shrinkA": 0}
+            axes.annotate("", (x, y), tip, textcoords="offset points", arrowprops=arrow)
+    return save_figure(axes, stem, columns=5, place="outside upper center")
