@@ -33,7 +33,6 @@ _AGAINST_JAX = {
 _LARGER = {
     "3 users, L=320": {"users": 3, "elements": 320},
     "16 users": {"users": 16},
-    "16 users, N=16": {"users": 16, "antennas": 16},
 }
 _LARGER_COUNT = 32
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from ..model.problem import Problem
 
 _MOST_ANTENNAS = 16  # of one listener, or the product that gives a determinant could overflow
+_LARGEST_SYSTEM = 384  # past this it leaves the cache, and torch's matrix products are faster
 _MOST_BYTES = 2**28  # of a thread's scratch memory
 _ENTRY_BYTES = 128  # a complex number for each of eight slots
 
@@ -55,6 +56,8 @@ def scratch_bytes(sizes: JointSizes) -> int:
 def joint_misfit(sizes: JointSizes) -> str | None:
     if (widest := max(sizes.bob_antennas, sizes.eve_antennas)) > _MOST_ANTENNAS:
         return f"takes up to {_MOST_ANTENNAS} antennas at a user or an Eve, got {widest}"
+    if (side := min(sizes.rank, sizes.length)) > _LARGEST_SYSTEM:
+        return f"would solve systems of {side} equations at these sizes, and takes {_LARGEST_SYSTEM}"
     if (size := scratch_bytes(sizes)) > _MOST_BYTES:
         return f"would need {size >> 20} MB a thread at these sizes, and takes {_MOST_BYTES >> 20}"
     return None

@@ -85,5 +85,5 @@ def test_sizes_too_large_for_it_go_to_torch():
         irs.solve(problem, "joint", backend="numba")
     fitting = dataclasses.replace(problem, users=17, bob_antennas=1)
     assert resolve_backend("joint", "auto", fitting) == "numba"
-    vast = irs.Scenario(users=32, elements=4096).sample(0, seed=0)
-    assert resolve_backend("joint", "auto", vast) == "torch"
+    for sizes in ({"users": 16, "antennas": 16}, {"users": 4, "elements": 60_000}):
+        assert resolve_backend("joint", "auto", irs.Scenario(**sizes).sample(0)) == "torch"
