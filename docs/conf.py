@@ -12,7 +12,7 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphin
 root_doc = "README"
 include_patterns = ["README.md", "docs/**.md", "checkpoints/README.md", "tests/ptxsim/README.md"]
 html_theme, html_show_copyright = "furo", False
-myst_enable_extensions = ["dollarmath"]
+myst_enable_extensions, myst_fence_as_directive = ["dollarmath"], ["math"]
 myst_heading_anchors, smartquotes = 3, False
 default_role = "py:obj"
 autodoc_member_order, autodoc_inherit_docstrings = "bysource", False
@@ -21,13 +21,16 @@ napoleon_use_ivar = True
 
 
 def complete(app: Sphinx, name: str, source: list[str]) -> None:
-    """Add what only a site needs: its menu, from the README's table, and each example's text."""
+    """Add what only a site needs: its menu, from the README's tables, and each example's text."""
     if name == root_doc:
-        pages = re.findall(r"^\| \[.*?\]\((.*?)\.md\)", source[0], re.MULTILINE)
-        source[0] += "\n```{toctree}\n:hidden:\n" + "\n".join(pages) + "\n```\n"
+        for caption, rows in re.findall(r"^\| (.*) \| \|\n.*\n((?:\|.*\n)+)", source[0], re.M):
+            pages = "\n".join(re.findall(r"^\| \[.*?\]\((.*?)\.md\)", rows, re.M))
+            source[0] += f"\n```{{toctree}}\n:hidden:\n:caption: {caption}\n{pages}\n```\n"
     elif name == "docs/examples/README":
         for script in re.findall(r"\]\((\w+\.py)\)", source[0]):
             source[0] += f"\n## {script}\n\n```{{literalinclude}} {script}\n```\n"
+    elif name == "docs/sites":  # a viewer ignores the file name after a block's language
+        source[0] = source[0].replace("```yaml site.yaml", "```yaml")
     elif name == "tests/ptxsim/README":
         source[0] = "---\norphan: true\n---\n" + source[0]
 

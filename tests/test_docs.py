@@ -4,10 +4,14 @@ Blocks marked `py`, `sh` or `matlab` need a GPU, another program or minutes, and
 """
 
 import dataclasses
+import doctest
 import re
 from ast import literal_eval
+from pathlib import Path
 
+import numpy as np
 import pytest
+import torch
 
 import irs_torch as irs
 
@@ -42,6 +46,18 @@ def test_examples_run(page, folder):
                     run_example(line.removeprefix("$ python docs/examples/"))
                 else:
                     run(line.removeprefix("$ irs-torch "))
+
+
+@pytest.mark.parametrize("name", irs.__all__)
+def test_each_public_name_has_an_example_that_holds(name, folder):
+    names = {"irs": irs, "np": np, "torch": torch, "Path": Path}
+    example = doctest.DocTestParser().get_doctest(getattr(irs, name).__doc__, names, name, None, 0)
+    assert example.examples
+    if name == "GraphedSolver" and not torch.cuda.is_available():
+        pytest.skip("needs a GPU")
+    for line in re.findall(r"After ``irs-torch (.*?)``", example.docstring):
+        run(line)
+    assert not doctest.DocTestRunner(verbose=False).run(example).failed
 
 
 def test_links_lead_somewhere():

@@ -15,7 +15,7 @@ from irs_torch.solvers.bound import search
 from irs_torch.solvers.methods import METHODS
 
 from .pretend_cuda import pretend
-from .support import run, spoiled, table_of
+from .support import SLOW, run, spoiled, table_of
 
 pytestmark = [
     pytest.mark.usefixtures("folder"),
@@ -109,6 +109,7 @@ def test_commands_print_the_cpus_rates(line):
     assert found
 
 
+@pytest.mark.slow
 def test_the_other_commands_run(monkeypatch, folder):
     for name, value in {"POSITIONS": [50.0], "ELEMENTS": [2], "SMALL_ELEMENTS": [1]}.items():
         monkeypatch.setattr(f"irs_torch.studies.figures.{name}", value)
@@ -152,7 +153,7 @@ HUNGRY = {
 }
 
 
-@pytest.mark.parametrize("case", HUNGRY)
+@pytest.mark.parametrize("case", [SLOW(x) if x in ("3 bits", "the bound") else x for x in HUNGRY])
 def test_a_chunk_stays_within_half_the_free_memory(case, monkeypatch):
     monkeypatch.setattr(search, "_STAGES", 1)
     monkeypatch.setattr(search, "_LARGEST_SIZE", 0)

@@ -21,7 +21,7 @@ def bench(
         str, Option(help=f"What to measure, separated by commas: {', '.join(SECTIONS)}, or all.")
     ] = ",".join(DEFAULT_SECTIONS),
     count: Annotated[
-        int, Option(help="Channels per batch. Fewer shrink the memory runs in step.")
+        int, Option(help="Channels in a batch. The long runs shrink in proportion.")
     ] = 4096,
     seconds: Annotated[
         float, Option(help="Repeat each timing for this long, and keep the best.")

@@ -10,6 +10,7 @@ from typing import Any
 import typer
 
 from ..common.memory import is_out_of_memory
+from ..solvers.methods import METHODS
 from .console import note, showing_the_log
 
 _DEPRECATIONS = (DeprecationWarning, PendingDeprecationWarning, FutureWarning)
@@ -52,6 +53,13 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
     run.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
     run.__annotations__ = {each.name: each.annotation for each in parameters}
     return run
+
+
+def methods_offered(function: Callable[..., None]) -> str:
+    """For the help of a command that takes a method: a line for each."""
+    if inspect.signature(function).parameters.keys().isdisjoint({"method", "methods"}):
+        return ""
+    return "Methods:\n\n" + "".join(f"{name:14}{row.summary}\n\n" for name, row in METHODS.items())
 
 
 def typed_options(context: typer.Context) -> set[str]:

@@ -21,7 +21,7 @@ from ..model.scenario import Scenario
 from ..model.site.settings import with_settings
 from ..model.units import parse_power
 from ..runs.solver import Solver
-from ..solvers.methods import METHODS, PAPER
+from ..solvers.methods import PAPER
 from ..solvers.options import Options
 from .fields import SCENARIO_FIELDS, parse_value, split_assignment
 
@@ -40,9 +40,12 @@ _channel, _scenario, _solver, _run = map(
 Links = Annotated[
     list[str] | None,
     _channel(
-        "NAME=VARIABLE[INDEX]:AXES[:conj] maps a variable to a link; AXES are letters from B, N, "
-        "L, M, K, U (users), E (Eves), and C for the two parts. :imag=VARIABLE and "
-        ":times=AMPLITUDE may follow. NAME=none is a blocked link. Repeat for each link.",
+        "NAME=VARIABLE[INDEX]:AXES[:conj] says which variable of a file is which link. NAME is "
+        "h_ai (Alice to the surface), h_ib or h_ie (the surface to Bob or Eve), h_ab or h_ae "
+        "(Alice to Bob or Eve), cascade_bob or cascade_eve. AXES has a letter for each axis: B "
+        "(batch), N, L, M, K, U (users), E (Eves) or C (real and imaginary part). For example, "
+        "--link h_ai=G:LNB --link 'h_ib=H[:,0]:LB:conj' --link h_ab=none, where none is a blocked "
+        "link. :imag=VARIABLE and :times=AMPLITUDE may follow.",
         "--link",
     ),
 ]
@@ -52,10 +55,8 @@ NoiseEve = Annotated[str | None, _channel("Eve's noise power, if it differs from
 Seed = Annotated[int, _channel("Seed of the draws, random phases and estimation errors.")]
 Device = Annotated[str, _run("Where to compute: cpu, cuda or cuda:N.")]
 Backend = Annotated[str, _run("auto (numba on the CPU, triton on CUDA), torch, numba or triton.")]
-Methods = Annotated[str, _solver("Methods, separated by commas.")]
-Method = Annotated[
-    str, _solver("; ".join(f"{name}: {row.summary}" for name, row in METHODS.items()) + ".")
-]
+Methods = Annotated[str, _solver("Some of the methods below, separated by commas.")]
+Method = Annotated[str, _solver("One of the methods below.")]
 ChunkSize = Annotated[int | None, _run("Channels at a time. By default, sized to the memory.")]
 Resume = Annotated[bool, _run("Go on with an interrupted run into the same output.", "--resume")]
 
@@ -77,15 +78,13 @@ _ReceiverFlags = _flags(Receivers, "Channels", unset=True)
 
 @dataclass(frozen=True)
 class DrawOptions(_ReceiverFlags):  # type: ignore[misc, valid-type]
-    count: Annotated[
-        int | None, _channel("How many channels to draw, or to take from the files.")
-    ] = None
+    count: Annotated[int | None, _channel("How many channels to use.")] = None
     power: Power = None
     noise: Noise = None
     noise_eve: NoiseEve = None
     seed: Seed = 0
     dtype: Annotated[
-        str | None, _channel("complex64 or complex128. By default the files' own, or complex64.")
+        str | None, _channel("complex64 or complex128. Draws are complex64 by default.")
     ] = None
     antennas: Annotated[int | None, _scenario("Alice's antennas (4).", "--antennas", "-N")] = None
     elements: Annotated[int | None, _scenario("Reflecting elements (32).", "--elements", "-L")] = (

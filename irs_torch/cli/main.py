@@ -2,25 +2,52 @@
 
 import pkgutil
 import sys
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import typer
 
 from ..common.version import VERSION
 
-# Each subcommand's module, and its line in the help.
+
+class _Command(NamedTuple):
+    module: str
+    summary: str
+    example: str
+
+
 _COMMANDS = {
-    "generate": ("channels", "Write draws of a scenario or a site to a file."),
-    "inspect": ("channels", "List the variables of channel files, or the links of a site."),
-    "solve": ("channels", "Maximise the secrecy rate of channels from files, or of fresh draws."),
-    "compare": ("studies", "Run the classical loop and the batched solvers on the same channels."),
-    "sweep": ("studies", "Vary one field over several methods."),
-    "figures": ("studies", "Draw the paper's figures."),
-    "evaluate": ("learning", "Compare starts and trained steps with the exact algorithm."),
-    "bench": ("bench", "Measure speed, memory and quality, and check a GPU."),
-    "compile": ("compile", "Build the kernels ahead of time."),
-    "train": ("learning", "Train a warm-start network or the layers' steps."),
-}
+    "generate": _Command(
+        "channels", "Write draws of a scenario or a site to a file.", "-L 64 -o channels.mat"
+    ),
+    "inspect": _Command(
+        "channels", "List the variables of channel files, or the links of a site.", "channels.mat"
+    ),
+    "solve": _Command(
+        "channels", "Maximise the secrecy rate of channels from files, or of fresh draws.",
+        "channels.mat --method quasi-newton -o result.mat",
+    ),
+    "compare": _Command(
+        "studies", "Run the classical loop and the batched solvers on the same channels.",
+        "-M 2 --methods classical,alternating,quasi-newton",
+    ),
+    "sweep": _Command(
+        "studies", "Vary one field over several methods.",
+        "--vary elements=8,16,32 --methods quasi-newton,no-irs",
+    ),
+    "figures": _Command("studies", "Draw the paper's figures.", "--count 200 -o figures"),
+    "evaluate": _Command(
+        "learning", "Compare starts and trained steps with the exact algorithm.",
+        "channels.mat --layers 0,1,5",
+    ),
+    "bench": _Command(
+        "bench", "Measure speed, memory and quality, and check a GPU.", "--sections speed,training"
+    ),
+    "compile": _Command("compile", "Build the kernels ahead of time.", "--dtype complex64"),
+    "train": _Command(
+        "learning", "Train a warm-start network or the layers' steps.",
+        "--recipe quick --trainer.max_steps=200 -o runs/quick",
+    ),
+}  # fmt: skip
 # LightningCLI parses what `train` leaves over.
 _OPEN_ENDED = {"allow_extra_args": True, "ignore_unknown_options": True}
 
@@ -36,14 +63,15 @@ def build_app(runnable: bool = True) -> typer.Typer:
         context_settings={"help_option_names": ["--help", "-h"]},
     )
     app.callback(invoke_without_command=True)(_root)
-    for name, (module, summary) in _COMMANDS.items():
-        function = _root
+    for name, (module, summary, example) in _COMMANDS.items():
+        function, epilog = _root, f"Example: irs-torch {name} {example}"
         if runnable:
-            from .command import command
+            from .command import command, methods_offered
 
             function = command(pkgutil.resolve_name(f"{__package__}.{module}:{name}"))
+            epilog = methods_offered(function) + epilog
         settings = _OPEN_ENDED if name == "train" else None
-        app.command(name, short_help=summary, context_settings=settings)(function)
+        app.command(name, short_help=summary, epilog=epilog, context_settings=settings)(function)
     return app
 
 

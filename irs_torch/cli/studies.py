@@ -121,7 +121,8 @@ def sweep(
     methods: Annotated[
         str,
         Option(
-            help="Methods, separated by commas; also upper-bound, and NAME+an for artificial noise."
+            help="Some of the methods below or upper-bound, separated by commas. Add +an to a name "
+            "for artificial noise."
         ),
     ] = _SWEPT,
     nmse: Annotated[

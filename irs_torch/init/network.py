@@ -36,7 +36,11 @@ class WarmStartNet(nn.Module):
         blocks: the fixed depth.
         width: the size of each block's hidden layers.
         design: "light", the shipped network's, runs a perceptron once per channel, and `solve`
-            fuses it on the CPU. "per-element" runs one on every element, at several times the cost.
+            fuses it. "per-element" runs one on every element, at several times the cost.
+
+    Example:
+        >>> irs.WarmStartNet.pretrained()(irs.Scenario().sample(8, seed=0)).shape
+        torch.Size([8, 32])
     """
 
     def __init__(self, blocks: int = 6, width: int = 32, *, design: str = PER_ELEMENT) -> None:

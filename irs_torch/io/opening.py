@@ -53,6 +53,13 @@ def load_problem(
         users: likewise, or the size of an axis U in `links`.
         fairness: likewise.
         weights: likewise.
+
+    Example:
+        >>> np.savez("my.npz", G=np.ones((32, 4), complex), h=np.ones((32, 2), complex))
+        >>> links = {"h_ai": "G:LN", "h_ib": "h[:,0]:L:conj", "h_ie": "h[:,1]:L:conj"}
+        >>> links |= {"h_ab": "none", "h_ae": "none"}
+        >>> irs.load_problem("my.npz", links=links, power="1W", noise_bob="-90dBm").h_ib.shape
+        torch.Size([1, 32])
     """
     groups = (x if isinstance(x, Iterable) and not isinstance(x, str) else [x] for x in paths)
     files = itertools.chain.from_iterable(groups)

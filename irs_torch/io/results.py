@@ -30,6 +30,13 @@ def load_result(path: PathLike) -> Result:
 
     Returns:
         A tuple of the `solution`, the `upper_bound` if ``--certify`` was given, and the `settings`.
+
+    Example:
+        After ``irs-torch solve --count 8 -o result.npz``:
+
+        >>> solution, bound, settings = irs.load_result("result.npz")
+        >>> solution.theta.shape, settings["method"]
+        (torch.Size([8, 32]), 'alternating')
     """
     path = existing_file(path)
     arrays, settings = _read_csv(path) if path.suffix.lower() == ".csv" else _read_arrays(path)

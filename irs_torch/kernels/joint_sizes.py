@@ -57,7 +57,9 @@ def joint_misfit(sizes: JointSizes) -> str | None:
     if (widest := max(sizes.bob_antennas, sizes.eve_antennas)) > _MOST_ANTENNAS:
         return f"takes up to {_MOST_ANTENNAS} antennas at a user or an Eve, got {widest}"
     if (side := min(sizes.rank, sizes.length)) > _LARGEST_SYSTEM:
-        return f"would solve systems of {side} equations at these sizes, and takes {_LARGEST_SYSTEM}"
+        return (
+            f"would solve systems of {side} equations at these sizes, and takes {_LARGEST_SYSTEM}"
+        )
     if (size := scratch_bytes(sizes)) > _MOST_BYTES:
         return f"would need {size >> 20} MB a thread at these sizes, and takes {_MOST_BYTES >> 20}"
     return None

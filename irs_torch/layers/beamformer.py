@@ -24,12 +24,18 @@ class Beam(NamedTuple):
 
 
 class BeamformerLayer(nn.Module):
-    """The paper's W step: the best beamformer for given phases.
+    r"""The paper's W step, equations (4) and (13): the best beamformer for given phases.
 
-    By equations (4) and (13), it is the top generalised eigenvector of ``(I + bᴴ b, I + Eᴴ E)``.
-    b and E are Bob's and Eve's effective channels at `theta`, scaled to unit power and noise.
-    The eigenvector is returned even where its rate is negative, since later phases often make
-    it positive.
+    .. math:: \max_{\|w\| = 1} \frac{1 + P |h_B w|^2}{1 + P \|H_E w\|^2}
+
+    Here P is the power, and the two channels are the `effective_channels`. The answer is a top
+    generalised eigenvector. It is returned even where its rate is negative, since later phases
+    often make that positive.
+
+    Example:
+        >>> problem = irs.Scenario().sample(8, seed=0)
+        >>> irs.BeamformerLayer()(problem, torch.ones(32) + 0j).direction.shape
+        torch.Size([8, 4])
     """
 
     def forward(self, problem: Problem | ScaledChannels, theta: Tensor) -> Beam:

@@ -22,13 +22,21 @@ _TRIALS_ON_CPU, _TRIALS_ELSEWHERE = (14, 24), (7, 12)
 
 
 class PhaseLayer(nn.Module):
-    """The paper's Θ step: better phases for a given beamformer.
+    r"""The paper's Θ step, equation (11): better phases for a given beamformer.
 
-    It is equation (11), ``theta(μ) = unit(λ(μ) theta + μ conj(a_B) s_B - Σ conj(a_E) s_E)``, at the
-    root of ψ. Here a holds each element's path to each receiving antenna, s is what they hear, and
-    λ(μ) is the top eigenvalue of Φ in (9). ψ is the objective of (8), so its root solves
-    ``f_E / f_B = μ`` at ``theta(μ)``, where f is a receiver's signal plus noise. The root is found
-    without gradients, and its derivative comes from the implicit function theorem.
+    .. math:: \theta(\mu) = \operatorname{unit}(\lambda \theta + \mu a_B^H s_B - a_E^H s_E)
+
+    Here a holds each element's path to each receiving antenna, and s is what those hear. λ is the
+    top eigenvalue of Φ in (9), and unit scales each entry to modulus 1. The number μ is chosen so
+    that, at θ(μ), Eve's signal plus noise is μ times Bob's. It is found without gradients, and its
+    derivative comes from the implicit function theorem.
+
+    Example:
+        >>> problem, theta = irs.Scenario().sample(8, seed=0), torch.ones(32) + 0j
+        >>> beam = irs.BeamformerLayer()(problem, theta)
+        >>> better = irs.BeamformerLayer()(problem, irs.PhaseLayer()(problem, theta, beam))
+        >>> bool((better.objective > beam.objective).all())
+        True
     """
 
     def forward(self, problem: Problem | ScaledChannels, theta: Tensor, beam: Beam) -> Tensor:

@@ -21,6 +21,12 @@ def estimate_channels(
     `nmse` is linear (0.01 is -20 dB): the error's expected energy over the link's own, per
     sample. `first` is the position of the first sample in a longer run. Solve the estimate,
     then score the solution on the truth with `Solution.rate_on`.
+
+    Example:
+        >>> truth = irs.Scenario().sample(100, seed=0)
+        >>> design = irs.solve(irs.estimate_channels(truth, nmse=0.1, seed=0))
+        >>> bool(design.rate_on(truth).mean() < irs.solve(truth).rate.mean())
+        True
     """
     return with_errors(problem, LINKS, nmse, seed, first)
 
@@ -32,6 +38,10 @@ def uncertain_eve(
 
     Each is the estimate of Eve's two links plus white error of `nmse` times that link's energy.
     What a design promises on these draws is optimistic, so score it on others, from another `seed`.
+
+    Example:
+        >>> irs.uncertain_eve(irs.Scenario().sample(8, seed=0), nmse=0.1, draws=16, seed=0).eves
+        16
     """
     check_problem(estimate)
     draws = check_integer("draws", draws, 1)

@@ -17,6 +17,10 @@ def shortfall(objective: Tensor, exact_rate: Tensor, knee: float | None = None) 
         exact_rate: from `solve`, without gradients. NaN marks an invalid sample.
         knee: in bits. If given, the loss is x up to zero and ``2 (sqrt(knee (x + knee)) - knee)``
             above, so that easy and hard channels can share a run without the hard ones ruling it.
+
+    Example:
+        >>> irs.shortfall(torch.tensor([2.0]), exact_rate=torch.tensor([3.0]))
+        tensor(0.2500)
     """
     if objective.shape != exact_rate.shape:
         raise ValueError(

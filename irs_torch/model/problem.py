@@ -39,6 +39,11 @@ class Problem:
             Each user has a message of their own, and `leakage` applies to each message.
         fairness: "sum" counts the weighted sum of the users' secrecy rates, and "min" the least.
         weights: a positive number for each user, which multiplies that user's rate. Else all 1.
+
+    Example:
+        >>> h_ai, h_ib, h_ie = torch.ones(8, 32, 4), torch.ones(8, 1, 32), torch.ones(8, 2, 32)
+        >>> irs.Problem(h_ai, h_ib, h_ie, None, None, power=1.0, noise_bob=1e-3)
+        Problem(batch=(8,), N=4, L=32, M=2, dtype=torch.complex64, device=cpu)
     """
 
     h_ai: Tensor

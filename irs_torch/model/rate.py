@@ -13,13 +13,23 @@ from .receivers import Receivers
 
 
 def secrecy_rate(problem: Problem, w: Array, theta: Array, *, signed: bool = False) -> Tensor:
-    """``max(0, log2(1 + SNR at Bob) - log2(1 + SNR at Eve))`` in bit/s/Hz, shaped ``(...)``.
+    r"""The secrecy rate of one beam in bit/s/Hz, shaped ``(...)``. Invalid samples give NaN.
 
-    `w` is ``(..., N)`` in square-root watts and `theta` is ``(..., L)``. Both are taken as they
-    are, whatever their norm. The sum runs in double precision; invalid samples give NaN. On a
-    wider problem it is `precoded_rate` of that one beam. A solution's `w` is then only its
-    strongest stream, so score a solution with `Solution.rate_on`. With `signed` it is not clamped
-    at 0, where it would have no gradient.
+    .. math:: \max\left(0,\ \log_2(1 + \|H_B w\|^2) - \log_2(1 + \|H_E w\|^2)\right)
+
+    The two H are the `effective_channels`. Beyond the paper's model, a solution's `w` is only its
+    first stream, so score a whole solution with `Solution.rate_on`.
+
+    Args:
+        w: the beam, ``(..., N)``, in square-root watts. Its power is not checked.
+        theta: the surface's coefficients, ``(..., L)``. Their modulus is not checked.
+        signed: do not clamp the rate at 0, where it would have no gradient.
+
+    Example:
+        >>> one = torch.ones(1, 1)
+        >>> problem = irs.Problem(one, one, one, one, None, power=1.0, noise_bob=1.0)
+        >>> irs.secrecy_rate(problem, w=one[0], theta=one[0])  # log2(1 + 2²) - log2(1 + 1²)
+        tensor(1.3219)
     """
     check_problem(problem)
     if problem.users > 1:
@@ -47,6 +57,12 @@ def precoded_rate(
         theta: the phasors, ``(..., L)``.
         jamming: Z, ``(..., N, any)``, a factor of the artificial noise's covariance.
         signed: do not clamp the users' rates at 0, where they would have no gradient.
+
+    Example:
+        >>> problem = irs.Scenario(bob_antennas=2).sample(8, seed=0)
+        >>> found = irs.solve(problem, "joint")
+        >>> torch.allclose(irs.precoded_rate(problem, found.precoder, found.theta), found.rate)
+        True
     """
     rates, valid = _checked_rates(problem, precoder, theta, jamming, signed)
     return over_users(problem, rates).where(valid, math.nan)
@@ -56,12 +72,20 @@ def user_rates(
     problem: Problem, precoder: Array, theta: Array, jamming: Array | None = None, *,
     signed: bool = False,
 ) -> Tensor:  # fmt: skip
-    """Each user's secrecy rate in bit/s/Hz, unweighted, ``(..., users)``.
+    r"""Each user's secrecy rate in bit/s/Hz, unweighted, ``(..., users)``.
 
-    Let X be the columns of V and Z, and Y the same without one message's. Of that message, a
-    listener with the effective channel H over unit noise gets
-    ``log2 det(I + H X Xᴴ Hᴴ) - log2 det(I + H Y Yᴴ Hᴴ)``. The secrecy rate is the user's less the
-    Eves' largest or mean, and never negative. The arguments are those of `precoded_rate`.
+    Let X be the columns of V and Z, and Y the same without one user's. Of that user's message, a
+    listener whose effective channel is H gets
+
+    .. math:: \log_2\det(I + H X X^H H^H) - \log_2\det(I + H Y Y^H H^H).
+
+    The secrecy rate is the user's own less the Eves' largest or mean, and at least 0 unless
+    `signed`. The arguments are those of `precoded_rate`.
+
+    Example:
+        >>> problem = irs.Scenario(users=3).sample(8, seed=0)
+        >>> irs.user_rates(problem, torch.eye(4, 3), torch.ones(32)).shape
+        torch.Size([8, 3])
     """
     rates, valid = _checked_rates(problem, precoder, theta, jamming, signed)
     return rates.to(problem.power.dtype).where(valid[..., None], math.nan)

@@ -25,7 +25,7 @@ class Receivers(NamedTuple):
     """
 
     bob_antennas: Annotated[
-        int, Option(partial(check_integer, low=1), "Bob's antennas (1).", "-K")
+        int, Option(partial(check_integer, low=1), "Antennas at Bob, or each user (1).", "-K")
     ] = 1
     eves: Annotated[
         int, Option(check_integer, "Eves who do not cooperate (1), of -M antennas each. 0 is none.")

@@ -37,6 +37,10 @@ class Scenario:
     There are `eves` Eves of `eve_antennas` each, at one place but with fading of their own; 0 is
     none. Likewise there are `users` of `bob_antennas` each at Bob's place. `leakage`, `fairness`
     and `weights` are as in `Problem`.
+
+    Example:
+        >>> irs.Scenario(elements=64, bob_x=48).sample(100, seed=0).h_ai.shape
+        torch.Size([100, 64, 4])
     """
 
     antennas: int = 4

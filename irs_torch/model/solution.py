@@ -14,12 +14,22 @@ from .rate import precoded_rate
 
 
 class Status(IntEnum):
-    """Why a sample stopped."""
+    """Why a sample stopped.
+
+    `CONVERGED` met the stop rule, and `MAX_ITERATIONS` ran out of iterations first. `INVALID_INPUT`
+    held NaN or infinity. `INFEASIBLE` comes only from `maximise`, which found no point that meets
+    the constraints.
+
+    Example:
+        >>> found = irs.solve(irs.Scenario().sample(1, seed=0), max_iterations=2)
+        >>> irs.Status(found.status.item()).name
+        'MAX_ITERATIONS'
+    """
 
     CONVERGED = 0
     MAX_ITERATIONS = 1
     INVALID_INPUT = 2
-    INFEASIBLE = 3  # only from `maximise`: no point was found that meets the constraints
+    INFEASIBLE = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +52,12 @@ class Solution:
             It shares the power with the precoder.
         user_rates: with several users, each one's secrecy rate, unweighted, ``(..., users)``.
             `rate` is their weighted sum or least, and `objective` the same before they are clamped.
+
+    Example:
+        >>> problem = irs.Scenario().sample(8, seed=0)
+        >>> found = irs.solve(problem)
+        >>> torch.allclose(found.rate, found.rate_on(problem))
+        True
     """
 
     theta: Tensor

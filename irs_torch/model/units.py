@@ -20,22 +20,42 @@ _LOOKALIKES = str.maketrans("−–—‐‒μ", "-----u")
 
 
 def dbw_to_watts(dbw: Any) -> Any:
-    """``10 ** (dbw / 10)``, for a number, an array or a tensor, as all four converters are."""
+    """``10 ** (dbw / 10)``. All four converters take a number, an array or a tensor.
+
+    Example:
+        >>> irs.dbw_to_watts(20)
+        100.0
+    """
     return 10.0 ** (dbw / 10)
 
 
 def dbm_to_watts(dbm: Any) -> Any:
-    """30 dBm is 1 W."""
+    """``10 ** ((dbm - 30) / 10)``.
+
+    Example:
+        >>> irs.dbm_to_watts(30)
+        1.0
+    """
     return dbw_to_watts(dbm - 30)
 
 
 def watts_to_dbw(watts: Any) -> Any:
-    """``10 log10(watts)``."""
+    """``10 log10(watts)``.
+
+    Example:
+        >>> float(irs.watts_to_dbw(100))
+        20.0
+    """
     return 10 * (watts.log10() if isinstance(watts, torch.Tensor) else np.log10(watts))
 
 
 def watts_to_dbm(watts: Any) -> Any:
-    """1 W is 30 dBm."""
+    """``10 log10(watts) + 30``.
+
+    Example:
+        >>> float(irs.watts_to_dbm(1))
+        30.0
+    """
     return watts_to_dbw(watts) + 30
 
 

@@ -23,6 +23,12 @@ class GraphedSolver:
         model: an `UnrolledSolver`, or any module from a problem to a solution that never waits
             for the host.
         example: a problem on a CUDA device.
+
+    Example:
+        >>> problem = irs.Scenario().sample(8, seed=0, device="cuda")
+        >>> graphed = irs.GraphedSolver(irs.UnrolledSolver(5), problem)
+        >>> graphed(problem[:3]).rate.shape
+        torch.Size([3])
     """
 
     def __init__(self, model: nn.Module, example: Problem) -> None:

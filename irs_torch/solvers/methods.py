@@ -59,14 +59,16 @@ _RANDOM = [dataclasses.replace(each, starts=uniform_phases) for each in (_BEAM_S
 _GRID = dataclasses.replace(_BEAM_STEP, takes=("phase_bits", "grid_points"), starts=best_on_grid)
 
 METHODS = {
-    "alternating": Entry("Alternating (the paper)", "the paper", _ALTERNATING),
+    "alternating": Entry("Alternating (the paper)", "the paper's algorithm", _ALTERNATING),
     "classical": Entry(
-        "Classical loop", "the paper to the letter, slowly", Search({"numpy": classical_batch.run}),
-        slow=True, one_by_one=True,
+        "Classical loop", "the same to the letter, slowly",
+        Search({"numpy": classical_batch.run}), slow=True, one_by_one=True,
     ),
-    "quasi-newton": Entry("Quasi-Newton", "faster and better", _QUASI_NEWTON),
-    "element-wise": Entry("Element-wise", "coordinate ascent", Search({"torch": ElementWise.run})),
-    "random": Entry("Random phases", "uniform phases", _RANDOM[0], _RANDOM[1]),
+    "quasi-newton": Entry("Quasi-Newton", "the fastest, on the paper's model", _QUASI_NEWTON),
+    "element-wise": Entry(
+        "Element-wise", "one element at a time", Search({"torch": ElementWise.run})
+    ),
+    "random": Entry("Random phases", "random phases", _RANDOM[0], _RANDOM[1]),
     "no-irs": Entry(
         "No IRS", "without the surface", WithoutSurface(_BEAM_STEP), WithoutSurface(_BEST_BEAMS)
     ),
@@ -79,7 +81,8 @@ METHODS = {
         Search({"torch": Relaxed.run}), slow=True, one_by_one=True,
     ),
     "ignore-eve": Entry(
-        "Ignoring Eve", "the best for Bob alone", IgnoringEve(_QUASI_NEWTON), IgnoringEve(_JOINT)
+        "Ignoring Eve", "the best design for Bob alone",
+        IgnoringEve(_QUASI_NEWTON), IgnoringEve(_JOINT)
     ),
 }  # fmt: skip
 # The method that the paper's numbers come from, its independent check, and the one to recommend.

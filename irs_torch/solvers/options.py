@@ -24,15 +24,15 @@ _at_least_one = partial(check_integer, low=1)
 class Options(NamedTuple):
     init: Annotated[Init, Option(
         check_init,
-        "The start: ones, spectral, random or learned. In Python it may be unit phasors (..., L) "
-        "or a module that maps a problem to them, and in a command a .safetensors file. By default "
-        "ones, or spectral for the methods that use L-BFGS.",
+        "The starting phases: ones, spectral, random or learned. Python also takes unit phasors "
+        "(..., L) or a module that gives them, and a command takes a .safetensors file. By default "
+        "spectral for quasi-newton, joint and ignore-eve, and else ones.",
         typed_as=str | None, if_unused="error",
     )] = None  # fmt: skip
     tol: Annotated[float, Option(
         partial(check_number, low=0),
-        "A sample stops once an iteration gains at most tol * min(1, abs(objective)). L-BFGS waits "
-        "for three such in a row, unless its gains have been shrinking steadily.",
+        "A sample stops once an iteration gains at most tol * min(1, abs(objective)) bit. "
+        "Quasi-newton and joint wait for up to three such iterations in a row.",
         if_unused="warning",
     )] = 1e-4  # fmt: skip
     max_iterations: Annotated[

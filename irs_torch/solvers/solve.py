@@ -33,7 +33,8 @@ def _taking(declared: Callable[_Keywords, Options]) -> Callable[[Any], _Solve[_K
         methods = ", ".join(f'"{name}" ({entry.summary})' for name, entry in METHODS.items())
         helps = {"method": f"{methods}."} | {name: each.help for name, each in OPTIONS.items()}
         arguments = "".join(f"\n    {name}: {text}" for name, text in helps.items())
-        function.__doc__ = f"{inspect.getdoc(function)}\n\nArgs:{arguments}"
+        text = inspect.getdoc(function) or ""
+        function.__doc__ = text.replace("Example:", f"Args:{arguments}\n\nExample:")
         return function
 
     return describe
@@ -47,6 +48,11 @@ def solve(problem: Problem, method: str = PAPER, **given: Any) -> Solution:
     If the problem requires gradients, `rate` and `objective` have them by the envelope theorem,
     which holds at convergence. `theta` and `w` have none, and a second derivative raises.
     `torch.compile` breaks its graph here.
+
+    Example:
+        >>> found = irs.solve(irs.Scenario().sample(8, seed=0), "quasi-newton", starts=2)
+        >>> found.w.shape, found.theta.shape, found.rate.shape
+        (torch.Size([8, 4]), torch.Size([8, 32]), torch.Size([8]))
     """
     check_problem(problem)
     for name in given.keys() - OPTIONS.keys():

@@ -48,6 +48,13 @@ class UnrolledSolver(nn.Module):
             all the layers as one fused operation, forward and backward. "auto" takes Numba on the
             CPU and Triton on CUDA where it fits and has passed its check. It takes torch for a
             layer that is subclassed, replaced or hooked.
+
+    Example:
+        >>> problem = irs.Scenario().sample(8, seed=0)
+        >>> angles = torch.zeros(8, 32, requires_grad=True)
+        >>> irs.UnrolledSolver(layers=5)(problem, torch.exp(1j * angles)).rate.sum().backward()
+        >>> angles.grad.shape
+        torch.Size([8, 32])
     """
 
     learn_steps, backend = False, "auto"  # for models that earlier releases pickled

@@ -4,6 +4,7 @@ import io
 import json
 import logging
 import re
+import shlex
 import subprocess
 import sys
 import warnings
@@ -30,7 +31,10 @@ def save_draws(**factors):
 def test_every_option_is_explained():
     for name, command in typer.main.get_command(app).commands.items():
         assert all(parameter.help for parameter in command.params), name
-        assert "Usage" in run(f"{name} --help")
+        text = " ".join(run(f"{name} --help").split())
+        example = shlex.split(text.split(f"Example: irs-torch {name} ")[1])
+        command.make_context(name, example)  # raises if the command would refuse it
+        assert ("quasi-newton the fastest" in text) == (name in ("solve", "compare", "sweep"))
     assert "VARIABLE[INDEX]:AXES[:conj]" in run("solve --help")
 
 
@@ -147,6 +151,13 @@ def test_inspect():
     assert "pickled objects" in output
 
 
+def test_bench_prints_a_table():
+    table = " ".join(run("bench --count 2 --sections bound,maximise,sites --seconds 0").split())
+    assert abs(float(table.split("mean rate minus SciPy's ")[1].split()[0])) < 0.05
+    assert float(table.split("planar: learned, 5 layers, over alternating ")[1].split()[0]) > 99
+
+
+@pytest.mark.slow
 def test_bench_reports_every_section():
     if not all(map(importlib.util.find_spec, ("pymanopt", "jax", "optax"))):
         pytest.skip("needs the extra bench")
@@ -157,8 +168,9 @@ def test_bench_reports_every_section():
     figures = {each["name"]: each["value"] for each in report["figures"]}
     assert abs(figures["quasi-newton, numba: mean rate minus pymanopt's"]) < 0.02
     assert abs(figures["quasi-newton, numba: mean rate minus that of JAX"]) < 0.02
-    assert len({each["section"] for each in report["figures"]}) == 11
+    assert len({each["section"] for each in report["figures"]}) == 13
     assert abs(figures["2 channels, M=1: mean objective minus JAX's"]) < 1e-4
+    assert abs(figures["K=2, M=2: mean rate minus JAX's"]) < 0.1
     assert not any(each.get("error") for each in report["figures"])
 
 

@@ -182,6 +182,7 @@ def test_inspect_gives_the_budget_that_the_draws_have_and_a_plan(site_file, monk
     assert table["h_ae"] == ["alice", "eves.0", f"{math.hypot(44, 8.5):.2f}", "blocked", "-"]
     drawn = {line.get_label(): line.get_xydata().tolist() for line in plans[0].lines}
     assert (drawn["Surface"], drawn["Eve"], len(drawn)) == ([[50, 5]], [[44, 0]], 4 + 4)
+    assert [list(arrow.xyann) for arrow in plans[0].texts] == [[0, -18]]  # where the surface faces
     assert site_file.with_suffix(".png").exists()
 
 

@@ -48,6 +48,17 @@ def test_files_of_version_3_open(folder):
     )
 
 
+@pytest.mark.parametrize(
+    "model",
+    [{}, {"users": 2, "fairness": "min"}, {"users": 2, "weights": (1, 2)}, {"weights": [3]}],
+)
+@pytest.mark.filterwarnings("error")
+def test_a_saved_problem_keeps_its_model(model, folder):
+    problem = irs.Scenario(elements=3, **model).sample(5, seed=0)
+    torch.save(problem, "p.pt")
+    assert repr(irs.load_problem("p.pt")) == repr(problem)
+
+
 def test_an_axis_of_users(folder):
     problem = several(users=3, each=2, eves=1, count=5)
     spread = {

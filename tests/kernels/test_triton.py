@@ -131,7 +131,7 @@ def test_the_instruction_count_does_not_creep_up(eve_antennas, most, most_double
     assert 0 < counts["fp64"] <= most_double
 
 
-@pytest.mark.parametrize("eve_antennas", [1, 4])
+@pytest.mark.parametrize("eve_antennas", [1, SLOW(4)])
 def test_no_kernel_that_is_launched_spills_at_the_papers_sizes(eve_antennas):
     from triton.runtime.jit import JITFunction
 
@@ -157,7 +157,7 @@ def test_no_kernel_that_is_launched_spills_at_the_papers_sizes(eve_antennas):
 
 @pytest.mark.parametrize(
     ("capability", "name", "eve_antennas"),
-    [(75, "layers", 1), SLOW(89, "alternating", 4), SLOW(90, "layers-backward", 4)],
+    [SLOW(75, "layers", 1), SLOW(89, "alternating", 4), SLOW(90, "layers-backward", 4)],
 )
 def test_it_compiles_without_spills_for_other_gpus(capability, name, eve_antennas):
     from irs_torch.kernels.gpu.resources import compiled, resources

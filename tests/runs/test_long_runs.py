@@ -12,7 +12,17 @@ import irs_torch as irs
 from irs_torch.io import spool
 from irs_torch.io.spool import Spool
 
-from ..support import COMMAND, LOOPBACK, arrays_of, free_port, refused, run, save_v73, table_of
+from ..support import (
+    COMMAND,
+    LOOPBACK,
+    SLOW,
+    arrays_of,
+    free_port,
+    refused,
+    run,
+    save_v73,
+    table_of,
+)
 
 SOLVE = "solve --count 41 -L 8 --init random --starts 2"
 SWEEP = "sweep --vary nmse=0,-10dB --count 41 -L 8 --methods alternating,random"
@@ -78,7 +88,7 @@ def test_a_sweep_resumes_and_notices_a_changed_input(folder, monkeypatch):
     assert "time of in.h5" in refused(f"{line} -o stale.csv --resume")
 
 
-@pytest.mark.parametrize(("line", "suffix"), [(SOLVE, "npz"), (SWEEP, "csv")])
+@pytest.mark.parametrize(("line", "suffix"), [(SOLVE, "npz"), SLOW(SWEEP, "csv")])
 def test_two_ranks_give_the_result_of_one(line, suffix, folder):
     run(f"{line} -o one.{suffix}")
     launch = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]

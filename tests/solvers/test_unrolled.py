@@ -7,7 +7,7 @@ import torch._inductor.config
 
 import irs_torch as irs
 
-from ..support import gaussian, phasors
+from ..support import SLOW, gaussian, phasors
 
 
 @pytest.fixture
@@ -35,7 +35,7 @@ def test_an_empty_batch_has_gradients():
 @pytest.mark.parametrize(
     ("eve_antennas", "layers", "init", "backend"),
     [
-        (2, 1, "ones", "torch"),
+        SLOW(2, 1, "ones", "torch"),
         (1, 1, irs.WarmStartNet(1, 4, design="light"), "auto"),
         (1, 1, irs.WarmStartNet(1, 4, design="light").requires_grad_(False), "auto"),
     ],

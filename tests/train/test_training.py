@@ -117,6 +117,7 @@ def test_a_version_1_run_resumes(folder):
     assert "last.ckpt is damaged" in refused("train -o run --resume")
 
 
+@pytest.mark.slow
 def test_two_processes_draw_different_data_and_share_their_weights(folder):
     (folder / "spy.py").write_text(
         "import lightning, torch\n"

@@ -9,7 +9,7 @@ import numpy as np
 from ...common.checks import warn
 from ...common.options import checked
 from ...model.receivers import PAPERS_RECEIVERS, RECEIVER_OPTIONS, Receivers
-from ..formats.variable import NUMBERS, TEXT, Variable
+from ..formats.variable import NOTHING, NUMBERS, TEXT, Variable
 from .catalogue import CHANNELS_FORMAT, Catalogue
 from .layout import Layout, resolve_links
 from .syntax import FILE_AXES, LinkSpec, check_size
@@ -25,7 +25,7 @@ def links_and_receivers(
     """The links, and the options that were given or found. `prefix` leads to the links."""
     given = checked(RECEIVER_OPTIONS, {k: x for k, x in given.items() if x is not None})
     beside = {k: catalogue.find_beside(prefix, k) for k in RECEIVER_OPTIONS if k not in given}
-    stored = {name: variable for name, variable in beside.items() if variable}
+    stored = {name: each for name, each in beside.items() if each and each.content != NOTHING}
     stated = given | _values({k: x for k, x in stored.items() if k not in _OF_SEVERAL_USERS})
     try:
         layout = _layout(catalogue, prefix, specs, stated)
@@ -41,13 +41,14 @@ def links_and_receivers(
         stated |= _along_an_axis(layout.views, "E", "eves", stated.get("eves"))
     stated |= _along_an_axis(layout.views, "U", "users", stated.get("users"))
     users = stated.get("users", 1)
-    for name in filter(stored.__contains__, _OF_SEVERAL_USERS):
-        if users == 1 and set(catalogue.formats) != {CHANNELS_FORMAT}:
-            warn(f"{stored[name]} is left out, since there is one user; give --{name} to set that")
-        elif name == "weights":
-            stated[name] = _weights(stored[name], users)
+    if "fairness" in stored and users > 1:  # with one user it makes no difference
+        stated |= _values({"fairness": stored["fairness"]})
+    if "weights" in stored:
+        # In a file that is not ours, one user's `weights` could be anything.
+        if users > 1 or "fairness" in stored or set(catalogue.formats) == {CHANNELS_FORMAT}:
+            stated["weights"] = _weights(stored["weights"], users)
         else:
-            stated |= _values({name: stored[name]})
+            warn(f"{stored['weights']} is left out, since there is one user; --weights sets that")
     check_receivers(Receivers(**stated).checked())
     return layout, stated
 

@@ -16,7 +16,7 @@ CASCADES = ("cascade_bob", "cascade_eve")
 FILE_AXES = LINK_AXES | dict(zip(CASCADES, ("KLN", "MLN"), strict=True))
 GROUP_AXES = {"K": "U", "M": "E"}  # the users and the Eves, into whom those rows divide
 MAX_SIZES = {"L": 65_536, "N": 1024, "M": 256, "K": 1024, "U": 64}
-_MEANINGS = {"M": " over all the Eves", "K": " antennas at Bob or all the users", "U": " users"}
+_MEANINGS = {"M": " over all the Eves", "K": " antennas at Bob", "U": " users"}
 _LINK = re.compile(r"([^\[\]:]+)(?:\[([^\[\]]*)\])?\s*:\s*([A-Za-z]*)\s*((?::.*)?)")
 _INDEXED = re.compile(r"([^\[\]]+)\[([^\[\]]*)\]")
 _INTEGER = re.compile(r"[+-]?\s*[0-9]{1,18}")

@@ -1,4 +1,4 @@
-"""The Lagrangian certificate that a rate cannot be exceeded. docs/solvers.md has the proof."""
+"""The Lagrangian certificate that a rate cannot be exceeded. docs/bound.md has the proof."""
 
 import math
 from typing import NamedTuple

@@ -35,10 +35,15 @@ _MOST_INTERIOR_STEPS = 80
 
 @never_compiled
 def upper_bound(problem: Problem) -> Tensor:
-    """Per sample, a proven ceiling on the secrecy rate in bit/s/Hz, shaped ``(...)``.
+    """For each sample, a rate in bit/s/Hz that no beam and phases can exceed, shaped ``(...)``.
 
-    An optimiser only proposes the multipliers of a Lagrangian certificate, which is checked in
-    double precision; poor ones give a loose bound, never a wrong one. Invalid samples give NaN.
+    It covers the paper's model. The proof is a Lagrangian certificate, checked in double precision,
+    so a difficult channel gets a loose bound and not a wrong one. Invalid samples give NaN.
+
+    Example:
+        >>> problem = irs.Scenario().sample(8, seed=0)
+        >>> bool((irs.solve(problem).rate <= irs.upper_bound(problem)).all())
+        True
     """
     check_problem(problem)
     check_papers_model(problem, "the proof behind upper_bound")

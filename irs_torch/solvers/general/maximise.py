@@ -40,6 +40,11 @@ class Optimum:
         iterations: the steps tried, ``(B,)``.
         status: `Status` codes, ``(B,)``.
         history: on request, the objective after 0, 1, ... steps, ``(B, max_iterations + 1)``.
+
+    Example:
+        >>> found = irs.maximise(lambda _, x: -((x - 2) ** 2), {"x": torch.zeros(1)})
+        >>> round(found.variables["x"].item(), 3), irs.Status(found.status.item()).name
+        (2.0, 'CONVERGED')
     """
 
     variables: dict[str, Tensor]

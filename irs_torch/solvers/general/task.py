@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...layers.linalg import as_pairs
 from .batching import samples_of
 from .variables import Variable
 
@@ -41,7 +40,8 @@ class Block(NamedTuple):
 
 
 def pack(free: Tensor) -> Tensor:
-    reals = as_pairs(free) if free.is_complex() else free
+    # Not `view_as_real`, whose backward pass refuses a slice that begins at an odd place.
+    reals = torch.stack([free.real, free.imag], -1) if free.is_complex() else free
     return reals.reshape(len(reals), reals.shape[1:].numel()).double()
 
 
