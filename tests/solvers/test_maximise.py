@@ -234,8 +234,21 @@ def test_further_starts_find_a_higher_peak_or_a_feasible_one():
     assert run().objective.item() == pytest.approx(0.8, abs=1e-4)
     assert run(starts=6).objective.item() == pytest.approx(1.1016, abs=1e-3)
     assert len({run(starts=2, seed=k, max_iterations=0).objective.item() for k in range(9)}) > 1
-    high = {"constraints": lambda _, x: ripples(_, x) - 1, "max_iterations": 600}
-    assert (run(**high).status, run(**high, starts=3).status) == (Status.INFEASIBLE, 0)
+    high = {"constraints": lambda _, x: ripples(_, x) - 1, "max_iterations": 150}
+    assert run(**high).violation.item() == pytest.approx(0.2, abs=1e-3)
+    assert run(**high, starts=3).status == Status.CONVERGED
+
+
+def test_a_feasible_start_beats_a_higher_one_that_is_not_and_a_near_one_a_far_one():
+    def run(start, least, starts):
+        return irs.maximise(
+            lambda _, x: -x.real[:, 0], {"x": irs.Phasors(torch.tensor([[start]]))},
+            constraints=lambda _, x: x.real - least, starts=starts, max_iterations=0,
+        )  # fmt: skip
+
+    assert run(1, 0.999, starts=6).objective == -1
+    assert run(1, 2, starts=6).violation == 1
+    assert run(-1, 2, starts=6).violation < 2
 
 
 def test_data_may_be_any_nest_or_lie_outside():
