@@ -87,3 +87,10 @@ def test_sizes_too_large_for_it_go_to_torch():
     assert resolve_backend("joint", "auto", fitting) == "numba"
     for sizes in ({"users": 16, "antennas": 16}, {"users": 4, "elements": 60_000}):
         assert resolve_backend("joint", "auto", irs.Scenario(**sizes).sample(0)) == "torch"
+
+
+def test_both_cool_down_alike_and_stop_together():
+    problem = several(users=1, each=1, eves=4, count=4)
+    fused, plain = (irs.solve(problem, "joint", backend=each) for each in ("numba", "torch"))
+    assert (fused.iterations - plain.iterations).abs().median() == 0
+    torch.testing.assert_close(fused.rate, plain.rate, atol=1e-4, rtol=0)

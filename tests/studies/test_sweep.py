@@ -115,13 +115,14 @@ def test_every_method_averages_the_same_samples():
 
 
 def test_the_plot_shows_the_table(monkeypatch):
+    names = {"Alternating (the paper)": "alternating", "No IRS": "no-irs"}
     drawn = []
     monkeypatch.setattr("irs_torch.studies.curves.save_figure", lambda axes, _: drawn.append(axes))
     _, rows = sweep(f"{DRAW} --vary power=20dBW,0dBW")
     for line, method in zip(*drawn[0].get_legend_handles_labels(), strict=True):
         expected = [
-            [0, float(rows[method][1]["mean_rate"])],
-            [20, float(rows[method][0]["mean_rate"])],
+            [0, float(rows[names[method]][1]["mean_rate"])],
+            [20, float(rows[names[method]][0]["mean_rate"])],
         ]
         np.testing.assert_allclose(line.get_xydata(), expected)
     assert drawn[0].get_xlabel() == "Transmit power (dBW)"

@@ -85,7 +85,7 @@ class Climb:
         """Where each sample stopped, its history, and whether its start was valid."""
         with torch.no_grad():
             found = self.task.values(x)
-        rounding = max(torch.finfo(each.dtype).eps for each in found)
+        rounding = max(torch.finfo(each.dtype).eps for each in (*found, *self.task.blocks))
         units = Units.at(self.task, x, Values(*(each.double() for each in found)), self.probes)
         lagrangian, unit = Lagrangian.fresh(units), units.objective
         holding = torch.ones_like(unit, dtype=torch.bool)
