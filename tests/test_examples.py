@@ -112,7 +112,7 @@ def test_star_surface():
 
 def test_star_surface_against_scipy():
     problem = irs.Scenario(antennas=2, elements=3, users=2, eves=0, offset=0.3).sample(3, seed=0)
-    found = functions_of("star_surface.py").design(problem, starts=3, tol=1e-5).objective
+    found = functions_of("star_surface.py").design(problem, starts=6, tol=1e-5).objective
     rng = np.random.default_rng(0)
     for k, ours in enumerate(found.tolist()):
         h_ai, h_ib, _, h_ab, *_ = (x.numpy() for x in problem[k].to(torch.complex128).tensors)

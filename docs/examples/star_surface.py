@@ -20,17 +20,22 @@ def sum_rate(problem, phases, split, precoder):
 
 
 def design(problem, low=0, high=math.pi / 2, **options):
-    count, elements = len(problem), problem.elements
+    # Each side begins with the phases that are best for its own user alone.
+    alone = (
+        irs.Problem(problem.h_ai, h_ib, None, h_ab, None, problem.power, problem.noise_bob)
+        for h_ib, h_ab in zip(problem.h_ib.split(1, 1), problem.h_ab.split(1, 1), strict=True)
+    )
+    phases = torch.stack([irs.solve(each, "quasi-newton").theta for each in alone], 1)
     variables = {
-        "phases": irs.Phasors(torch.ones(count, 2, elements)),
-        "split": irs.Interval(torch.full((count, elements), math.pi / 4), low, high),
-        "precoder": irs.PowerLimited(1e6 * problem.h_ab.mH, problem.power),
+        "phases": irs.Phasors(phases),
+        "split": irs.Interval(torch.full((1, problem.elements), math.pi / 4), low, high),
+        "precoder": irs.PowerLimited(1e6 * problem.h_ab.mH, problem.power),  # scaled down to fit
     }
     return irs.maximise(sum_rate, variables, problem, **options)
 
 
 if __name__ == "__main__":
-    problem = irs.Scenario(users=2, eves=0).sample(4, seed=0)
+    problem = irs.Scenario(users=2, eves=0, power=100.0).sample(4, seed=0)
     half = (torch.arange(problem.elements) % 2) * math.pi / 2
     rates = {
         "half the elements for each side": design(problem, half, half, tol=1e-4).objective,

@@ -26,7 +26,7 @@ def is_plain(module: nn.Module, *kinds: type) -> bool:
         return False
     return all(
         type(part) in kinds
-        and "forward" not in vars(part)
+        and "forward" not in part.__dict__
         and not any(getattr(part, name) for name in _HOOKS)
         for part in module.modules()
     )

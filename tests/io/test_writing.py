@@ -87,8 +87,8 @@ def test_a_failed_write_keeps_the_old_file_and_the_work(folder, monkeypatch):
 
 
 def test_a_newer_file_is_refused(folder):
-    np.savez("in.npz", **dict(np.load(FORMATS / "channels_v1.npz")) | {"format_version": 3})
-    assert "in.npz has format version 3" in refused("solve in.npz")
+    np.savez("in.npz", **dict(np.load(FORMATS / "channels_v1.npz")) | {"format_version": 4})
+    assert "in.npz has format version 4" in refused("solve in.npz")
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)

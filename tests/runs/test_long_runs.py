@@ -9,6 +9,7 @@ import pytest
 import torch
 
 import irs_torch as irs
+from irs_torch.init.weights import weights_digest
 from irs_torch.io import spool
 from irs_torch.io.sources import DrawnSource
 from irs_torch.io.spool import Spool
@@ -215,3 +216,9 @@ def test_a_slow_method_reports_every_few_channels():
         source = DrawnSource(irs.Scenario(elements=1), 6, seed=0)
         solve_source(source, Solver(method, Options(seed=0)), None, execution)
         assert reports == expected
+
+
+def test_a_result_records_which_shipped_weights_it_used(folder):
+    run("solve --count 1 --init learned -o out.npz")
+    digest = weights_digest(irs.WarmStartNet.pretrained().state_dict())
+    assert irs.load_result("out.npz").settings["weights_sha256"] == digest

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
-from numba.core.compiler import Compiler
 
 from ...common.tuning import pairs_kept
 from .simd.lanes import inverse_root, real_part, squared, widen
@@ -12,28 +11,9 @@ from .simd.masks import SLOTS
 from .simd.sums import folded
 from .simd.tables import BLOCK_BYTES, PARTS, carve, lane, wide_part, width, zero_block, zero_slots
 
-
-class _OptimisedWithItsCaller(Compiler):
-    """Numba optimises each helper alone, and again in its caller. Once is quicker to compile.
-
-    The method that this blanks is private. Should Numba rename it, compiling is only slower.
-    """
-
-    def define_pipelines(self) -> Any:
-        state = self.state
-        state.library = state.targetctx.codegen().create_library(state.func_id.func_qualname)
-        state.library._optimize_final_module = lambda: None
-        return super().define_pipelines()
-
-
 # No fast-math: NaN must survive so that bad samples are seen, and the lanes set their own flags.
 JIT_OPTIONS = {"_nrt": False, "error_model": "numpy"}
-_HELPER = {
-    "no_cpython_wrapper": True,
-    "no_cfunc_wrapper": True,
-    "pipeline_class": _OptimisedWithItsCaller,
-    **JIT_OPTIONS,
-}
+_HELPER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **JIT_OPTIONS}
 helper, inlined = njit(**_HELPER), njit(forceinline=True, **_HELPER)
 
 Mask = Any  # a set of slots

@@ -133,7 +133,7 @@ class Deployment:
         their fading. It is differentiable in any position that was given as a tensor.
         """
         count, first = check_integer("count", count), check_integer("first", first)
-        groups, dtype = self._groups(resolve_seed(seed)), check_dtype(dtype)
+        groups, dtype = self._node_groups(resolve_seed(seed)), check_dtype(dtype)
         device, receivers = check_device(device or "cpu"), receivers_of(self)
         sizes = {letter: max(1, sum(group.sizes)) for letter, group in groups.items()}
         entries = sum(sizes[link[3]] * sizes[link[2]] for link in LINKS)
@@ -157,11 +157,11 @@ class Deployment:
             ``(count, nodes, 3)``.
         """
         count, first = check_integer("count", count), check_integer("first", first)
-        groups = self._groups(check_seed("seed", seed)).values()
+        groups = self._node_groups(check_seed("seed", seed)).values()
         alice, *others = (group.centres(first, count) for group in groups)
         return Positions(alice[:, 0], *others)
 
-    def _groups(self, seed: int) -> dict[str, Group]:
+    def _node_groups(self, seed: int) -> dict[str, Group]:
         nodes = nodes_of(self)
         return {k: Group(role, nodes[role], self.wavelength, seed) for k, role in ROLES.items()}
 
