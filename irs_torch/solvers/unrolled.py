@@ -131,7 +131,8 @@ class UnrolledSolver(nn.Module):
         if isinstance(init, WarmStartNet) and not wants_gradient(
             *problem.tensors, *init.parameters()
         ):
-            init = fused_network(init, problem, backend, self.backend) or init
+            on_a_kernel = fused_network(init, problem, backend, self.backend)
+            init = init if on_a_kernel is None else on_a_kernel
         return resolve_start(problem, init, self.seed)
 
     def _on_the_layers(self, problem: Problem, start: Start, history: bool) -> Solution:
