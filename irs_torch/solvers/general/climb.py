@@ -85,7 +85,8 @@ class Climb:
         """Where each sample stopped, its history, and whether its start was valid."""
         with torch.no_grad():
             found = self.task.values(x)
-        rounding = max(torch.finfo(each.dtype).eps for each in (*found, *self.task.blocks))
+        dtypes = [each.dtype for each in found] + [each.dtype for each in self.task.blocks]
+        rounding = max(torch.finfo(each).eps for each in dtypes)
         units = Units.at(self.task, x, Values(*(each.double() for each in found)), self.probes)
         lagrangian, unit = Lagrangian.fresh(units), units.objective
         holding = torch.ones_like(unit, dtype=torch.bool)
