@@ -9,16 +9,22 @@ PIP := pip install --quiet --disable-pip-version-check
 # A stamp for each set of extras, so that nothing is installed again until a requirement changes.
 STAMP := $(VENV)/installed-$(firstword $(shell echo '$(TORCH)' | cksum))
 
-.PHONY: demo test test-slow docs test-oldest install
+# Without cached bytecode, each process that a test starts would compile torch's Python again.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test lint test-slow docs test-oldest install
 
 demo: install
 	$(BIN)/irs-torch compare
 
-test: $(STAMP)-dev docs
+test: $(STAMP)-dev
+	$(MAKE) --no-print-directory --jobs 2 lint docs
+	$(BIN)/pytest --numprocesses 2
+
+lint: $(STAMP)-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest --numprocesses 2
 
 test-slow: $(STAMP)-dev
 	$(BIN)/pytest --numprocesses 2 -m slow
@@ -38,8 +44,10 @@ $(STAMP): pyproject.toml | $(BIN)/pip
 	$(BIN)/$(PIP) '$(TORCH)' --editable .
 	@rm -f $(VENV)/installed-*; touch $@
 
+# pip finds torch as your machine is set up to; uv installs the many other packages far faster.
 $(STAMP)-dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/$(PIP) '$(TORCH)' --editable '.[dev]'
+	$(BIN)/$(PIP) --no-compile '$(TORCH)' uv
+	$(BIN)/uv pip install --quiet --python $(VENV) --editable '.[dev]'
 	@rm -f $(VENV)/installed-*; touch $(STAMP) $@
 
 $(BIN)/pip:

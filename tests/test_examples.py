@@ -110,6 +110,7 @@ def test_star_surface():
     assert free > max(separate, even) + 0.01
 
 
+@pytest.mark.slow
 def test_star_surface_against_scipy():
     problem = irs.Scenario(antennas=2, elements=3, users=2, eves=0, offset=0.3).sample(3, seed=0)
     found = functions_of("star_surface.py").design(problem, starts=6, tol=1e-5).objective
@@ -155,6 +156,7 @@ def test_gpu_inference(folder):
     assert rates == pytest.approx([rates[0]] * max(len(rates), 3), abs=0.02)
 
 
+@pytest.mark.slow
 def test_the_notebook_prints_a_report(folder):
     notebook = nbformat.read(EXAMPLES / "check_your_gpu.ipynb", as_version=4)
     assert not any(cell.get("outputs") for cell in notebook.cells)

@@ -122,6 +122,7 @@ def test_the_other_commands_run(monkeypatch, folder):
     assert len(list(folder.glob("figures/*.png"))) == 4
 
 
+@pytest.mark.slow
 def test_the_device_check_passes_and_covers_streams_discrete_phases_and_training(monkeypatch):
     monkeypatch.setattr(phase, "_TRIALS_ON_CPU", phase._TRIALS_ELSEWHERE)
     monkeypatch.setattr(device_check, "GraphedSolver", lambda model, _: model)

@@ -17,12 +17,15 @@ from irs_torch.model import outcome
 from irs_torch.model.solution import tensors_of
 from irs_torch.solvers.methods import METHODS
 
-from ..support import with_gradients
+from ..support import SLOW, with_gradients
 
 MODELS = pytest.mark.parametrize(
     ("sizes", "init"),
     [
-        *(({"eve_antennas": m}, init) for m in (1, 4) for init in ("ones", "learned")),
+        ({}, "ones"),
+        ({}, "learned"),
+        ({"eve_antennas": 4}, "ones"),
+        SLOW({"eve_antennas": 4}, "learned"),
         ({"antennas": 16, "eve_antennas": 2}, "random"),
     ],
 )

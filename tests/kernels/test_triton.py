@@ -131,7 +131,8 @@ def test_the_instruction_count_does_not_creep_up(eve_antennas, most, most_double
     assert 0 < counts["fp64"] <= most_double
 
 
-@pytest.mark.parametrize("eve_antennas", [1, SLOW(4)])
+@pytest.mark.slow
+@pytest.mark.parametrize("eve_antennas", [1, 4])
 def test_no_kernel_that_is_launched_spills_at_the_papers_sizes(eve_antennas):
     from triton.runtime.jit import JITFunction
 
@@ -183,6 +184,10 @@ def test_what_it_does_not_cover_names_the_torch_backend(sizes, dtype):
 def test_the_cpu_needs_an_emulator_or_the_interpreter():
     with pytest.raises(ValueError, match="needs a CUDA device"):
         irs.solve(irs.Scenario().sample(1), backend="triton")
+
+
+@pytest.mark.slow
+def test_tritons_interpreter_runs_the_kernels():
     code = """if True:
         import torch, irs_torch as irs
         problem = irs.Scenario(antennas=2, elements=3, eve_antennas=2).sample(2, seed=0)

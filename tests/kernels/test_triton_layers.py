@@ -59,7 +59,7 @@ def test_zero_links(eve_antennas):
     agrees(joined([cases[name] for name in names]), layers=1, tolerance=2e-3)
 
 
-@pytest.mark.parametrize("sizes", [(4, 11, 1), (4, 9, 4)])
+@pytest.mark.parametrize("sizes", [(4, 11, 1), SLOW((4, 9, 4))])
 def test_the_network_gives_the_modules_phases_for_any_weights(sizes):
     with torch.random.fork_rng():
         torch.manual_seed(0)

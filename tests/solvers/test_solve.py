@@ -157,6 +157,7 @@ def test_a_result_that_cannot_fit_is_refused(work):
         work(irs.Problem(*links, torch.ones(many, 1), 1.0))
 
 
+@pytest.mark.slow
 def test_compile_breaks_its_graph_at_the_first_solve_of_a_process():
     code = """if True:
         import torch, irs_torch as irs

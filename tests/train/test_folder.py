@@ -147,9 +147,8 @@ def test_a_resume_remembers_where_the_run_began():
     assert "did not begin from" in refused(f"train -o run --resume --init-from {other}")
 
 
-@pytest.mark.parametrize(
-    "strategy", [pytest.param("ddp_spawn", marks=pytest.mark.slow), "ddp_fork"]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("strategy", ["ddp_spawn", "ddp_fork"])
 def test_processes_that_lightning_starts_itself_export_the_best_weights(strategy):
     """With one rank, the steps are those of a plain run."""
     expected = run(f"train --recipe tiny.yaml -o plain {WILD}")
@@ -165,6 +164,7 @@ def test_processes_that_lightning_starts_itself_export_the_best_weights(strategy
     assert (checkpoint()["global_step"], len(checkpoint()["optimizer_states"])) == (6, 1)
 
 
+@pytest.mark.slow
 def test_one_device_trains_inside_a_job_of_several_tasks(folder):
     job = {"SLURM_NTASKS": "4", "SLURM_PROCID": "2", "SLURM_LOCALID": "2", "SLURM_JOB_NAME": "x"}
     subprocess.run([*COMMAND, *TRAIN.split()], env=os.environ | job, check=True)
