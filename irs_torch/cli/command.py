@@ -56,10 +56,12 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
 
 
 def methods_offered(function: Callable[..., None]) -> str:
-    """For the help of a command that takes a method: a line for each."""
+    """For the help of a command that takes a method. A backspace tells typer to keep the lines."""
     if inspect.signature(function).parameters.keys().isdisjoint({"method", "methods"}):
         return ""
-    return "Methods:\n\n" + "".join(f"{name:14}{row.summary}\n\n" for name, row in METHODS.items())
+    return "\n\n\b\nMethods:" + "".join(
+        f"\n  {name:14}{row.summary}" for name, row in METHODS.items()
+    )
 
 
 def typed_options(context: typer.Context) -> set[str]:

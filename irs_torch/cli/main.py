@@ -1,5 +1,6 @@
 """The `irs-torch` command. Nothing heavy is imported before a subcommand is chosen."""
 
+import inspect
 import pkgutil
 import sys
 from typing import Annotated, Any, NamedTuple
@@ -64,14 +65,19 @@ def build_app(runnable: bool = True) -> typer.Typer:
     )
     app.callback(invoke_without_command=True)(_root)
     for name, (module, summary, example) in _COMMANDS.items():
-        function, epilog = _root, f"Example: irs-torch {name} {example}"
+        function, description = _root, summary
         if runnable:
             from .command import command, methods_offered
 
             function = command(pkgutil.resolve_name(f"{__package__}.{module}:{name}"))
-            epilog = methods_offered(function) + epilog
-        settings = _OPEN_ENDED if name == "train" else None
-        app.command(name, short_help=summary, epilog=epilog, context_settings=settings)(function)
+            description = (inspect.getdoc(function) or summary) + methods_offered(function)
+        app.command(
+            name,
+            help=description,
+            short_help=summary,
+            epilog=f"Example: irs-torch {name} {example}",
+            context_settings=_OPEN_ENDED if name == "train" else None,
+        )(function)
     return app
 
 
