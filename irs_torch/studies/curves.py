@@ -51,7 +51,8 @@ def plot_curves(curves: Sequence[Curve], stem: Path, rate: str) -> None:
     axes = new_axes(curves[0].field, rate)
     for style, (method, field, values, mean, error, *_) in enumerate(curves):
         draw(axes, along(field, values), mean, label_of(method), style, error)
-    save_figure(axes, stem)
+    # Inside the axes, a legend of long labels can hide a curve.
+    save_figure(axes, stem, columns=2, place="outside upper center")
 
 
 def label_of(method: str) -> str:

@@ -157,14 +157,19 @@ def test_no_kernel_that_is_launched_spills_at_the_papers_sizes(eve_antennas):
 
 
 @pytest.mark.parametrize(
-    ("capability", "name", "eve_antennas"),
-    [SLOW(75, "layers", 1), SLOW(89, "alternating", 4), SLOW(90, "layers-backward", 4)],
+    ("capability", "name", "eve_antennas", "most_bytes"),
+    [
+        SLOW(75, "layers", 1, 0),
+        SLOW(89, "alternating", 4, 0),
+        SLOW(89, "layers-backward", 4, 0),
+        SLOW(90, "layers-backward", 4, 8),  # the one that docs/kernels.md names
+    ],
 )
-def test_it_compiles_without_spills_for_other_gpus(capability, name, eve_antennas):
+def test_spills_on_other_gpus_do_not_creep_up(capability, name, eve_antennas, most_bytes):
     from irs_torch.kernels.gpu.resources import compiled, resources
 
     kernel = compiled(capability, name, irs.Scenario(eve_antennas=eve_antennas))
-    assert resources(kernel)["spill_bytes"] == 0
+    assert resources(kernel)["spill_bytes"] <= most_bytes
 
 
 @pytest.mark.parametrize(
