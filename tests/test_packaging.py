@@ -7,6 +7,8 @@ import subprocess
 import sys
 import zipfile
 
+import pytest
+
 from .support import ROOT
 
 USE = """
@@ -19,6 +21,7 @@ main()
 """
 
 
+@pytest.mark.slow
 def test_a_wheel_holds_everything_and_trains_outside_the_checkout(folder):
     source = folder / "source"
     for name in ("irs_torch", "train", "checkpoints"):

@@ -104,6 +104,7 @@ def test_a_graph_needs_cuda():
         irs.GraphedSolver(irs.UnrolledSolver(), irs.Scenario().sample(1))
 
 
+@pytest.mark.slow
 def test_the_device_check_judges_every_sample_and_outlives_a_failure(monkeypatch):
     def verdicts():
         bench = Bench(2, torch.device("cpu"), "torch", seconds=0)

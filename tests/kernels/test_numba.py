@@ -77,6 +77,7 @@ def answers():
 """
 
 
+@pytest.mark.slow
 def test_a_compile_is_announced_once_and_a_swapped_cache_entry_is_compiled_again(tmp_path):
     def run():
         command = [sys.executable, "-c", "import tiny; print(list(tiny.answers()))"]

@@ -49,14 +49,14 @@ def test_two_iterations_are_the_classical_loops_on_every_sample(eve_antennas):
 
 
 @pytest.mark.parametrize(
-    "sizes", [(4, 1, 1), (4, 9, 4), *map(SLOW, [(3, 37, 2), (1, 6, 1), (16, 20, 8)])]
+    "sizes", [(4, 1, 1), *map(SLOW, [(4, 9, 4), (3, 37, 2), (1, 6, 1), (16, 20, 8)])]
 )
 def test_quasi_newton_takes_the_layers_steps(sizes):
     problem = gaussian(*sizes, count=2 if sizes[0] == 16 else 3, power=0.1).to(torch.complex64)
     assert follows_the_layers(spoiled(problem), steps=2).status[1] == irs.Status.INVALID_INPUT
 
 
-@pytest.mark.parametrize("eve_antennas", [1, 4])
+@pytest.mark.parametrize("eve_antennas", [1, SLOW(4)])
 def test_quasi_newton_on_awkward_problems(eve_antennas):
     cases = awkward_problems(eve_antennas, count=1)
     problem = joined([each for name, each in cases.items() if name not in ("L=1", "N=1")])
@@ -76,7 +76,7 @@ def test_quasi_newton_from_further_starts_and_given_phases():
         )
 
 
-@pytest.mark.parametrize("eve_antennas", [1, 4])
+@pytest.mark.parametrize("eve_antennas", [1, SLOW(4)])
 def test_quasi_newton_ends_where_the_layers_do(eve_antennas):
     problem = irs.Scenario(elements=16, eve_antennas=eve_antennas).sample(4, seed=0)
     found, expected = (

@@ -42,7 +42,7 @@ def agrees(problem, layers=2, learn_steps=True, outputs=None, tolerance=5e-4):
     assert_same_gradients(found, expected, tolerance)
 
 
-@pytest.mark.parametrize("sizes", [(4, 11, 1), (4, 1, 1), (4, 9, 4), SLOW((1, 3, 2))])
+@pytest.mark.parametrize("sizes", [(4, 11, 1), (4, 1, 1), *map(SLOW, [(4, 9, 4), (1, 3, 2)])])
 def test_every_value_and_gradient_is_the_layers(sizes):
     agrees(spoiled(gaussian(*sizes, count=4 + (sizes == (4, 11, 1)))))
 
@@ -52,7 +52,7 @@ def test_without_steps_and_with_a_shared_link():
     agrees(dataclasses.replace(problem, h_ai=problem.h_ai[0]), 1, False, ["rate"])
 
 
-@pytest.mark.parametrize("eve_antennas", [1, 4])
+@pytest.mark.parametrize("eve_antennas", [1, SLOW(4)])
 def test_zero_links(eve_antennas):
     cases = awkward_problems(eve_antennas, count=1)
     names = "no surface", "no direct links", "no Eve", "-30 dBW"

@@ -21,7 +21,6 @@ from irs_torch.solvers.options import Options
 from ..support import (
     COMMAND,
     LOOPBACK,
-    SLOW,
     arrays_of,
     free_port,
     refused,
@@ -94,7 +93,8 @@ def test_a_sweep_resumes_and_notices_a_changed_input(folder, monkeypatch):
     assert "time of in.h5" in refused(f"{line} -o stale.csv --resume")
 
 
-@pytest.mark.parametrize(("line", "suffix"), [(SOLVE, "npz"), SLOW(SWEEP, "csv")])
+@pytest.mark.parametrize(("line", "suffix"), [(SOLVE, "npz"), (SWEEP, "csv")])
+@pytest.mark.slow
 def test_two_ranks_give_the_result_of_one(line, suffix, folder):
     run(f"{line} -o one.{suffix}")
     launch = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
@@ -178,6 +178,7 @@ def test_a_resume_refuses_whatever_would_change_the_result(change, folder, monke
     assert "cannot resume" in refused(f"{line} --resume {change}")
 
 
+@pytest.mark.slow
 def test_a_second_process_cannot_enter_a_run(folder, monkeypatch):
     line, append, rivals = (
         "solve --count 4 -L 2 --chunk-size 2 -o out.npz --resume",

@@ -59,6 +59,7 @@ irs.solve(irs.Scenario(elements=12).sample(1, 0), "sdr", max_iterations=1)
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends a signal")
+@pytest.mark.slow
 def test_ctrl_c_inside_scs_stops_the_program():
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-c", INSIDE_SCS], **pipes) as child:

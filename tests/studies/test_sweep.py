@@ -117,7 +117,9 @@ def test_every_method_averages_the_same_samples():
 def test_the_plot_shows_the_table(monkeypatch):
     names = {"Alternating (the paper)": "alternating", "No IRS": "no-irs"}
     drawn = []
-    monkeypatch.setattr("irs_torch.studies.curves.save_figure", lambda axes, _: drawn.append(axes))
+    monkeypatch.setattr(
+        "irs_torch.studies.curves.save_figure", lambda axes, *_, **__: drawn.append(axes)
+    )
     _, rows = sweep(f"{DRAW} --vary power=20dBW,0dBW")
     for line, method in zip(*drawn[0].get_legend_handles_labels(), strict=True):
         expected = [
