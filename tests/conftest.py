@@ -2,7 +2,6 @@ import importlib.util
 import os
 from pathlib import Path
 
-import numpy as np
 import pytest
 import torch
 from hypothesis import settings
@@ -24,16 +23,12 @@ def pytest_runtest_setup(item):
 
 @pytest.fixture(scope="session", autouse=True)
 def kernels():
-    """Two workers share out the CPU kernels. A second precision reuses the first one's helpers."""
-    worker = os.environ.get("PYTEST_XDIST_WORKER")
-    if worker in ("gw0", "gw1"):
-        from irs_torch.kernels.cpu.compiling import compiled
-        from irs_torch.kernels.cpu.launch import RECIPES
+    """Each of two workers compiles one precision's CPU kernels, which share their helpers."""
+    dtype = {"gw0": "complex64", "gw1": "complex128"}.get(os.environ.get("PYTEST_XDIST_WORKER"))
+    if dtype:
+        from irs_torch.kernels.cpu.launch import compile_all
 
-        for recipe in RECIPES:
-            if (recipe.name in ("joint", "layers", "layers_backward")) == (worker == "gw1"):
-                compiled(recipe, np.dtype("complex64"))
-                compiled(recipe, np.dtype("complex128"))
+        compile_all(dtype)
 
 
 def named_folder(variable):
