@@ -14,6 +14,7 @@ import weakref
 from unittest import mock
 
 import torch
+import torch._dynamo  # it lists the functions of torch.cuda on import, so before they are patched
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
@@ -194,6 +195,8 @@ def pretend(free=15 * 2**30, **memory):
     ignored = "synchronize", "empty_cache", "_lazy_init", "set_rng_state_all", "manual_seed_all"
     with (
         mock.patch.multiple(torch.cuda, **patches, **dict.fromkeys(ignored, nothing)),
+        # On a CUDA build of torch, optimisers would ask the real driver about graph capture.
+        mock.patch("torch.accelerator.current_accelerator", return_value=None),
         mock.patch("irs_torch.solvers.triton_choice._is_proven", return_value=False),
         _Rules(gpu),
     ):

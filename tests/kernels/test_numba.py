@@ -40,6 +40,7 @@ def test_it_runs_in_forked_workers():
     assert torch.equal(next(iter(loader)), expected)
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_a_solve_that_would_take_hours():
     """Untimed: a kernel that cannot be stopped ends in the subprocess's timeout."""
     code = """if True:

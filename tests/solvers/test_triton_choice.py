@@ -77,6 +77,7 @@ def test_training_takes_its_reference_from_a_fused_kernel(count, usable, backend
     assert solve.call_args.kwargs == {"backend": backend}
 
 
+@pytest.mark.slow
 def test_the_layers_and_the_network_are_proven_once_even_while_traced():
     model = irs.UnrolledSolver(1, "learned").requires_grad_(False)
     with ptxsim.emulate() as report, warnings.catch_warnings(action="error", category=UserWarning):

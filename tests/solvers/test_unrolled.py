@@ -36,7 +36,7 @@ def test_an_empty_batch_has_gradients():
     ("eve_antennas", "layers", "init", "backend"),
     [
         SLOW(2, 1, "ones", "torch"),
-        (1, 1, irs.WarmStartNet(1, 4, design="light"), "auto"),
+        SLOW(1, 1, irs.WarmStartNet(1, 4, design="light"), "auto"),
         (1, 1, irs.WarmStartNet(1, 4, design="light").requires_grad_(False), "auto"),
     ],
 )
