@@ -130,3 +130,56 @@ WIDER_SWEEP = (
     "--eve-draws 4 --outage-rate 3 --tol 1e-7"
 )
 WIDER_RUN = "solve --count 5 -L 4 -K 2 --eves 2 --method joint --artificial-noise --chunk-size 2"
+
+
+def square():
+    """A site with every kind of part."""
+    return irs.Deployment(
+        frequency=3.5e9,
+        power=1.0,
+        noise_bob=1e-12,
+        noise_eve=2e-12,
+        alice=irs.Node((0, 0, 10), (1, 2)),
+        surfaces=[
+            irs.Node((50, 5, 3), (2, 2), 0.25, (0, -1, 0)),
+            irs.Node((46, 0, 12), (1, 2), facing=(0, 0, -1)),
+        ],
+        bobs=[irs.Node((48, 0, 1.5), radius=3), irs.Node((55, -2, 1.5))],
+        eves=[irs.Node((42, -1, 1), (1, 2), radius=1)],
+        h_ai=irs.Propagation(2.2, 10, correlated=True),
+        h_ib=irs.Propagation(2, float("inf"), -30),
+        h_ab=irs.Propagation(4),
+        h_ae=None,
+        fairness="min",
+        weights=[1, 2],
+    )
+
+
+def seeded_draws_of_sites_and_users(site_file):
+    users = irs.Scenario(antennas=2, elements=3, users=3, eves=2, weights=(1, 2, 3))
+    plain = users.sample(3, seed=7, dtype=torch.complex128)
+    ranges = [{"site": str(site_file), "surfaces.0.array.1": [1, 4], "power": ["1W", "9W"]}]
+    drawn = ChannelData(ranges, batch_size=2, validation_batches=1, seed=3)
+    problems = {
+        "users": plain,
+        "late": dataclasses.replace(users, rician_factor=3).sample(3, seed=2**40, first=3639),
+        "estimate": irs.estimate_channels(plain, 0.1, seed=4, first=2),
+        "site": square().sample(3, seed=7),
+        "late site": square().sample(3, seed=2**40, first=255),
+        "site's file": irs.load_deployment(site_file).sample(2, seed=1),
+        "training": drawn.batch(rank=1, step=2),
+        "validation": drawn.validation()[0],
+    }
+    draws = {
+        f"{name} {field.name}": getattr(problem, field.name).contiguous().clone()
+        for name, problem in problems.items()
+        for field in dataclasses.fields(problem)[:8]
+    }
+    positions = square().positions(3, seed=7, first=1)._asdict()
+    return draws | positions | {"random": irs.solve(plain, "random", seed=5, first=9).theta}
+
+
+SITE_SWEEP = (
+    "sweep site.yaml --vary surfaces.0.array=1,2 --count 6 --methods quasi-newton,no-irs --tol 1e-7"
+)
+USERS_RUN = "solve --count 5 -L 4 --users 2 --method no-irs --chunk-size 2"
