@@ -8,6 +8,7 @@ from .layers.beamformer import BeamformerLayer
 from .layers.phase import PhaseLayer
 from .model.estimation import estimate_channels, uncertain_eve
 from .model.loss import shortfall
+from .model.noise import PerReceiver
 from .model.problem import Problem
 from .model.rate import effective_channels, precoded_rate, secrecy_rate, user_rates
 from .model.scenario import Scenario
@@ -29,6 +30,7 @@ __all__ = [
     "Interval",
     "Node",
     "Optimum",
+    "PerReceiver",
     "PhaseLayer",
     "Phasors",
     "PowerLimited",

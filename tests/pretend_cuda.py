@@ -162,8 +162,8 @@ class _Rules(TorchFunctionMode):
 
 
 @contextlib.contextmanager
-def pretend(free=15 * 2**30, **memory):
-    """Two GPUs that share one account of memory. Triton is taken to be absent."""
+def pretend(free=15 * 2**30, triton=False, **memory):
+    """Two GPUs that share one account of memory. `triton` says if its kernels are proven."""
     gpu = Gpu(free, **memory)
 
     def set_device(device):
@@ -197,7 +197,7 @@ def pretend(free=15 * 2**30, **memory):
         mock.patch.multiple(torch.cuda, **patches, **dict.fromkeys(ignored, nothing)),
         # On a CUDA build of torch, optimisers would ask the real driver about graph capture.
         mock.patch("torch.accelerator.current_accelerator", return_value=None),
-        mock.patch("irs_torch.solvers.triton_choice._is_proven", return_value=False),
+        mock.patch("irs_torch.solvers.triton_choice._is_proven", return_value=triton),
         _Rules(gpu),
     ):
         yield gpu

@@ -1,6 +1,7 @@
 """Every method and command under CUDA's rules on devices and memory, with real values."""
 
 import importlib.util
+import warnings
 from functools import partial
 
 import pytest
@@ -15,7 +16,7 @@ from irs_torch.solvers.bound import search
 from irs_torch.solvers.methods import METHODS
 
 from .pretend_cuda import pretend
-from .support import SLOW, run, spoiled, table_of
+from .support import FORMATS, ROOT, SLOW, run, run_example, spoiled, table_of
 
 pytestmark = [
     pytest.mark.usefixtures("folder"),
@@ -214,3 +215,65 @@ def test_torchs_default_device_changes_nothing(work):
     with torch.device("meta"):
         found = work()
     torch.testing.assert_close(found, expected, equal_nan=True)
+
+
+@pytest.mark.filterwarnings("error")
+def test_maximise_moves_its_starts_to_the_data():
+    def secrecy(data, theta, w, scale):
+        return irs.secrecy_rate(data[0], w, theta * scale, signed=True) - data[1]
+
+    def best(device):
+        problem = PAPER[:1].to(device)
+        variables = {
+            "theta": irs.Phasors(torch.ones(1, 3, device=device)),
+            "w": irs.PowerLimited(torch.ones(1, 4), problem.power),
+            "scale": irs.Interval(torch.full((1, 3), 0.5), 0, 1),
+        }
+        return irs.maximise(secrecy, variables, (problem, torch.ones(1)), max_iterations=3)
+
+    expected = best("cpu").objective
+    with pretend():
+        found = best("cuda:1")
+        assert {each.device for each in found.variables.values()} == {torch.device("cuda:1")}
+        torch.testing.assert_close(found.objective.cpu(), expected)
+
+
+def test_a_graph_is_captured_with_the_steps_on_its_device(monkeypatch):
+    def capture(model, example):
+        gpu.waits.clear()
+        solution = model(example)
+        assert +gpu.waits == {}  # a copy from the host would break the capture
+        assert {each.device.type for each in model.parameters()} == {"cuda"}
+        return None, solution
+
+    monkeypatch.setattr("irs_torch.solvers.graphed._capture", capture)
+    model = irs.UnrolledSolver.load(FORMATS / "run_v3/warm_start.safetensors")
+    with pretend() as gpu:
+        irs.GraphedSolver(model, PAPER.to("cuda"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", sorted(each.name for each in ROOT.glob("docs/examples/*.py")))
+def test_every_example_runs_on_cuda_problems(name, monkeypatch):
+    """With few samples and steps, since only the devices are on trial."""
+
+    def on_the_gpu(function):
+        return lambda *arguments, **options: function(*arguments, **options).to("cuda")
+
+    def briefly(function):
+        def call(*arguments, **options):
+            shortened = "no-irs" not in arguments and "random" not in arguments
+            return function(*arguments, **options | ({"max_iterations": 2} if shortened else {}))
+
+        return call
+
+    for kind in (irs.Scenario, irs.Deployment):
+        monkeypatch.setattr(kind, "sample", on_the_gpu(kind.sample))
+    monkeypatch.setattr(irs, "load_problem", on_the_gpu(irs.load_problem))
+    for function in ("solve", "maximise"):
+        monkeypatch.setattr(irs, function, briefly(getattr(irs, function)))
+    monkeypatch.setattr(irs, "GraphedSolver", lambda model, _: model)
+    with pretend() as gpu, warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*is real")
+        run_example(name)
+    assert gpu.peak > 0

@@ -23,7 +23,7 @@ from irs_torch.init.weights import Weights, pretrained_path, read_weights
 
 from .data import ChannelData
 from .module import WarmStartTraining
-from .recipes import RECIPE_VERSION, read_recipe
+from .recipes import RECIPE_VERSION, in_decimal, read_recipe
 
 _TRAINER_DEFAULTS: dict[str, Any] = {
     "max_steps": 1000,
@@ -139,9 +139,9 @@ def configure(recipe: str, overrides: Sequence[str], resume: bool) -> Configurat
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "LightningCLI's args parameter")
         clean = Path(folder) / "recipe.yaml"
-        clean.write_text(read_recipe(recipe), encoding="utf-8")
+        clean.write_text(yaml.safe_dump(read_recipe(recipe), sort_keys=False), encoding="utf-8")
         try:
-            return Configuration(clean, overrides, resume)
+            return Configuration(clean, [in_decimal(each) for each in overrides], resume)
         except (ArgumentError, MisconfigurationException) as error:
             raise ValueError(f"in the recipe {recipe} or its overrides: {error}") from None
 
@@ -151,7 +151,7 @@ def own_network(recipe: str) -> torch.nn.Module:
     parser = ArgumentParser(exit_on_error=False)
     parser.add_argument("--network", type=torch.nn.Module, required=True)
     try:
-        named = yaml.safe_load(read_recipe(recipe))["model"]["network"]
+        named = read_recipe(recipe)["model"]["network"]
         return parser.instantiate_classes(parser.parse_object({"network": named})).network
     except (ArgumentError, KeyError, TypeError) as error:
         raise ValueError(

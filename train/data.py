@@ -15,6 +15,7 @@ from irs_torch.common.checks import check_integer, warn
 from irs_torch.io.site_files import is_site
 from irs_torch.model.batches import flat_chunks, flat_slice
 from irs_torch.model.fields import LINKS
+from irs_torch.model.site.settings import given_noise
 
 from .ranges import Spans, range_of
 
@@ -57,7 +58,8 @@ class ChannelData(lightning.LightningDataModule):
         powers: dict[str, Any] = {"power": power, "noise_bob": noise, "noise_eve": noise_eve}
         if files and all(map(is_site, files)):
             given = {name: text for name, text in powers.items() if text}
-            scenarios, files, powers = [{"site": each, **given} for each in files], None, {}
+            scenarios = [{"site": x, **given_noise(irs.load_deployment(x), given)} for x in files]
+            files, powers = None, {}
         self.ranges = [range_of(spans) for spans in scenarios or [{}]]
         self.split: tuple[irs.Problem, irs.Problem] | None = None
         if files:

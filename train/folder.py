@@ -143,7 +143,7 @@ def _recipe_of(output: Path, checkpoint: dict[str, Any]) -> dict[str, Any]:
     if _RECIPE_KEY in checkpoint:
         return dict(yaml.safe_load(checkpoint[_RECIPE_KEY]))
     path = output / RECIPE
-    return dict(yaml.safe_load(read_recipe(str(path)))) if path.exists() else {}
+    return read_recipe(str(path)) if path.exists() else {}
 
 
 def _digest(start: Weights) -> str:

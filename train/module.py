@@ -17,6 +17,7 @@ from irs_torch.init.network import LIGHT, PER_ELEMENT
 from irs_torch.kernels.gpu.layout import lanes_for_elements, misfit
 from irs_torch.model.batches import mask_invalid
 from irs_torch.solvers.methods import BEST, PAPER, resolve_backend
+from irs_torch.solvers.triton_choice import layers_are_usable
 from irs_torch.solvers.unrolled import resized
 
 CHECKPOINT_VERSION = 1
@@ -32,7 +33,7 @@ def exact_rates(problem: irs.Problem, method: str = PAPER) -> Tensor:
     large = problem.batch_shape.numel() >= _FILLS_A_GPU
     if large and resolve_backend(method, "auto", problem) == "triton":
         return irs.solve(problem, method, backend="triton").rate
-    return irs.solve(problem.to("cpu"), method, backend="numba").rate.to(problem.device)
+    return irs.solve(problem.to("cpu"), method).rate.to(problem.device)
 
 
 class WarmStartTraining(lightning.LightningModule):
@@ -152,12 +153,12 @@ class WarmStartTraining(lightning.LightningModule):
         return found.history.to(problem.device)
 
     def _for_a_kernel(self, problem: irs.Problem) -> irs.Problem:
-        """Triton compiles for each shape, so all but the first few go to the CPU's one kernel."""
+        """On the CPU, unless Triton can take it. That compiles for each shape, so it gets few."""
         if problem.device.type == "cuda" and not misfit(problem):
             shape = problem.antennas, lanes_for_elements(problem.elements), problem.eve_antennas
             if len(self._gpu_shapes) < _MOST_GPU_SHAPES:
                 self._gpu_shapes.add(shape)
-            if shape in self._gpu_shapes:
+            if shape in self._gpu_shapes and layers_are_usable(problem):
                 return problem
         return problem.to("cpu")
 

@@ -69,6 +69,9 @@ class SiteRange:
     def __init__(self, spans: Spans) -> None:
         site = spans["site"]
         self.site = deployment_from(site) if isinstance(site, dict) else load_deployment(str(site))
+        if spans.get("noise_eve", "") is None:  # hers follows Bob's
+            self.site = with_settings(self.site, {"noise_eve": None})
+            spans = {name: span for name, span in spans.items() if name != "noise_eve"}
         self.spans = {name: _span(name, x, True) for name, x in spans.items() if name != "site"}
         for end in (0, 1):
             extreme = with_settings(self.site, {name: x[end] for name, x in self.spans.items()})

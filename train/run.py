@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
+from datetime import timedelta
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -32,6 +33,7 @@ _HINTS = (
     "LeafSpec",
     "it is recommended to use `Trainer.devices=1",
 )
+_MOST_LOST = timedelta(seconds=25)  # of a run that is interrupted, however slow its steps
 
 
 class Result(NamedTuple):
@@ -91,7 +93,11 @@ def train(
         last = ModelCheckpoint(
             output, "last", every_n_train_steps=every, enable_version_counter=False
         )
-        trainer.callbacks += [LearningRateMonitor("step"), Provenance(output, cli, resumed), last]
+        recent = ModelCheckpoint(
+            output, "last", train_time_interval=_MOST_LOST, enable_version_counter=False
+        )
+        provenance = Provenance(output, cli, resumed)
+        trainer.callbacks += [LearningRateMonitor("step"), provenance, last, recent]
         board = TensorBoardLogger(output, "tensorboard", version="", default_hp_metric=False)
         trainer.loggers = [board, *trainer.loggers]
         checkpoint = output / CHECKPOINT

@@ -33,7 +33,7 @@ def design(problem, surface_power, noise_surface, **options):
         return surface_power - drawn_power(problem, theta, precoder)
 
     # Begin with the budget spent and with zero forcing, or some user may never be served.
-    theta = torch.ones(len(problem), problem.elements, dtype=problem.dtype)
+    theta = problem.h_ai.new_ones(len(problem), problem.elements)
     precoder = equal_powers(problem, problem.h_ab.mH)
     theta *= (surface_power / drawn_power(problem, theta, precoder)).sqrt()[:, None]
     precoder = equal_powers(problem, torch.linalg.pinv(irs.effective_channels(problem, theta)[0]))

@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 
+from ..kernels.gpu.requirements import has_triton
 from ..model.problem import Problem
 from ..model.scenario import Scenario
 from ..model.solution import Solution
@@ -19,7 +20,6 @@ from ..solvers.graphed import GraphedSolver
 from ..solvers.methods import BEST, METHODS, PAPER, REFERENCE
 from ..solvers.quantise import round_phases
 from ..solvers.solve import solve
-from ..solvers.triton_choice import has_triton
 from ..solvers.unrolled import UnrolledSolver
 from . import footprint
 from .audit import fused_operations, operations_per_layer

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..kernels.gpu.requirements import has_triton
 from ..model.loss import shortfall
 from ..model.problem import Problem
 from ..model.rate import energy
@@ -17,7 +18,6 @@ from ..solvers.bound import upper_bound
 from ..solvers.graphed import GraphedSolver
 from ..solvers.methods import BEST, METHODS, PAPER, WIDEST
 from ..solvers.solve import solve
-from ..solvers.triton_choice import has_triton
 from ..solvers.unrolled import UnrolledSolver
 from .measurement import describe
 

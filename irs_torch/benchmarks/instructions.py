@@ -11,12 +11,12 @@ from typing import Any
 from ..common.checks import warn
 from ..common.files import bundled_folder
 from ..kernels.gpu.layout import WARP, layout_for
+from ..kernels.gpu.requirements import has_triton
 from ..model.problem import Problem
 from ..model.scenario import Scenario
 from ..model.solution import Solution
 from ..solvers.methods import BEST, PAPER
 from ..solvers.solve import solve
-from ..solvers.triton_choice import has_triton
 from .measurement import Measurement
 
 _PACKAGE = bundled_folder("tests") / "ptxsim" / "__init__.py"

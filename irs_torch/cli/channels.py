@@ -1,9 +1,12 @@
 """`generate`, `inspect` and `solve`."""
 
+import dataclasses
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
 
+import numpy as np
 from typer import Argument, Context, Option
 
 from ..common.files import check_output
@@ -11,7 +14,6 @@ from ..io.inspection import describe
 from ..io.site_files import is_site, load_deployment
 from ..io.sources import DrawnSource, Source
 from ..model.fields import POWERS
-from ..model.site.deployment import Deployment
 from ..model.solution import Status
 from ..model.units import watts_to_dbw
 from ..runs.batch import Summary, solve_source, write_channels
@@ -19,7 +21,7 @@ from ..runs.chunked import Execution
 from ..runs.ranks import torchrun_ranks
 from ..runs.sanity import sanity_report
 from ..solvers.bound import PROVEN_GAP
-from ..solvers.methods import BEST, METHODS, PAPER
+from ..solvers.methods import BEST, METHODS, PAPER, default_method
 from .command import typed_options
 from .console import duration, note, number, progress_bar, say, show_table
 from .groups import (
@@ -63,7 +65,7 @@ def inspect(
 ) -> None:
     """List the variables of channel files, or a site's links, which it also draws from above."""
     if len(files) == 1 and is_site(files[0]):
-        _inspect_site(load_deployment(files[0]), output or files[0].with_suffix(".png"))
+        _inspect_site(files[0], output)
         return
     if output is not None:
         raise ValueError("--output names the plan of a site, but no site is given; leave it out")
@@ -81,9 +83,10 @@ def inspect(
     show_table(("File", "Variable", "Shape", "Holds", "Remark", "Gain (dB)"), rows, labels=5)
 
 
-def _inspect_site(site: Deployment, plan: Path) -> None:
+def _inspect_site(path: Path, output: Path | None) -> None:
     from ..studies.site_survey import draw_plan, link_budgets
 
+    site, plan = load_deployment(path), output or path.with_suffix(".png")
     sizes = DrawnSource(site, 1, 0).describe().partition("(")[2].rpartition(",")[0]
     say(f"{sizes}; {site.frequency / 1e9:g} GHz, a wavelength of {1e3 * site.wavelength:.3g} mm\n")
     rows = [
@@ -97,7 +100,7 @@ def _inspect_site(site: Deployment, plan: Path) -> None:
         "the whole path from Alice, with all its elements in phase."
     )
     check_output(plan, (".png", ".pdf"))
-    say("Wrote " + " and ".join(map(str, draw_plan(site, plan.with_suffix("")))))
+    say("Wrote " + " and ".join(map(str, draw_plan(site, plan.with_suffix(""), output))))
 
 
 def solve(
@@ -122,8 +125,12 @@ def solve(
     target = device_named(device)
     if not channels.files and channels.count is None:
         raise ValueError("give channel files, or --count to draw channels of the paper's scenario")
-    solver = solver_from(flags, typed_options(context), method, history=history, seed=channels.seed)
+    typed = typed_options(context)
+    solver = solver_from(flags, typed, method, history=history, seed=channels.seed)
     source = channels.source(default_count=1000)
+    if "method" not in typed:
+        method = default_method(source.receivers, solver.options)
+        solver = dataclasses.replace(solver, method=method)
     with torchrun_ranks() as ranks:
         if ranks.rank == 0:
             report_channels(source)
@@ -140,10 +147,7 @@ def report_channels(source: Source) -> None:
     """Said before the work, so that a unit mistake can stop it early."""
     source.check_fits(1, "use smaller sizes")
     sanity, powers = sanity_report(source), source.powers
-    power, bob, eve = (
-        watts if isinstance(watts, str) else f"{watts_to_dbw(watts):.4g} dBW"
-        for watts in (powers[name] or powers["noise_bob"] for name in POWERS)
-    )
+    power, bob, eve = (_in_dbw(powers[name] or powers["noise_bob"]) for name in POWERS)
     direct, reflected = (f"{snr:.1f} dB" if math.isfinite(snr) else "blocked" for snr in sanity[:2])
     say(
         f"Channels    {source.describe()}"
@@ -157,10 +161,17 @@ def report_channels(source: Source) -> None:
     if source.unused:
         names = [each.name for each in source.unused]
         say(f"Not read    {', '.join(names[:_NAMES_SHOWN])}{', ...' * (len(names) > _NAMES_SHOWN)}")
-    say(f"Power       {power}; noise {bob}" + (f" at Bob and {eve} at Eve" if eve != bob else ""))
+    at_eve = f" at Bob and {eve} at Eve" if eve != bob and source.receivers.eves else ""
+    say(f"Power       {power}; noise {bob}{at_eve}")
     say(f"SNR at Bob  direct path {direct}, reflected path {reflected} (medians)")
     for warning in sanity.warnings:
         note(f"Warning: {warning}")
+
+
+def _in_dbw(watts: float | Sequence[float] | str) -> str:
+    if isinstance(watts, str):
+        return watts
+    return ", ".join(f"{each:.4g}" for each in watts_to_dbw(np.ravel(watts))) + " dBW"
 
 
 def note_exhausted(count: int, method: str) -> None:

@@ -9,6 +9,7 @@ import torch
 from typer import Option
 
 from ..common.checks import check_choice, warn
+from ..kernels.runners import numba_obstacle
 from ..model.scenario import Scenario
 from ..solvers.methods import BEST, PAPER
 from ..solvers.solve import solve
@@ -33,6 +34,8 @@ def compile(
     The CPU's kernels serve every size, but only the kind of processor that they were built on. They
     are kept inside the package, or in the folder NUMBA_CACHE_DIR if that is set.
     """
+    if obstacle := numba_obstacle():
+        raise ValueError(f"nothing can be compiled, since {obstacle}; unset it")
     dtypes = list(DTYPES) if dtype is None else [check_choice("--dtype", dtype, DTYPES)]
     given = {"antennas": antennas, "elements": elements, "eve_antennas": eve_antennas}
     sizes = {name: size for name, size in given.items() if size is not None}

@@ -8,12 +8,14 @@ from ..common.checks import check_choice, check_number
 from ..model.fields import POWERS
 from ..model.receivers import RECEIVER_OPTIONS
 from ..model.scenario import Scenario
-from ..model.site.settings import parse_setting, steps_of
+from ..model.site.settings import kind_of, parse_setting, steps_of
 from ..model.units import parse_ratio, plain_text
 
 SCENARIO_FIELDS = tuple(field.name for field in dataclasses.fields(Scenario))
 _KINDS = {field.name: field.type for field in dataclasses.fields(Scenario)}
-_KINDS |= {"nmse": float, "eve_nmse": float, "phase_bits": int}
+_KINDS |= {"nmse": float, "eve_nmse": float, "tol": float}
+_KINDS |= dict.fromkeys(("eve_draws", "seed", "max_iterations", "starts", "streams"), int)
+_KINDS |= dict.fromkeys(("phase_bits", "grid_points"), int)
 SWEEP_FIELDS = tuple(name for name, kind in _KINDS.items() if kind is not str and name != "weights")
 _RATIOS = ("nmse", "eve_nmse", "rician_factor")
 _MAX_POINTS = 10_000
@@ -60,7 +62,7 @@ def parse_values(name: str, text: str) -> list[float]:
         if ":" not in entry:
             values.append(parse_value(name, entry))
             continue
-        if entry.count(":") != 2 or name in POWERS or "db" in entry.lower():
+        if entry.count(":") != 2 or kind_of(name) in POWERS or "db" in entry.lower():
             raise ValueError(
                 f"a range of {name} must be plain numbers, FIRST:LAST:STEP, got {entry!r}; "
                 "list values that have units one by one"

@@ -15,11 +15,13 @@ from ..io.opening import open_files
 from ..io.site_files import is_site, load_deployment
 from ..io.sources import DrawnSource, Source
 from ..model.fields import POWERS
+from ..model.noise import Levels, as_argument
 from ..model.problem import Problem
 from ..model.receivers import RECEIVER_OPTIONS, Receivers
 from ..model.scenario import Scenario
-from ..model.site.settings import with_settings
-from ..model.units import parse_power
+from ..model.site.deployment import Deployment
+from ..model.site.settings import given_noise, with_settings
+from ..model.units import parse_levels
 from ..runs.solver import Solver
 from ..solvers.methods import PAPER
 from ..solvers.options import Options
@@ -43,20 +45,28 @@ Links = Annotated[
         "NAME=VARIABLE[INDEX]:AXES[:conj] says which variable of a file is which link. NAME is "
         "h_ai (Alice to the surface), h_ib or h_ie (the surface to Bob or Eve), h_ab or h_ae "
         "(Alice to Bob or Eve), cascade_bob or cascade_eve. AXES has a letter for each axis: B "
-        "(batch), N, L, M, K, U (users), E (Eves) or C (real and imaginary part). For example, "
+        "(batch, also several), N, L, M, K, U (users), E (Eves), S (surfaces) or C (real and "
+        "imaginary part). For example, "
         "--link h_ai=G:LNB --link 'h_ib=H[:,0]:LB:conj' --link h_ab=none, where none is a blocked "
-        "link. :imag=VARIABLE and :times=AMPLITUDE may follow.",
+        "link. :imag=VARIABLE and :times=AMPLITUDE may follow. Variables stack, as in "
+        "h_ib=u1,u2:UL, and noise_bob=VARIABLE:U gives each user a noise power.",
         "--link",
     ),
 ]
 Power = Annotated[str | None, _channel("Transmit power with a unit: 15dBW, 30dBm, 1W, 100mW.")]
-Noise = Annotated[str | None, _channel("Noise power with a unit, such as -90dBm, at Bob and Eve.")]
+Noise = Annotated[
+    str | None,
+    _channel("Noise power at Bob and Eve, such as -90dBm, or a list of each user's."),
+]
 NoiseEve = Annotated[str | None, _channel("Eve's noise power, if it differs from Bob's.")]
 Seed = Annotated[int, _channel("Seed of the draws, random phases and estimation errors.")]
 Device = Annotated[str, _run("Where to compute: cpu, cuda or cuda:N.")]
 Backend = Annotated[str, _run("auto (numba on the CPU, triton on CUDA), torch, numba or triton.")]
 Methods = Annotated[str, _solver("Some of the methods below, separated by commas.")]
-Method = Annotated[str, _solver("One of the methods below.")]
+Method = Annotated[
+    str,
+    _solver("One of the methods below. It is joint where the default does not apply."),
+]
 ChunkSize = Annotated[int | None, _run("Channels at a time. By default, sized to the memory.")]
 Resume = Annotated[bool, _run("Go on with an interrupted run into the same output.", "--resume")]
 
@@ -106,14 +116,14 @@ class DrawOptions(_ReceiverFlags):  # type: ignore[misc, valid-type]
         ),
     ] = None
 
-    def powers(self) -> dict[str, float]:
+    def powers(self) -> dict[str, Levels]:
         given = {
             "power": ("--power", self.power),
             "noise_bob": ("--noise", self.noise),
             "noise_eve": ("--noise-eve", self.noise_eve),
         }
         return {
-            name: parse_power(text, option)
+            name: parse_levels(text, option)
             for name, (option, text) in given.items()
             if text is not None
         }
@@ -137,10 +147,21 @@ class DrawOptions(_ReceiverFlags):  # type: ignore[misc, valid-type]
     def torch_dtype(self) -> torch.dtype | None:
         return None if self.dtype is None else DTYPES[check_choice("--dtype", self.dtype, DTYPES)]
 
-    def drawn(self, default_count: int, site: Path | None = None) -> DrawnSource:
+    def drawn(
+        self, default_count: int, site: Path | None = None, varied: Collection[str] = ()
+    ) -> DrawnSource:
         count = check_integer("--count", default_count if self.count is None else self.count, 1)
-        fields: dict[str, Any] = self.powers() | self.scenario_fields(site is not None)
-        drawn = Scenario(**fields) if site is None else with_settings(load_deployment(site), fields)
+        fields = self.scenario_fields(site is not None)
+        drawn: Scenario | Deployment
+        if site is None:
+            fields |= self.powers()
+            drawn = Scenario(**fields)
+        else:
+            drawn = load_deployment(site)
+            # Eve's noise is about to be set anyway, if it is varied or among the fields.
+            own = "noise_eve" in (*fields, *varied)
+            powers = self.powers() if own else given_noise(drawn, self.powers())
+            drawn = with_settings(drawn, powers | fields)
         return DrawnSource(drawn, count, self.seed, self.torch_dtype() or torch.complex64)
 
 
@@ -167,13 +188,12 @@ class ChannelOptions(DrawOptions):
         if not self.files or self.site:
             if self.links:
                 raise ValueError("--link maps a file's variables, but no file of channels is given")
-            return self.drawn(default_count, self.site)
+            return self.drawn(default_count, self.site, varied)
         model = self.scenario_fields()
         for name in (each for each in model if each not in RECEIVER_OPTIONS):
             raise ValueError(f"{name} describes drawn channels, but files are given; leave it out")
-        source = open_files(
-            self.files, self.links or (), self.powers(), model, self.torch_dtype(), varied
-        )
+        powers = {name: as_argument(levels) for name, levels in self.powers().items()}
+        source = open_files(self.files, self.links or (), powers, model, self.torch_dtype(), varied)
         if (
             self.count is not None
             and check_integer("--count", self.count, 1, source.count) < source.count

@@ -13,6 +13,7 @@ from ..common.files import check_output
 from ..solvers.methods import BEST, PAPER
 from ..solvers.unrolled import UnrolledSolver
 from .channels import report_channels
+from .command import typed_options
 from .console import duration, number, progress_bar, say, show_table
 from .groups import (
     Backend,
@@ -106,6 +107,7 @@ def train(
 
 
 def evaluate(
+    context: typer.Context,
     channels: ChannelOptions,
     weights: Annotated[
         Path | None,
@@ -170,4 +172,5 @@ def evaluate(
         ("Start", "Layers", "Mean rate", "Share of exact", "Shortfall", "Time per channel"), rows
     )
     say("\nThe shortfall is from the best rate that any run, or 16 quasi-Newton starts, found.")
-    say("Wrote " + " and ".join(map(str, plot_evaluation(found, output.with_suffix("")))))
+    named = output if "output" in typed_options(context) else None
+    say("Wrote " + " and ".join(map(str, plot_evaluation(found, output.with_suffix(""), named))))

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 from typer import Context, Option
 
 from ..common.checks import check_integer, warn
+from ..io.outputs import spare_name
 from ..model.fields import POWERS
 from ..model.receivers import RECEIVER_OPTIONS
 from ..model.site.settings import WORDS, kind_of
@@ -108,8 +109,8 @@ def sweep(
     vary: Annotated[
         str,
         Option(
-            help="FIELD=VALUES: a number of the Scenario or of a site, nmse, eve_nmse or "
-            "phase_bits, as in elements=8,16,32, bob_x=10:70:5, power=0dBW,15dBW or "
+            help="FIELD=VALUES: a number of the Scenario, of a site or of the solver, nmse or "
+            "eve_nmse, as in elements=8,16,32, bob_x=10:70:5, power=0dBW,15dBW or "
             "surfaces.0.array=4,8,16."
         ),
     ],
@@ -153,15 +154,13 @@ def sweep(
     if kind_of(field) in WORDS or field == "weights":
         raise ValueError(f"--vary takes the name of one number, which {field} is not")
     values = parse_values(field, text)
-    fixed = (
-        channels.powers()
-        | channels.scenario_fields(channels.site is not None)
-        | {"nmse": nmse, "eve_nmse": eve_nmse, "phase_bits": vars(flags)["phase_bits"]}
-    )
-    if fixed.get(field) is not None:
+    fixed = {*channels.powers(), *channels.scenario_fields(channels.site is not None), *typed}
+    if field in fixed:
         raise ValueError(f"{field} is both varied and fixed; leave one out")
     source = channels.source(1000, **({field: values[0]} if field in POWERS else {}))
     require_samples(source)
+    if "output" not in typed:
+        output = spare_name(output)
     knowledge = Knowledge(
         parse_value("nmse", nmse or "0"),
         parse_value("eve_nmse", eve_nmse or "0"),
@@ -178,7 +177,7 @@ def sweep(
             report_channels(source)
         with progress_bar("Sweeping") as progress:
             execution = Execution(ranks.device(target), chunk_size, resume, ranks, progress)
-            curves = run_sweep(
+            found = run_sweep(
                 source,
                 field,
                 values,
@@ -189,12 +188,15 @@ def sweep(
                 output,
                 outage_rate,
             )
-    if curves is None:
+    if found is None:
         return
+    curves, (table, png, pdf) = found
 
     def show(cell: Callable[[Any, int], str]) -> None:
         rows = ([f"{x:g}", *(cell(curve, k) for curve in curves)] for k, x in enumerate(values))
-        show_table([field + " (W)" * (field in POWERS), *(curve.method for curve in curves)], rows)
+        show_table(
+            [field + " (W)" * (kind_of(field) in POWERS), *(curve.method for curve in curves)], rows
+        )
 
     show(lambda curve, k: f"{curve.mean[k]:.4f} ± {number(curve.standard_error[k], '.4f')}")
     valid = int(curves[0].draws.min())
@@ -205,7 +207,7 @@ def sweep(
     if field == "noise_bob":
         own = source.settings.get("own_noise_eve", source.powers["noise_eve"] is not None)
         say("Eve's noise " + ("stays her own." if own else "follows Bob's; --noise-eve fixes it."))
-    say(f"Wrote {output}, {output.with_suffix('.png')} and {output.with_suffix('.pdf')}")
+    say(f"Wrote {table}, {png} and {pdf}")
     for curve in curves:
         note_exhausted(int(curve.exhausted.max()), curve.method.removesuffix("+an"))
 
@@ -232,8 +234,8 @@ def figures(
     """Draw the paper's figures, its comparison with grid search, and a convergence plot."""
     from ..studies.figures import Figures
 
-    job = Figures(output, check_integer("--count", count, 1), seed, backend, device_named(device))
-    with progress_bar("Drawing figures") as progress:
-        paths = job.make_all(progress)
+    count, target = check_integer("--count", count, 1), device_named(device)
+    with progress_bar("Sweeping, a curve at a time") as progress:
+        paths = Figures(output, count, seed, backend, target, progress).make_all()
     for path in paths:
         say(f"Wrote {path}")

@@ -5,12 +5,14 @@ import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 
 from ..common.checks import check_device, warn
 from ..common.files import PathLike
 from ..model.batches import joined
 from ..model.fields import POWERS
+from ..model.noise import PerReceiver
 from ..model.problem import Problem
 from ..model.receivers import RECEIVER_OPTIONS
 from .file_source import FileSource
@@ -19,6 +21,7 @@ from .links.powers import Watts
 from .links.syntax import parse_link
 from .sources import Source
 from .stacks import draws_of, unread_files
+from .user_files import doubt_of_stacking, side_by_side
 
 
 def load_problem(
@@ -43,7 +46,7 @@ def load_problem(
         links: for variables that do not have `Problem`'s names, texts such as
             ``"h_ib=H[:,0]:LB:conj"``, or a mapping from each name to the part after "=".
         power: watts, or text with a unit such as "15dBW"; by default the file's `power`.
-        noise_bob: likewise. It is Eve's noise too, unless `noise_eve` is given.
+        noise_bob: likewise, or a `PerReceiver`. It is Eve's noise too, unless `noise_eve` is given.
         noise_eve: likewise.
         dtype: by default complex64 if every link is in single precision, else complex128.
         device: the CPU by default.
@@ -89,7 +92,10 @@ def open_files(
         each = [dataclasses.replace(spec, one_draw=one_draw) for spec in specs]
         return FileSource(files, each, powers, dtype, varied or {}, model)
 
-    parts = draws_of(catalogue, part)
+    if together := side_by_side(catalogue, specs):
+        parts = [part(together, False)]
+    else:
+        parts = draws_of(catalogue, part)
     for ambiguity in _distinct_ambiguities(parts):
         warn(ambiguity)
     for path in unread_files(catalogue, parts):
@@ -98,6 +104,8 @@ def open_files(
             "variables, and --link names those without a file; else leave it out"
         )
     source = parts[0] if len(parts) == 1 else _StackedSource(parts, powers)
+    if doubt := doubt_of_stacking(parts):
+        warn(doubt)
     source.settings |= {"files": [str(path) for path in catalogue.paths], "links": links}
     return source
 
@@ -120,7 +128,10 @@ class _StackedSource(Source):
     def __init__(self, parts: Sequence[FileSource], powers: Mapping[str, Watts]) -> None:
         first = parts[0]
         for name, watts in powers.items():
-            if getattr(watts, "ndim", 0):
+            shape = (
+                np.shape(watts.watts)[:-1] if isinstance(watts, PerReceiver) else np.shape(watts)
+            )
+            if shape:
                 raise ValueError(
                     f"{name} must be one number for files of a draw each, or be in them"
                 )

@@ -10,10 +10,12 @@ from torch import Tensor
 
 from ..common.files import PathLike, existing_file
 from ..model.fields import as_tensor
-from ..model.solution import Solution
+from ..model.solution import Solution, with_surface_off
+from ..solvers.methods import WITHOUT_SURFACE
 from .formats.variable import NUMBERS, reading
 from .links.catalogue import RESULT_FORMAT, Catalogue, check_version
-from .writers import csv_columns, sidecar_of
+from .outputs import sidecar_of
+from .writers import csv_columns
 
 # How many axes follow the batch's.
 _AXES = {"theta": 1, "w": 1, "history": 1, "user_rates": 1, "precoder": 2, "jamming": 2}
@@ -52,6 +54,8 @@ def load_result(path: PathLike) -> Result:
             tensors["beams"] = tensors["precoder"]
         names = [field.name for field in dataclasses.fields(Solution) if field.name in tensors]
         solution = Solution(**{name: tensors[name] for name in names})
+    if settings.get("method") == WITHOUT_SURFACE:
+        solution = with_surface_off(solution)
     return Result(solution, tensors.get("upper_bound"), settings)
 
 

@@ -8,19 +8,19 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import yaml
-
-from ..common.files import PathLike, existing_file, read_text
+from ..common.files import PathLike, existing_file
 from ..model.fields import LINKS
+from ..model.noise import NOISES
 from ..model.site.deployment import Deployment
 from ..model.site.parts import Node, Propagation
 from ..model.site.settings import check_key, parse_setting
-from ..model.units import plain_text
+from ..model.units import plain_characters
 from .sources import sizes_of_draws
+from .yaml_files import TextLoader, read_yaml
 
 SITE_VERSION = 1
 _SUFFIXES = (".yaml", ".yml")
-_MOST_BYTES, _MOST_ENTRIES = 2**20, 256
+_MOST_ENTRIES = 256
 _NOTHING = ("none", "null", "~", "blocked")
 _LISTS = {"position": "[x, y, z]", "facing": "[x, y, z]", "array": "[rows, columns]"}
 _LISTS |= {"weights": "[1, 2, ...]"}
@@ -45,28 +45,11 @@ def load_deployment(path: PathLike) -> Deployment:
         28000000000.0
     """
     path = existing_file(path)
-    if path.stat().st_size > _MOST_BYTES:
-        raise ValueError(f"{path} is over {_MOST_BYTES >> 20} MB, which no site is; check the path")
-    lines = (each.expandtabs(4) for each in read_text(path).replace("\ufeff", "").splitlines())
-    text = plain_text("\n".join(["#", *(x for x in lines if not x.startswith("```"))]))[2:]
+    content = read_yaml(path, TextLoader, plain_characters)
     try:
-        return deployment_from(yaml.load(text, _TextLoader))
-    except (yaml.YAMLError, RecursionError) as error:
-        raise ValueError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
+        return deployment_from(content)
     except ValueError as error:
         raise ValueError(f"in {path}, {error}") from None
-
-
-class _TextLoader(yaml.BaseLoader):
-    """It makes only texts, lists and dictionaries."""
-
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        found, keys = super().construct_mapping(node, deep), [key.value for key, _ in node.value]
-        for key, _ in node.value:
-            if keys.count(key.value) > 1:
-                raise ValueError(f"{key.value} is given twice, near line {key.start_mark.line + 1}")
-        inherited = found.pop("<<") if isinstance(found.get("<<"), dict) else {}
-        return inherited | found
 
 
 def deployment_from(content: Any) -> Deployment:
@@ -105,7 +88,10 @@ def _built(kind: Any, content: Any, place: str) -> Any:
 
 def _value(key: str, content: Any, place: str) -> Any:
     nothing = not isinstance(content, list | Mapping) and str(content).lower() in _NOTHING
-    if nothing and key in (*LINKS, "noise_eve", "weights", "reference_gain_db"):
+    if nothing and key in LINKS:
+        return None
+    nothing = nothing or content == ""  # as when entries are commented out; for a link, unclear
+    if nothing and key in ("noise_eve", "weights", "reference_gain_db"):
         return None
     if key in LINKS or key == "alice":
         return _built(Node if key == "alice" else Propagation, content, place)
@@ -114,10 +100,10 @@ def _value(key: str, content: Any, place: str) -> Any:
         if len(nodes) > _MOST_ENTRIES:
             raise ValueError(f"{place} has {len(nodes):,} entries; give at most {_MOST_ENTRIES}")
         return [_built(Node, each, f"{place}.{k}") for k, each in enumerate(nodes)]
-    if key not in _LISTS:
+    if key not in _LISTS and not (key in NOISES and isinstance(content, list)):
         return _scalar(content, place)
     if not isinstance(content, list) or len(content) > _MOST_ENTRIES:
-        raise ValueError(f"{place} must be a list, {_LISTS[key]}")
+        raise ValueError(f"{place} must be a list, {_LISTS.get(key, 'with a power each')}")
     return [_scalar(each, f"{place}.{k}") for k, each in enumerate(content)]
 
 

@@ -84,8 +84,10 @@ class DrawnSource(Source):
         return self.scenario.sample(stop - start, self.seed, self.dtype, first=start)
 
     def changed(self, name: str, value: Any) -> "DrawnSource":
-        """With another value of a scenario's field, or of a site's dotted name."""
+        """With another value of a scenario's field, of a site's dotted name, or of the seed."""
         old = self.scenario
+        if name == "seed":
+            return DrawnSource(old, self.count, value, self.dtype)
         if isinstance(old, Deployment):
             return DrawnSource(with_settings(old, {name: value}), self.count, self.seed, self.dtype)
         return DrawnSource(

@@ -15,7 +15,7 @@ from ..common.checks import warn
 from ..common.files import atomic_path
 from ..common.version import VERSION
 
-SPOOL_VERSION = 1
+SPOOL_VERSION = 2  # adds `passes`
 _STATE = "state.json"
 _PLAIN_NAMES = {"weights_sha256": "the checksum of the --init weights"}
 _BLOCK_BYTES = 2**23
@@ -23,10 +23,15 @@ _COMMIT_SECONDS = 1.0  # waiting for the disk after every chunk would slow the f
 
 
 class Spool:
-    """One raw file per field, and a state that counts the finished samples, in a locked folder."""
+    """One raw file per field, and a state that counts the finished rows, in a locked folder.
 
-    def __init__(self, folder: Path, identity: dict[str, Any], count: int, resume: bool) -> None:
-        self.folder, self.count, self.done = folder, count, 0
+    A run may make several `passes` over its `count` samples, whose rows follow one another.
+    """
+
+    def __init__(
+        self, folder: Path, identity: dict[str, Any], count: int, resume: bool, passes: int = 1
+    ) -> None:
+        self.folder, self.count, self.passes, self.done = folder, count, passes, 0
         self.identity = json.loads(json.dumps({**identity, "count": count}))
         self.fields: dict[str, tuple[str, list[int]]] = {}  # the dtype and shape of one sample
         self._next_commit = -math.inf
@@ -37,13 +42,17 @@ class Spool:
                 )
             self._restore()
 
+    @property
+    def total(self) -> int:
+        return self.count * self.passes
+
     def append(self, arrays: dict[str, np.ndarray]) -> None:
         if not self.fields:
             self.fields = {
                 name: (each.dtype.str, list(each.shape[1:])) for name, each in arrays.items()
             }
             # Room for the spool, and for the result that is made from it.
-            needed = 2 * self.count * sum(map(self.row_bytes, self.fields))
+            needed = 2 * self.total * sum(map(self.row_bytes, self.fields))
             if needed > (free := shutil.disk_usage(self.folder.parent).free):
                 raise ValueError(
                     f"{self.count:,} samples need {needed / 1e9:,.1f} GB in {self.folder.parent}, "
@@ -58,7 +67,7 @@ class Spool:
                 file.truncate(kept)  # a killed run's half-written chunk
                 file.write(array.tobytes())
         self.done += len(next(iter(arrays.values())))
-        if self.done == self.count or time.monotonic() > self._next_commit:
+        if self.done == self.total or time.monotonic() > self._next_commit:
             self._commit()
 
     def _commit(self) -> None:
@@ -73,6 +82,7 @@ class Spool:
             "identity": self.identity,
             "fields": self.fields,
             "done": self.done,
+            "passes": self.passes,
         }
         with atomic_path(self.folder / _STATE) as path:
             path.write_text(json.dumps(state))
@@ -90,14 +100,27 @@ class Spool:
         return flat.reshape(rows, *shape)
 
     def blocks(self, *names: str) -> Iterator[tuple[int, list[np.ndarray]]]:
-        """The first sample and the fields of each block. Blocks do not depend on the chunks."""
-        rows = max(1, _BLOCK_BYTES // sum(map(self.row_bytes, names)))
-        for start in range(0, self.done, rows):
-            yield start, [self.read(name, start, start + rows) for name in names]
+        """Of a finished run, each block's first sample and fields. No block depends on the chunks.
+
+        The passes lie side by side, along axis 1.
+        """
+        rows = max(1, _BLOCK_BYTES // (self.passes * sum(map(self.row_bytes, names))))
+        for start in range(0, self.count, rows):
+            stop = min(start + rows, self.count)
+            yield start, [self._across_passes(name, start, stop) for name in names]
+
+    def _across_passes(self, name: str, start: int, stop: int) -> np.ndarray:
+        offsets = range(0, self.total, self.count)
+        parts = [self.read(name, offset + start, offset + stop) for offset in offsets]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, 1)
 
     def remove(self) -> None:
         """The state goes first, so that what a kill leaves is not taken for a run."""
-        for path in (self.folder / _STATE, *self.folder.glob("*.bin"), *self.folder.glob(".*.tmp")):
+        for path in (
+            self.folder / _STATE,
+            *map(self._path, self.fields),
+            *self.folder.glob(".state.*.tmp"),
+        ):
             path.unlink(missing_ok=True)
 
     def _path(self, name: str) -> Path:
@@ -109,13 +132,14 @@ class Spool:
             version, saved, self.fields, self.done = (
                 state[key] for key in ("version", "identity", "fields", "done")
             )
+            self.passes = state.get("passes", 1)
             whole = all(
                 self._path(name).stat().st_size >= self.done * self.row_bytes(name)
                 for name in self.fields
             )
         except (OSError, ValueError, KeyError, TypeError):
             whole = False
-        if not whole or version != SPOOL_VERSION:
+        if not whole or version not in range(1, SPOOL_VERSION + 1):
             raise ValueError(
                 f"{self.folder} is damaged or from a newer release; delete it and start again"
             )

@@ -12,6 +12,7 @@ import scipy.io
 
 from ..common.files import atomic_path
 from ..common.version import VERSION
+from .outputs import sidecar_of
 from .spool import Spool
 
 ARRAY_SUFFIXES = (".npz", ".mat", ".h5", ".hdf5")
@@ -55,11 +56,6 @@ def write_arrays(
                 scipy.io.savemat(file, arrays | notes, oned_as="column")
         else:
             _write_hdf5(temporary, spool, batch_shape, notes, matlab=suffix == ".mat")
-
-
-def sidecar_of(path: Path) -> Path:
-    """A table's settings go beside it, so that the table holds nothing but numbers."""
-    return path.with_name(path.name + ".json")
 
 
 def write_sidecar(path: Path, kind: str, settings: dict[str, Any], version: int = 1) -> None:

@@ -60,7 +60,9 @@ class _Layers(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
         *tensors, ctx.layers, _, ctx.backend = inputs
-        ctx.save_for_backward(*tensors, output[-1])
+        # Autograd cannot keep a tensor that was made in inference mode, but it can keep a copy.
+        kept = [x.clone() if x is not None and x.is_inference() else x for x in tensors]
+        ctx.save_for_backward(*kept, output[-1])
         ctx.mark_non_differentiable(output[-1])
         ctx.set_materialize_grads(False)
 

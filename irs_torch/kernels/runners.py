@@ -12,6 +12,17 @@ from ..model.solution import Solution
 from .gpu import launch as on_gpu
 
 
+def numba_obstacle() -> str | None:
+    """Why the CPU's kernels cannot run, if they cannot. They have no form in plain Python."""
+    from numba import config
+
+    return "NUMBA_DISABLE_JIT is set" if config.DISABLE_JIT else None
+
+
+# What `torch.compiler.assume_constant_result` sets, without its seconds of imports.
+numba_obstacle._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
+
 def alternating_on_numba(problem: Problem, start: Start, rule: StopRule) -> Solution:
     return _on_cpu().run_alternating(problem, start, rule)
 

@@ -14,13 +14,15 @@ Shape = tuple[int, ...]
 
 def with_antenna_axes(
     cascade_bob: Array,
-    cascade_eve: Array,
+    cascade_eve: Array | None,
     h_ab: Array | None,
     h_ae: Array | None,
     receivers: Receivers,
 ) -> tuple[Tensor, Tensor]:
     """Both as ``(..., antennas, L, N)``."""
-    bob, eve = as_tensor("cascade_bob", cascade_bob), as_tensor("cascade_eve", cascade_eve)
+    bob = as_tensor("cascade_bob", cascade_bob)
+    blocked = bob.new_zeros(1, *bob.shape[-2:])
+    eve = blocked if cascade_eve is None else as_tensor("cascade_eve", cascade_eve)
     for name, cascade in (("cascade_bob", bob), ("cascade_eve", eve)):
         if cascade.ndim < 2 or cascade.shape[-2:] != bob.shape[-2:] or 0 in cascade.shape[-2:]:
             raise ValueError(
@@ -32,13 +34,20 @@ def with_antenna_axes(
         for name, link in zip(DIRECT_LINKS, (h_ab, h_ae), strict=True)
     ]
     has_axis = antenna_axes(bob.shape, eve.shape, receivers, *direct)
-    bob, eve = (
-        x if has else x[..., None, :, :] for x, has in zip((bob, eve), has_axis, strict=True)
-    )
-    if min(bob.ndim, eve.ndim) < 3 or bob.shape[-3] != receivers.bob_rows:
+    if not has_axis[0]:
+        bob = bob[..., None, :, :]
+    if not has_axis[1] and cascade_eve is not None:
+        eve = eve[..., None, :, :]
+    if bob.ndim < 3 or bob.shape[-3] != receivers.bob_rows:
         raise ValueError(
-            f"with {receivers}, cascade_bob {tuple(bob.shape)} and cascade_eve "
-            f"{tuple(eve.shape)} must be (..., antennas, L, N)"
+            f"with users={receivers.users} and bob_antennas={receivers.bob_antennas}, cascade_bob "
+            f"must be (..., antennas, L, N) with {receivers.bob_rows} antennas in all, got "
+            f"{tuple(bob.shape)}"
+        )
+    if eve.ndim < 3:
+        raise ValueError(
+            f"with eves={receivers.eves}, cascade_eve must be (..., antennas, L, N), got "
+            f"{tuple(eve.shape)}"
         )
     return bob, eve
 
@@ -57,7 +66,7 @@ def antenna_axes(
     return bobs, receivers.eves > 1 or has_axis(eve, h_ae, len(eve) >= len(bob) + (not bobs))
 
 
-def factor_cascades(bob: Tensor, eve: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def factor_cascades(bob: Tensor, eve: Tensor, estimated: bool) -> tuple[Tensor, Tensor, Tensor]:
     """`h_ai`, with rows of unit norm, `h_ib` and `h_ie`, from cascades with antenna axes.
 
     Each element's rows, one per receiving antenna, are multiples of its row of `h_ai`.
@@ -76,27 +85,37 @@ def factor_cascades(bob: Tensor, eve: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     lengths = torch.linalg.vector_norm(rows.detach(), dim=-1, keepdim=True)
     # Each antenna on its own scale, so that a weak one is held to the same accuracy.
     sizes = torch.linalg.vector_norm(lengths, dim=-2, keepdim=True).clamp_min(1e-300)
-    strongest = (lengths / sizes).argmax(-3, keepdim=True)
-    length = lengths.take_along_dim(strongest, -3)
-    shared = rows.take_along_dim(strongest, -3) / length.where(length > 0, 1)
-    energy = (shared * shared.conj()).real.sum(-1).where(length[..., 0] > 0, 1)
-    outgoing = (rows * shared.conj()).sum(-1) / energy
-
-    missed = (rows - outgoing[..., None] * shared).detach() / sizes
-    misfit = torch.linalg.vector_norm(missed, dim=(-2, -1)).amax(-1)
-    if (unfit := misfit > _TOLERANCE).any():
-        raise ValueError(
-            f"cascade_bob and cascade_eve do not share their first hop in {int(unfit.sum()):,} of "
-            f"{unfit.numel():,} samples: a shared one misses them by up to "
-            f"{float(misfit[unfit].max()):.2g} of their norm, and {_TOLERANCE:g} is allowed. Check "
-            "their axes and conjugates; separate estimates of the two cannot be factored"
-        )
-    if (inexact := misfit > _EXACT).any():
-        warn(
-            f"cascade_bob and cascade_eve miss a shared first hop by up to "
-            f"{float(misfit[inexact].max()):.1g} of their norm, as rounded numbers do. Rates are "
-            "those of the links that share one; save more digits if Eve is nulled that deeply"
-        )
+    if estimated:
+        best_fit = torch.linalg.svd((rows / sizes).nan_to_num(0, 0, 0).transpose(-3, -2), False).Vh
+        shared = best_fit[..., None, :, 0, :]
+    else:
+        strongest = (lengths / sizes).argmax(-3, keepdim=True)
+        length = lengths.take_along_dim(strongest, -3)
+        shared = rows.take_along_dim(strongest, -3) / length.where(length > 0, 1)
+    energy = (shared * shared.conj()).real.sum(-1)
+    outgoing = (rows * shared.conj()).sum(-1) / energy.where(energy > 0, 1)
+    if not estimated:
+        missed = (rows - outgoing[..., None] * shared).detach() / sizes
+        _check_misfit(torch.linalg.vector_norm(missed, dim=(-2, -1)).amax(-1), bool(eve.any()))
     dtype = torch.complex128 if double else torch.complex64
     h_ib, h_ie = outgoing.to(dtype).split([bob.shape[-3], eve.shape[-3]], -2)
     return shared[..., 0, :, :].to(dtype), h_ib, h_ie
+
+
+def _check_misfit(misfit: Tensor, has_eve: bool) -> None:
+    """`misfit` is each sample's largest distance from a shared first hop, over the norm."""
+    names = "cascade_bob and cascade_eve" if has_eve else "the users or antennas of cascade_bob"
+    if (unfit := misfit > _TOLERANCE).any():
+        raise ValueError(
+            f"{names} do not share their first hop in {int(unfit.sum()):,} of {unfit.numel():,} "
+            f"samples: a shared one misses them by up to {float(misfit[unfit].max()):.2g} of their "
+            f"norm, and {_TOLERANCE:g} is allowed. Check their axes and conjugates. If they are "
+            "separate estimates, pass estimated=True, or add :estimated to the --link of "
+            "cascade_bob, to take the nearest cascades that share one"
+        )
+    if (inexact := misfit > _EXACT).any():
+        warn(
+            f"{names} miss a shared first hop by up to {float(misfit[inexact].max()):.1g} of their "
+            "norm, as rounded numbers do. Rates are those of the links that share one; save more "
+            "digits if the beams must null that deeply"
+        )

@@ -125,9 +125,10 @@ def check_batches(fields: dict[str, Tensor], eves: int) -> None:
         batch = common_shape(list(batched.values()))
     except RuntimeError:
         found = ", ".join(f"{name} {tuple(shape)}" for name, shape in batched.items())
-        raise ValueError(
-            f"the batch shapes do not broadcast: {found}; each axis must agree or be 1"
-        ) from None
+        fix = "each axis must agree or be 1"
+        if batched.keys() & {"noise_bob", "noise_eve"}:
+            fix += ". Wrap a noise power for each user or Eve in irs.PerReceiver"
+        raise ValueError(f"the batch shapes do not broadcast: {found}; {fix}") from None
     rows = fields["h_ie"].shape[-2]
     if not shapes["h_ie"] and rows > eves == 1 and shapes["h_ib"] == batch == (rows,):
         warn(

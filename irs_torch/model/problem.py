@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree
 
-from ..common.checks import check_device, check_dtype, check_integer
+from ..common.checks import check_device, check_dtype, check_flag, check_integer
 from .cascades import factor_cascades, with_antenna_axes
 from .fields import FIELDS, LINKS, POWERS, Array, as_links, as_power, check_batches, common_shape
+from .noise import PerReceiver, check_eve_can_follow, with_noise
 from .receivers import PAPERS_RECEIVERS, RECEIVER_OPTIONS, Receivers
 
 
@@ -29,8 +30,8 @@ class Problem:
         h_ab: Alice to Bob, ``(..., K, N)``, or None if blocked.
         h_ae: Alice to Eve, ``(..., M, N)``, or None if blocked. With both None there is no Eve.
         power: Alice's transmit power in watts, a number or ``(...)``.
-        noise_bob: Bob's noise power in watts, a number or ``(...)``.
-        noise_eve: the noise power at each of Eve's antennas; Bob's by default.
+        noise_bob: Bob's noise power in watts: a number, ``(...)``, or a `PerReceiver`.
+        noise_eve: likewise at each of Eve's antennas; Bob's by default.
         bob_antennas: the K above. It must be stated, so that a missing axis stays an error.
         eves: Eve's M rows are this many equal, consecutive groups, which do not cooperate.
         leakage: "worst" counts the Eve who learns most. "mean" averages their rates, for Eves that
@@ -69,8 +70,8 @@ class Problem:
         h_ab: Array | None,
         h_ae: Array | None,
         power: float | Array,
-        noise_bob: float | Array,
-        noise_eve: float | Array | None = None,
+        noise_bob: float | Array | PerReceiver,
+        noise_eve: float | Array | PerReceiver | None = None,
         *,
         bob_antennas: int = 1,
         eves: int = 1,
@@ -83,9 +84,13 @@ class Problem:
         receivers = Receivers(*given).checked()
         links = dict(zip(LINKS, (h_ai, h_ib, h_ie, h_ab, h_ae), strict=True))
         fields = as_links(links, receivers)
-        powers = (power, noise_bob, noise_bob if noise_eve is None else noise_eve)
-        for name, watts in zip(POWERS, powers, strict=True):
-            fields[name] = as_power(name, watts, fields["h_ai"])
+        fields["power"] = as_power("power", power, fields["h_ai"])
+        fields |= with_noise("noise_bob", noise_bob, fields, receivers)
+        if noise_eve is None:
+            check_eve_can_follow(noise_bob, has_eve=h_ie is not None or h_ae is not None)
+            fields["noise_eve"] = fields["noise_bob"]
+        else:
+            fields |= with_noise("noise_eve", noise_eve, fields, receivers)
         check_batches(fields, eves)
         for name, value in (fields | receivers._asdict()).items():
             object.__setattr__(self, name, value)
@@ -94,12 +99,12 @@ class Problem:
     def from_cascades(
         cls,
         cascade_bob: Array,
-        cascade_eve: Array,
+        cascade_eve: Array | None,
         h_ab: Array | None,
         h_ae: Array | None,
         power: float | Array,
-        noise_bob: float | Array,
-        noise_eve: float | Array | None = None,
+        noise_bob: float | Array | PerReceiver,
+        noise_eve: float | Array | PerReceiver | None = None,
         *,
         bob_antennas: int = 1,
         eves: int = 1,
@@ -107,18 +112,24 @@ class Problem:
         users: int = 1,
         fairness: str = "sum",
         weights: Sequence[float] | Array | None = None,
+        estimated: bool = False,
     ) -> Problem:
         """From ``diag(h_ib) h_ai`` and ``diag(h_ie) h_ai``, all that an estimator can give.
 
-        Each is ``(..., L, N)``, or ``(..., M, L, N)`` for several antennas. They must share their
-        first hop, and are then factored exactly: the rates and phases are the true links', though
-        `h_ai` gets rows of unit norm. Rounded ones are taken, with a warning of how far off they
-        are. The other arguments are the constructor's.
+        Each is ``(..., L, N)``, or ``(..., M, L, N)`` for several antennas or users, and Eve's is
+        None if it is blocked. They must share their first hop, and are then factored exactly: the
+        rates and phases are the true links', though `h_ai` gets rows of unit norm. Rounded ones are
+        taken, with a warning of how far off they are.
+
+        Separate estimates share no first hop. With `estimated`, the problem is that of the nearest
+        cascades that do. The other arguments are the constructor's.
         """
         given: Any = bob_antennas, eves, leakage, users, fairness, weights
         receivers = Receivers(*given).checked()
-        hops = factor_cascades(*with_antenna_axes(cascade_bob, cascade_eve, h_ab, h_ae, receivers))
-        return cls(*hops, h_ab, h_ae, power, noise_bob, noise_eve, **receivers._asdict())
+        cascades = with_antenna_axes(cascade_bob, cascade_eve, h_ab, h_ae, receivers)
+        h_ai, h_ib, h_ie = factor_cascades(*cascades, check_flag("estimated", estimated))
+        links = h_ai, h_ib, None if cascade_eve is None else h_ie, h_ab, h_ae
+        return cls(*links, power, noise_bob, noise_eve, **receivers._asdict())
 
     @property
     def tensors(self) -> tuple[Tensor, ...]:

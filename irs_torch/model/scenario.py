@@ -17,6 +17,7 @@ from ..common.checks import (
 )
 from ..common.random_numbers import Job, filling, resolve_seed, run_jobs
 from .fields import LINKS, POWERS
+from .noise import NOISES, Levels, as_argument, checked_levels
 from .problem import Problem
 from .receivers import RECEIVER_OPTIONS, Receivers
 from .units import dbw_to_watts
@@ -28,7 +29,8 @@ class Scenario:
 
     A link of length d has the mean power gain
     ``reference_gain_db - 10 exponent log10(d / reference_distance)`` in dB. Distances are in
-    metres and powers in watts; `noise_eve` defaults to `noise_bob`.
+    metres and powers in watts. `noise_eve` defaults to `noise_bob`, and either may list a value for
+    each user or Eve.
 
     `rician_factor` is the linear ratio of line-of-sight to scattered power on every link; 0 is
     the paper's Rayleigh fading. All arrays are linear with half-wavelength spacing. The surface
@@ -49,8 +51,8 @@ class Scenario:
     bob_x: float = 50.0
     eve_x: float = 44.0
     power: float = 10**1.5
-    noise_bob: float = 10**-7.5
-    noise_eve: float | None = None
+    noise_bob: Levels = 10**-7.5
+    noise_eve: Levels | None = None
     surface_x: float = 50.0
     offset: float = 2.0
     reference_gain_db: float = -30.0
@@ -69,14 +71,18 @@ class Scenario:
     weights: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "weights", Receivers.of(self).checked().weights)
-        for field in (each for each in fields(self) if each.name not in RECEIVER_OPTIONS):
+        receivers = Receivers.of(self).checked()
+        object.__setattr__(self, "weights", receivers.weights)
+        for name, levels in checked_levels(self, receivers).items():
+            object.__setattr__(self, name, levels)
+        for field in fields(self):
             name, value = field.name, getattr(self, field.name)
+            if name in RECEIVER_OPTIONS or name in NOISES:
+                continue
             if field.type is int:
                 check_integer(name, value, 1)
-            elif name.startswith(("power", "noise", "reference_distance")):
-                if value is not None or name != "noise_eve":
-                    check_number(name, value, positive=True)
+            elif name in ("power", "reference_distance"):
+                check_number(name, value, positive=True)
             else:
                 check_number(name, value, 0 if name.startswith(("exp", "rician")) else -math.inf)
         for link in LINKS:
@@ -123,9 +129,8 @@ class Scenario:
                 jobs += filling(arrays[link], seed, stream, first, gain, mean)
         run_jobs(jobs, sum(array.size for array in arrays.values()))
         links = {name: torch.from_numpy(array).to(device) for name, array in arrays.items()}
-        given: dict[str, Any] = (
-            dict.fromkeys(LINKS) | links | {name: getattr(self, name) for name in POWERS}
-        )
+        given: dict[str, Any] = dict.fromkeys(LINKS) | links
+        given |= {name: as_argument(getattr(self, name)) for name in POWERS}
         return Problem(**given, **receivers.for_a_problem())
 
     def _path(self, link: str) -> complex:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from enum import IntEnum
 
 import torch
@@ -52,6 +52,8 @@ class Solution:
             It shares the power with the precoder.
         user_rates: with several users, each one's secrecy rate, unweighted, ``(..., users)``.
             `rate` is their weighted sum or least, and `objective` the same before they are clamped.
+        reflection: 0 where the surface is switched off, as by "no-irs", and else 1, ``(...)``. None
+            means 1. `rate_on` multiplies `theta` by it.
 
     Example:
         >>> problem = irs.Scenario().sample(8, seed=0)
@@ -70,6 +72,7 @@ class Solution:
     beams: Tensor | None = None
     jamming: Tensor | None = None
     user_rates: Tensor | None = None
+    reflection: Tensor | None = None
 
     @property
     def precoder(self) -> Tensor:
@@ -88,12 +91,17 @@ class Solution:
 
         It counts every stream and the artificial noise, which `secrecy_rate` of `w` leaves out.
         """
-        return precoded_rate(problem, self.precoder, self.theta, self.jamming)
+        theta = self.theta if self.reflection is None else self.theta * self.reflection[..., None]
+        return precoded_rate(problem, self.precoder, theta, self.jamming)
 
 
 # The names in saved files, which safe loading goes by.
 Solution.__module__ = Status.__module__ = "irs_torch.solution"
 torch.export.register_dataclass(Solution, serialized_type_name="irs_torch.Solution")
+
+
+def with_surface_off(solution: Solution) -> Solution:
+    return replace(solution, reflection=torch.zeros_like(solution.rate))
 
 
 def tensors_of(solution: Solution) -> dict[str, Tensor]:

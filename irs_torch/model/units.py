@@ -59,9 +59,13 @@ def watts_to_dbm(watts: Any) -> Any:
     return watts_to_dbw(watts) + 30
 
 
-def plain_text(text: str) -> str:
+def plain_characters(text: str) -> str:
     """Undo what word processors do to numbers: typographic minus signs, spaces and digits."""
-    return unicodedata.normalize("NFKC", text).translate(_LOOKALIKES).strip()
+    return unicodedata.normalize("NFKC", text).translate(_LOOKALIKES)
+
+
+def plain_text(text: str) -> str:
+    return plain_characters(text).strip()
 
 
 def parse_power(text: str, name: str = "power") -> float:
@@ -86,6 +90,13 @@ def parse_power(text: str, name: str = "power") -> float:
     if not 0 < watts < math.inf:
         raise ValueError(f"{name} must be positive and finite in watts, got {text!r}")
     return float(watts)
+
+
+def parse_levels(text: str, name: str) -> float | tuple[float, ...]:
+    """A power, or for a noise also a list such as ``-90dBm,-85dBm``."""
+    if "," in text and "noise" in name:
+        return tuple(parse_power(each, name) for each in text.split(","))
+    return parse_power(text, name)
 
 
 def parse_frequency(text: str, name: str) -> float:

@@ -17,8 +17,8 @@ from ..model.problem import check_papers_model
 from ..model.receivers import Receivers
 from ..model.solution import Status, tensors_of
 from ..solvers.bound import PROVEN_GAP, upper_bound
-from ..solvers.methods import PAPER, REFERENCE
-from .chunked import Execution, Statistics, file_stamps, spooled
+from ..solvers.methods import PAPER, REFERENCE, WITHOUT_SURFACE
+from .chunked import Execution, Statistics, check_result_file, file_stamps, spooled
 from .sanity import SecondOpinion, count_without_path, second_opinion
 from .solver import Solver
 from .timing import timed
@@ -53,9 +53,8 @@ def solve_source(
     if output is None and solver.options.history:
         raise ValueError("--history is written to the result file, so it needs --output")
     if output is not None:
-        execution.ranks.on_the_first(
-            lambda: check_output(output, (*ARRAY_SUFFIXES, ".csv"), source.inputs)
-        )
+        suffixes = (*ARRAY_SUFFIXES, ".csv")
+        execution.ranks.on_the_first(lambda: check_result_file(output, suffixes, source))
     settings = source.settings | solver.settings
     settings |= {"backend": backend, "dtype": dtype_name(source.dtype), "certify": certify}
     seconds = 0.0
@@ -69,6 +68,8 @@ def solve_source(
             "precoder" if name == "beams" else name: each
             for name, each in tensors_of(solution).items()
         }
+        if solver.method == WITHOUT_SURFACE:  # the settings say so, as in earlier releases' files
+            del tensors["reflection"]
         if certify:
             tensors["upper_bound"] = upper_bound(problem)
         # Scalars first, which is the order of a table's columns.
@@ -82,13 +83,12 @@ def solve_source(
         )
         return {name: tensors[name].numpy(force=True) for name in names}
 
-    chunk_size = execution.chunk_for(source, solver.slow)
+    chunk_size = execution.chunk_for(source)
     if certify:
         check_papers_model(empty, "the proof behind --certify")
     solver.solve(empty)  # checks the options and compiles, off the clock
-    with spooled(
-        work, source.count, chunk_size, output, settings | file_stamps(source), execution
-    ) as spool:
+    identity = settings | file_stamps(source)
+    with spooled([work], source.count, chunk_size, output, identity, execution) as spool:
         if spool is None:
             return None
         if output is not None:
@@ -109,9 +109,8 @@ def write_channels(source: Source, output: Path, execution: Execution) -> None:
         return {name: getattr(problem, name).numpy() for name in FIELDS}
 
     settings = {**source.settings, "dtype": dtype_name(source.dtype)}
-    with spooled(
-        work, source.count, execution.chunk_for(source), output, settings, execution
-    ) as spool:
+    chunk_size = execution.chunk_for(source)
+    with spooled([work], source.count, chunk_size, output, settings, execution) as spool:
         assert spool is not None
         model = Receivers.of(source.read(0, 0)).changes()
         write_arrays(output, CHANNELS_FORMAT, spool, source.batch_shape, settings, model)

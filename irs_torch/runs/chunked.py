@@ -1,7 +1,9 @@
 """Long runs: a chunk at a time, shared among ranks, and resumable."""
 
+import math
 import tempfile
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
@@ -12,15 +14,18 @@ import numpy as np
 import torch
 
 from ..common.checks import check_integer
-from ..common.files import locked_folder
+from ..common.files import check_output, locked_folder
 from ..common.memory import in_shrinking_chunks
+from ..io.outputs import check_sidecar
 from ..io.sources import Source
 from ..io.spool import Spool
 from ..solvers.chunking import samples_that_fit
+from .pacing import Pace
 from .ranks import Ranks
 
 Progress = Callable[[int, int], None]  # called with the work done and the total
-Work = Callable[[int, int], dict[str, np.ndarray]]  # per-sample arrays for a range of samples
+Arrays = dict[str, np.ndarray]  # each with a row for each sample
+Work = Callable[[int, int], Arrays]  # on a range of samples
 
 
 def no_progress(done: int, total: int) -> None:
@@ -37,12 +42,12 @@ class Execution:
     ranks: Ranks = field(default_factory=Ranks)
     progress: Progress = no_progress
 
-    def chunk_for(self, source: Source, slow: bool = False) -> int:
-        """`slow` methods get small chunks, so that they report and save often."""
+    def chunk_for(self, source: Source) -> int:
+        """The size that the user gave, or else the most that fit in memory."""
         if self.chunk_size is not None:
             size = check_integer("--chunk-size", self.chunk_size, 1)
         else:
-            size = 4 if slow else samples_that_fit(*source.sizes, source.dtype, self.device)
+            size = samples_that_fit(*source.sizes, source.dtype, self.device)
         source.check_fits(min(size, source.count), "lower --chunk-size, or the sizes")
         return size
 
@@ -65,14 +70,14 @@ class Statistics(NamedTuple):
 
 @contextmanager
 def spooled(
-    work: Work,
+    works: Sequence[Work],
     count: int,
     chunk_size: int,
     output: Path | None,
     identity: dict[str, Any],
     execution: Execution,
 ) -> Iterator[Spool | None]:
-    """Run `work` on every sample. The first rank gets the spool, and the others None.
+    """Run each of `works` on every sample. The first rank gets the spool, and the others None.
 
     The spool lies beside `output`, is locked, and is removed only once the block has ended well.
     """
@@ -87,31 +92,67 @@ def spooled(
             target = output or Path(stack.enter_context(tempfile.TemporaryDirectory())) / "run"
             folder = target.with_name(target.name + ".partial")
             stack.enter_context(locked_folder(folder))
-            spool = Spool(folder, identity, count, execution.resume)
-            return spool.done, max(1, min(chunk_size, -(-count // ranks.size)))
+            spool = Spool(folder, identity, count, execution.resume, len(works))
+            execution.progress(spool.done, spool.total)
+            return spool.done, spool.passes
 
-        def share(start: int) -> dict[str, np.ndarray] | None:
-            # An empty run still has one chunk, which gives the fields their shapes.
-            if start >= max(count, 1):
-                return None
-            length = min(size, count - start)
-            parts = list(in_shrinking_chunks(length, size, lambda a, b: work(start + a, start + b)))
-            if len(parts) == 1:
-                return parts[0]
-            return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-
-        def keep(results: list[dict[str, np.ndarray] | None]) -> None:
+        def keep(results: list[Arrays | None]) -> None:
             assert spool is not None
             for arrays in filter(None, results):
                 spool.append(arrays)
-            execution.progress(spool.done, count)
+            execution.progress(spool.done, spool.total)
 
-        done, size = ranks.on_the_first(begin)
-        for start in range(done, max(count, 1), size * ranks.size):
-            ranks.on_the_first(partial(keep, ranks.each(partial(share, start + ranks.rank * size))))
+        done, passes = ranks.on_the_first(begin)
+        if passes < len(works):  # an earlier release did all the works on each chunk
+            works = [partial(_side_by_side, works)]
+        for number, work in enumerate(works):
+            start = max(0, done - number * count)
+            for results in _chunks(work, start, count, chunk_size, execution):
+                ranks.on_the_first(partial(keep, results))
         yield spool
         if spool is not None:
             spool.remove()
+
+
+def _chunks(
+    work: Work, start: int, count: int, chunk_size: int, execution: Execution
+) -> Iterator[list[Arrays | None]]:
+    """Round by round, each rank's results from sample `start` on."""
+    ranks = execution.ranks
+    most = max(1, min(chunk_size, math.ceil(count / ranks.size)))
+    pace = Pace(most)
+    # An empty run still has one chunk, which gives the fields their shapes.
+    while start < max(count, 1):
+        size = ranks.on_the_first(lambda: pace.size if execution.chunk_size is None else most)
+        share = partial(_share, work, start + ranks.rank * size, size, count)
+        began = time.monotonic()
+        results = ranks.each(share)
+        pace.record(time.monotonic() - began)
+        start += size * ranks.size
+        yield results
+
+
+def _share(work: Work, start: int, size: int, count: int) -> Arrays | None:
+    """One rank's chunk, in parts if memory runs out. None if the others take all that is left."""
+    if start >= max(count, 1):
+        return None
+    length = min(size, count - start)
+    parts = list(in_shrinking_chunks(length, size, lambda a, b: work(start + a, start + b)))
+    return parts[0] if len(parts) == 1 else _joined(parts, axis=0)
+
+
+def _side_by_side(works: Sequence[Work], start: int, stop: int) -> Arrays:
+    return _joined([work(start, stop) for work in works], axis=1)
+
+
+def _joined(parts: Sequence[Arrays], axis: int) -> Arrays:
+    return {name: np.concatenate([part[name] for part in parts], axis) for name in parts[0]}
+
+
+def check_result_file(output: Path, suffixes: Collection[str], source: Source) -> None:
+    check_output(output, suffixes, source.inputs)
+    if output.suffix.lower() == ".csv":
+        check_sidecar(output)
 
 
 def file_stamps(source: Source) -> dict[str, list[int]]:

@@ -5,9 +5,10 @@ from functools import partial
 
 from torch import Tensor
 
-from ..common.checks import check_choice
+from ..common.checks import check_choice, warn
 from ..init.network import WarmStartNet
 from ..kernels.gpu.layout import check_fits
+from ..kernels.runners import numba_obstacle
 from ..model.problem import Problem
 from . import triton_choice
 from .fused import is_plain_light_network, network_phases
@@ -20,7 +21,7 @@ def backend_for(name: str, runners: Mapping[str, Runner], asked: str, problem: P
             runners["triton"], runners["torch"], problem
         ):
             return "triton"
-        return next(each for each in runners if each != "numba" or problem.device.type == "cpu")
+        return next(each for each in runners if each != "numba" or _numba_is_usable(problem))
     allowed = [each for each in ("auto", *runners) if each in BACKENDS]
     return _fitting(check_choice(f"backend for method {name!r}", asked, allowed), problem)
 
@@ -29,7 +30,7 @@ def layers_backend(asked: str, problem: Problem, plain_layers: bool) -> str:
     if check_choice("backend", asked, BACKENDS) == "auto":
         if plain_layers and triton_choice.layers_are_usable(problem):
             return "triton"
-        return "numba" if plain_layers and problem.device.type == "cpu" else "torch"
+        return "numba" if plain_layers and _numba_is_usable(problem) else "torch"
     if asked != "torch" and not plain_layers:
         raise ValueError(
             f"backend {asked!r} would pass over a subclassed, replaced or hooked layer; use 'auto' "
@@ -49,6 +50,14 @@ def fused_network(
     return partial(network_phases, network, backend=backend)
 
 
+def _numba_is_usable(problem: Problem) -> bool:
+    if problem.device.type != "cpu":
+        return False
+    if obstacle := numba_obstacle():
+        warn(f"{obstacle}, so the much slower torch code runs; pass backend='torch' to confirm")
+    return obstacle is None
+
+
 def _fitting(backend: str, problem: Problem) -> str:
     if backend == "triton":
         check_fits(problem)
@@ -56,4 +65,6 @@ def _fitting(backend: str, problem: Problem) -> str:
         raise ValueError(
             f"backend 'numba' runs on the CPU, but the problem is on {problem.device}; use 'torch'"
         )
+    elif backend == "numba" and (obstacle := numba_obstacle()):
+        raise ValueError(f"backend 'numba' cannot run, since {obstacle}; unset it, or use 'torch'")
     return backend

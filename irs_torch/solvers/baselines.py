@@ -12,7 +12,7 @@ from ..layers.implicit import without_derivative
 from ..model.estimation import EVES_LINKS
 from ..model.outcome import Scores, Start
 from ..model.problem import Problem, with_fields
-from ..model.solution import Solution, Status
+from ..model.solution import Solution, Status, with_surface_off
 from .alternating import Alternating
 from .options import Options, Runner
 from .quantise import round_phases
@@ -34,7 +34,7 @@ class WithoutSurface(_Wrapper):
         return set(self.inner.takes) - {"starts", "phase_bits"}
 
     def solve(self, problem: Problem, options: Options, backend: str) -> Solution:
-        return self.inner.solve(problem.without_surface(), options, backend)
+        return with_surface_off(self.inner.solve(problem.without_surface(), options, backend))
 
 
 class IgnoringEve(_Wrapper):

@@ -17,7 +17,7 @@ class GraphedSolver:
 
     They need the example's N, L, M, dtype and device, and at most as many samples; a smaller
     batch is padded. For inference only. The graph reads the model's parameters where they lie,
-    so changes made in place are seen, and the model must not be moved.
+    so changes made in place are seen. The model is moved to the example's device, and must stay.
 
     Args:
         model: an `UnrolledSolver`, or any module from a problem to a solution that never waits
@@ -37,6 +37,8 @@ class GraphedSolver:
         # Every sample gets its own copy of every field, since a later problem may not share it.
         # A tensor made in inference mode could not be written to outside it.
         with torch.inference_mode(False), torch.no_grad():
+            if isinstance(model, nn.Module):  # a graph cannot hold a copy from the host
+                model.to(example.device)
             self._input = map_fields(
                 example.detach(),
                 lambda tensor, _: tensor.clone(memory_format=torch.contiguous_format),

@@ -88,6 +88,18 @@ METHODS = {
 # The method that the paper's numbers come from, its independent check, and the one to recommend.
 PAPER, REFERENCE, BEST = "alternating", "classical", "quasi-newton"
 WIDEST = "joint"  # and the one that covers every model
+WITHOUT_SURFACE = "no-irs"
+
+
+class _Unnamed(str):
+    """Reads as the paper's method, which it mostly is, but is known not to be the user's choice."""
+
+
+UNNAMED = _Unnamed(PAPER)
+
+
+def default_method(receivers: Receivers, options: Options) -> str:
+    return PAPER if receivers.is_papers and not options.artificial_noise else WIDEST
 
 
 def method_for(name: str, problem: Problem, options: Options) -> Method:

@@ -7,8 +7,9 @@ from typing import Any, ParamSpec, Protocol
 from ..common.eager import never_compiled
 from ..common.options import checked
 from ..model.problem import Problem, check_problem
+from ..model.receivers import Receivers
 from ..model.solution import Solution
-from .methods import METHODS, PAPER, backend_of, method_for
+from .methods import METHODS, UNNAMED, backend_of, default_method, method_for
 from .options import OPTIONS, Options
 
 _Keywords = ParamSpec("_Keywords")
@@ -42,8 +43,10 @@ def _taking(declared: Callable[_Keywords, Options]) -> Callable[[Any], _Solve[_K
 
 @_taking(Options)
 @never_compiled
-def solve(problem: Problem, method: str = PAPER, **given: Any) -> Solution:
+def solve(problem: Problem, method: str = UNNAMED, **given: Any) -> Solution:
     """Maximise the secrecy rate of every sample, each on its own.
+
+    With no method named, it takes "alternating" where that applies, and else "joint".
 
     If the problem requires gradients, `rate` and `objective` have them by the envelope theorem,
     which holds at convergence. `theta` and `w` have none, and a second derivative raises.
@@ -58,6 +61,8 @@ def solve(problem: Problem, method: str = PAPER, **given: Any) -> Solution:
     for name in given.keys() - OPTIONS.keys():
         raise TypeError(f"solve() got an unexpected keyword argument {name!r}")
     options = Options(**checked(OPTIONS, given))
+    if method is UNNAMED:
+        method = default_method(Receivers.of(problem), options)
     chosen = method_for(method, problem, options)
     backend = backend_of(method, problem, options)
     options.check_for(method, chosen.takes, problem)

@@ -3,7 +3,6 @@
 A proof runs a few built-in channels on the kernel, and on the layers in complex128 on the CPU.
 """
 
-import importlib.util
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
@@ -15,6 +14,7 @@ from ..common.checks import warn
 from ..init.network import WarmStartNet
 from ..init.spectral import spectral_phases
 from ..kernels.gpu.layout import lanes_for_elements, misfit
+from ..kernels.gpu.requirements import certain_obstacle, likely_obstacle
 from ..layers.beamformer import BeamformerLayer
 from ..layers.channels import ScaledChannels
 from ..model.outcome import Spectral
@@ -27,12 +27,9 @@ from .saving import STEPS
 DEVICE_TYPE = "cuda"
 # More channels than fill a warp, and too few iterations for a saddle to amplify rounding.
 _CHANNELS, _DEPTH, _TOLERANCE = 5, 2, 1e-3
+_ROUNDING_MARGIN = 4
 # What is compared, from a problem and whether to use the kernel. It is in bits, or of that size.
 Trial = Callable[[Problem, bool], Tensor]
-
-
-def has_triton() -> bool:
-    return importlib.util.find_spec("triton") is not None
 
 
 def is_usable(kernel: Runner, layers: Runner, problem: Problem) -> bool:
@@ -91,16 +88,16 @@ def _is_proven(
         if failure is not None and failure[0] not in (given := _reasons_given(device)):
             given.add(failure[0])
             warn(
-                f"{''.join(failure)}, so the much slower layers run on {device}; pass "
-                "backend='torch' to choose them yourself"
+                f"{''.join(failure)}. So on {device} the much slower torch code runs, and "
+                "`irs-torch train` takes the CPU's kernels; backend='torch' confirms that"
             )
     return verdicts[key]
 
 
 def _failure(trial: Trial, scenario: Scenario, device: torch.device) -> tuple[str, str] | None:
     """The reason, and its details."""
-    if not has_triton():
-        return "Triton is not installed", ""
+    if obstacle := certain_obstacle():
+        return obstacle, ""
     problem = scenario.sample(_CHANNELS, seed=0)[:]
     try:
         found = trial(problem.to(device), True).cpu()
@@ -108,9 +105,13 @@ def _failure(trial: Trial, scenario: Scenario, device: torch.device) -> tuple[st
         raise
     except Exception as error:  # a compiler, a linker or a driver may fail in any way
         cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
-        return "Triton cannot compile or run its kernel", f" ({cause})"
-    difference = float((found - trial(problem.to(torch.complex128), False)).abs().max())
+        return likely_obstacle() or "Triton cannot compile or run its kernel", f" ({cause})"
+    exact = trial(problem.to(torch.complex128), False)
+    difference = float((found - exact).abs().max())
     if difference <= _TOLERANCE:
+        return None
+    # At some sizes single precision itself is that far off, in torch too.
+    if difference <= _ROUNDING_MARGIN * float((trial(problem, False) - exact).abs().max()):
         return None
     sizes = f"N={scenario.antennas}, L={scenario.elements}, M={scenario.eve_antennas}"
     return "the Triton kernel disagrees with the layers", f" (by {difference:.2g} at {sizes})"

@@ -47,12 +47,12 @@ def write_curves(
         write_sidecar(path, SWEEP_FORMAT, settings)
 
 
-def plot_curves(curves: Sequence[Curve], stem: Path, rate: str) -> None:
+def plot_curves(curves: Sequence[Curve], stem: Path, rate: str) -> list[Path]:
     axes = new_axes(curves[0].field, rate)
     for style, (method, field, values, mean, error, *_) in enumerate(curves):
         draw(axes, along(field, values), mean, label_of(method), style, error)
     # Inside the axes, a legend of long labels can hide a curve.
-    save_figure(axes, stem, columns=2, place="outside upper center")
+    return save_figure(axes, stem, columns=2, place="outside upper center")
 
 
 def label_of(method: str) -> str:

@@ -106,7 +106,7 @@ def _unit_phases(network: nn.Module, problem: Problem) -> Tensor:
     return unit(network(problem))
 
 
-def plot_evaluation(evaluation: Evaluation, stem: Path) -> list[Path]:
+def plot_evaluation(evaluation: Evaluation, stem: Path, named: Path | None = None) -> list[Path]:
     figure = Figure(figsize=(9, 4.4), layout="constrained")
     below = "Mean shortfall from the best (bit/s/Hz)"
     by_depth = new_axes("Layers or iterations", below, figure, 121)
@@ -135,4 +135,4 @@ def plot_evaluation(evaluation: Evaluation, stem: Path) -> list[Path]:
     by_time.set_xscale("log")
     by_time.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
     by_time.xaxis.set_minor_formatter("")
-    return save_figure(by_time, stem, columns=3, place="outside lower center")
+    return save_figure(by_time, stem, columns=3, place="outside lower center", named=named)

@@ -6,6 +6,7 @@ from pathlib import Path
 import torch
 
 from ..common.files import check_output
+from ..io.outputs import spare_name
 from ..io.sources import DrawnSource
 from ..model.scenario import Scenario
 from ..runs.chunked import Execution, Progress, no_progress
@@ -40,16 +41,13 @@ class Figures:
     seed: int
     backend: str
     device: torch.device
+    progress: Progress = no_progress  # of each sweep in turn
 
-    def make_all(self, progress: Progress = no_progress) -> list[Path]:
+    def make_all(self) -> list[Path]:
         self.folder.mkdir(parents=True, exist_ok=True)
         check_output(self.folder / "convergence.png", (".png",))
         steps = (self.against_position, self.against_elements, self.against_grid, self.convergence)
-        paths = []
-        for done, step in enumerate(steps):
-            progress(done, len(steps))
-            paths += step()
-        return paths
+        return [path for step in steps for path in step()]
 
     def against_position(self) -> list[Path]:
         return self._with_and_without(
@@ -122,10 +120,12 @@ class Figures:
         solver = Solver(
             PAPER, Options(backend=self.backend, seed=self.seed, grid_points=grid_points)
         )
-        execution = Execution(self.device, chunk_size=250 if grid_points else None)
+        execution = Execution(self.device, progress=self.progress)
         source = DrawnSource(scenario, self.count, self.seed)
-        return sweep(source, field, values, methods, solver, execution, Knowledge()) or []
+        found = sweep(source, field, values, methods, solver, execution, Knowledge())
+        assert found is not None
+        return found.curves
 
     def _write(self, name: str, curves: list[tuple[dict[str, float], Curve]]) -> None:
         settings = {"figure": name, "count": self.count, "seed": self.seed, "backend": self.backend}
-        write_curves(self.folder / f"{name}.csv", curves, settings)
+        write_curves(spare_name(self.folder / f"{name}.csv"), curves, settings)

@@ -8,8 +8,6 @@ from ..model.estimation import EVES_LINKS, estimate_channels, uncertain_eve, wit
 from ..model.problem import Problem
 from ..model.solution import Status
 from ..runs.solver import Solver
-from ..solvers.baselines import WithoutSurface
-from ..solvers.methods import METHODS
 
 EVE_DRAWS = 64
 
@@ -34,7 +32,5 @@ class Knowledge(NamedTuple):
                     seen, self.eve_nmse, self.eve_draws or EVE_DRAWS, seed, first=first
                 )
         solution = solver.solve(seen, first)
-        if isinstance(METHODS[solver.method].papers, WithoutSurface) and seen is not truth:
-            truth = truth.without_surface()
         rate = solution.rate if seen is truth else solution.rate_on(truth)
         return rate, solution.status == int(Status.MAX_ITERATIONS)

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..common.files import atomic_path
+from ..io.outputs import CREATOR, spare_name
 from ..model.fields import POWERS
 from ..model.receivers import Receivers
 from ..model.site.settings import kind_of
@@ -68,7 +69,7 @@ _DASHES = ("-", "--", "-.", ":")
 
 def along(field: str, values: Sequence[float]) -> np.ndarray:
     """The values in the unit of their axis label."""
-    if field in POWERS:
+    if kind_of(field) in POWERS:
         return watts_to_dbw(np.array(values))
     return np.array(values) / (1e9 if field == "frequency" else 1)
 
@@ -77,6 +78,8 @@ def axis_label(field: str) -> str:
     """For a field of a scenario, or a dotted name in a site. Any other text is a label already."""
     if field in LABELS or " " in field or "." not in field:
         return LABELS.get(field, field)
+    if kind_of(field) in POWERS:
+        return f"{field} (dBW)"
     owner, kind, index = field.partition(f".{kind_of(field)}")
     template = _SITE_LABELS.get(
         kind[1:] + index, f"{kind[1:].replace('_', ' ').capitalize()} of {{}}"
@@ -124,17 +127,25 @@ def draw(
         axes.errorbar(x, y, error[order], fmt="none", ecolor=colour, elinewidth=0.8)
 
 
-def save_figure(axes: Axes, stem: Path, columns: int = 1, place: str = "best") -> list[Path]:
-    """Add the legend, and write ``stem.png`` and ``stem.pdf``."""
+def save_figure(
+    axes: Axes, stem: Path, columns: int = 1, place: str = "best", named: Path | None = None
+) -> list[Path]:
+    """Add the legend, and write ``stem.png`` and ``stem.pdf``.
+
+    Only the one that the user has `named` may replace someone else's file.
+    """
     figure = axes.figure
     assert isinstance(figure, Figure)
     owner: Any = figure if place.startswith("outside") else axes
     entries = axes.get_legend_handles_labels()
     owner.legend(*entries, fontsize=8.5, ncols=columns, handlelength=3, loc=place, framealpha=1)
-    paths = [stem.with_name(f"{stem.name}.{kind}") for kind in ("png", "pdf")]
-    # Journals refuse the Type 3 fonts that Matplotlib embeds by default.
-    with matplotlib.rc_context({"pdf.fonttype": 42}):
-        for path in paths:
-            with atomic_path(path) as temporary:
-                figure.savefig(temporary, format=path.suffix[1:], dpi=200)
+    paths = []
+    for kind, key in (("png", "Software"), ("pdf", "Creator")):
+        if named is not None and named.suffix.lower() == f".{kind}":
+            paths.append(named)
+        else:
+            paths.append(spare_name(stem.with_name(f"{stem.name}.{kind}")))
+        # Journals refuse the Type 3 fonts that Matplotlib embeds by default.
+        with matplotlib.rc_context({"pdf.fonttype": 42}), atomic_path(paths[-1]) as temporary:
+            figure.savefig(temporary, format=kind, dpi=200, metadata={key: CREATOR})
     return paths

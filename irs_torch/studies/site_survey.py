@@ -11,7 +11,7 @@ from matplotlib.patches import Circle
 
 from ..model.fields import LINKS
 from ..model.site.deployment import Deployment, nodes_of
-from ..model.site.parts import as_point, mean_gain
+from ..model.site.parts import facing_of, mean_gain
 from ..model.site.placement import Placed, ends_of, placed
 from .plots import new_axes, save_figure
 
@@ -47,8 +47,7 @@ def link_budgets(site: Deployment) -> Iterator[Budget]:
         for sender, receiver in ends_of(link, everyone):
             gain, snr = gain_db(link, sender, receiver), None
             if receiver.role != "surfaces":
-                noise = site.noise_eve if receiver.role == "eves" else None
-                snr = gain + 10 * math.log10(site.power / (noise or site.noise_bob))
+                snr = gain + 10 * math.log10(site.power / _noise_at(site, receiver))
                 if sender.role == "surfaces":
                     snr += gain_db("h_ai", everyone[0], sender)
                     snr += 20 * math.log10(sender.node.elements)
@@ -56,7 +55,15 @@ def link_budgets(site: Deployment) -> Iterator[Budget]:
             yield Budget(link, sender.name, receiver.name, distance, gain, snr)
 
 
-def draw_plan(site: Deployment, stem: Path) -> list[Path]:
+def _noise_at(site: Deployment, receiver: Placed) -> float:
+    if receiver.role == "eves" and site.noise_eve is None:
+        return float(np.ravel(site.noise_bob)[0])
+    levels = site.noise_eve if receiver.role == "eves" else site.noise_bob
+    index = int(receiver.name.partition(".")[2])
+    return float(levels[index] if isinstance(levels, tuple) else levels or 0)
+
+
+def draw_plan(site: Deployment, stem: Path, named: Path | None = None) -> list[Path]:
     axes, everyone = new_axes("x (m)", "y (m)"), placed(nodes_of(site))
     axes.set_aspect("equal", adjustable="datalim")
     axes.margins(0.12)
@@ -72,9 +79,9 @@ def draw_plan(site: Deployment, stem: Path) -> list[Path]:
             axes.annotate(index, (x, y), (4, 4), textcoords="offset points", color=colour, size=8)
         if node.radius:
             axes.add_patch(Circle((x, y), node.radius, color=colour, alpha=0.15, linewidth=0))
-        facing = as_point(node.facing)[:2].numpy()
+        facing = facing_of(node)[:2].numpy()
         if role == "surfaces" and facing.any():
             tip = tuple(18 * facing / np.linalg.norm(facing))
             arrow = {"arrowstyle": "<-", "color": colour, "shrinkA": 0}
             axes.annotate("", (x, y), tip, textcoords="offset points", arrowprops=arrow)
-    return save_figure(axes, stem, columns=5, place="outside upper center")
+    return save_figure(axes, stem, columns=5, place="outside upper center", named=named)

@@ -1,26 +1,42 @@
 """Mean rates along one field, for several methods on the same draws."""
 
-import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from ..common.checks import check_choice, check_number, dtype_name, warn
-from ..common.files import check_output
 from ..io.sources import DrawnSource, Source
-from ..model.fields import POWERS
-from ..model.problem import Problem
-from ..runs.chunked import Execution, Statistics, file_stamps, spooled
+from ..io.spool import Spool
+from ..model.fields import POWERS, as_power
+from ..model.problem import Problem, with_fields
+from ..runs.chunked import Arrays, Execution, Statistics, check_result_file, file_stamps, spooled
 from ..runs.solver import Solver
 from ..solvers.bound import upper_bound
 from ..solvers.methods import METHODS
-from ..solvers.options import OPTIONS
 from .curves import BOUND, WITH_NOISE, Curve, plot_curves, write_curves
 from .knowledge import EVE_DRAWS, Knowledge
 from .plots import rate_label
+
+# The options of `solve` that a sweep can vary. The seed is also that of the draws.
+SWEPT_OPTIONS = ("tol", "max_iterations", "starts", "phase_bits", "grid_points", "streams", "seed")
+
+
+class Sweep(NamedTuple):
+    curves: list[Curve]
+    files: list[Path]  # that were written
+
+
+class _Setting(NamedTuple):
+    """All that one value of the field decides."""
+
+    source: Source
+    read: Callable[[int, int], Problem]
+    solvers: dict[str, Solver]
+    knowledge: Knowledge
 
 
 def sweep(
@@ -33,7 +49,7 @@ def sweep(
     knowledge: Knowledge,
     output: Path | None = None,
     outage_rate: float | None = None,
-) -> list[Curve] | None:
+) -> Sweep | None:
     """One curve per method. Solvers see an estimate, and are scored on the truth.
 
     `output` is a CSV file, and its plot goes beside it. Ranks other than the first return None.
@@ -44,69 +60,93 @@ def sweep(
     if outage_rate is not None:
         check_number("--outage-rate", outage_rate, positive=True)
     if output is not None:
-        execution.ranks.on_the_first(lambda: check_output(output, (".csv",), source.inputs))
-    points = [_point(source, field, value) for value in values]
-    changes = [{field: int(value)} if field in OPTIONS else {} for value in values]
-    solvers = [
-        _solvers(methods, solver.changed(**change), read(0, 0))
-        for change, (_, read) in zip(changes, points, strict=True)
-    ]
-    jamming = any(each.options.artificial_noise for each in solvers[0].values())
-    if knowledge.eve_draws and not (jamming and (knowledge.eve_nmse or field == "eve_nmse")):
-        warn("--eve-draws has no effect without artificial noise and an error in Eve's links")
+        execution.ranks.on_the_first(lambda: check_result_file(output, (".csv",), source))
+    points = [_setting(source, field, value, methods, solver, knowledge) for value in values]
+    _warn_of_unused_draws(points)
+    works = [partial(_rates, point, methods, execution.device) for point in points]
+    for work in works:  # checks every option before the long part
+        work(0, 0)
 
-    def work(start: int, stop: int) -> dict[str, np.ndarray]:
-        rates, exhausted = [], []
-        for value, (_, read), by_name in zip(values, points, solvers, strict=True):
-            truth = read(start, stop).to(execution.device)
-            varied: dict[str, Any] = {field: value} if field in Knowledge._fields else {}
-            known = knowledge._replace(**varied)
-            for method in methods:
-                if method == BOUND:
-                    rate = upper_bound(truth)
-                    ran_out = torch.zeros_like(rate, dtype=torch.bool)
-                else:
-                    rate, ran_out = known.score(by_name[method], truth, start)
-                rates.append(rate)
-                exhausted.append(ran_out)
-        table = torch.stack(rates, 1)
-        valid = table.isfinite().all(1, keepdim=True)  # every mean is over the same samples
-        return {
-            "rate": table.where(valid, torch.nan).numpy(force=True),
-            "exhausted": (torch.stack(exhausted, 1) & valid).numpy(force=True),
-        }
-
-    slow = any(each.slow for each in solvers[0].values())
-    chunk_size = min(execution.chunk_for(varied, slow) for varied, _ in points)
-    work(0, 0)  # checks every option before the long part
     settings = source.settings | solver.settings | knowledge._asdict()
     settings |= {"method": methods, "field": field, "values": values, "outage_rate": outage_rate}
     settings |= {"eve_draws": knowledge.eve_draws or EVE_DRAWS, "count": source.count}
     settings |= {"dtype": dtype_name(source.dtype)}
-    with spooled(
-        work, source.count, chunk_size, output, settings | file_stamps(source), execution
-    ) as spool:
+    identity = settings | file_stamps(source)
+    chunk_size = min(execution.chunk_for(point.source) for point in points)
+    with spooled(works, source.count, chunk_size, output, identity, execution) as spool:
         if spool is None:
             return None
-        statistics = Statistics.of(lambda: (rate for _, (rate,) in spool.blocks("rate")))
-        exhausted = sum(flags.sum(0) for _, (flags,) in spool.blocks("exhausted"))
-        columns = [
-            statistics.mean,
-            statistics.standard_error,
-            statistics.valid,
-            np.asarray(exhausted),
-        ]
-        if outage_rate is not None:
-            below = sum((rate < outage_rate).sum(0) for _, (rate,) in spool.blocks("rate"))
-            columns.append(below / np.maximum(statistics.valid, 1))
+        columns = _statistics(spool, outage_rate)
         curves = [
             Curve(method, field, values, *(column[index :: len(methods)] for column in columns))
             for index, method in enumerate(methods)
         ]
-        if output is not None:
-            write_curves(output, [({}, curve) for curve in curves], settings)
-            plot_curves(curves, output.with_suffix(""), rate_label(points[-1][0].receivers))
-    return curves
+        if output is None:
+            return Sweep(curves, [])
+        write_curves(output, [({}, curve) for curve in curves], settings)
+        label = rate_label(points[-1].source.receivers)
+        return Sweep(curves, [output, *plot_curves(curves, output.with_suffix(""), label)])
+
+
+def _rates(
+    point: _Setting, methods: list[str], device: torch.device, start: int, stop: int
+) -> Arrays:
+    """A column for each method."""
+    truth = point.read(start, stop).to(device)
+    rates, exhausted = [], []
+    for method in methods:
+        if method == BOUND:
+            rate = upper_bound(truth)
+            ran_out = torch.zeros_like(rate, dtype=torch.bool)
+        else:
+            rate, ran_out = point.knowledge.score(point.solvers[method], truth, start)
+        rates.append(rate)
+        exhausted.append(ran_out)
+    return {
+        "rate": torch.stack(rates, 1).numpy(force=True),
+        "exhausted": torch.stack(exhausted, 1).numpy(force=True),
+    }
+
+
+def _statistics(spool: Spool, outage_rate: float | None) -> list[np.ndarray]:
+    """The numbers of a `Curve`, each with an entry for every value and method."""
+
+    def blocks() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for _, (rate, exhausted) in spool.blocks("rate", "exhausted"):
+            valid = np.isfinite(rate).all(1)  # every mean is over the same samples
+            yield rate[valid], exhausted[valid]
+
+    statistics = Statistics.of(lambda: (rate for rate, _ in blocks()))
+    exhausted = np.sum([flags.sum(0) for _, flags in blocks()], 0)
+    columns = [statistics.mean, statistics.standard_error, statistics.valid, exhausted]
+    if outage_rate is not None:
+        below = sum((rate < outage_rate).sum(0) for rate, _ in blocks())
+        columns.append(below / np.maximum(statistics.valid, 1))
+    return columns
+
+
+def _warn_of_unused_draws(points: Sequence[_Setting]) -> None:
+    jamming = any(each.options.artificial_noise for each in points[0].solvers.values())
+    uncertain = any(point.knowledge.eve_nmse for point in points)
+    if points[0].knowledge.eve_draws and not (jamming and uncertain):
+        warn("--eve-draws has no effect without artificial noise and an error in Eve's links")
+
+
+def _setting(
+    source: Source,
+    field: str,
+    value: float,
+    methods: list[str],
+    solver: Solver,
+    knowledge: Knowledge,
+) -> _Setting:
+    change: dict[str, Any] = {field: value}
+    if field in SWEPT_OPTIONS:
+        solver = solver.changed(**change)
+    if field in Knowledge._fields:
+        knowledge = knowledge._replace(**change)
+    source, read = _channels_at(source, field, value)
+    return _Setting(source, read, _solvers(methods, solver, read(0, 0)), knowledge)
 
 
 def _solvers(methods: list[str], solver: Solver, problem: Problem) -> dict[str, Solver]:
@@ -119,21 +159,26 @@ def _solvers(methods: list[str], solver: Solver, problem: Problem) -> dict[str, 
     }
 
 
-def _point(
+def _channels_at(
     source: Source, field: str, value: float
 ) -> tuple[Source, Callable[[int, int], Problem]]:
     """The source at one value of the field, and how to read it."""
-    if field in (*Knowledge._fields, *OPTIONS):
+    if field in (*Knowledge._fields, *SWEPT_OPTIONS) and field != "seed":
         return source, source.read
     if isinstance(source, DrawnSource):
         varied = source.changed(field, value)
         return varied, varied.read
     if field not in POWERS:
         raise ValueError(
-            f"a file fixes {field}; vary one of {', '.join(POWERS)}, nmse, eve_nmse or "
-            "phase_bits, or draw the channels instead"
+            f"a file fixes {field}; vary one of {', '.join(POWERS)}, nmse, eve_nmse or an option "
+            "of the solver such as phase_bits, or draw the channels instead"
         )
-    # As in a scenario, Eve's noise follows Bob's unless it is her own.
-    shared = field == "noise_bob" and not source.settings["own_noise_eve"]
-    changes: dict[str, Any] = dict.fromkeys([field, *["noise_eve"] * shared], value)
-    return source, lambda start, stop: dataclasses.replace(source.read(start, stop), **changes)
+    names = [field]
+    if field == "noise_bob" and not source.settings["own_noise_eve"]:
+        names.append("noise_eve")  # as in a scenario, hers follows Bob's
+
+    def read(start: int, stop: int) -> Problem:
+        problem = source.read(start, stop)
+        return with_fields(problem, **dict.fromkeys(names, as_power(field, value, problem.h_ai)))
+
+    return source, read

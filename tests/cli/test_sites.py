@@ -16,7 +16,7 @@ from irs_torch import Node, Propagation
 from irs_torch.studies import site_survey
 from irs_torch.studies.plots import axis_label
 
-from ..support import FORMATS, refused, run, table_of
+from ..support import FORMATS, ROOT, refused, run, table_of
 
 TEXT = (FORMATS / "site_v1.yaml").read_text()
 SITE = irs.Deployment(
@@ -51,6 +51,9 @@ def mean_rate(count=3, method="alternating", **changes):
         TEXT.replace("3.5 GHz", "3.5e9").replace("true", "Yes").replace("none", "null").encode(),
         TEXT.replace("3.5 GHz", "3500MHz").replace("radius: 3", "radius: 3 m").encode(),
         TEXT.replace("{exponent: 4}", "{<<: &open {exponent: 3}, exponent: '4'}").encode(),
+        TEXT.replace("{exponent: 4}", "{<<: [{exponent: 4}, {exponent: 3}]}").encode(),
+        TEXT.replace("{exponent: 4}", "{<<: [{correlated: no}, {exponent: 4}]}").encode(),
+        (TEXT + "noise_eve:\nweights:\n").encode(),
         TEXT.replace("eves:\n  -", "eves:").replace("format_version: 1\n", "").encode(),
     ],
 )
@@ -80,6 +83,8 @@ def test_a_file_as_people_save_it(saved, site_file):
         ("version: 1", "version: 2", "upgrade irs_torch"),
         ("{exponent: 4}", "{exponent: 4", "is not valid YAML"),
         ("30 dBm", "!!python/object/apply:os.mkdir [made]", "power must be one value"),
+        ("{exponent: 4}", "{<<: [4]}", "must name mappings"),
+        ("{exponent: 4}", "{[a]: 4}", "must be a name"),
         ("30 dBm", "[" * 5000, "is not valid YAML"),
         (TEXT, "", "a site must read {frequency: ..."),
     ],
@@ -147,6 +152,9 @@ def test_the_axes_of_dotted_names():
         ("sweep site.yaml --vary bobs.1.radius=1", "bobs has no '1'; it has 0"),
         ("sweep site.yaml --vary bobs.0.radios=1", "did you mean radius?"),
         ("sweep site.yaml --vary alice.position=1", "as in alice.position.0 for x"),
+        ("sweep site.yaml --vary first=1,2", "a site has no 'first'"),
+        ("sweep site.yaml --vary starts=1.5", "starts must be a whole number"),
+        ("sweep site.yaml --vary tol=1,2 --tol 1", "both varied and fixed"),
         ("sweep site.yaml --vary alice=1", "alice is not one value"),
         ("sweep site.yaml --vary h_ae.exponent=1", "h_ae is blocked"),
         ("sweep site.yaml --vary bobs.radius.x=1", "bobs.radius is one value"),
@@ -201,3 +209,83 @@ def test_training_takes_sites(folder):
     (folder / "recipe.yaml").write_text(yaml.safe_dump(recipe))
     run("train --recipe recipe.yaml --trainer.max_steps=1 --data.validation_batches=1")
     assert "Wrote" in run("train --resume --trainer.max_steps=2")
+
+
+def test_eves_that_are_commented_out_are_none(site_file):
+    site_file.write_text(TEXT.replace("eves:\n  -", "eves:\n#  -"))
+    assert irs.load_deployment(site_file) == dataclasses.replace(SITE, eves=[])
+
+
+def test_eve_may_stand_at_bobs_position(site_file):
+    site_file.write_text(TEXT.replace(", radius: 3", "").replace("[44, 0", "[48, 0"))
+    assert "Mean rate" in run("solve site.yaml --count 2") + run("inspect site.yaml")
+    sight = Propagation(rician_factor=math.inf)
+    links = dict.fromkeys(("h_ib", "h_ie", "h_ab", "h_ae"), sight)
+    problem = dataclasses.replace(irs.load_deployment(site_file), **links).sample(2, seed=0)
+    assert irs.solve(problem, "quasi-newton").rate.max() < 1e-6
+
+
+@pytest.mark.parametrize("rounding", [6e-17, -4.4e-8])
+@pytest.mark.filterwarnings("error")
+def test_rounding_does_not_turn_a_ceilings_array(rounding):
+    def draw(facing):
+        ceiling = [Node((45, 0, 10), (2, 3), facing=facing)]  # level with Alice
+        return dataclasses.replace(SITE, surfaces=ceiling).sample(2, seed=0).h_ib
+
+    for facing in ((rounding, 0, -1), (0, rounding, -1), (3 * rounding, rounding, -3)):
+        torch.testing.assert_close(draw(facing), draw((0, 0, -1)))
+
+
+def test_noise_is_eves_too_as_for_a_file(site_file):
+    site_file.write_text(TEXT + "noise_eve: -60 dBm")
+    for options, eve in {"": 1e-13, "--noise-eve 1nW": 1e-9, "--set noise_eve=2nW": 2e-9}.items():
+        output = run(f"generate site.yaml --count 1 --noise -100dBm {options} -o c.npz")
+        assert ("also replaces the site's noise_eve" in output) == (not options)
+        assert irs.load_problem("c.npz").noise_eve.item() == pytest.approx(eve, abs=0)
+    with pytest.warns(UserWarning, match="also replaces"):
+        batch = ChannelData(files=["site.yaml"], noise="-100dBm").batch(0, 0)
+    assert batch.noise_eve[0].item() == pytest.approx(1e-13, abs=0)
+
+
+def test_each_user_of_a_site_may_have_their_own_noise(site_file):
+    two = TEXT.replace("eves:", "  - {position: [50, -3, 1.5]}\neves:")
+    site_file.write_text(two)
+    alike, budget = irs.load_deployment(site_file).sample(2, seed=0), run("inspect site.yaml")
+    site_file.write_text(two.replace("-90 dBm", "[-90 dBm, -70 dBm]") + "noise_eve: -90 dBm")
+    unlike = irs.load_deployment(site_file).sample(2, seed=0)
+    torch.testing.assert_close(
+        unlike.h_ab / alike.h_ab, torch.tensor([[1], [0.1 + 0j]]).expand(2, 2, 2)
+    )
+    before, after = (table_of(each, 3) for each in (budget, run("inspect site.yaml")))
+    losses = [float(before[k][-1]) - float(after[k][-1]) for k in before if k.startswith("h_ab")]
+    assert losses == pytest.approx([0, 20], abs=0.11)
+    site_file.write_text(two + "noise_eve: -90 dBm")
+    run("generate site.yaml --count 2 --set noise_bob.1=-70dBm -o c.npz")
+    torch.testing.assert_close(irs.load_problem("c.npz").h_ab / unlike.h_ab, unlike.h_ab**0)
+
+
+@pytest.mark.parametrize("channels", ["site.yaml", "-L 6"])
+@pytest.mark.parametrize(
+    ("name", "values"), [("tol", [0.5, 1e-6]), ("seed", [1, 2]), ("max_iterations", [0, 3])]
+)
+def test_a_sweep_varies_the_solvers_numbers_and_the_seed(channels, name, values):
+    drawn = SITE if channels == "site.yaml" else irs.Scenario(elements=6)
+    run(f"sweep {channels} --count 3 --vary {name}={values[0]},{values[1]} --methods alternating")
+    found = np.loadtxt("sweep.csv", delimiter=",", skiprows=1, usecols=2)
+    expected = [
+        irs.solve(drawn.sample(3, x if name == "seed" else 0), **{name: x}).rate.double().mean()
+        for x in values
+    ]
+    assert found == pytest.approx(expected, abs=1e-6)
+    assert found[0] != found[1]
+
+
+def test_the_default_method_covers_the_problem():
+    site = ROOT / "docs/examples/site.yaml"
+    assert "joint on" in run(f"solve {site} --count 2 -o r.npz")
+    problem = irs.load_deployment(site).sample(2, seed=0)
+    assert irs.solve(problem).rate.equal(irs.solve(problem, "joint").rate)
+    assert irs.load_result("r.npz").settings["method"] == "joint"
+    assert "covers one user" in refused(f"solve {site} --count 2 --method alternating")
+    assert "alternating on" in run("solve site.yaml --count 2")
+    assert "joint on" in run("solve site.yaml --count 2 --artificial-noise")

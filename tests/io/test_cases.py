@@ -130,3 +130,30 @@ def test_what_the_command_points_out(name, text, cases):
 )
 def test_what_is_refused_names_its_fix(name, fix, cases):
     assert fix in refused(f"solve {cases / name}")
+
+
+NO_EVE = "--eves 0 --link h_ab=none --link h_ai=G:LN"
+# The files, the options that say what they mean, and the right mean rate.
+RELEASE_3_CASES = {
+    "noise_per_user.npz": ("--eves 0 --link noise_bob=noise_bob:U", 20.972),
+    "times_per_user.npz": (f"{NO_EVE} --link h_ib=Hr:BUL:times=loss:U", 12.527),
+    "file_per_user/*.mat": (
+        "--eves 0 --link h_ai=H:LNB --link h_ib=rx1.G,rx2.G,rx3.G:ULB "
+        "--link h_ab=rx1.D,rx2.D,rx3.D:UNB",
+        19.455,
+    ),
+    "variable_per_user.npz": (f"{NO_EVE} --link h_ib=u1,u2:UL", 13.939),
+    "two_surfaces.npz": (f"{NO_EVE}S --link h_ib=h:SL", 9.399),
+    "setups_and_slots.npz": (f"{NO_EVE} --link h_ib=h:BLUB", 17.359),
+    "one_of_four_eves.npz": ("--link h_ie=He[0]:ML --link h_ae=De[0]:MN", 8.341),
+}
+
+
+@pytest.mark.parametrize("pattern", RELEASE_3_CASES)
+def test_the_right_rate_for_each_user_and_surface(pattern, cases, folder):
+    options, expected = RELEASE_3_CASES[pattern]
+    levels = "" if pattern.startswith("noise") else "--power 1W --noise 0.1W"
+    files = " ".join(map(str, sorted(cases.glob(pattern))))
+    run(f"solve {files} {options} {levels} --method joint -o out.npz")
+    rate = irs.load_result("out.npz").solution.rate.mean().item()
+    assert expected - 2e-3 < rate < expected + 0.15  # the references are local maxima

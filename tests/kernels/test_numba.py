@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader
 import irs_torch as irs
 from irs_torch.kernels.cpu import launch, threads
 
-from ..support import all_gradients, awkward_problems, gaussian, spoiled, stepped
+from ..support import COMMAND, all_gradients, awkward_problems, gaussian, spoiled, stepped
 
 
 @pytest.mark.parametrize("method", ["alternating", "quasi-newton"])
@@ -209,3 +209,47 @@ def test_no_kernel_writes_beyond_its_scratch_memory(sizes, monkeypatch):
     for method in ("alternating", "quasi-newton"):
         irs.solve(problem, method, init="learned", starts=4, phase_bits=1, max_iterations=5)
     all_gradients(stepped(2, "numba"), problem, torch.ones(sizes[1]).cfloat())
+
+
+READ_ONLY = """
+import errno, tempfile, tiny
+def refuse(*_, **__):  # which is how Numba tests a folder; permissions would not bind root
+    raise OSError(errno.EROFS, "Read-only file system")
+tempfile.TemporaryFile = refuse
+print(list(tiny.answers()))
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cache", ["cache", ""])
+def test_kernels_are_loaded_from_a_read_only_folder(cache, tmp_path):
+    def run(code):
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache and str(tmp_path / cache)}
+        command = [sys.executable, "-c", code]
+        done = subprocess.run(
+            command, cwd=tmp_path, env=environment, capture_output=True, text=True
+        )
+        return done.stdout.strip(), re.findall(r"Compiling the CPU kernel for (\w+)", done.stderr)
+
+    (tmp_path / "tiny.py").write_text(TINY_KERNELS)
+    assert run("import tiny; next(tiny.answers())") == ("", ["first"])
+    assert run(READ_ONLY) == ("[1, 2]", ["second"])
+
+
+WITHOUT_JIT = """
+import pytest, irs_torch as irs
+problem = irs.Scenario(elements=3).sample(2, seed=0)
+for job in (irs.solve, irs.UnrolledSolver(1, "learned"), lambda x: irs.solve(x, "joint")):
+    with pytest.warns(UserWarning, match="NUMBA_DISABLE_JIT is set"):
+        assert job(problem).rate.min() > 0
+with pytest.raises(ValueError, match="NUMBA_DISABLE_JIT is set; unset it"):
+    irs.solve(problem, backend="numba")
+"""
+
+
+@pytest.mark.slow
+def test_without_the_jit_torch_takes_over():
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    subprocess.run([sys.executable, "-c", WITHOUT_JIT], env=environment, check=True)
+    done = subprocess.run([*COMMAND, "compile"], env=environment, capture_output=True, text=True)
+    assert done.stderr.startswith("Error: nothing can be compiled")

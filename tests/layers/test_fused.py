@@ -280,3 +280,17 @@ def test_a_batch_that_cannot_fit_is_refused():
     )
     with pytest.raises(ValueError, match="GB of memory"):
         irs.UnrolledSolver(1)(huge)
+
+
+@pytest.mark.parametrize("checkpointing", [False, True])
+def test_channels_from_inference_mode_can_be_trained_on(checkpointing):
+    with torch.inference_mode():
+        problem = irs.Scenario(elements=4).sample(3, seed=0, dtype=torch.complex128)
+        start = phasors(3, 4)
+    gradients = []
+    for backend in ("numba", "torch"):
+        model = stepped(2, backend)
+        model.checkpointing = checkpointing
+        model(problem, start).objective.sum().backward()
+        gradients.append(model.log_stride.grad)
+    torch.testing.assert_close(*gradients)

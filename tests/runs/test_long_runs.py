@@ -11,12 +11,7 @@ import torch
 import irs_torch as irs
 from irs_torch.init.weights import weights_digest
 from irs_torch.io import spool
-from irs_torch.io.sources import DrawnSource
 from irs_torch.io.spool import Spool
-from irs_torch.runs.batch import solve_source
-from irs_torch.runs.chunked import Execution
-from irs_torch.runs.solver import Solver
-from irs_torch.solvers.options import Options
 
 from ..support import (
     COMMAND,
@@ -208,15 +203,6 @@ def test_a_spool_that_loses_its_data_is_not_filled_with_zeros(folder, monkeypatc
 
     monkeypatch.setattr(Spool, "append", append_and_lose)
     assert "rate.bin was cut short" in refused("solve --count 4 -L 2 --chunk-size 2 -o out.npz")
-
-
-def test_a_slow_method_reports_every_few_channels():
-    for method, expected in (("grid", [4, 6]), ("random", [6])):
-        reports = []
-        execution = Execution(progress=lambda done, _, reports=reports: reports.append(done))
-        source = DrawnSource(irs.Scenario(elements=1), 6, seed=0)
-        solve_source(source, Solver(method, Options(seed=0)), None, execution)
-        assert reports == expected
 
 
 def test_a_result_records_which_shipped_weights_it_used(folder):

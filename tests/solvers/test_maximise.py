@@ -214,13 +214,13 @@ def test_a_trial_that_is_nan_is_rejected_for_that_sample_alone():
     tried = []
 
     def objective(edge, x):
-        tried.append(bool((x[:, 0] < edge).any()))
+        tried.extend(x[edge == 0.9, 0].tolist())
         return 0.01 * (x[:, 0] - edge).log() - x[:, 0]
 
     edges = torch.tensor([0.9, -5.0, 1.5]).double()
     found = irs.maximise(objective, {"x": torch.ones(3, 1).double()}, edges)
     assert found.status.tolist() == [0, 0, 2]
-    assert any(tried[-99:])
+    assert min(tried) < 0.9  # the sample that began validly did step over its edge
     assert found.variables["x"][:2, 0].tolist() == pytest.approx([0.91, -4.99], abs=1e-4)
 
 

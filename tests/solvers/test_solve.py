@@ -47,6 +47,7 @@ def test_every_method_returns_a_consistent_solution(method, phase_bits):
     problem = spoiled(gaussian(elements=2, eve_antennas=2, count=3))
     options = {"max_iterations": 5, "history": True, "phase_bits": phase_bits}
     found = irs.solve(problem, method, **options)
+    torch.testing.assert_close(found.rate_on(problem), found.rate, equal_nan=True)
     scored = problem.without_surface() if method == "no-irs" else problem
     achieved = irs.secrecy_rate(scored, found.w, found.theta)
     torch.testing.assert_close(found.rate, achieved, equal_nan=True)

@@ -1,6 +1,7 @@
 """What "auto" does on a GPU. The CPU stands in for one, under the emulator."""
 
 import re
+import sys
 import warnings
 from unittest import mock
 
@@ -9,6 +10,7 @@ import torch
 from irs_torch.train import module
 
 import irs_torch as irs
+from irs_torch.kernels.gpu import requirements
 from irs_torch.solvers import triton_choice
 from irs_torch.solvers.methods import METHODS, resolve_backend
 
@@ -60,21 +62,58 @@ def test_a_kernel_that_cannot_compile_is_not_used():
 
 
 def test_without_triton_one_warning_serves_every_shape(monkeypatch):
-    monkeypatch.setattr(triton_choice, "has_triton", lambda: False)
+    monkeypatch.setattr(requirements, "has_triton", lambda: False)
     falls_back_with_one_warning("Triton is not installed")
     with warnings.catch_warnings(action="error"):
         assert resolve_backend("quasi-newton", "auto", irs.Scenario().sample(1)) != "triton"
 
 
+def make_a_file(path):
+    path.touch()
+    return str(path / "cache")
+
+
 @pytest.mark.parametrize(
-    ("count", "usable", "backend"),
-    [(8, True, "numba"), (600, True, "triton"), (600, False, "numba")],
+    ("reason", "spoil"),
+    [
+        ("ROCm", lambda patch, _: patch.setattr(torch.version, "hip", "6.2")),
+        ("no C compiler", lambda patch, _: patch.setenv("CC", "no-such-compiler")),
+        ("no Python.h", lambda patch, path: patch.setattr("sysconfig.get_path", lambda _: path)),
+        (
+            "set TRITON_CACHE_DIR",
+            lambda patch, path: patch.setenv("TRITON_CACHE_DIR", make_a_file(path / "file")),
+        ),
+    ],
 )
-def test_training_takes_its_reference_from_a_fused_kernel(count, usable, backend, monkeypatch):
-    monkeypatch.setattr(triton_choice, "_is_proven", lambda *_: usable)
-    with mock.patch("irs_torch.solve") as solve:
-        module.exact_rates(irs.Scenario(elements=2).sample(count, seed=0))
-    assert solve.call_args.kwargs == {"backend": backend}
+def test_the_warning_names_why_triton_cannot_run(reason, spoil, monkeypatch, tmp_path):
+    (tmp_path / "include").mkdir()
+    (tmp_path / "include/Python.h").touch()
+    with ptxsim.emulate(), mock.patch("triton.runtime.jit.JITFunction.run", side_effect=KeyError):
+        monkeypatch.setenv("CC", sys.executable)
+        monkeypatch.setattr("sysconfig.get_path", lambda _: tmp_path / "include")
+        spoil(monkeypatch, tmp_path)
+        falls_back_with_one_warning(reason)
+
+
+@pytest.mark.parametrize(
+    ("count", "usable", "device"), [(8, True, "cpu"), (600, True, "cuda"), (600, False, "cpu")]
+)
+def test_training_takes_its_reference_from_a_fused_kernel(count, usable, device, monkeypatch):
+    monkeypatch.setattr(triton_choice, "DEVICE_TYPE", "cuda")
+    with pretend(triton=usable), mock.patch("irs_torch.solve") as solve:
+        module.exact_rates(irs.Scenario(elements=2).sample(count, seed=0, device="cuda"))
+        assert solve.call_args.args[0].device.type == device
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_right_kernel_passes_where_single_precision_is_coarse(monkeypatch):
+    from irs_torch.kernels.cpu.unrolled import launch as on_cpu
+    from irs_torch.kernels.gpu.unrolled import launch as on_gpu
+
+    monkeypatch.setattr(on_gpu, "run_layers", on_cpu.run_layers)
+    monkeypatch.setattr(on_gpu, "run_layers_back", on_cpu.run_layers_back)
+    hard = irs.Scenario(antennas=1, elements=1024, eve_antennas=8).sample(1, seed=0)
+    assert triton_choice.layers_are_usable(hard)
 
 
 @pytest.mark.slow
@@ -108,9 +147,18 @@ def test_layers_with_right_values_and_wrong_gradients_are_not_used(monkeypatch):
             assert not triton_choice.layers_are_usable(PROBLEM)
 
 
-def test_a_recipe_of_many_shapes_sends_all_but_a_few_to_the_cpu():
+def test_without_triton_training_takes_the_cpus_kernel(monkeypatch):
+    monkeypatch.setattr(triton_choice, "DEVICE_TYPE", "cuda")
     training = module.WarmStartTraining(init="ones", learn_steps=True)
-    with pretend():
+    with pretend(), mock.patch.object(irs.PhaseLayer, "forward", side_effect=AssertionError):
+        history = training._history(training.solver.to("cuda"), PROBLEM.to("cuda"))
+        assert history.device.type == "cuda"
+
+
+def test_a_recipe_of_many_shapes_sends_all_but_a_few_to_the_cpu(monkeypatch):
+    monkeypatch.setattr(triton_choice, "DEVICE_TYPE", "cuda")
+    training = module.WarmStartTraining(init="ones", learn_steps=True)
+    with pretend(triton=True):
         sizes = [(1, 8), (2, 8), (1, 60), (1, 70), (17, 8), (3, 8), (4, 8), (2, 9)]
         problems = [irs.Scenario(antennas=n, elements=k).sample(1, device="cuda") for n, k in sizes]
         on_gpu = [training._for_a_kernel(each).device.type == "cuda" for each in problems]

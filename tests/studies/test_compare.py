@@ -40,3 +40,14 @@ def test_every_row_leaves_out_the_same_samples(methods):
     if "no-irs" in methods:
         expected = irs.solve(problem[:4], "no-irs").rate.mean()
         assert table_of(output)["no-irs"][1] == f"{expected:.4f}"
+
+
+def test_runs_that_are_out_of_iterations_are_counted_among_the_valid():
+    problem = spoiled(irs.Scenario(elements=6).sample(12, seed=0), 3)
+    np.savez("in.npz", **arrays_of(problem), power=10**1.5, noise_bob=10**-7.5)
+    output = run("compare in.npz --max-iterations 9 --methods alternating,no-irs --no-certify")
+    count = int((irs.solve(problem, max_iterations=9).status == irs.Status.MAX_ITERATIONS).sum())
+    assert 0 < count < 11
+    assert 2 * count != 11
+    assert f"alternating ran out of iterations on {count} channels" in output
+    assert "no-irs ran out" not in output

@@ -128,3 +128,34 @@ def test_the_plot_shows_the_table(monkeypatch):
         ]
         np.testing.assert_allclose(line.get_xydata(), expected)
     assert drawn[0].get_xlabel() == "Transmit power (dBW)"
+
+
+@pytest.mark.parametrize(
+    ("model", "draws"),
+    [({}, 3), ({}, None), ({"eves": 2, "leakage": "mean"}, 3), ({"eves": 2}, 3)],
+)
+@pytest.mark.parametrize("nmse", [0, 0.01])
+def test_artificial_noise_is_designed_against_draws_of_eves_error(model, draws, nmse):
+    options = "".join(f" --{name} {value}" for name, value in model.items())
+    options += f" --eve-draws {draws}" if draws else ""
+    line = f"--count 7 -L 3 --seed 5 --max-iterations 3 --nmse {nmse} --dtype complex128"
+    _, rows = sweep(f"{line} --vary eve_nmse=0.2 --methods joint,joint+an {options}")
+    truth = irs.Scenario(elements=3, **model).sample(7, 5, torch.complex128)
+    estimate = irs.estimate_channels(truth, nmse, seed=5)
+    hers = irs.estimate_channels(estimate, 0.2, seed=6 if nmse else 5)
+    estimate = dataclasses.replace(estimate, h_ie=hers.h_ie, h_ae=hers.h_ae)
+    hedged = estimate if model == {"eves": 2} else irs.uncertain_eve(estimate, 0.2, draws or 64, 5)
+    for name, seen in (("joint", estimate), ("joint+an", hedged)):
+        found = irs.solve(seen, "joint", artificial_noise=name != "joint", max_iterations=3, seed=5)
+        assert_rows(rows[name], [found.rate_on(truth)])
+
+
+def test_no_irs_is_scored_without_the_surface_also_from_its_file():
+    found = irs.solve(irs.estimate_channels(TRUTH, 0.1, seed=0), "no-irs")
+    bare = dataclasses.replace(TRUTH, h_ai=torch.zeros(6, 4))
+    expected = plain_objective(bare, found.w, found.theta).clamp_min(0).float()
+    torch.testing.assert_close(found.rate_on(TRUTH), expected)
+    for suffix in ("mat", "csv"):
+        run(f"solve {DRAW} --method no-irs -o out.{suffix}")
+        stored = irs.load_result(f"out.{suffix}").solution
+        torch.testing.assert_close(stored.rate_on(TRUTH), stored.rate)

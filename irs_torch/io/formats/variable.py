@@ -43,7 +43,7 @@ class Variable:
     stacked: bool = False  # whether its first axes are those of a cell, a struct array or a list
     octave: bool = False
     linked: Path | None = None  # another file that holds the data
-    parts: tuple["Variable", ...] = ()  # the real and the imaginary part, if it was joined from two
+    parts: tuple["Variable", ...] = ()  # those that it was made of, such as its two halves
     advice: str = ""  # what to do about content that is not numbers
     untrimmed: "Variable | None" = None  # a text's table with its labels, named ``NAME.all``
     ambiguities: tuple[str, ...] = ()  # about how it was read, for whoever uses it

@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterator, Sequence
 from ...model.fields import POWERS
 from ...model.receivers import RECEIVER_OPTIONS
 from ..formats.variable import NUMBERS, Variable
+from .amplitudes import Amplitudes
 from .catalogue import Catalogue
 from .syntax import FILE_AXES
 from .view import LinkView
@@ -21,6 +22,9 @@ def ambiguities(
     catalogue: Catalogue, views: Sequence[LinkView], guessed: Sequence[LinkView]
 ) -> Iterator[str]:
     """`guessed` are the views that no `--link` describes."""
+    for view in views:
+        if isinstance(view.times, Amplitudes) and view.times.ambiguity:
+            yield view.times.ambiguity
     columns = [view for view in guessed if _is_column(view)]
     if columns:
         names = ", ".join(f"{view.variable.name} {view.variable.shape}" for view in columns)

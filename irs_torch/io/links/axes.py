@@ -4,19 +4,22 @@ import itertools
 from collections.abc import Sequence
 
 from ...model.cascades import antenna_axes
-from ...model.fields import DIRECT_LINKS
 from ...model.receivers import Receivers
 from ..formats.variable import Variable
-from .syntax import CASCADES, FILE_AXES, LinkSpec
+from .batch_axes import has_several_batch_axes
+from .syntax import CASCADES, FILE_AXES, OPTIONAL_LINKS, LinkSpec
 from .view import LinkView
 
 _READINGS_SHOWN = 4
 
 
 def link_fix(name: str) -> str:
-    blocked = f", or --link {name}=none if it is blocked" if name in (*DIRECT_LINKS, "h_ie") else ""
-    no_eve = ", or --eves 0 if there is no Eve" if name == "h_ie" else ""
-    return f"map it with --link {name}=VARIABLE:AXES{blocked}{no_eve}"
+    fix = f"map it with --link {name}=VARIABLE:AXES"
+    if name in OPTIONAL_LINKS:
+        fix += f", or --link {name}=none if it is blocked"
+    if name in ("h_ie", "cascade_eve"):
+        fix += ", or --eves 0 if there is no Eve"
+    return fix
 
 
 def only_reading(
@@ -125,9 +128,15 @@ def _fits(views: Sequence[LinkView]) -> bool:
 
 
 def sizes_of(views: Sequence[LinkView]) -> dict[str, int]:
+    """B, L, N and M. Several batch axes are checked when they are lined up."""
     setters: dict[str, LinkView] = {}
     for view in views:
-        for axis in FILE_AXES[view.name].replace("K", "") + "B" * (view.size("B") != 1):
+        axes = FILE_AXES[view.name].replace("K", "")
+        if "S" in view.labels:
+            axes += "S"
+        if view.size("B") != 1 and not has_several_batch_axes(views):
+            axes += "B"
+        for axis in axes:
             first = setters.setdefault(axis, view)
             if first.size(axis) != view.size(axis):
                 raise ValueError(

@@ -120,7 +120,7 @@ def paired(real: Variable, imag: Variable) -> Variable:
         fetch=partial(_joined, real, imag),
         dtype=np.result_type(real.dtype, imag.dtype, np.complex64),
         streams=real.streams and imag.streams,
-        parts=(real, imag),
+        parts=(real, imag, *real.parts, *imag.parts),
     )
 
 

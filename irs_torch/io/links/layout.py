@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 from ...model.fields import DIRECT_LINKS, LINKS
 from ...model.receivers import PAPERS_RECEIVERS, Receivers
-from ..formats.containers import CELLS
 from ..formats.variable import NOTHING, NUMBERS, Variable
 from .ambiguities import all_real, ambiguities
 from .axes import cascade_axes, link_fix, only_reading, sizes_of
-from .catalogue import CHANNELS_FORMAT, AmbiguousName, Catalogue, paired
-from .syntax import CASCADES, FILE_AXES, LinkSpec, check_size, link_names
-from .view import LinkView, select
+from .catalogue import CHANNELS_FORMAT, AmbiguousName, Catalogue
+from .mapping import counting_the_index, is_octave_value, mapped_view
+from .syntax import CASCADES, FILE_AXES, OPTIONAL_LINKS, LinkSpec, check_size, link_names
+from .view import LinkView
 
 
 class Layout(NamedTuple):
@@ -27,68 +27,109 @@ class Layout(NamedTuple):
 def resolve_links(
     catalogue: Catalogue, prefix: str, given: Iterable[LinkSpec], receivers: Receivers
 ) -> Layout:
-    specs: dict[str, LinkSpec] = {}
-    for spec in given:
-        if specs.setdefault(spec.name, spec) is not spec:
-            raise ValueError(f"the link {spec.name} is given twice; keep one")
-
-    def find(name: str) -> Variable | None:
-        return catalogue.find_paired(name) or catalogue.find_paired(prefix + name)
-
-    cascaded = any(name in specs for name in CASCADES) or (
-        not any(name in specs or find(name) for name in LINKS[:3])
-        and any(find(name) for name in CASCADES)
-    )
-    names = link_names(cascaded)
-    for name in specs.keys() - names:
-        raise ValueError(
-            f"{name} is part of the cascades, which are given too; map one or the other"
-        )
+    """`prefix` leads to the struct or group that holds the links."""
+    specs = specs_by_name(given)
+    names = _names_in_use(catalogue, prefix, specs)
     if not receivers.eves:
         specs |= {name: LinkSpec(name, None) for name in names if "M" in FILE_AXES[name]}
-    zeros = []
-    for name in (each for each in names if each in (*DIRECT_LINKS, "h_ie")):
-        named = specs.get(name)
-        variable = (
-            find(name) if named is None else named.variable and catalogue.find(named.variable)
-        )
-        if variable and not (named and named.imag) and _stands_for_blocked(variable):
-            specs[name] = LinkSpec(name, None)
-            zeros.append(variable)
-    found = {name: find(name) for name in names if name not in specs}
-    absent = [name for name in DIRECT_LINKS if name in found and found[name] is None]
-    standard = {
-        name: catalogue.numbers(prefix + name, link_fix(name), variable)
-        for name, variable in found.items()
-        if name not in absent
-    }
-    blocked = all(
-        spec.variable is None and name not in (*LINKS[:2], *CASCADES)
-        for name, spec in specs.items()
-    )
-    if blocked and _has_many_batch_axes(standard, receivers):
-        return _taken_whole(catalogue, standard, absent)._replace(blocked=zeros)
+    zeros = _saved_as_blocked(catalogue, prefix, names, specs)
+    specs |= {name: LinkSpec(name, None) for name in zeros}
+    unmapped = [name for name in names if name not in specs]
+    standard, absent = _by_standard_names(catalogue, prefix, unmapped)
 
-    mapped = [spec for spec in specs.values() if spec.variable is not None]
-    mapped, recounted = _counting_the_index(catalogue, mapped)
+    only_optional_links_given = all(
+        spec.variable is None and name in OPTIONAL_LINKS for name, spec in specs.items()
+    )
+    if only_optional_links_given and _has_many_batch_axes(standard, receivers):
+        layout = _taken_whole(catalogue, standard, absent)
+    else:
+        mapped = [spec for spec in specs.values() if spec.variable is not None]
+        layout = _with_named_axes(catalogue, mapped, standard, absent, receivers)
+    return layout._replace(blocked=list(zeros.values()))
+
+
+def specs_by_name(given: Iterable[LinkSpec]) -> dict[str, LinkSpec]:
+    specs: dict[str, LinkSpec] = {}
+    for spec in given:
+        if spec.name in specs:
+            raise ValueError(f"the link {spec.name} is given twice; keep one")
+        specs[spec.name] = spec
+    return specs
+
+
+def _find(catalogue: Catalogue, prefix: str, name: str) -> Variable | None:
+    return catalogue.find_paired(name) or catalogue.find_paired(prefix + name)
+
+
+def _names_in_use(catalogue: Catalogue, prefix: str, specs: dict[str, LinkSpec]) -> tuple[str, ...]:
+    """The five links, or the cascades and the direct links."""
+    cascaded = any(name in specs for name in CASCADES)
+    if not cascaded and not any(x in specs or _find(catalogue, prefix, x) for x in LINKS[:3]):
+        cascaded = any(_find(catalogue, prefix, name) for name in CASCADES)
+    names = link_names(cascaded)
+    if surplus := sorted(specs.keys() - names):
+        raise ValueError(
+            f"{surplus[0]} is part of the cascades, which are given too; map one or the other"
+        )
+    return names
+
+
+def _saved_as_blocked(
+    catalogue: Catalogue, prefix: str, names: Sequence[str], specs: dict[str, LinkSpec]
+) -> dict[str, Variable]:
+    """The links whose variable only stands for "blocked"."""
+    zeros = {}
+    for name in (each for each in names if each in OPTIONAL_LINKS):
+        spec = specs.get(name)
+        if spec is None:
+            variable = _find(catalogue, prefix, name)
+        elif spec.variable and not spec.imag:
+            variable = catalogue.find(spec.variable)
+        else:
+            continue
+        if variable and _stands_for_blocked(variable):
+            zeros[name] = variable
+    return zeros
+
+
+def _by_standard_names(
+    catalogue: Catalogue, prefix: str, names: Sequence[str]
+) -> tuple[dict[str, Variable], list[str]]:
+    """The variables that are named like these links, and the direct links that have none."""
+    standard, absent = {}, []
+    for name in names:
+        variable = _find(catalogue, prefix, name)
+        if variable is None and name in DIRECT_LINKS:
+            absent.append(name)
+        else:
+            standard[name] = catalogue.numbers(prefix + name, link_fix(name), variable)
+    return standard, absent
+
+
+def _with_named_axes(
+    catalogue: Catalogue,
+    mapped: list[LinkSpec],
+    standard: dict[str, Variable],
+    absent: list[str],
+    receivers: Receivers,
+) -> Layout:
+    """The axes of `mapped` links are as given, and the others' follow from their shapes."""
+    mapped, recounted = counting_the_index(catalogue, mapped)
     notes = [
         f"{spec.variable} is read with its axes in the order that Octave shows, the reverse of "
         f"what is stored; name it {spec.variable.replace('.value', '')} to confirm that"
         for spec in mapped
-        if spec.variable and _is_octave_value(catalogue, spec)
+        if spec.variable and is_octave_value(catalogue, spec)
     ]
     own_format = set(catalogue.formats) == {CHANNELS_FORMAT}
     try:
-        views = only_reading(
-            [_view(catalogue, spec) for spec in mapped], standard, own_format, receivers
-        )
+        named = [mapped_view(catalogue, spec) for spec in mapped]
+        views = only_reading(named, standard, own_format, receivers)
     except AmbiguousName:
         raise
     except ValueError as error:
-        views, notes = _second_reading(catalogue, mapped, standard, error, bool(notes))
-    return _checked(catalogue, views, views[len(mapped) :], absent, notes + recounted)._replace(
-        blocked=zeros
-    )
+        views, notes = _second_reading(catalogue, mapped, standard, error, octave=bool(notes))
+    return _checked(catalogue, views, views[len(mapped) :], absent, notes + recounted)
 
 
 def _stands_for_blocked(variable: Variable) -> bool:
@@ -97,27 +138,6 @@ def _stands_for_blocked(variable: Variable) -> bool:
     if variable.content != NUMBERS or len(shape) > 2 or max(shape, default=1) > 1:
         return variable.content == NOTHING
     return 0 in shape or not variable.read().any()
-
-
-def _counting_the_index(
-    catalogue: Catalogue, specs: list[LinkSpec]
-) -> tuple[list[LinkSpec], list[str]]:
-    """Links that all pass over a text's first column have counted its index among the columns."""
-    tables = [catalogue.find(spec.variable or "") for spec in specs]
-    specs, notes = list(specs), []
-    for table in dict.fromkeys(filter(None, tables)):
-        whole = table.untrimmed
-        if whole is None or whole.shape != (table.shape[0], table.shape[1] + 1):
-            continue
-        users = [k for k, each in enumerate(tables) if each is table]
-        if all(0 not in select(specs[k].index, whole)[0][1] for k in users):
-            notes.append(
-                f"the first column of {table.path} looks like labels, and each index was taken to "
-                f"count it as column 0; name the variable {whole.name} to confirm that"
-            )
-            for k in users:
-                specs[k] = dataclasses.replace(specs[k], variable=f"{specs[k].variable}.all")
-    return specs, notes
 
 
 def _checked(
@@ -151,43 +171,6 @@ def links_home(catalogue: Catalogue, specs: Iterable[LinkSpec]) -> str:
     return homes.pop() if len(homes) == 1 else ""
 
 
-def _view(catalogue: Catalogue, spec: LinkSpec, stored_order: bool = False) -> LinkView:
-    assert spec.variable is not None
-    name, fix = spec.variable, f"correct the link {spec.name}"
-    if (cells := catalogue.find(name)) and cells.content == CELLS and spec.index:
-        name, spec = _entry_of(cells, spec)
-    found = catalogue.find(name) if spec.imag or "C" in spec.axes else catalogue.find_paired(name)
-    variable = catalogue.numbers(name, fix, found)
-    if spec.imag and spec.imag.lower() != "none":
-        variable = paired(variable, catalogue.numbers(spec.imag, fix))
-    if stored_order and _is_octave_value(catalogue, spec):
-        fetch, shape = variable.fetch, variable.shape[::-1]
-        variable = dataclasses.replace(
-            variable, shape=shape, fetch=lambda index: fetch(index[::-1]).T, matlab=False
-        )
-    times = catalogue.numbers(spec.times, fix) if isinstance(spec.times, str) else spec.times
-    return LinkView.of(spec, variable, times)
-
-
-def _entry_of(cells: Variable, spec: LinkSpec) -> tuple[str, LinkSpec]:
-    """The entry that an index picks among unlike ones, as ``[0, 2]`` or as ``[2]``."""
-    for shape in (cells.shape, tuple(size for size in cells.shape if size != 1)):
-        pairs = list(zip(spec.index, shape, strict=False))
-        if len(pairs) == len(shape) and all(isinstance(k, int) and -n <= k < n for k, n in pairs):
-            numbers = "".join(f".{k % n}" for k, n in pairs if n != 1 and isinstance(k, int))
-            return f"{spec.variable}{numbers}", dataclasses.replace(
-                spec, index=spec.index[len(shape) :]
-            )
-    raise ValueError(f"for {spec.name}, the index must pick one entry of {cells}, counting from 0")
-
-
-def _is_octave_value(catalogue: Catalogue, spec: LinkSpec) -> bool:
-    name = spec.variable or ""
-    return name.endswith(".value") and any(
-        each.octave for each in filter(None, [catalogue.find(name)])
-    )
-
-
 def _second_reading(
     catalogue: Catalogue,
     mapped: list[LinkSpec],
@@ -198,9 +181,8 @@ def _second_reading(
     """Where the plain reading does not fit, one that does; or else `error`."""
     with suppress(ValueError):
         if octave:
-            views = only_reading(
-                [_view(catalogue, spec, True) for spec in mapped], standard, False, PAPERS_RECEIVERS
-            )
+            stored = [mapped_view(catalogue, spec, stored_order=True) for spec in mapped]
+            views = only_reading(stored, standard, False, PAPERS_RECEIVERS)
             return views, [
                 "the axes of Octave's .value fit only in their stored order, and are read so"
             ]

@@ -4,79 +4,164 @@ import json
 import math
 from collections.abc import Mapping
 from contextlib import suppress
-from functools import partial
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ...common.checks import warn
 from ...common.memory import check_memory
 from ...model.fields import Array, as_tensor
-from ...model.units import parse_power
+from ...model.noise import (
+    NOISES,
+    PerReceiver,
+    as_argument,
+    check_eve_can_follow,
+    warn_if_per_receiver,
+)
+from ...model.receivers import Receivers
+from ...model.units import parse_levels
+from ..formats.variable import Variable
+from .batch_axes import placed_in
 from .catalogue import CHANNELS_FORMAT, Catalogue
+from .mapping import mapped_view
+from .syntax import LinkSpec
 
-Watts = float | str | Array | None
-
-
-def read_powers(
-    catalogue: Catalogue,
-    given: Mapping[str, Watts],
-    varied: Mapping[str, float],
-    prefix: str,
-    batch: tuple[int, ...],
-) -> tuple[dict[str, Tensor], bool]:
-    """The three powers, and whether Eve's noise is her own rather than a copy of Bob's.
-
-    A file's may also lie beside the links, after `prefix`. `batch` is the links'.
-    """
-    stored = partial(_stored, catalogue, prefix, batch)
-    values = {name: each for name, each in {**given, **varied}.items() if each is not None}
-    powers = {
-        name: _checked(name, values[name]) if name in values else stored(name)
-        for name in ("power", "noise_bob")
-    }
-    if "noise_eve" in values:
-        return powers | {"noise_eve": _checked("noise_eve", values["noise_eve"])}, True
-    if given.get("noise_bob") is not None:
-        with suppress(ValueError):  # what is overridden need not be readable
-            if _has_own_noise_eve(catalogue, prefix):
-                warn(
-                    f"the noise that was given also replaces noise_eve in {catalogue}, which is "
-                    "not Bob's; give --noise-eve (noise_eve=) to set hers"
-                )
-    elif _has_own_noise_eve(catalogue, prefix):
-        return powers | {"noise_eve": stored("noise_eve")}, True
-    return powers | {"noise_eve": powers["noise_bob"]}, False
+Watts = float | str | Array | PerReceiver | None
 
 
-def _has_own_noise_eve(catalogue: Catalogue, prefix: str) -> bool:
-    if not catalogue.find_beside(prefix, "noise_eve"):
-        return False
-    if not catalogue.find_beside(prefix, "noise_bob"):
-        return True
-    if catalogue.formats == [CHANNELS_FORMAT] and (settings := catalogue.find("settings")):
-        with suppress(KeyError, TypeError, ValueError):
-            drawn = json.loads("".join(settings.read().ravel()))
-            if drawn["scenario" if "scenario" in drawn else "deployment"]["noise_eve"] is not None:
-                return True
-    bob, eve = (_stored(catalogue, prefix, (), name) for name in ("noise_bob", "noise_eve"))
-    return not bob.equal(eve)
+class Power(NamedTuple):
+    watts: Tensor  # (*batch, receivers), where a last axis of 1 stands for all of them
+    sources: tuple[Variable, ...] = ()  # that a `--link` names
+    ambiguity: str | None = None
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return tuple(self.watts.shape[:-1])
+
+    @property
+    def setting(self) -> float | list[float] | str:
+        """For a result's settings."""
+        return "per sample" if self.batch_shape else self.watts.squeeze(0).tolist()
+
+    def argument(self, name: str, draws: slice = slice(None)) -> Tensor | PerReceiver:
+        """As `Problem` takes it."""
+        watts = self.watts[draws] if self.batch_shape else self.watts
+        return watts[..., 0] if name == "power" else PerReceiver(watts)
 
 
-def _stored(catalogue: Catalogue, prefix: str, batch: tuple[int, ...], name: str) -> Tensor:
-    option = "--power 15dBW" if name == "power" else "--noise -90dBm"
-    variable = catalogue.numbers(
-        name, f"give it, as in {option}", catalogue.find_beside(prefix, name)
-    )
-    check_memory(str(variable), 8 * math.prod(variable.shape), f"use {option}")
-    value = variable.read()
-    column = value.shape[:1] == batch == (value.size,)  # goes with its draws, not across them
-    if value.size == 1 or column or (variable.matlab and value.ndim == 2):
-        value = value.squeeze()
-    return _checked(str(variable), value)
+class PowerReader(NamedTuple):
+    """A file's powers may also lie beside the links, after `prefix`. `batch` is the links'."""
+
+    catalogue: Catalogue
+    prefix: str
+    batch: tuple[int, ...]
+    receivers: Receivers
+    has_eve: bool
+
+    def read(
+        self, given: Mapping[str, Watts], varied: Mapping[str, float], specs: Mapping[str, LinkSpec]
+    ) -> tuple[dict[str, Power], bool]:
+        """The three powers, and whether Eve's noise is her own rather than a copy of Bob's."""
+        values = {name: each for name, each in {**given, **varied}.items() if each is not None}
+        if twice := sorted(values.keys() & specs.keys()):
+            raise ValueError(f"{twice[0]} is given both as a value and by --link; keep one")
+        powers = {name: self._given(name, value) for name, value in values.items()}
+        powers |= {name: self._mapped(spec) for name, spec in specs.items()}
+        for name in ("power", "noise_bob"):
+            if name not in powers:
+                powers[name] = self._stored(name)
+        if "noise_eve" in powers:
+            return powers, True
+        if given.get("noise_bob") is not None:
+            with suppress(ValueError):  # what is overridden need not be readable
+                if self._has_own_noise_eve():
+                    warn(
+                        f"the noise that was given also replaces noise_eve in {self.catalogue}, "
+                        "which is not Bob's; give --noise-eve (noise_eve=) to set hers"
+                    )
+        elif self._has_own_noise_eve():
+            return powers | {"noise_eve": self._stored("noise_eve")}, True
+        bobs = powers["noise_bob"].watts
+        check_eve_can_follow(PerReceiver(bobs), self.has_eve)
+        return powers | {"noise_eve": Power(bobs[..., :1])}, False
+
+    def _has_own_noise_eve(self) -> bool:
+        catalogue = self.catalogue
+        if not catalogue.find_beside(self.prefix, "noise_eve"):
+            return False
+        if not catalogue.find_beside(self.prefix, "noise_bob"):
+            return True
+        if catalogue.formats == [CHANNELS_FORMAT] and (settings := catalogue.find("settings")):
+            with suppress(KeyError, TypeError, ValueError):
+                drawn = json.loads("".join(settings.read().ravel()))
+                kind = "scenario" if "scenario" in drawn else "deployment"
+                if drawn[kind]["noise_eve"] is not None:
+                    return True
+        return not self._stored("noise_bob").watts.equal(self._stored("noise_eve").watts)
+
+    def _given(self, name: str, value: Any) -> Power:
+        if isinstance(value, str):
+            value = as_argument(parse_levels(value, name))
+        if isinstance(value, PerReceiver):
+            if name not in NOISES:
+                raise ValueError("power is Alice's total, and no PerReceiver; give their sum")
+            return Power(torch.atleast_1d(_checked(name, value.watts)))
+        watts = _checked(name, value)
+        if name in NOISES:
+            warn_if_per_receiver(name, watts, self.receivers)
+        return Power(watts[..., None])
+
+    def _mapped(self, spec: LinkSpec) -> Power:
+        view = mapped_view(self.catalogue, spec)
+        check_memory(str(view.variable), 8 * view.entries, "give one number")
+        batch = view.batch_shape if view.size("B") > 1 else ()
+        if batch and self.batch:
+            batch = placed_in(self.batch, view)
+        watts = _checked(str(view.variable), view.read().reshape(*batch, -1))
+        return Power(watts, tuple(view.sources))
+
+    def _stored(self, name: str) -> Power:
+        option = "--power 15dBW" if name == "power" else "--noise -90dBm"
+        found = self.catalogue.find_beside(self.prefix, name)
+        variable = self.catalogue.numbers(name, f"give it, as in {option}", found)
+        check_memory(str(variable), 8 * math.prod(variable.shape), f"use {option}")
+        value = variable.read()
+        column = value.shape[:1] == self.batch == (value.size,)  # goes with its draws
+        if value.size == 1 or column or (variable.matlab and value.ndim == 2):
+            value = value.squeeze()
+        watts = _checked(str(variable), value)
+        return Power(watts[..., None], ambiguity=self._doubt(name, variable, watts))
+
+    def _doubt(self, name: str, variable: Variable, watts: Tensor) -> str | None:
+        """Values that are read along the batch, but are as many as the users or the Eves."""
+        option, letter = ("eves", "E") if name == "noise_eve" else ("users", "U")
+        counts = {getattr(self.receivers, option), self._stored_count(option)} - {0, 1}
+        axes = [axis for axis, size in enumerate(watts.shape) if size in counts]
+        if not axes or watts.unique().numel() == 1 or CHANNELS_FORMAT in self.catalogue.formats:
+            return None
+        letters = ["B"] * watts.ndim
+        confirm = f"--link {name}={variable.name}:{''.join(letters)} confirms this reading"
+        letters[axes[-1]] = letter
+        other = f"For one each, add --link {name}={variable.name}:{''.join(letters)}"
+        if name not in NOISES:
+            other = "It is Alice's total power, so for shares give --power their sum"
+        return (
+            f"{variable} has as many values as there are {option}, but was read as one for each "
+            f"draw. {other}; {confirm}"
+        )
+
+    def _stored_count(self, option: str) -> Any:
+        """The file's own, which differs if a link picks some."""
+        with suppress(ValueError):
+            variable = self.catalogue.find_beside(self.prefix, option)
+            if variable and math.prod(variable.shape) == 1:
+                return variable.read().item()
+        return 1
 
 
-def _checked(name: str, value: Watts) -> Tensor:
-    watts = as_tensor(name, parse_power(value, name) if isinstance(value, str) else value)
+def _checked(name: str, value: Any) -> Tensor:
+    watts = as_tensor(name, value)
     if watts.is_complex() or not (watts.isfinite() & (watts > 0)).all():
         raise ValueError(f"{name} must be positive and finite, in watts and not in dB")
     return watts.double()

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,14 @@ from ...model.receivers import PAPERS_RECEIVERS, RECEIVER_OPTIONS, Receivers
 from ..formats.variable import NOTHING, NUMBERS, TEXT, Variable
 from .catalogue import CHANNELS_FORMAT, Catalogue
 from .layout import Layout, resolve_links
+from .mapping import mapped_view
 from .syntax import FILE_AXES, LinkSpec, check_size
 from .view import LinkView
 
 _MOST_ENTRIES = 2**24
 _OF_SEVERAL_USERS = ("fairness", "weights")
+# For each count of receivers: the letter of their rows, their own letter, and what one is called.
+_GROUPS = {"users": ("K", "U", "user"), "eves": ("M", "E", "Eve")}
 
 
 def links_and_receivers(
@@ -27,6 +31,10 @@ def links_and_receivers(
     beside = {k: catalogue.find_beside(prefix, k) for k in RECEIVER_OPTIONS if k not in given}
     stored = {name: each for name, each in beside.items() if each and each.content != NOTHING}
     stated = given | _values({k: x for k, x in stored.items() if k not in _OF_SEVERAL_USERS})
+    named = _named_views(catalogue, specs)
+    for name in _GROUPS:
+        if name in stored and name in stated:
+            stated |= _as_the_axes_say(name, stored[name], stated, named)
     try:
         layout = _layout(catalogue, prefix, specs, stated)
     except ValueError as error:
@@ -51,6 +59,48 @@ def links_and_receivers(
             warn(f"{stored['weights']} is left out, since there is one user; --weights sets that")
     check_receivers(Receivers(**stated).checked())
     return layout, stated
+
+
+def _named_views(catalogue: Catalogue, specs: Sequence[LinkSpec]) -> list[LinkView]:
+    """A link that cannot be read as it stands is left to `resolve_links`."""
+    views = []
+    for spec in specs:
+        if spec.variable is not None:
+            with suppress(ValueError):
+                views.append(mapped_view(catalogue, spec))
+    return views
+
+
+def _as_the_axes_say(
+    name: str, variable: Variable, stated: Mapping[str, Any], views: Sequence[LinkView]
+) -> dict[str, int]:
+    """A stored count of users or Eves describes the whole file, of which a link may take a part."""
+    rows, group, noun = _GROUPS[name]
+    count, views = stated[name], [view for view in views if rows in FILE_AXES[view.name]]
+    for view in views:
+        if group in view.labels:
+            if view.size(group) != count:
+                warn(
+                    f"{variable} is {count}, but {view.name} has {view.size(group)} along {group}, "
+                    f"which counts; --{name} {view.size(group)} confirms that"
+                )
+            return {name: view.size(group)}
+    for view in views if count > 1 else ():
+        if view.picks_one_of(count):
+            warn(
+                f"{variable} is left out, since the index of {view.name} picks one {noun} of "
+                f"{count}; --{name} 1 confirms that, and --{name} {count} divides the rows instead"
+            )
+            if name == "users" and rows in view.labels and "bob_antennas" not in stated:
+                return {name: 1, "bob_antennas": view.size(rows)}
+            return {name: 1}
+        if rows in view.labels and not (name == "users" and "bob_antennas" in stated):
+            warn(
+                f"the axis {rows} of {view.name} is divided among {count} {noun}s, as {variable} "
+                f"says; --{name} {count} confirms that, and --{name} 1 makes them one {noun}'s"
+            )
+            break
+    return {}
 
 
 def check_receivers(receivers: Receivers) -> None:

@@ -1,4 +1,4 @@
-"""Parsing ``NAME=VARIABLE[INDEX]:AXES[:conj][:imag=VARIABLE][:times=AMPLITUDE]``, with no eval."""
+"""Parsing ``NAME=VARIABLE[INDEX]:AXES`` and its options, with no eval."""
 
 import cmath
 import math
@@ -10,14 +10,17 @@ from ...common.checks import check_choice
 from ...model.fields import DIRECT_LINKS, LINK_AXES, LINKS
 from ...model.units import plain_text
 
-Index = tuple[int | slice | EllipsisType, ...]
+Index = tuple[int | slice | EllipsisType | None, ...]
 
 CASCADES = ("cascade_bob", "cascade_eve")
 FILE_AXES = LINK_AXES | dict(zip(CASCADES, ("KLN", "MLN"), strict=True))
-GROUP_AXES = {"K": "U", "M": "E"}  # the users and the Eves, into whom those rows divide
+OPTIONAL_LINKS = (*DIRECT_LINKS, "h_ie", "cascade_eve")  # these may be blocked
+POWER_AXES = {"power": "", "noise_bob": "U", "noise_eve": "E"}
+GROUP_AXES = {"K": "U", "M": "E", "L": "S"}  # the users, Eves and surfaces that those divide into
 MAX_SIZES = {"L": 65_536, "N": 1024, "M": 256, "K": 1024, "U": 64}
 _MEANINGS = {"M": " over all the Eves", "K": " antennas at Bob", "U": " users"}
-_LINK = re.compile(r"([^\[\]:]+)(?:\[([^\[\]]*)\])?\s*:\s*([A-Za-z]*)\s*((?::.*)?)")
+_MEMBER = r"[^\[\]:]+(?:\[[^\[\]]*\])?"
+_LINK = re.compile(rf"({_MEMBER}(?:(?<=\])\s*,{_MEMBER})*)\s*:\s*([A-Za-z]*)\s*((?::.*)?)")
 _INDEXED = re.compile(r"([^\[\]]+)\[([^\[\]]*)\]")
 _INTEGER = re.compile(r"[+-]?\s*[0-9]{1,18}")
 
@@ -25,18 +28,25 @@ _INTEGER = re.compile(r"[+-]?\s*[0-9]{1,18}")
 @dataclass(frozen=True)
 class LinkSpec:
     name: str
-    variable: str | None  # None for a blocked link
+    variable: str | None  # None for a blocked link. Commas part several, which stack
     index: Index = ()
     axes: str = ""
     conjugate: bool = False
     imag: str | None = None  # a variable, or "none"
     times: complex | str | None = None  # an amplitude, or a variable
     times_index: Index = ()
+    times_axes: str | None = None
+    estimated: bool = False  # of a cascade, which then need not share the others' first hop
     one_draw: bool = False  # whether B may stand for the stack of files that this one is in
 
 
 def link_names(cascaded: bool) -> tuple[str, ...]:
     return (*CASCADES, *DIRECT_LINKS) if cascaded else LINKS
+
+
+def axes_of(name: str) -> str:
+    """Those of a link or a power, beside the batch's."""
+    return (FILE_AXES | POWER_AXES)[name]
 
 
 def parse_link(text: str) -> LinkSpec:
@@ -49,46 +59,73 @@ def parse_link(text: str) -> LinkSpec:
             f"the link {text!r} must read NAME=VARIABLE[INDEX]:AXES[:conj] or NAME=none, "
             "as in 'h_ib=H[:,0]:LB:conj'"
         )
-    name, axes = check_choice("a link's name", name.lower(), FILE_AXES), match[3].upper()
-    if "K" in FILE_AXES[name] and "K" not in axes:  # Bob's links may also name their rows M
-        axes = axes.replace("M", "K")
-    allowed = "B" + FILE_AXES[name] + GROUP_AXES.get(FILE_AXES[name][0], "")
-    if len(set(axes)) != len(axes) or not set(axes) <= {*allowed, "C"}:
-        raise ValueError(
-            f"the axes of the link {text!r} must be different letters from "
-            f"{', '.join(sorted(allowed, key='UK'.__contains__))}, or C for the two parts"
-        )
+    name = check_choice("a link's name", name.lower(), FILE_AXES | POWER_AXES)
+    axes = _checked_axes(name, match[2], text)
     try:
-        index = () if match[2] is None else parse_index(match[2])
-        options, times_index = _parse_options(match[4], axes), Index()
-        if indexed := _INDEXED.fullmatch(options.get("times", "")):
-            options["times"], times_index = indexed[1].strip(), parse_index(indexed[2])
+        variable, index = split_index(match[1])
+        options = _parse_options(match[3], name, axes)
+        amplitude, times_index = split_index(options.get("times", ""))
     except ValueError as error:
         raise ValueError(f"in the link {text!r}, {error}") from None
-    times = _amplitude(options["times"], text) if "times" in options else None
+    times_axes = options.get("times_axes")
     return LinkSpec(
         name,
-        match[1].strip(),
+        variable,
         index,
         axes,
-        "conj" in options,
-        options.get("imag"),
-        times,
-        times_index,
+        conjugate="conj" in options,
+        imag=options.get("imag"),
+        times=_amplitude(amplitude, text) if amplitude else None,
+        times_index=times_index,
+        times_axes=None if times_axes is None else _checked_axes(name, times_axes, text),
+        estimated="estimated" in options,
     )
 
 
-def _parse_options(text: str, axes: str) -> dict[str, str]:
+def split_index(text: str) -> tuple[str, Index]:
+    """A variable's name and its index. Where several variables have one each, they keep them."""
+    if indexed := _INDEXED.fullmatch(text.strip()):
+        return indexed[1].strip(), parse_index(indexed[2])
+    return text.strip(), ()
+
+
+def members_of(variable: str) -> list[str]:
+    """Split at each comma that is not inside an index."""
+    return re.split(r",(?![^\[]*\])", variable)
+
+
+def _checked_axes(name: str, letters: str, link: str) -> str:
+    axes, own = letters.upper(), axes_of(name)
+    if "K" in own and "K" not in axes:  # Bob's links may also name their rows M
+        axes = axes.replace("M", "K")
+    allowed = ["B", *own, *(GROUP_AXES[axis] for axis in own if axis in GROUP_AXES)]
+    once = axes.replace("B", "")
+    if len(set(once)) != len(once) or not set(axes) <= {*allowed, "C"}:
+        raise ValueError(
+            f"the axes of the link {link!r} must be different letters from "
+            f"{', '.join(sorted(allowed, key='SUK'.__contains__))}, or C for the two parts; only B "
+            "may repeat"
+        )
+    return axes
+
+
+def _parse_options(text: str, name: str, axes: str) -> dict[str, str]:
     options: dict[str, str] = {}
+    last = ""
     for option in re.split(r":(?![^\[]*\])", text)[1:]:  # but not at a slice's colon
         key, equals, value = (part.strip() for part in option.partition("="))
-        if not (
-            value if key.lower() in ("imag", "times") else key.lower() == "conj" and not equals
-        ):
-            raise ValueError(f":{option} must be :conj, :imag=VARIABLE or :times=AMPLITUDE")
-        if key.lower() in options:
+        key = key.lower()
+        is_flag = not equals and (key == "conj" or (key == "estimated" and name in CASCADES))
+        if last == "times" and not equals and re.fullmatch("[bsuelnkm]+", key):
+            key, value = "times_axes", key
+        elif not (is_flag or (key in ("imag", "times") and value)):
+            raise ValueError(
+                f":{option} must be :conj, :imag=VARIABLE or :times=AMPLITUDE, or on a cascade "
+                ":estimated"
+            )
+        if key in options:
             raise ValueError(f":{key} is given twice; keep one")
-        options[key.lower()] = value
+        options[key], last = value, key
     if "C" in axes and "imag" in options:
         raise ValueError("the axis C and :imag both give the imaginary part; keep one")
     return options
@@ -112,12 +149,15 @@ def _amplitude(text: str, link: str) -> complex | str:
 
 
 def parse_index(text: str) -> Index:
-    """Whole numbers, slices and one ``...``, as Python writes them."""
+    """Whole numbers, slices, None and one ``...``, as Python writes them."""
     complaint = f"the index [{text}] must hold whole numbers, slices such as 1: or ::2, or one ..."
-    entries: list[int | slice | EllipsisType] = []
+    entries: list[int | slice | EllipsisType | None] = []
     for entry in plain_text(text).removesuffix(",").split(","):
         if entry.strip() == "..." and ... not in entries:
             entries.append(...)
+            continue
+        if entry.strip() == "None":
+            entries.append(None)
             continue
         parts = [part.strip() for part in entry.split(":")]
         if len(parts) > 3 or parts == [""] or any(p and not _INTEGER.fullmatch(p) for p in parts):

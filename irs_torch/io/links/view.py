@@ -4,22 +4,23 @@ import itertools
 import math
 import shlex
 from dataclasses import dataclass
-from types import EllipsisType
 
 import numpy as np
 
 from ..formats.variable import Variable, complex_from
-from .syntax import FILE_AXES, GROUP_AXES, Index, LinkSpec
+from .amplitudes import Amplitudes
+from .indexing import Ranges, select, written
+from .syntax import GROUP_AXES, LinkSpec, axes_of
 
 
 @dataclass(frozen=True)
 class LinkView:
     name: str
     variable: Variable
-    ranges: tuple[range, ...]  # the indices taken along each of the variable's axes
+    ranges: Ranges
     labels: str  # each axis's letter, or "." for one of size 1 that is dropped
     spec: LinkSpec
-    times: Variable | complex | None = None
+    times: Amplitudes | complex | None = None
 
     @staticmethod
     def of(
@@ -29,7 +30,7 @@ class LinkView:
         shape = tuple(len(ranges[axis]) for axis in left)
         axes = spec.axes
         if spec.one_draw and len(axes) == len(shape) + 1:
-            axes = axes.replace("B", "")
+            axes = axes.replace("B", "", 1)
         axes = axes[: len(shape)] if variable.matlab else axes
         # Spare axes of size 1 are dropped, provided that every way of doing so agrees.
         ways = {
@@ -44,31 +45,37 @@ class LinkView:
             )
         letters = dict(zip(ways.popitem()[1], axes, strict=True))
         labels = "".join(letters.get(axis, ".") for axis in range(len(ranges)))
-        view = LinkView(spec.name, variable, ranges, labels, spec, times)
+        factor = (
+            Amplitudes.of(spec, times, variable, ranges, labels)
+            if isinstance(times, Variable)
+            else times
+        )
+        view = LinkView(spec.name, variable, ranges, labels, spec, factor)
         if "C" in spec.axes and (view.size("C") != 2 or variable.is_complex):
             raise ValueError(
                 f"for {spec.name}, the axis C must be two real parts; check it in {variable}"
             )
-        if isinstance(times, Variable):
-            view.amplitude_axes(times)
         return view
 
     def option(self, more: str = "", labels: str | None = None) -> str:
         """The `--link` that gives this view, or one like it."""
         axes = [
-            a
-            for a, r in zip(labels or self.labels, self.ranges, strict=True)
-            if a != "." and (a != "B" or len(r) > 1)
+            label
+            for label, taken in zip(labels or self.labels, self.ranges, strict=True)
+            if label != "." and (label != "B" or len(taken) > 1)
         ]
-        index = ",".join(_written(entry) for entry in self.spec.index)
-        text = f"{self.name}={self.variable.name}{f'[{index}]' * bool(index)}:{''.join(axes)}"
-        return "--link " + shlex.quote(text + ":conj" * self.spec.conjugate + more)
+        text = f"{self.name}={self.variable.name}{written(self.spec.index)}:{''.join(axes)}"
+        if self.spec.conjugate:
+            text += ":conj"
+        return "--link " + shlex.quote(text + more)
 
     @property
     def sources(self) -> list[Variable]:
         """Every variable that it reads."""
-        times = [self.times] if isinstance(self.times, Variable) else []
-        return [self.variable, *self.variable.parts, *times]
+        variables = [self.variable]
+        if isinstance(self.times, Amplitudes):
+            variables.append(self.times.variable)
+        return [part for each in variables for part in (each, *each.parts)]
 
     @property
     def is_real(self) -> bool:
@@ -79,102 +86,48 @@ class LinkView:
         return self.spec.imag is not None
 
     def size(self, axis: str) -> int:
-        """1 for an axis that the link does not have. K and M count all the users' or Eves' rows."""
-        own = len(self.ranges[self.labels.index(axis)]) if axis in self.labels else 1
+        """1 for an axis that the link lacks. K, M and L count over all users, Eves or surfaces."""
+        own = math.prod(self._lengths(axis))
         return own * self.size(GROUP_AXES[axis]) if axis in GROUP_AXES else own
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self._lengths("B")
+
+    def _lengths(self, axis: str) -> tuple[int, ...]:
+        pairs = zip(self.labels, self.ranges, strict=True)
+        return tuple(len(taken) for label, taken in pairs if label == axis)
+
+    def picks_one_of(self, count: int) -> bool:
+        """Whether the index takes a single entry from an axis of this length."""
+        pairs = zip(self.variable.shape, self.ranges, strict=True)
+        return any(size == count and len(taken) == 1 for size, taken in pairs)
 
     @property
     def entries(self) -> int:
         return math.prod(map(len, self.ranges))
 
-    def read(self, start: int, stop: int) -> np.ndarray:
-        """``(stop - start, rx, tx)``, or ``(1, rx, tx)`` for a link that the batch shares."""
-        ranges = tuple(
-            each[start:stop] if label == "B" and len(each) > 1 else each
-            for label, each in zip(self.labels, self.ranges, strict=True)
-        )
-        array = self.variable.read(ranges)
-        if isinstance(self.times, Variable):
-            array = array * self._amplitudes(self.times, start, stop)
-        labels, target = self.labels, "B" + FILE_AXES[self.name]
+    def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
+        """``(stop - start, rx, tx)``, or ``(1, rx, tx)`` for a link that the batch shares.
+
+        Several batch axes are read whole, and flattened.
+        """
+        ranges, draws = list(self.ranges), {}
+        if len(self.batch_shape) == 1 and self.size("B") > 1:
+            axis = self.labels.index("B")
+            draws[axis] = slice(start, stop)
+            ranges[axis] = ranges[axis][start:stop]
+        array = self.variable.read(tuple(ranges))
+        if isinstance(self.times, Amplitudes):
+            array = array * self.times.read(self.name, array.ndim, draws)
+        labels, target = self.labels, axes_of(self.name)
         if "C" in labels:
             real, imag = np.split(array, 2, labels.index("C"))
             array = complex_from(real, imag)
-        if self.times is not None and not isinstance(self.times, Variable):
+        if self.times is not None and not isinstance(self.times, Amplitudes):
             array = array * self.times
-        nesting = "".join(GROUP_AXES.get(axis, "") + axis for axis in target)
+        nesting = "B" + "".join(GROUP_AXES.get(axis, "") + axis for axis in target)
         order = sorted(range(array.ndim), key=lambda axis: nesting.find(labels[axis]))
-        count = array.shape[labels.index("B")] if "B" in labels else 1
-        array = array.transpose(order).reshape(count, *map(self.size, target[1:]))
+        count = math.prod(array.shape[axis] for axis in order if labels[axis] == "B")
+        array = array.transpose(order).reshape(count, *map(self.size, target))
         return array.conj() if self.spec.conjugate else array
-
-    def amplitude_axes(self, times: Variable) -> tuple[tuple[range, ...], dict[int, int]]:
-        """The ranges that are taken of `times`, and for those that vary, the variable's axis."""
-        taken, _ = select(self.spec.times_index, times)
-        if not self.spec.times_index and times.shape == self.variable.shape:
-            return self.ranges, {
-                axis: axis for axis, each in enumerate(self.ranges) if len(each) > 1
-            }
-        spread = [axis for axis, each in enumerate(taken) if len(each) > 1]
-        entries = [axis for axis, each in enumerate(self.ranges) if len(each) > 1]
-        for axes in ([], [self.labels.find("B")] * ("B" in self.labels), entries):
-            if [len(taken[axis]) for axis in spread] == [len(self.ranges[axis]) for axis in axes]:
-                return taken, dict(zip(spread, axes, strict=True))
-        raise ValueError(
-            f"for {self.name}, {times} must hold one amplitude, one for each of the link's "
-            f"{self.size('B')} draws, or one for each entry of {self.variable.name}; an index may "
-            f"pick them, as in :times={times.name}[0]"
-        )
-
-    def _amplitudes(self, times: Variable, start: int, stop: int) -> np.ndarray:
-        """Shaped to multiply the variable's entries for those draws."""
-        taken, axes = self.amplitude_axes(times)
-        ranges, shape = list(taken), [1] * len(self.ranges)
-        for own, axis in axes.items():
-            if self.labels[axis] == "B":
-                ranges[own] = ranges[own][start:stop]
-            shape[axis] = len(ranges[own])
-        amplitudes = times.read(tuple(ranges)).reshape(shape)
-        if np.iscomplexobj(amplitudes) or (amplitudes < 0).any():
-            raise ValueError(
-                f"for {self.name}, {times} must hold linear amplitudes, not dB: "
-                "10 ** (gain in dB / 20)"
-            )
-        return amplitudes
-
-
-def _written(entry: int | slice | EllipsisType) -> str:
-    if isinstance(entry, slice):
-        parts = (
-            "" if each is None else str(each) for each in (entry.start, entry.stop, entry.step)
-        )
-        return ":".join(parts).removesuffix(":")
-    return "..." if entry is ... else str(entry)
-
-
-def select(index: Index, variable: Variable) -> tuple[tuple[range, ...], list[int]]:
-    """The range that `index` takes along each axis, and the axes that it leaves."""
-    entries = list(index) if ... in index else [*index, ...]
-    missing = len(variable.shape) - (len(entries) - 1)
-    if missing < 0:
-        raise ValueError(f"the index has {len(entries) - 1} entries, too many for {variable}")
-    at = entries.index(...)
-    entries[at : at + 1] = [slice(None)] * missing
-    ranges, left = [], []
-    for axis, (entry, size) in enumerate(zip(entries, variable.shape, strict=True)):
-        if isinstance(entry, slice):
-            ranges.append(range(size)[entry])
-            left.append(axis)
-            if size and not ranges[-1]:
-                raise ValueError(
-                    f"the index takes nothing from axis {axis} of {variable}, which runs from 0 "
-                    f"to {size - 1}"
-                )
-        elif isinstance(entry, int) and -size <= entry < size:
-            ranges.append(range(entry % size, entry % size + 1))
-        else:
-            raise ValueError(
-                f"the index {entry} is out of range for axis {axis} of {variable}; "
-                f"count from 0 to {size - 1}"
-            )
-    return tuple(ranges), left

@@ -20,9 +20,11 @@ from numba.core.registry import cpu_target
 
 from ...common.tuning import __file__ as tuning_file
 from ...init import light
+from .read_only import read_only_caches
 from .workspace import JIT_OPTIONS
 
 Kernel = Callable[..., int]
+_NOT_COMPILED = ("launch.py", "compiling.py", "read_only.py")
 _LOG = logging.getLogger("irs_torch")
 
 
@@ -39,7 +41,7 @@ def compiled(recipe: Recipe, dtype: np.dtype) -> Kernel:
     # Numba notices edits to one file only, but it does key its cache on closed-over values.
     here, own = Path(__file__).parent, Path(inspect.getfile(recipe.source(0))).parent
     files = {path for folder in (here, here / "simd", own) for path in folder.glob("*.py")}
-    sources = [*sorted(path for path in files if path.name != "launch.py"), Path(tuning_file)]
+    sources = [*sorted(path for path in files if path.name not in _NOT_COMPILED), Path(tuning_file)]
     sources += [Path(light.__file__)] * (recipe.name == "network")
     digest = hashlib.sha256(variant.encode() + b"".join(path.read_bytes() for path in sources))
     fingerprint = int.from_bytes(digest.digest()[:7])
@@ -48,6 +50,13 @@ def compiled(recipe: Recipe, dtype: np.dtype) -> Kernel:
 
     def jit(cache: bool) -> Kernel:
         return njit(nogil=True, cache=cache, **JIT_OPTIONS)(source)
+
+    for folder in read_only_caches(source):
+        kernel: Any = jit(cache=False)
+        kernel._cache = folder
+        with suppress(Exception):  # it is missing, or damaged
+            if recipe.probe(kernel, dtype) == fingerprint:
+                return kernel
 
     notice = _Notice(source, f"{recipe.name.replace('_', '-')} in {dtype.name}")
     with event.install_listener("numba:compile", notice):
@@ -60,7 +69,7 @@ def compiled(recipe: Recipe, dtype: np.dtype) -> Kernel:
                 if recipe.probe(kernel, dtype) == fingerprint:
                     return kernel
             with suppress(OSError):
-                kernel._cache.flush()  # type: ignore[attr-defined]
+                kernel._cache.flush()
         notice.advice = "It cannot be kept on disk; set NUMBA_CACHE_DIR to a writable folder"
         kernel = jit(cache=False)
         recipe.probe(kernel, dtype)

@@ -11,6 +11,7 @@ from ...common.checks import check_device, check_dtype, check_integer, check_num
 from ...common.memory import check_batch_fits
 from ...common.random_numbers import check_seed, resolve_seed
 from ..fields import LINKS, POWERS
+from ..noise import Levels, as_argument, checked_levels
 from ..problem import Problem
 from ..receivers import Receivers
 from .drawing import ROLES, Group, Link
@@ -36,7 +37,7 @@ class Deployment:
     Args:
         frequency: the carrier's, in hertz.
         power: Alice's transmit power in watts.
-        noise_bob: the noise power at each user's antennas, in watts.
+        noise_bob: the noise power at each user's antennas, in watts: one, or a list of each one's.
         noise_eve: the same at each Eve's; `noise_bob` by default.
         alice: the sender, a `Node`.
         surfaces: any number of nodes, whose elements join along L. Nothing is reflected twice.
@@ -64,8 +65,8 @@ class Deployment:
 
     frequency: float
     power: float
-    noise_bob: float
-    noise_eve: float | None = None
+    noise_bob: Levels
+    noise_eve: Levels | None = None
     alice: Node
     surfaces: Sequence[Node] = ()
     bobs: Sequence[Node]
@@ -85,8 +86,7 @@ class Deployment:
                 f"frequency must be in hertz, from {_LOWEST_FREQUENCY:g} to "
                 f"{_HIGHEST_FREQUENCY:g}, got {self.frequency:g}; write 3.5 GHz as 3.5e9"
             )
-        for name in POWERS[: 2 if self.noise_eve is None else 3]:
-            check_number(f"{name}, in watts,", getattr(self, name), positive=True)
+        check_number("power, in watts,", self.power, positive=True)
         if not isinstance(self.alice, Node):
             raise TypeError(f"alice must be one Node, got {self.alice!r:.60}")
         for role in ("surfaces", "bobs", "eves"):
@@ -94,7 +94,10 @@ class Deployment:
         for link in LINKS:
             if not isinstance(given := getattr(self, link), Propagation | None):
                 raise TypeError(f"{link} must be a Propagation, or None to block it, got {given!r}")
-        object.__setattr__(self, "weights", receivers_of(self).checked().weights)
+        receivers = receivers_of(self).checked()
+        object.__setattr__(self, "weights", receivers.weights)
+        for name, levels in checked_levels(self, receivers).items():
+            object.__setattr__(self, name, levels)
         open_links = [link for link in LINKS if getattr(self, link) is not None]
         check_placement(nodes_of(self), open_links)
 
@@ -138,7 +141,7 @@ class Deployment:
         sizes = {letter: max(1, sum(group.sizes)) for letter, group in groups.items()}
         entries = sum(sizes[link[3]] * sizes[link[2]] for link in LINKS)
         check_batch_fits(torch.Size([count]), 2 * entries * dtype.itemsize, torch.device("cpu"))
-        given: dict[str, Any] = {name: getattr(self, name) for name in POWERS}
+        given: dict[str, Any] = {name: as_argument(getattr(self, name)) for name in POWERS}
         for stream, link in enumerate(LINKS):
             to, source, propagation = groups[link[3]], groups[link[2]], getattr(self, link)
             if propagation is None or not (to.nodes and source.nodes):
@@ -147,6 +150,8 @@ class Deployment:
             else:
                 drawn = Link(to, source, propagation, stream).draw(first, count, dtype)
                 given[link] = drawn.to(device)
+        if self.noise_eve is None and isinstance(self.noise_bob, tuple):
+            given["noise_eve"] = self.noise_bob[0]  # they are all the same, or there is no Eve
         return Problem(**given, **receivers.for_a_problem())
 
     def positions(self, count: int, seed: int, *, first: int = 0) -> Positions:

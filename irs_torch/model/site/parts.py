@@ -11,6 +11,7 @@ from torch import Tensor
 from ...common.checks import check_flag, check_integer, check_number
 
 Vector = Sequence[float | Tensor] | Tensor
+ROUNDING = 1e-6  # in radians. cos 90° is 6e-17 in double precision, and -4e-8 in single
 
 
 @dataclass(frozen=True)
@@ -113,9 +114,17 @@ def as_point(vector: Vector) -> Tensor:
     )
 
 
+def facing_of(node: Node) -> Tensor:
+    """Exactly vertical where it nearly is, or rounding would choose the rows' direction."""
+    facing = as_point(node.facing)
+    if facing[:2].norm() <= ROUNDING * facing[2].abs():
+        return facing * facing.new_tensor([0, 0, 1])
+    return facing
+
+
 def element_offsets(node: Node) -> Tensor:
     """From the centre, in wavelengths, ``(elements, 3)``."""
-    normal = as_point(node.facing)
+    normal = facing_of(node)
     normal, (x_axis, _, z_axis) = normal / normal.norm(), torch.eye(3, device="cpu").double()
     along = torch.linalg.cross(z_axis, normal)
     along = along / along.norm() if along.any() else x_axis  # on a ceiling, rows run along x

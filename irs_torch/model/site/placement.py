@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ...common.checks import warn
 from .drawing import ROLES
-from .parts import Node, as_point
+from .parts import ROUNDING, Node, as_point, facing_of
 
 Nodes = Mapping[str, Sequence[Node]]  # by role
 
@@ -35,7 +35,9 @@ def ends_of(link: str, everyone: Sequence[Placed]) -> Iterator[tuple[Placed, ...
 def check_placement(nodes: Nodes, open_links: Sequence[str]) -> None:
     everyone = placed(nodes)
     for one, other in itertools.combinations(everyone, 2):
-        if one.position == other.position and not (one.node.radius or other.node.radius):
+        both_listen = {one.role, other.role} <= {"bobs", "eves"}  # no link joins those
+        moving = one.node.radius or other.node.radius
+        if one.position == other.position and not (both_listen or moving):
             raise ValueError(
                 f"{one.name} and {other.name} coincide at {tuple(one.position)}; move one, or give "
                 "it a radius"
@@ -57,10 +59,11 @@ def _warn_if_they_can_meet(one: Placed, other: Placed) -> None:
 
 
 def _warn_if_behind(surface: Placed, other: Placed) -> None:
-    facing = as_point(surface.node.facing).tolist()
+    facing = facing_of(surface.node).tolist()
     ahead = sum(
         n * (x - y) for n, x, y in zip(facing, other.position, surface.position, strict=True)
     )
+    ahead += ROUNDING * math.hypot(*facing) * math.dist(other.position, surface.position)
     if ahead < (surface.node.radius + other.node.radius) * math.hypot(*facing[:2]):
         warn(
             f"{other.name} {'is' if ahead < 0 else 'can move'} behind {surface.name}, which faces "

@@ -7,12 +7,14 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from ...common.checks import warn
 from ..fields import LINKS, POWERS
-from ..units import parse_frequency, parse_power, parse_ratio, plain_text
+from ..units import parse_frequency, parse_levels, parse_ratio, plain_text
 from .deployment import Deployment
 
 WORDS = ("leakage", "fairness", "correlated")  # every other setting is a number
 _TRUTHS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+_PER_RECEIVER = {"weights": "bobs", "noise_bob": "bobs", "noise_eve": "eves"}
 _SUFFIXES = {"position": "m", "radius": "m", "reference_gain_db": "db"}
 
 
@@ -29,7 +31,7 @@ def kind_of(name: str) -> str:
 def parse_setting(name: str, text: str) -> Any:
     kind, plain = kind_of(name), plain_text(text).lower()
     if kind in POWERS:
-        return parse_power(text, name)
+        return parse_levels(text, name)
     if kind == "frequency":
         return parse_frequency(text, name)
     if kind == "rician_factor":
@@ -56,12 +58,36 @@ def with_settings(site: Deployment, changes: Mapping[str, Any]) -> Deployment:
     fields = {field.name: getattr(site, field.name) for field in dataclasses.fields(site)}
     for name, value in changes.items():
         key, *rest = steps_of(name)
-        if key == "weights" and rest and fields[key] is None:
-            fields[key] = (1.0,) * len(site.bobs)
-        whole = key == "weights" and not rest
-        old = fields[check_key(key, fields, "")]
-        fields[key] = value if whole else _changed(old, rest, value, key)
+        check_key(key, fields, "")
+        if key not in _PER_RECEIVER:
+            fields[key] = _changed(fields[key], rest, value, key)
+        elif rest:
+            fields[key] = _changed(_spelled_out(fields, key), rest, value, key)
+        else:
+            fields[key] = value
     return Deployment(**fields)
+
+
+def _spelled_out(fields: Mapping[str, Any], key: str) -> tuple[float, ...]:
+    """A value for each user or Eve, where one value or a default may stand for all."""
+    if isinstance(fields[key], tuple):
+        return tuple(fields[key])
+    if key == "weights":
+        return (1.0,) * len(fields["bobs"])
+    shared = fields[key] or _spelled_out(fields, "noise_bob")[0]
+    return (shared,) * len(fields[_PER_RECEIVER[key]])
+
+
+def given_noise(site: Deployment, powers: Mapping[str, Any]) -> dict[str, Any]:
+    """`powers` as changes to a site. As for a file, ``--noise`` is Eve's too."""
+    if "noise_bob" not in powers or "noise_eve" in powers:
+        return dict(powers)
+    if site.noise_eve not in (None, site.noise_bob):
+        warn(
+            "the noise that was given also replaces the site's noise_eve, which is not Bob's; "
+            "give --noise-eve to set hers"
+        )
+    return {**powers, "noise_eve": None}
 
 
 def _changed(old: Any, steps: list[str], value: Any, place: str) -> Any:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import numpy as np
+import torch
 from torch import Tensor
 from torch.utils._pytree import keystr, tree_flatten_with_path, tree_map
 
@@ -38,6 +39,18 @@ def _sizes(name: str, nest: Any) -> Iterator[tuple[str, int]]:
             yield from ((place, size) for size in leaf.batch_shape[:1])
         elif isinstance(leaf, Tensor | np.ndarray):
             yield from ((place, size) for size in leaf.shape[:1])
+
+
+def common_device(nest: Any) -> torch.device:
+    """That of the first tensor that is off the CPU, or else the CPU."""
+    devices = []
+
+    def note(tensor: Tensor, _: bool) -> Tensor:
+        devices.append(tensor.device)
+        return tensor
+
+    map_tensors(note, nest)
+    return next((each for each in devices if each.type != "cpu"), torch.device("cpu"))
 
 
 def samples_of(nest: T, samples: Tensor) -> T:

@@ -19,7 +19,7 @@ from ...model.fields import Array
 from ...model.solution import Status
 from ..loop import choose
 from ..options import OPTIONS, Options
-from .batching import batch_size, map_tensors, samples_of
+from .batching import batch_size, common_device, map_tensors, samples_of
 from .climb import Climb
 from .diagnosis import check_gradients, with_independent_samples
 from .task import Block, Function, Task, pack
@@ -89,6 +89,7 @@ def maximise(
         objective: torch code, called as ``objective(data, **variables)``, that gives ``(B,)``.
         variables: by name, each a `Phasors`, `PowerLimited`, `Interval` or other `Variable`, or a
             tensor of free entries. Their starts have the batch first, and set the precision.
+            They move to the device of `data`.
         data: a `Problem`, or any nest of problems and tensors, batch first. A tensor that all
             samples share has no axes, or a first axis of 1.
         constraints: called like the objective. It gives ``(B, k)`` numbers that must not be
@@ -145,9 +146,10 @@ def _task_and_start(
             )
         variables[name] = each if isinstance(each, Variable) else Free(each)
     count = batch_size(data=data, variables=variables)
-    device = next(iter(variables.values())).start.device
+    device = common_device((data, variables))
 
     def usable(tensor: Tensor, _: bool) -> Tensor:
+        tensor = tensor.to(device)
         return tensor.clone() if tensor.is_inference() else tensor  # autograd cannot keep those
 
     everyone = torch.arange(count, device=device)

@@ -73,7 +73,8 @@ class Phasors(Variable):
 
     def __init__(self, start: Array) -> None:
         super().__init__(start)
-        warn_of_angles("the start of Phasors", self.start)
+        if not self.start.is_complex():  # `maximise` waits for a GPU anyway, so its values are read
+            warn_of_angles("the start of Phasors", self.start.cpu())
         self.start = self.start + 0j
 
     def encode(self) -> Tensor:

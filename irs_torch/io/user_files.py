@@ -1,0 +1,105 @@
+"""Files that each hold one user, Eve or surface, and so are no draws of a batch."""
+
+import math
+import shlex
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from .file_source import FileSource
+from .formats.variable import NUMBERS, TEXT, Variable
+from .links.catalogue import AmbiguousName, Catalogue
+from .links.indexing import written
+from .links.syntax import FILE_AXES, LinkSpec, members_of, split_index
+from .links.view import LinkView
+
+_MOST_COMPARED = 2**24  # entries
+_GROUPS = {"U": "user", "E": "Eve", "S": "surface"}
+_FILES_SHOWN = 8
+
+
+def side_by_side(catalogue: Catalogue, specs: Sequence[LinkSpec]) -> Catalogue | None:
+    """If a link lists the same variable of several files, those files without their copies.
+
+    What they all repeat, such as the first hop or the power, then has a single meaning.
+    """
+    listed = [_listed(catalogue, spec) for spec in specs]
+    across = [each for each in listed if len(each) > 1 and len({x.name for x in each}) == 1]
+    paths = list(dict.fromkeys(variable.path for each in across for variable in each))
+    if len(paths) < 2:
+        return None
+    named = {variable for each in listed for variable in each}
+    originals = {each.name: each for each in catalogue.files[paths[0]]}
+    files = dict(catalogue.files)
+    for path in paths[1:]:
+        files[path] = [
+            each
+            for each in files[path]
+            if each in named or not _is_copy(each, originals.get(each.name))
+        ]
+    return Catalogue(files)
+
+
+def _listed(catalogue: Catalogue, spec: LinkSpec) -> list[Variable]:
+    found = []
+    for member in members_of(spec.variable or ""):
+        with suppress(AmbiguousName):
+            found.append(catalogue.find(split_index(member)[0]))
+    return [each for each in found if each is not None]
+
+
+def _is_copy(variable: Variable, original: Variable | None) -> bool:
+    if original is None or (variable.shape, variable.content) != (original.shape, original.content):
+        return False
+    if variable.content not in (NUMBERS, TEXT) or math.prod(variable.shape) > _MOST_COMPARED:
+        return False
+    return np.array_equal(variable.read(), original.read())
+
+
+def doubt_of_stacking(parts: Sequence[FileSource]) -> str | None:
+    """Why files that were stacked as draws may be a user, an Eve or a surface each."""
+    if len(parts) < 2:
+        return None
+    for letter, noun in _GROUPS.items():
+        views = [view for view in parts[0].views if letter in view.spec.axes]
+        if views and all(view.size(letter) == 1 for view in views):
+            reason = f"each has only one along {letter}"
+            return _doubt(parts, views, letter, noun, reason) + f"; to confirm, leave {letter} out"
+    if _repeat_their_first_hop(*parts[:2]):
+        views = [view for view in parts[0].views if "K" in FILE_AXES[view.name]]
+        return _doubt(parts, views, "U", "user", "they hold the same draws of h_ai")
+    return None
+
+
+def _repeat_their_first_hop(first: FileSource, second: FileSource) -> bool:
+    """Whether `h_ai` changes from draw to draw, but not from file to file as Bob's links do."""
+    if min(first.count, second.count) < 2 or first.drawn:
+        return False
+    one, other = first.read(0, 2), second.read(0, 2)
+    changes = not one.h_ai[0].equal(one.h_ai[1])
+    return changes and one.h_ai.equal(other.h_ai) and not one.h_ib.equal(other.h_ib)
+
+
+def _doubt(
+    parts: Sequence[FileSource], views: Sequence[LinkView], letter: str, noun: str, reason: str
+) -> str:
+    options = []
+    for view in views:
+        alike = [x for part in parts[:_FILES_SHOWN] for x in part.views if x.name == view.name]
+        members = [_full_name(each.variable) + written(each.spec.index) for each in alike]
+        if len(parts) > _FILES_SHOWN:
+            members.append("...")
+        axes = letter + view.labels.replace(letter, "").replace(".", "")
+        text = f"{view.name}={','.join(members)}:{axes}{':conj' if view.spec.conjugate else ''}"
+        options.append(f"--link {shlex.quote(text)}")
+    return (
+        f"{len(parts)} files were read as further draws, but {reason}. If each is one {noun}'s, "
+        f"give {' '.join(options)}"
+    )
+
+
+def _full_name(variable: Variable) -> str:
+    stem = variable.path.stem
+    is_named_after_its_file = variable.path.suffix.lower() == ".npy" or variable.untrimmed
+    return stem if is_named_after_its_file else f"{stem}.{variable.name}"
