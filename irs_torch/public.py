@@ -17,11 +17,11 @@ from .model.site.parts import Node, Propagation
 from .model.solution import Solution, Status
 from .model.units import dbm_to_watts, dbw_to_watts, watts_to_dbm, watts_to_dbw
 from .solvers.bound import upper_bound
-from .solvers.general.maximise import Optimum, maximise
-from .solvers.general.variables import Interval, Phasors, PowerLimited, Variable
-from .solvers.graphed import GraphedSolver
+from .solvers.maximise.optimum import Optimum, maximise
+from .solvers.maximise.variables import Interval, Phasors, PowerLimited, Variable
 from .solvers.solve import solve
-from .solvers.unrolled import UnrolledSolver
+from .solvers.unrolled.graphed import GraphedSolver
+from .solvers.unrolled.solver import UnrolledSolver
 
 __all__ = [
     "BeamformerLayer",

@@ -197,7 +197,7 @@ def pretend(free=15 * 2**30, triton=False, **memory):
         mock.patch.multiple(torch.cuda, **patches, **dict.fromkeys(ignored, nothing)),
         # On a CUDA build of torch, optimisers would ask the real driver about graph capture.
         mock.patch("torch.accelerator.current_accelerator", return_value=None),
-        mock.patch("irs_torch.solvers.triton_choice._is_proven", return_value=triton),
+        mock.patch("irs_torch.solvers.shared.triton_proof.is_proven_at", return_value=triton),
         _Rules(gpu),
     ):
         yield gpu

@@ -125,8 +125,8 @@ def plain_objective(problem, w, theta):
     w, theta = (each.to(torch.complex128).numpy(force=True) for each in (w, theta))
 
     def capacity(reflected, direct, noise):
-        heard = (reflected * theta[:, None] @ h_ai + direct) @ w[..., None]
-        snr = heard @ heard.conj().mT / noise[:, None, None]
+        received = (reflected * theta[:, None] @ h_ai + direct) @ w[..., None]
+        snr = received @ received.conj().mT / noise[:, None, None]
         return np.linalg.slogdet(np.eye(snr.shape[-1]) + snr)[1] / np.log(2)
 
     return torch.from_numpy(capacity(h_ib, h_ab, bob) - capacity(h_ie, h_ae, eve))
@@ -143,11 +143,11 @@ def plain_user_rates(problem, precoder, theta, jamming=None):
     sent = sum(messages) + noise @ noise.conj().T
 
     def rate(channel, message, floor):
-        heard, drowned = (
+        received, interference = (
             channel @ x @ channel.conj().T + floor * np.eye(len(channel))
             for x in (sent, sent - message)
         )
-        return np.log2(np.linalg.det(heard).real / np.linalg.det(drowned).real)
+        return np.log2(np.linalg.det(received).real / np.linalg.det(interference).real)
 
     users = np.split(h_ib @ reflected + h_ab, problem.users)
     eves = np.split(h_ie @ reflected + h_ae, problem.eves)

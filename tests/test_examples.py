@@ -13,7 +13,7 @@ from nbclient import NotebookClient
 
 import irs_torch as irs
 
-from .support import ROOT, functions_of, run_example
+from .support import ROOT, functions_of, run, run_example
 
 EXAMPLES = ROOT / "docs/examples"
 
@@ -64,7 +64,14 @@ def test_uncertain_eve(folder):
     names = run_example("uncertain_eve.py")
     trusting, hedging, jamming = (rate.mean() for rate in names["achieved"].values())
     assert jamming > max(hedging, trusting) + 2
-    assert names["designs"]["trust the estimate"].rate.mean() > trusting + 2
+    assert names["solutions"]["trust the estimate"].rate.mean() > trusting + 2
+
+
+def test_own_method(folder, monkeypatch):
+    rates = {name: rate.mean() for name, rate in run_example("own_method.py")["rates"].items()}
+    assert rates["random"] + 1 < rates["aligned"] < rates["quasi-newton"]
+    monkeypatch.chdir(EXAMPLES)
+    assert "own_method:aligned" in run("compare --count 4 --methods own_method:aligned")
 
 
 def means(names):
@@ -98,9 +105,12 @@ def test_active_surface_on_a_peers_channels(data):
     found = functions_of("active_surface.py").design(problem, 0.1, 1e-10, max_iterations=190)
     theta, precoder = (each.numpy() for each in found.variables.values())
     h_ai, h_ib, h_ab = (getattr(problem, name).numpy() for name in ("h_ai", "h_ib", "h_ab"))
-    heard = abs((h_ib * theta[:, None] @ h_ai + h_ab) @ precoder) ** 2
-    wanted, noise = heard.diagonal(0, 1, 2), 1e-10 * (1 + (abs(h_ib * theta[:, None]) ** 2).sum(2))
-    assert np.log2(1 + wanted / (heard.sum(2) - wanted + noise)).sum(1).mean() > 39
+    received = abs((h_ib * theta[:, None] @ h_ai + h_ab) @ precoder) ** 2
+    wanted, noise = (
+        received.diagonal(0, 1, 2),
+        1e-10 * (1 + (abs(h_ib * theta[:, None]) ** 2).sum(2)),
+    )
+    assert np.log2(1 + wanted / (received.sum(2) - wanted + noise)).sum(1).mean() > 39
     drawn = (abs(theta) ** 2 * ((abs(h_ai @ precoder) ** 2).sum(2) + 1e-10)).sum(1)
     assert drawn.max() < 0.101
 
@@ -121,8 +131,10 @@ def test_star_surface_against_scipy():
         def loss(x, h_ai=h_ai, h_ib=h_ib, h_ab=h_ab):
             thetas = np.exp(1j * x[:6].reshape(2, 3)) * [np.cos(x[6:9]), np.sin(x[6:9])]
             precoder = x[9:].view(complex).reshape(2, 2) / np.linalg.norm(x[9:])
-            heard = 1e9 * abs((h_ib * thetas @ h_ai + h_ab) @ precoder) ** 2
-            return -np.log2((1 + heard.sum(1)) / (1 + heard.sum(1) - heard.diagonal())).sum()
+            received = 1e9 * abs((h_ib * thetas @ h_ai + h_ab) @ precoder) ** 2
+            return -np.log2(
+                (1 + received.sum(1)) / (1 + received.sum(1) - received.diagonal())
+            ).sum()
 
         runs = (scipy.optimize.minimize(loss, rng.normal(size=17), tol=1e-3) for _ in range(6))
         assert ours == pytest.approx(-min(each.fun for each in runs), abs=0.01)

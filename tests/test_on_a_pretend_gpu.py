@@ -11,9 +11,11 @@ import irs_torch as irs
 from irs_torch.benchmarks import device_check
 from irs_torch.layers import phase
 from irs_torch.model.problem import with_tensors
-from irs_torch.solvers import chunking
+from irs_torch.model.receivers import Receivers
 from irs_torch.solvers.bound import search
-from irs_torch.solvers.methods import METHODS
+from irs_torch.solvers.methods.table import METHODS, method_for
+from irs_torch.solvers.shared import chunking
+from irs_torch.solvers.shared.options import Options
 
 from .pretend_cuda import pretend
 from .support import FORMATS, ROOT, SLOW, run, run_example, spoiled, table_of
@@ -23,7 +25,7 @@ pytestmark = [
     pytest.mark.skipif(torch.cuda.is_available(), reason="there is a real GPU"),
 ]
 PAPER = spoiled(irs.Scenario(elements=3, eve_antennas=2).sample(3, 0, torch.complex128))
-WIDER = spoiled(irs.Scenario(elements=3, bob_antennas=2, eves=2).sample(3, 0, torch.complex128))
+SEVERAL = spoiled(irs.Scenario(elements=3, bob_antennas=2, eves=2).sample(3, 0, torch.complex128))
 
 
 @pytest.mark.parametrize(
@@ -42,17 +44,21 @@ def test_the_pretence_catches_planted_faults(fault):
 
 
 def solver_cases():
-    for method, row in METHODS.items():
+    for method, entry in METHODS.items():
         if method == "sdr" and not importlib.util.find_spec("cvxpy"):
             continue
-        short = {"max_iterations": 2} if "max_iterations" in row.papers.takes else {}
+        takes = method_for(method, PAPER, Options()).takes
+        short = {"max_iterations": 2} if "max_iterations" in takes else {}
         wanted = {"starts": 5, "phase_bits": 1, "init": "learned"}
         yield method, PAPER, short
-        if not row.slow:
-            yield method, PAPER, short | {k: v for k, v in wanted.items() if k in row.papers.takes}
-        if row.wider:
+        if not entry.one_by_one:
+            yield method, PAPER, short | {k: v for k, v in wanted.items() if k in takes}
+        if entry.covers(Receivers.of(SEVERAL)):
+            takes = method_for(method, SEVERAL, Options()).takes
             wanted = {"starts": 2, "phase_bits": 1, "artificial_noise": True, "max_iterations": 2}
-            yield method, WIDER, {k: v for k, v in wanted.items() if k in row.wider.takes}
+            yield method, SEVERAL, {k: v for k, v in wanted.items() if k in takes}
+    yield (lambda problem: problem.h_ib[:, 0].sgn()), PAPER, {}
+    yield (lambda problem: (problem.h_ib[:, 0].sgn(), problem.h_ab.mH)), SEVERAL, {}
 
 
 @pytest.mark.parametrize(("method", "problem", "options"), list(solver_cases()))
@@ -74,7 +80,7 @@ def test_the_bound_and_the_gradients_give_the_cpus_answers():
     def answers(device):
         power = torch.tensor(30.0, dtype=torch.float64, device=device, requires_grad=True)
         found = [irs.upper_bound(close.to(device))]
-        for problem, method in ((PAPER, "quasi-newton"), (WIDER, "joint")):
+        for problem, method in ((PAPER, "quasi-newton"), (SEVERAL, "joint")):
             moved = problem.to(device)
             moved = with_tensors(moved, (*moved.tensors[:5], power, *moved.tensors[6:]))
             found += torch.autograd.grad(irs.solve(moved, method, tol=1e-9).rate.nansum(), power)
@@ -128,9 +134,9 @@ def test_the_device_check_passes_and_covers_streams_discrete_phases_and_training
     monkeypatch.setattr(phase, "_TRIALS_ON_CPU", phase._TRIALS_ELSEWHERE)
     monkeypatch.setattr(device_check, "GraphedSolver", lambda model, _: model)
     with pretend():
-        verdicts = list(device_check.device_verdicts(torch.device("cuda"), "torch", count=2))
-    assert [each for each in verdicts if not each.difference <= device_check.TOLERANCE] == []
-    assert {"several streams", "discrete phases", "training step"} < {v.path for v in verdicts}
+        agreements = list(device_check.device_agreements(torch.device("cuda"), "torch", count=2))
+    assert [each for each in agreements if not each.difference <= device_check.TOLERANCE] == []
+    assert {"several streams", "discrete phases", "training step"} < {v.path for v in agreements}
 
 
 def test_training_runs_and_resumes_on_the_cpu():
@@ -201,7 +207,7 @@ def test_a_chunk_is_halved_when_memory_runs_out():
     [
         lambda: irs.Scenario(rician_factor=2).sample(2, 0).h_ai,
         lambda: irs.solve(PAPER, phase_bits=2, starts=5, init="learned").theta,
-        lambda: irs.solve(WIDER, "joint", phase_bits=1, artificial_noise=True).theta,
+        lambda: irs.solve(SEVERAL, "joint", phase_bits=1, artificial_noise=True).theta,
         lambda: irs.upper_bound(irs.estimate_channels(PAPER, 0.1, 0)),
         *(
             lambda method=method: irs.solve(PAPER[:1], method, seed=0).rate
@@ -246,7 +252,7 @@ def test_a_graph_is_captured_with_the_steps_on_its_device(monkeypatch):
         assert {each.device.type for each in model.parameters()} == {"cuda"}
         return None, solution
 
-    monkeypatch.setattr("irs_torch.solvers.graphed._capture", capture)
+    monkeypatch.setattr("irs_torch.solvers.unrolled.graphed._capture", capture)
     model = irs.UnrolledSolver.load(FORMATS / "run_v3/warm_start.safetensors")
     with pretend() as gpu:
         irs.GraphedSolver(model, PAPER.to("cuda"))

@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import importlib.util
 import os
 import re
@@ -62,25 +63,55 @@ LAYERS += [
 ]
 
 
-def test_no_import_points_upward():
-    def height(module):
-        part = [*module.split("."), ""][1]
-        return LAYERS.index(part) if part in LAYERS else -1
-
-    upward, seen = [], 0
+def imports():
+    """For each of our modules, those that it imports, also inside a function."""
+    paths = {}
     for path in (*ROOT.glob("irs_torch/**/*.py"), *ROOT.glob("train/*.py")):
-        module = ".".join(("irs_torch", *path.relative_to(ROOT).with_suffix("").parts))
-        module = module.replace("irs_torch.irs_torch", "irs_torch")
+        parts = path.relative_to(ROOT).with_suffix("").parts
+        paths[".".join(parts if parts[0] == "irs_torch" else ("irs_torch", *parts))] = path
+
+    def module_of(name):
+        candidates = name, f"{name}.__init__", (parent := name.rpartition(".")[0])
+        return next(x for x in (*candidates, f"{parent}.__init__") if x in paths)
+
+    found = {}
+    for module, path in paths.items():
+        names = []
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            names = [each.name for each in node.names] if isinstance(node, ast.Import) else []
-            if isinstance(node, ast.ImportFrom):
+            if isinstance(node, ast.Import):
+                names += [each.name for each in node.names]
+            elif isinstance(node, ast.ImportFrom):
                 base = "." * node.level + (node.module or "")
                 base = importlib.util.resolve_name(base, module.rpartition(".")[0])
-                names = [f"{base}.{each.name}" for each in node.names]
-            ours = [name for name in names if name.startswith("irs_torch")]
-            upward += [(module, name) for name in ours if height(name) > height(module)]
-            seen += len(ours)
-    assert (upward, seen > 300) == ([], True)
+                names += [f"{base}.{each.name}" for each in node.names]
+        found[module] = {module_of(name) for name in names if name.startswith("irs_torch")}
+    assert sum(map(len, found.values())) > 300
+    return found
+
+
+def test_no_import_points_upward():
+    def height(module):
+        part = module.split(".")[1]
+        return LAYERS.index(part) if part in LAYERS else -1
+
+    upward = [
+        (module, name)
+        for module, names in imports().items()
+        for name in names
+        if height(name) > height(module)
+        and (module.split(".")[1], name) != ("train", "irs_torch.__init__")  # as a user would
+    ]
+    assert upward == []
+
+
+@pytest.mark.parametrize("depth", [None, 3, 4])
+def test_no_imports_go_in_a_circle(depth):
+    """Among modules, and among the folders inside a folder. A circle raises."""
+    graph = {}
+    for module, names in imports().items():
+        own, *others = (".".join(each.split(".")[:depth]) for each in (module, *names))
+        graph.setdefault(own, set()).update(set(others) - {own})
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
 
 
 def test_no_module_reaches_into_anothers_private_names():
@@ -104,4 +135,4 @@ def test_no_module_reaches_into_anothers_private_names():
         and re.match("_[a-zA-Z]", name := getattr(node, "attr", None) or node.name)
         and path not in owners.get(name, {path})
     ]
-    assert (reached, "_iterate" in owners) == ([], True)
+    assert (reached, "_own_start" in owners) == ([], True)

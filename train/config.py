@@ -74,11 +74,11 @@ class Configuration(LightningCLI):
                 if self._is_overridden(key) and model[key] != value:
                     raise ValueError(f"{self.config.init_from} fixes model.{key}; leave it out")
                 model[key] = value
-        unused = ["step_learning_rate"] * (not model.learn_steps)
-        unused += ["learning_rate"] * (model.init != "network")
-        unused += ["blocks", "width", "design"] * (
-            model.init != "network" or model.network is not None
-        )
+        unused = [] if model.learn_steps else ["step_learning_rate"]
+        if model.init != "network":
+            unused.append("learning_rate")
+        if model.init != "network" or model.network is not None:
+            unused += ["blocks", "width", "design"]
         for key in filter(self._is_overridden, unused):
             warn(f"model.{key} has no effect on what this run trains")
 

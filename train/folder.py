@@ -93,7 +93,7 @@ def check_resumable(
         | checkpoint["hyper_parameters"]
         | {"network": before.get("model", {}).get("network")}
     )
-    for key in [*_ARCHITECTURE, *["layers"] * was["learn_steps"]]:
+    for key in (*_ARCHITECTURE, "layers") if was["learn_steps"] else _ARCHITECTURE:
         if was[key] != now["model"].get(key):
             raise ValueError(
                 f"cannot resume: model.{key} was {was[key]} and is now {now['model'].get(key)}; "

@@ -16,9 +16,10 @@ from irs_torch.common.checks import check_choice, check_integer, check_number
 from irs_torch.init.network import LIGHT, PER_ELEMENT
 from irs_torch.kernels.gpu.layout import lanes_for_elements, misfit
 from irs_torch.model.batches import mask_invalid
-from irs_torch.solvers.methods import BEST, PAPER, resolve_backend
-from irs_torch.solvers.triton_choice import layers_are_usable
-from irs_torch.solvers.unrolled import resized
+from irs_torch.solvers.methods.table import BEST, PAPER, backend_for
+from irs_torch.solvers.shared.options import Options
+from irs_torch.solvers.unrolled.backend import triton_takes_the_layers
+from irs_torch.solvers.unrolled.solver import resized
 
 CHECKPOINT_VERSION = 1
 VERSION_KEY = "irs_torch_format_version"
@@ -31,7 +32,7 @@ def exact_rates(problem: irs.Problem, method: str = PAPER) -> Tensor:
     """Converged rates, always from a fused kernel. A small batch cannot fill a GPU."""
     problem = problem.detach()
     large = problem.batch_shape.numel() >= _FILLS_A_GPU
-    if large and resolve_backend(method, "auto", problem) == "triton":
+    if large and backend_for(method, problem, Options()) == "triton":
         return irs.solve(problem, method, backend="triton").rate
     return irs.solve(problem.to("cpu"), method).rate.to(problem.device)
 
@@ -42,8 +43,8 @@ class WarmStartTraining(lightning.LightningModule):
     Args:
         blocks: the depth of a `WarmStartNet`.
         width: its hidden size.
-        layers: K, the paper layers after the start.
-        start_weight: the loss's share that is taken before any layer; the rest is after K.
+        layers: how many of the paper's layers follow the start.
+        start_weight: the loss's share that is taken before any layer; the rest, after all.
         learning_rate: the network's peak, after a linear warm-up and before a cosine decay.
         design: that of the `WarmStartNet`, "light" or "per-element".
         network: your own module from a problem to phasors, in place of a `WarmStartNet`.
@@ -104,7 +105,7 @@ class WarmStartTraining(lightning.LightningModule):
         self._gpu_shapes: set[tuple[int, ...]] = set()
 
     def trained(self, layers: int | None = None) -> irs.UnrolledSolver:
-        """The whole model, sharing this one's network. Layers beyond K are the paper's."""
+        """The whole model, sharing this one's network. Any further layers are the paper's."""
         start = self.init if self.network is None else self.network
         return resized(self.solver, self.solver.layers if layers is None else layers, start)
 
@@ -158,7 +159,7 @@ class WarmStartTraining(lightning.LightningModule):
             shape = problem.antennas, lanes_for_elements(problem.elements), problem.eve_antennas
             if len(self._gpu_shapes) < _MOST_GPU_SHAPES:
                 self._gpu_shapes.add(shape)
-            if shape in self._gpu_shapes and layers_are_usable(problem):
+            if shape in self._gpu_shapes and triton_takes_the_layers(problem):
                 return problem
         return problem.to("cpu")
 

@@ -8,14 +8,14 @@ import numpy as np
 import torch
 
 from irs_torch import Problem, Scenario
-from irs_torch.common.checks import check_choice, check_integer, check_number
+from irs_torch.common.checks import check_choice
 from irs_torch.io.site_files import deployment_from, load_deployment
 from irs_torch.io.sources import sizes_of_draws
 from irs_torch.model.fields import DIRECT_LINKS, FIELDS, POWERS
-from irs_torch.model.problem import check_papers_model
+from irs_torch.model.problem import check_single_user
 from irs_torch.model.receivers import RECEIVER_OPTIONS
-from irs_torch.model.site.settings import WORDS, kind_of, parse_setting, with_settings
-from irs_torch.model.units import parse_power
+from irs_torch.model.site.settings import with_settings
+from irs_torch.model.typed_values import WORDS, kind_of, parse_value
 
 Value = int | float | str
 Spans = dict[str, Value | list[Value] | dict[str, Any]]
@@ -37,9 +37,10 @@ class ScenarioRange:
             check_choice("a key of data.scenarios", name, [*names, "blocked"]): _span(name, span)
             for name, span in spans.items()
         }
-        for name in self.spans.keys() & set(RECEIVER_OPTIONS):
+        if beyond := sorted(self.spans.keys() & set(RECEIVER_OPTIONS)):
             raise ValueError(
-                f"data.scenarios: {name} is beyond the model that the layers cover; leave it out"
+                f"data.scenarios: {beyond[0]} is beyond the model that the layers cover; leave it "
+                "out"
             )
         self.blocked = self.spans.pop("blocked", (0.0, 0.0))
         for end in (0, 1):
@@ -72,11 +73,11 @@ class SiteRange:
         if spans.get("noise_eve", "") is None:  # hers follows Bob's
             self.site = with_settings(self.site, {"noise_eve": None})
             spans = {name: span for name, span in spans.items() if name != "noise_eve"}
-        self.spans = {name: _span(name, x, True) for name, x in spans.items() if name != "site"}
+        self.spans = {name: _span(name, x) for name, x in spans.items() if name != "site"}
         for end in (0, 1):
             extreme = with_settings(self.site, {name: x[end] for name, x in self.spans.items()})
             sizes_of_draws(extreme)
-            check_papers_model(extreme.sample(0), "training")
+            check_single_user(extreme.sample(0), "training")
 
     def draw(self, count: int, generator: np.random.Generator) -> Problem:
         changes = {name: _pick(name, self.spans, generator) for name in self.spans}
@@ -98,21 +99,17 @@ def _pick(
     return generator.uniform(low, high)
 
 
-def _span(name: str, span: Any, of_site: bool = False) -> tuple[float, float]:
+def _span(name: str, span: Any) -> tuple[float, float]:
     label = f"data.scenarios: {name}"
     ends = span if isinstance(span, list) else [span, span]
     if len(ends) != 2:
         raise ValueError(f"{label} must be one value or [low, high], got {span}")
-    low: float
-    high: float
-    if name in POWERS:
-        low, high = (parse_power(str(end), label) for end in ends)
-    elif of_site and kind_of(name) not in WORDS:
-        low, high = (parse_setting(name, str(end)) for end in ends)
-    elif name in _SIZES:
-        low, high = (check_integer(label, end, 1) for end in ends)
-    else:
-        low, high = (check_number(label, end) for end in ends)
+    if kind_of(name) in WORDS:
+        raise ValueError(f"{label} is no number, so it has no range; leave it out")
+    try:
+        low, high = (parse_value(name, str(end)) for end in ends)
+    except ValueError as error:
+        raise ValueError(f"in data.scenarios: {error}") from None
     if low > high:
         raise ValueError(f"{label} must be [low, high] in that order, got {span}")
     return low, high

@@ -20,10 +20,10 @@ def equal_powers(problem, precoder):
 def design(problem, surface_power, noise_surface, **options):
     def sum_rate(problem, theta, precoder):
         channels, _ = irs.effective_channels(problem, theta)
-        heard = energy(channels @ precoder)  # (B, users, messages), over the users' own noise
+        received = energy(channels @ precoder)  # (B, users, messages), over the users' own noise
         amplified = noise_surface * energy(problem.h_ib * theta[:, None]).sum(-1)
-        total = heard.sum(-1) + amplified / problem.noise_bob + 1
-        return (total / (total - heard.diagonal(dim1=1, dim2=2))).log2().sum(-1)
+        total = received.sum(-1) + amplified / problem.noise_bob + 1
+        return (total / (total - received.diagonal(dim1=1, dim2=2))).log2().sum(-1)
 
     def drawn_power(problem, theta, precoder):
         arriving = energy(problem.h_ai @ precoder).sum(-1) + noise_surface

@@ -9,7 +9,7 @@ from torch.utils._pytree import tree_leaves
 
 from ..model.loss import shortfall
 from ..model.scenario import Scenario
-from ..solvers.unrolled import UnrolledSolver
+from ..solvers.unrolled.solver import UnrolledSolver
 
 # Each of these makes the host wait for a CUDA device, or cannot be captured in a graph.
 HOST_WAITS = frozenset({

@@ -10,28 +10,27 @@ from typing import Any
 
 import torch
 
-from ..kernels.gpu.requirements import has_triton
 from ..model.problem import Problem
 from ..model.scenario import Scenario
 from ..model.solution import Solution
 from ..runs.timing import timed
 from ..solvers.bound import PROVEN_GAP, upper_bound
-from ..solvers.graphed import GraphedSolver
-from ..solvers.methods import BEST, METHODS, PAPER, REFERENCE
-from ..solvers.quantise import round_phases
+from ..solvers.methods.quantise import round_phases
+from ..solvers.methods.table import BEST, PAPER, REFERENCE, backend_names
 from ..solvers.solve import solve
-from ..solvers.unrolled import UnrolledSolver
+from ..solvers.unrolled.graphed import GraphedSolver
+from ..solvers.unrolled.solver import UnrolledSolver
 from . import footprint
 from .audit import fused_operations, operations_per_layer
-from .device_check import BOUND, FUSED, GRAPH, NETWORK, TOLERANCE, device_verdicts
-from .general import general_figures
+from .device_check import BOUND, FUSED, GRAPH, NETWORK, TOLERANCE, device_agreements, gpu_backends
 from .instructions import instruction_counts
 from .jobs import job_figures, peer_figures
+from .joint import joint_figures
 from .learning import network_figures, step_figures
+from .maximise import maximise_figures
 from .measurement import Measurement, guarded
 from .sites import site_figures
 from .training import training_figures
-from .wider import wider_figures
 
 SECTIONS = (
     "speed",
@@ -88,7 +87,7 @@ class Bench:
         return guarded(section, getattr(self, section)())
 
     def check(self) -> Iterator[Measurement]:
-        for path, eve_antennas, difference, error in device_verdicts(self.device, self.backend):
+        for path, eve_antennas, difference, error in device_agreements(self.device, self.backend):
             name = f"{path}, M={eve_antennas}: difference from the CPU"
             if not difference <= TOLERANCE:
                 self.failed.add(path)
@@ -238,11 +237,11 @@ class Bench:
 
     def wider(self) -> Iterator[Measurement]:
         if self.backend != "triton":
-            yield from wider_figures(self.count, self.device, self.backend, self.seconds)
+            yield from joint_figures(self.count, self.device, self.backend, self.seconds)
 
     def maximise(self) -> Iterator[Measurement]:
         if self.backend in ("auto", "torch"):
-            yield from general_figures(self.count, self.device, self.seconds)
+            yield from maximise_figures(self.count, self.device, self.seconds)
 
     def sites(self) -> Iterator[Measurement]:
         yield from site_figures(self._solve, self.count, self.device, self.seconds)
@@ -265,21 +264,17 @@ class Bench:
 
     def _solve(self, problem: Problem, method: str = PAPER, **options: Any) -> Solution:
         """On the chosen backend, or else on the fastest that has not failed."""
-        backends = sorted(self._backends(method), key="torch".__eq__)
+        backends = sorted(self._backends(method), key=lambda each: each == "torch")
         if not backends:
             raise ValueError(f"no backend of {method} has passed its check")
         return solve(problem, method, backend=backends[0], **options)
 
     def _backends(self, method: str) -> list[str]:
-        present = (
-            ["numba", "torch"]
-            if self.device.type == "cpu"
-            else ["torch", *["triton"] * has_triton()]
-        )
+        present = ["numba", "torch"] if self.device.type == "cpu" else gpu_backends()
         return [
             each
             for each in (present if self.backend == "auto" else [self.backend])
-            if each in METHODS[method].papers.runners and f"{method}, {each}" not in self.failed
+            if each in backend_names(method) and f"{method}, {each}" not in self.failed
         ]
 
     def _draw(self, scenario: Scenario, most: int | None = None) -> Problem:

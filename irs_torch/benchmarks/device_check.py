@@ -15,10 +15,10 @@ from ..model.problem import Problem
 from ..model.rate import energy
 from ..model.scenario import Scenario
 from ..solvers.bound import upper_bound
-from ..solvers.graphed import GraphedSolver
-from ..solvers.methods import BEST, METHODS, PAPER, WIDEST
+from ..solvers.methods.table import BEST, JOINT, PAPER, backend_names
 from ..solvers.solve import solve
-from ..solvers.unrolled import UnrolledSolver
+from ..solvers.unrolled.graphed import GraphedSolver
+from ..solvers.unrolled.solver import UnrolledSolver
 from .measurement import describe
 
 Path = Callable[[Problem], Tensor]
@@ -31,16 +31,20 @@ FUSED = "fused network, layers and gradients"
 _DEPTH = 3
 
 
-class Verdict(NamedTuple):
+class Agreement(NamedTuple):
     path: str
     eve_antennas: int
     difference: float  # the most over all samples, in bits
     error: str = ""  # what the path raised; the difference is then NaN
 
 
-def device_verdicts(
+def gpu_backends() -> list[str]:
+    return ["torch", "triton"] if has_triton() else ["torch"]
+
+
+def device_agreements(
     device: torch.device, backend: str = "auto", count: int = 64
-) -> Iterator[Verdict]:
+) -> Iterator[Agreement]:
     """For the paths of one `backend`, or of all."""
     for name, (tested, reference) in _paths(device, backend).items():
         for eve_antennas in (1, 4):
@@ -48,10 +52,10 @@ def device_verdicts(
             try:
                 found = tested(problem.to(device)).detach().cpu()
             except Exception as error:  # whatever stops one path must not hide the others
-                yield Verdict(name, eve_antennas, math.nan, describe(error))
+                yield Agreement(name, eve_antennas, math.nan, describe(error))
             else:
                 difference = (found - reference(problem).detach()).abs().max()
-                yield Verdict(name, eve_antennas, float(difference))
+                yield Agreement(name, eve_antennas, float(difference))
 
 
 def _paths(device: torch.device, backend: str) -> dict[str, tuple[Path, Path]]:
@@ -75,7 +79,7 @@ def _paths(device: torch.device, backend: str) -> dict[str, tuple[Path, Path]]:
         wide = dataclasses.replace(
             problem, h_ib=h_ib, h_ab=h_ab, bob_antennas=2, eves=problem.eve_antennas
         )
-        found = solve(wide, WIDEST, artificial_noise=True, max_iterations=_DEPTH, tol=0)
+        found = solve(wide, JOINT, artificial_noise=True, max_iterations=_DEPTH, tol=0)
         return torch.stack([found.rate, energy(found.w) / wide.power])
 
     def discrete(problem: Problem) -> Tensor:
@@ -107,15 +111,15 @@ def _paths(device: torch.device, backend: str) -> dict[str, tuple[Path, Path]]:
         example = dataclasses.replace(problem, h_ai=problem.h_ai.flip(0))
         return GraphedSolver(UnrolledSolver(_DEPTH, "learned").to(device), example)(problem).rate
 
-    backends = ["torch", *["triton"] * has_triton()] if backend == "auto" else [backend]
+    backends = gpu_backends() if backend == "auto" else [backend]
     paths: dict[str, tuple[Path, Path]] = {
         f"{method}, {each}": (
             partial(objectives, method=method, backend=each),
             partial(objectives, method=method),
         )
         for each in backends
-        for method in (PAPER, BEST, "element-wise", WIDEST)
-        if each in METHODS[method].papers.runners
+        for method in (PAPER, BEST, "element-wise", JOINT)
+        if each in backend_names(method)
     }
     if "triton" in backends:
         paths[FUSED] = partial(fused, backend="triton"), partial(fused, backend="torch")

@@ -15,9 +15,10 @@ from ..model.scenario import Scenario
 from ..runs.batch import solve_source
 from ..runs.chunked import Execution
 from ..runs.solver import Solver
-from ..solvers.methods import PAPER
-from ..solvers.options import Options
+from ..solvers.methods.table import PAPER
+from ..solvers.shared.options import Options
 from ..solvers.solve import solve
+from .deployments import street
 
 _STATUS, _RESET = Path("/proc/self/status"), Path("/proc/self/clear_refs")
 MEASURABLE = _RESET.exists()
@@ -72,8 +73,6 @@ def _streamed(count: int) -> dict[str, float]:
 
 
 def _large_site(count: int) -> dict[str, float]:
-    from .sites import street  # which imports this module
-
     street(64).sample(count, seed=0)
     return {"gigabytes": _gigabytes("VmHWM")}
 

@@ -15,7 +15,7 @@ from ..kernels.gpu.requirements import has_triton
 from ..model.problem import Problem
 from ..model.scenario import Scenario
 from ..model.solution import Solution
-from ..solvers.methods import BEST, PAPER
+from ..solvers.methods.table import BEST, PAPER
 from ..solvers.solve import solve
 from .measurement import Measurement
 

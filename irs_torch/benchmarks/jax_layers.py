@@ -54,23 +54,23 @@ def _value_and_gradient(layers: int, tuned: bool, angles: Any, *channel: Any) ->
 
 def _best_beam(bob: Any, eve: Any) -> Any:
     eve_energy = _squared(eve).sum()
-    heard = (bob * eve.conj()).sum() / eve_energy * eve
-    area = eve_energy * _squared(bob - heard).sum()
+    received = (bob * eve.conj()).sum() / eve_energy * eve
+    area = eve_energy * _squared(bob - received).sum()
     half = (_squared(bob).sum() - eve_energy + area) / 2
     excess = half + jnp.sqrt(half * half + (1 + eve_energy) * area)
-    steer = bob - heard + excess / ((1 + eve_energy) * (eve_energy + excess)) * heard
+    steer = bob - received + excess / ((1 + eve_energy) * (eve_energy + excess)) * received
     return steer.conj() * jax.lax.rsqrt(_squared(steer).sum())
 
 
 def _phase_step(theta: Any, paths: Any, signal: Any) -> Any:
     bob, eve = _squared(paths).sum(1)
     area = jnp.maximum(bob * eve - _squared((paths[0] * paths[1].conj()).sum()), 0)
-    pulls, moved = paths.conj() * signal[:, None], theta
+    terms, moved = paths.conj() * signal[:, None], theta
     for made in range(3):
         powers = 1 + _squared(signal + (paths * (moved - theta)).sum(1) if made else signal)
         mu = powers[1] / powers[0]
         half = (eve - mu * bob) / 2
-        target = (half + jnp.sqrt(half * half + mu * area)) * theta + mu * pulls[0] - pulls[1]
+        target = (half + jnp.sqrt(half * half + mu * area)) * theta + mu * terms[0] - terms[1]
         moved = target * jax.lax.rsqrt(_squared(target))
     return moved
 

@@ -68,7 +68,7 @@ def _top_value(bob: Any, eve: Any, overlap: Any) -> Any:
     return jnp.log2(1 + (half + jnp.sqrt(half * half + (1 + eve) * area)) / (1 + eve))
 
 
-def _climb(gradient: Callable[[Any], Any], angles: Any) -> Any:
+def _adam_steps(gradient: Callable[[Any], Any], angles: Any) -> Any:
     def step(_: int, carried: Any) -> Any:
         angles, state = carried
         updates, state = _ADAM.update(-gradient(angles), state)
@@ -87,4 +87,4 @@ def _rate(*channel: Any) -> Any:
         bob, eve = (paths * jnp.exp(1j * angles)[:, None]).sum(1) + direct
         return _top_value(*(jnp.vdot(x, x).real for x in (bob, eve, jnp.vdot(eve, bob))))
 
-    return jnp.maximum(rate(_climb(jax.grad(rate), start)), 0)
+    return jnp.maximum(rate(_adam_steps(jax.grad(rate), start)), 0)

@@ -12,7 +12,7 @@ import torch
 from ..model.scenario import Scenario
 from ..runs.timing import timed_in_turn
 from ..solvers.bound import upper_bound
-from ..solvers.methods import BEST
+from ..solvers.methods.table import BEST
 from ..solvers.solve import solve
 from .measurement import Measurement
 

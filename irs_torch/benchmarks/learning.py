@@ -11,7 +11,7 @@ from ..init.network import WarmStartNet
 from ..model.scenario import Scenario
 from ..model.solution import Solution
 from ..runs.timing import timed, timed_in_turn
-from ..solvers.methods import BEST, PAPER
+from ..solvers.methods.table import BEST, PAPER
 from .measurement import Measurement
 
 CASES = {

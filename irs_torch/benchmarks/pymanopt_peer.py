@@ -16,9 +16,15 @@ def pymanopt_rates(problem: Problem) -> list[float]:
 
 
 def _solve_one(
-    h_ai: np.ndarray, h_ib: np.ndarray, h_ie: np.ndarray, h_ab: np.ndarray, h_ae: np.ndarray,
-    power: float, noise_bob: float, noise_eve: float,
-) -> float:  # fmt: skip
+    h_ai: np.ndarray,
+    h_ib: np.ndarray,
+    h_ie: np.ndarray,
+    h_ab: np.ndarray,
+    h_ae: np.ndarray,
+    power: float,
+    noise_bob: float,
+    noise_eve: float,
+) -> float:
     """`w` is eliminated by SciPy's eigensolver, and the cost and its gradient share each call."""
     bob, eve = np.sqrt(power / noise_bob), np.sqrt(power / noise_eve)
     outgoing, direct = np.vstack([bob * h_ib, eve * h_ie]), np.vstack([bob * h_ab, eve * h_ae])

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..model.problem import Problem
 from ..model.scenario import Scenario
 from ..runs.timing import timed_in_turn
-from ..solvers.unrolled import UnrolledSolver
+from ..solvers.unrolled.solver import UnrolledSolver
 from .measurement import Measurement
 
 _LAYERS, _BATCHES = 10, (64, 256)

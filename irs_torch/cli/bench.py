@@ -11,7 +11,8 @@ from ..benchmarks.bench import DEFAULT_SECTIONS, SECTIONS, Bench, machine
 from ..benchmarks.measurement import Measurement
 from ..common.checks import check_choice, check_integer, check_number
 from ..model.scenario import Scenario
-from ..solvers.methods import PAPER, resolve_backend
+from ..solvers.methods.table import PAPER, backend_for
+from ..solvers.shared.options import Options
 from .console import progress_bar, say, show_table
 from .groups import Device, comma_list, device_named
 
@@ -34,17 +35,15 @@ def bench(
 ) -> None:
     """Measure speed, memory and quality. On a GPU, first check its answers against the CPU's."""
     target = device_named(device)
-    resolve_backend(PAPER, backend, Scenario().sample(0, device=target))
+    backend_for(PAPER, Scenario().sample(0, device=target), Options(backend=backend))
     job = Bench(
         check_integer("--count", count, 1), target, backend, check_number("--seconds", seconds, 0)
     )
-    names = (
-        list(SECTIONS)
-        if sections == "all"
-        else [check_choice("--sections", each, SECTIONS) for each in comma_list(sections)]
-    )
+    wanted = SECTIONS if sections == "all" else comma_list(sections)
+    names = [check_choice("--sections", each, SECTIONS) for each in wanted]
     results: dict[str, list[Measurement]] = {}
-    names = ["check"] * (target.type != "cpu") + names
+    if target.type != "cpu":
+        names.insert(0, "check")
     with progress_bar("Measuring") as progress:
         for done, name in enumerate(names):
             progress(done, len(names))

@@ -14,14 +14,16 @@ from ..io.inspection import describe
 from ..io.site_files import is_site, load_deployment
 from ..io.sources import DrawnSource, Source
 from ..model.fields import POWERS
+from ..model.receivers import Receivers
 from ..model.solution import Status
 from ..model.units import watts_to_dbw
 from ..runs.batch import Summary, solve_source, write_channels
 from ..runs.chunked import Execution
+from ..runs.own_methods import is_own
 from ..runs.ranks import torchrun_ranks
 from ..runs.sanity import sanity_report
 from ..solvers.bound import PROVEN_GAP
-from ..solvers.methods import BEST, METHODS, PAPER, default_method
+from ..solvers.methods.table import BEST, METHODS, PAPER, default_method
 from .command import typed_options
 from .console import duration, note, number, progress_bar, say, show_table
 from .groups import (
@@ -90,10 +92,14 @@ def _inspect_site(path: Path, output: Path | None) -> None:
     sizes = DrawnSource(site, 1, 0).describe().partition("(")[2].rpartition(",")[0]
     say(f"{sizes}; {site.frequency / 1e9:g} GHz, a wavelength of {1e3 * site.wavelength:.3g} mm\n")
     rows = [
-        (*names, f"{distance:.2f}", "blocked" if gain == -math.inf else f"{gain:.1f}",
-         number(None if snr == -math.inf else snr, ".1f"))
+        (
+            *names,
+            f"{distance:.2f}",
+            "blocked" if gain == -math.inf else f"{gain:.1f}",
+            number(None if snr == -math.inf else snr, ".1f"),
+        )
         for *names, distance, gain, snr in link_budgets(site)
-    ]  # fmt: skip
+    ]
     show_table(("Link", "From", "To", "Distance (m)", "Gain (dB)", "SNR (dB)"), rows, labels=3)
     say(
         "\nThe SNR is for one antenna at each end, without fading. From a surface it is that of "
@@ -149,10 +155,8 @@ def report_channels(source: Source) -> None:
     sanity, powers = sanity_report(source), source.powers
     power, bob, eve = (_in_dbw(powers[name] or powers["noise_bob"]) for name in POWERS)
     direct, reflected = (f"{snr:.1f} dB" if math.isfinite(snr) else "blocked" for snr in sanity[:2])
-    say(
-        f"Channels    {source.describe()}"
-        + f", batch shape {source.batch_shape}" * (len(source.batch_shape) == 1)
-    )
+    shape = f", batch shape {source.batch_shape}" if len(source.batch_shape) == 1 else ""
+    say(f"Channels    {source.describe()}{shape}")
     if len(source.batch_shape) > 1:
         say(
             f"Batch       {source.batch_shape}. Each entry gets its own phases, even if an axis is "
@@ -160,7 +164,8 @@ def report_channels(source: Source) -> None:
         )
     if source.unused:
         names = [each.name for each in source.unused]
-        say(f"Not read    {', '.join(names[:_NAMES_SHOWN])}{', ...' * (len(names) > _NAMES_SHOWN)}")
+        more = ", ..." if len(names) > _NAMES_SHOWN else ""
+        say(f"Not read    {', '.join(names[:_NAMES_SHOWN])}{more}")
     at_eve = f" at Bob and {eve} at Eve" if eve != bob and source.receivers.eves else ""
     say(f"Power       {power}; noise {bob}{at_eve}")
     say(f"SNR at Bob  direct path {direct}, reflected path {reflected} (medians)")
@@ -175,25 +180,24 @@ def _in_dbw(watts: float | Sequence[float] | str) -> str:
 
 
 def note_exhausted(count: int, method: str) -> None:
-    if count:
-        better = (
-            ""
-            if method == BEST or METHODS[method].wider
-            else f"use --method {BEST}, which is faster and ends higher, or "
-        )
-        say(
-            f"Note: {method} ran out of iterations on {count:,} channels, so their rates may be "
-            f"short; {better}raise --max-iterations"
-        )
+    if not count:
+        return
+    fix = "raise --max-iterations"
+    if is_own(method):
+        fix = "let it run longer"
+    elif method != BEST and not METHODS[method].covers(Receivers(users=2)):
+        fix = f"use --method {BEST}, which is faster and ends higher, or {fix}"
+    say(
+        f"Note: {method} ran out of iterations on {count:,} channels, so their rates may be "
+        f"short; {fix}"
+    )
 
 
 def _report(summary: Summary, source: Source, method: str) -> None:
     count = source.count
-    error = (
-        ""
-        if math.isnan(summary.standard_error)
-        else f" (standard error {summary.standard_error:.2g})"
-    )
+    error = ""
+    if not math.isnan(summary.standard_error):
+        error = f" (standard error {summary.standard_error:.2g})"
     say(f"Method      {method} on {summary.backend}, {duration(summary.seconds)}")
     say(f"Mean rate   {summary.mean_rate:.5f} bit/s/Hz{error}")
     if summary.user_rates is not None:

@@ -10,7 +10,7 @@ from typing import Any
 import typer
 
 from ..common.memory import is_out_of_memory
-from ..solvers.methods import METHODS
+from ..solvers.methods.table import METHODS
 from .console import note, showing_the_log
 
 _DEPRECATIONS = (DeprecationWarning, PendingDeprecationWarning, FutureWarning)
@@ -59,9 +59,9 @@ def methods_offered(function: Callable[..., None]) -> str:
     """For the help of a command that takes a method. A backspace tells typer to keep the lines."""
     if inspect.signature(function).parameters.keys().isdisjoint({"method", "methods"}):
         return ""
-    return "\n\n\b\nMethods:" + "".join(
-        f"\n  {name:14}{row.summary}" for name, row in METHODS.items()
-    )
+    rows = {name: entry.summary for name, entry in METHODS.items()}
+    rows["MODULE:NAME"] = "your own function or module, also from this folder"
+    return "\n\n\b\nMethods:" + "".join(f"\n  {name:14}{text}" for name, text in rows.items())
 
 
 def typed_options(context: typer.Context) -> set[str]:

@@ -11,9 +11,9 @@ from typer import Option
 from ..common.checks import check_choice, warn
 from ..kernels.runners import numba_obstacle
 from ..model.scenario import Scenario
-from ..solvers.methods import BEST, PAPER
+from ..solvers.methods.table import BEST, PAPER
 from ..solvers.solve import solve
-from ..solvers.unrolled import UnrolledSolver
+from ..solvers.unrolled.solver import UnrolledSolver
 from .console import say
 from .groups import DTYPES, device_named
 

@@ -21,11 +21,12 @@ from ..model.receivers import RECEIVER_OPTIONS, Receivers
 from ..model.scenario import Scenario
 from ..model.site.deployment import Deployment
 from ..model.site.settings import given_noise, with_settings
+from ..model.typed_values import parse_value
 from ..model.units import parse_levels
 from ..runs.solver import Solver
-from ..solvers.methods import PAPER
-from ..solvers.options import Options
-from .fields import SCENARIO_FIELDS, parse_value, split_assignment
+from ..solvers.methods.table import PAPER
+from ..solvers.shared.options import Options
+from .fields import SCENARIO_FIELDS, split_assignment
 
 DTYPES = {"complex64": torch.complex64, "complex128": torch.complex128}
 _ALSO_OF_A_SITE = ("leakage", "fairness", "weights")
@@ -131,17 +132,16 @@ class DrawOptions(_ReceiverFlags):  # type: ignore[misc, valid-type]
     def scenario_fields(self, of_site: bool = False) -> dict[str, Any]:
         given = {name: value for name, value in vars(self).items() if value is not None}
         pairs = [(k, str(x)) for k, x in given.items() if k in SCENARIO_FIELDS and k not in POWERS]
-        for name in (name for name, _ in pairs if of_site and name not in _ALSO_OF_A_SITE):
+        if of_site and (unfit := [name for name, _ in pairs if name not in _ALSO_OF_A_SITE]):
             raise ValueError(
-                f"--{name.replace('_', '-')} describes the paper's scenario, but a site is given; "
-                "change that by a dotted name, as in --set alice.array.1=8"
+                f"--{unfit[0].replace('_', '-')} describes the paper's scenario, but a site is "
+                "given; change that by a dotted name, as in --set alice.array.1=8"
             )
         names = None if of_site else SCENARIO_FIELDS
         pairs += [split_assignment("--set", text, names) for text in self.settings or ()]
         seen = [*self.powers(), *(name for name, _ in pairs)]
-        for name in seen:
-            if seen.count(name) > 1:
-                raise ValueError(f"{name} is given twice; keep one")
+        if twice := [name for name in seen if seen.count(name) > 1]:
+            raise ValueError(f"{twice[0]} is given twice; keep one")
         return {name: parse_value(name, text) for name, text in pairs}
 
     def torch_dtype(self) -> torch.dtype | None:
@@ -179,9 +179,9 @@ class ChannelOptions(DrawOptions):
 
     @property
     def site(self) -> Path | None:
-        return (
-            self.files[0] if self.files and len(self.files) == 1 and is_site(*self.files) else None
-        )
+        if self.files and len(self.files) == 1 and is_site(self.files[0]):
+            return self.files[0]
+        return None
 
     def source(self, default_count: int, **varied: float) -> Source:
         """`varied` holds a first value for a power that the command sweeps."""
@@ -190,15 +190,14 @@ class ChannelOptions(DrawOptions):
                 raise ValueError("--link maps a file's variables, but no file of channels is given")
             return self.drawn(default_count, self.site, varied)
         model = self.scenario_fields()
-        for name in (each for each in model if each not in RECEIVER_OPTIONS):
-            raise ValueError(f"{name} describes drawn channels, but files are given; leave it out")
+        if unfit := [name for name in model if name not in RECEIVER_OPTIONS]:
+            raise ValueError(
+                f"{unfit[0]} describes drawn channels, but files are given; leave it out"
+            )
         powers = {name: as_argument(levels) for name, levels in self.powers().items()}
         source = open_files(self.files, self.links or (), powers, model, self.torch_dtype(), varied)
-        if (
-            self.count is not None
-            and check_integer("--count", self.count, 1, source.count) < source.count
-        ):
-            source.batch_shape = (self.count,)
+        if self.count not in (None, source.count):
+            source.batch_shape = (check_integer("--count", self.count, 1, source.count),)
         return source
 
     def in_memory(self, default_count: int, device: str) -> tuple[Source, Problem]:

@@ -10,8 +10,8 @@ import typer
 from typer import Option
 
 from ..common.files import check_output
-from ..solvers.methods import BEST, PAPER
-from ..solvers.unrolled import UnrolledSolver
+from ..solvers.methods.table import BEST, PAPER
+from ..solvers.unrolled.solver import UnrolledSolver
 from .channels import report_channels
 from .command import typed_options
 from .console import duration, number, progress_bar, say, show_table

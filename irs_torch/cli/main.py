@@ -24,20 +24,24 @@ _COMMANDS = {
         "channels", "List the variables of channel files, or the links of a site.", "channels.mat"
     ),
     "solve": _Command(
-        "channels", "Maximise the secrecy rate of channels from files, or of fresh draws.",
+        "channels",
+        "Maximise the secrecy rate of channels from files, or of fresh draws.",
         "channels.mat --method quasi-newton -o result.mat",
     ),
     "compare": _Command(
-        "studies", "Run the classical loop and the batched solvers on the same channels.",
+        "studies",
+        "Run the classical loop and the batched solvers on the same channels.",
         "-M 2 --methods classical,alternating,quasi-newton",
     ),
     "sweep": _Command(
-        "studies", "Vary one field over several methods.",
+        "studies",
+        "Vary one field over several methods.",
         "--vary elements=8,16,32 --methods quasi-newton,no-irs",
     ),
     "figures": _Command("studies", "Draw the paper's figures.", "--count 200 -o figures"),
     "evaluate": _Command(
-        "learning", "Compare starts and trained steps with the exact algorithm.",
+        "learning",
+        "Compare starts and trained steps with the exact algorithm.",
         "channels.mat --layers 0,1,5",
     ),
     "bench": _Command(
@@ -45,10 +49,11 @@ _COMMANDS = {
     ),
     "compile": _Command("compile", "Build the kernels ahead of time.", "--dtype complex64"),
     "train": _Command(
-        "learning", "Train a warm-start network or the layers' steps.",
+        "learning",
+        "Train a warm-start network or the layers' steps.",
         "--recipe quick --trainer.max_steps=200 -o runs/quick",
     ),
-}  # fmt: skip
+}
 # LightningCLI parses what `train` leaves over.
 _OPEN_ENDED = {"allow_extra_args": True, "ignore_unknown_options": True}
 

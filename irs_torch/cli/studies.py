@@ -11,16 +11,16 @@ from ..common.checks import check_integer, warn
 from ..io.outputs import spare_name
 from ..model.fields import POWERS
 from ..model.receivers import RECEIVER_OPTIONS
-from ..model.site.settings import WORDS, kind_of
+from ..model.typed_values import WORDS, kind_of, parse_value
 from ..runs.chunked import Execution
 from ..runs.ranks import torchrun_ranks
 from ..solvers.bound import PROVEN_GAP
-from ..solvers.methods import PAPER, WIDEST
+from ..solvers.methods.table import JOINT, PAPER, default_method
 from ..studies import compare as comparing
 from .channels import note_exhausted, report_channels
 from .command import typed_options
 from .console import duration, note, number, progress_bar, say, show_table
-from .fields import SWEEP_FIELDS, parse_value, parse_values, split_assignment
+from .fields import SWEEP_FIELDS, parse_values, split_assignment
 from .groups import (
     Backend,
     ChannelOptions,
@@ -56,9 +56,11 @@ def compare(
     """Run the classical loop and the batched solvers on the same channels (1000 by default)."""
     (source, problem), typed = channels.in_memory(1000, device), typed_options(context)
     report_channels(source)
-    if not source.receivers.is_papers:
+    if not source.receivers.is_single_user:
         if methods == _COMPARED:
-            methods = _in_place_of(methods, ",".join(comparing.WIDER_METHODS), typed)
+            methods = _in_place_of(
+                methods, ",".join(comparing.methods_covering(source.receivers)), typed
+            )
         if certify:
             say("No gap is given, since the upper bound covers the paper's model only.")
         certify = False
@@ -78,14 +80,18 @@ def compare(
     ]
     rows = [
         [
-            row.method, row.backend,
+            row.method,
+            row.backend,
             number(row.rate if row.channels == len(problem) else None, ".4f"),
-            number(row.subset_rate, ".4f"), number(row.largest_difference, ".1e"),
-            number(row.iterations, ".1f"), duration(row.seconds_per_channel),
-            number(row.gap, ".4f"), number(row.proven_share, ".0%"),
+            number(row.subset_rate, ".4f"),
+            number(row.largest_difference, ".1e"),
+            number(row.iterations, ".1f"),
+            duration(row.seconds_per_channel),
+            number(row.gap, ".4f"),
+            number(row.proven_share, ".0%"),
         ]
         for row in found.rows
-    ]  # fmt: skip
+    ]
     shown = len(headers) if certify else -2
     say("")
     show_table(headers[:shown], (row[:shown] for row in rows), labels=2)
@@ -129,7 +135,7 @@ def sweep(
     nmse: Annotated[
         str | None,
         Option(
-            help="Design on estimates with this error, linear or as -20dB, and score on the truth."
+            help="Solve on estimates with this error, linear or as -20dB, and score on the truth."
         ),
     ] = None,
     eve_nmse: Annotated[
@@ -168,10 +174,10 @@ def sweep(
     )
     solver = solver_from(flags, typed, seed=channels.seed)
     # A site's dotted name may add antennas at Bob, or weigh him.
-    wider = field in RECEIVER_OPTIONS or bool(re.match(r"weights|bobs.*array", field))
-    wider = wider or not source.receivers.is_papers
-    if (wider or solver.options.artificial_noise) and methods == _SWEPT:
-        methods = _in_place_of(methods, f"{WIDEST},no-irs", typed)
+    varies_receivers = field in RECEIVER_OPTIONS or bool(re.match(r"weights|bobs.*array", field))
+    needs_joint = varies_receivers or default_method(source.receivers, solver.options) == JOINT
+    if needs_joint and methods == _SWEPT:
+        methods = _in_place_of(methods, f"{JOINT},no-irs", typed)
     with torchrun_ranks() as ranks:
         if ranks.rank == 0 and channels.files and not channels.site and field not in POWERS:
             report_channels(source)
@@ -194,9 +200,8 @@ def sweep(
 
     def show(cell: Callable[[Any, int], str]) -> None:
         rows = ([f"{x:g}", *(cell(curve, k) for curve in curves)] for k, x in enumerate(values))
-        show_table(
-            [field + " (W)" * (kind_of(field) in POWERS), *(curve.method for curve in curves)], rows
-        )
+        heading = f"{field} (W)" if kind_of(field) in POWERS else field
+        show_table([heading, *(curve.method for curve in curves)], rows)
 
     show(lambda curve, k: f"{curve.mean[k]:.4f} ± {number(curve.standard_error[k], '.4f')}")
     valid = int(curves[0].draws.min())
@@ -212,14 +217,14 @@ def sweep(
         note_exhausted(int(curve.exhausted.max()), curve.method.removesuffix("+an"))
 
 
-def _in_place_of(methods: str, wider: str, typed: set[str]) -> str:
-    """The default methods for a wider model. Those of the paper's model give way even if typed."""
+def _in_place_of(methods: str, others: str, typed: set[str]) -> str:
+    """The default `methods` give way to `others` that cover the problem, even if they are typed."""
     if "methods" in typed:
         warn(
-            f"--methods {methods} cover the paper's model only, so {wider} run in their place; "
+            f"--methods {methods} cover the paper's model only, so {others} run in their place; "
             "name those to confirm"
         )
-    return wider
+    return others
 
 
 def figures(
@@ -236,6 +241,8 @@ def figures(
 
     count, target = check_integer("--count", count, 1), device_named(device)
     with progress_bar("Sweeping, a curve at a time") as progress:
-        paths = Figures(output, count, seed, backend, target, progress).make_all()
+        paths = Figures(
+            folder=output, count=count, seed=seed, backend=backend, device=target, progress=progress
+        ).make_all()
     for path in paths:
         say(f"Wrote {path}")

@@ -29,6 +29,12 @@ def never_compiled(function: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
+def constant_when_traced(function: Callable[P, T]) -> Callable[P, T]:
+    """`torch.compiler.assume_constant_result`, without its seconds of imports."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
 def outside_transforms(function: Callable[..., T], *arguments: Any) -> T:
     """Call `function` without gradients on the plain tensors that `torch.func` has wrapped."""
     if not torch._C._are_functorch_transforms_active():

@@ -11,8 +11,8 @@ class Option(NamedTuple):
     help: str
     short_flag: str = ""
     typed_as: Any = None  # its type on the command line, if that differs
-    # On a method that it has no effect on: "error", "warning", or "" if every method takes it.
-    if_unused: str = ""
+    # On a method that it has no effect on: "error", "warning", or "" if every method accepts it.
+    if_unused: str = "error"
 
 
 def options_of(declared: type) -> dict[str, Option]:

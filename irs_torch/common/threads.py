@@ -16,7 +16,7 @@ def share(work: Callable[[int], None], threads: range, abandon: Callable[[], Non
     if threads == range(1):
         return work(0)
     endings: list[BaseException | None] = []
-    bell: SimpleQueue[None] = SimpleQueue()
+    finished: SimpleQueue[None] = SimpleQueue()
     started = 0
 
     def run(thread: int) -> None:
@@ -26,12 +26,12 @@ def share(work: Callable[[int], None], threads: range, abandon: Callable[[], Non
         except BaseException as error:
             abandon()
             endings.append(error)
-        bell.put(None)
+        finished.put(None)
 
     def wait() -> None:
         while len(endings) < started:
             with suppress(Empty):
-                bell.get(timeout=_SIGNAL_SECONDS)
+                finished.get(timeout=_SIGNAL_SECONDS)
 
     try:
         for thread in filter(None, threads):
@@ -45,5 +45,5 @@ def share(work: Callable[[int], None], threads: range, abandon: Callable[[], Non
         abandon()
         wait()
         raise
-    for error in filter(None, endings):
-        raise error
+    if errors := [each for each in endings if each is not None]:
+        raise errors[0]

@@ -7,7 +7,7 @@ ROOT_TOLERANCE = (2e-7, 1e-13)
 LARGE_GAIN = 0.05
 INERTIA = (1e-6, 1e-14)  # added to λ, so that an element with no gradient keeps its phase
 FAINTEST_PATHS = 1e-6  # below this share of the links' peak, the beam is taken to miss the surface
-FLATTEST_CROSSING = 1e-4  # a root at which ψ's slope is below this gets no derivative
+FLATTEST_CROSSING = 1e-4  # a root at which ψ's derivative is below this gets no derivative
 
 # The W step. Eigenvalues that differ by less than this share count as tied.
 TIED_GAP = 1e-9

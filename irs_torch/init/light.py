@@ -1,6 +1,6 @@
 """The light design: a perceptron runs once per channel, and weighs a few moves for all elements.
 
-With the slope g, the diagonal preconditioner d and the Gauss-Newton step n, the moves are n,
+With the gradient g, the diagonal preconditioner d and the Gauss-Newton step n, the moves are n,
 ``d g - n``, the last two steps and the last n. The kernels repeat this file.
 """
 
@@ -13,7 +13,7 @@ from ..layers.channels import ScaledChannels
 from ..layers.curvature import turn, woodbury_inverse
 from ..layers.linalg import apply, inner
 from ..model.rate import energy
-from .point import Point
+from .linearisation import Linearisation
 
 MOVES, RATIOS, SIZES, MEMORIES = 5, 9, 8, 4
 INPUTS = RATIOS + SIZES + MEMORIES
@@ -35,10 +35,8 @@ class LightBlock(nn.Module):
         with torch.no_grad():
             self.output.bias.zero_()
             self.output.bias[0] = self.output.bias[CORRECTION] = _FIRST_STRIDE
-            self.output.bias[CORRECTION + 1], self.output.bias[CORRECTION + 2] = (
-                0.5,
-                _FIRST_STRIDE**2,
-            )
+            self.output.bias[CORRECTION + 1] = 0.5
+            self.output.bias[CORRECTION + 2] = _FIRST_STRIDE**2
 
     def forward(self, inputs: Tensor) -> Tensor:
         hidden = self.hidden(inputs)
@@ -58,21 +56,23 @@ def refine(
     real, dtype = theta.real.dtype, next(blocks.parameters()).dtype
     step = older = previous = torch.zeros_like(theta.real)
     blank = torch.zeros_like(step[..., :1], dtype=torch.float64)
-    decrement, promised, memory = blank, blank, blank.expand(*blank.shape[:-1], MEMORIES)
+    decrement, predicted_gain, memory = blank, blank, blank.expand(*blank.shape[:-1], MEMORIES)
     rows, antennas = channels.direct.shape[-2:]
     for block in blocks:
-        point = Point.at(channels, theta)
-        slope, diagonal = point.local.imag, point.diagonal.inverse_diagonal
+        point = Linearisation.at(channels, theta)
+        gradient, diagonal = point.local.imag, point.diagonal.inverse_diagonal
         woodbury = _Woodbury(point)
-        plain = slope * diagonal
+        plain = gradient * diagonal
         newton = plain - woodbury.pushed_back(apply(point.jacobian, plain.double()))
         moves = torch.stack([newton, plain - newton, step, previous, older], -2)
         # 0 where an element is aligned with its gradient, and 2 where it opposes it.
         misalignment = 1 - point.local.real * diagonal
-        common = slope.sum(-1, keepdim=True) / point.size.clamp_min(1e-30)
+        common = gradient.sum(-1, keepdim=True) / point.size.clamp_min(1e-30)
 
         with torch.set_grad_enabled(torch.is_grad_enabled() and not stabilised):
-            features, decrement = _describe(point, moves, misalignment, common, decrement, promised)
+            features, decrement = _describe(
+                point, moves, misalignment, common, decrement, predicted_gain
+            )
         outputs = block(torch.cat([features, memory], -1).to(dtype)).to(real)
         memory = outputs[..., MEMORY:] * (1 + outputs[..., MEMORY:].square()).rsqrt()
 
@@ -87,7 +87,7 @@ def refine(
                 _leak(point, mix, newton, outputs[..., CORRECTION:MEMORY])
             )
         older, step, previous = step, mix.where(point.movable, 0), newton.where(point.movable, 0)
-        promised = inner(step, slope) * point.slope_unit
+        predicted_gain = inner(step, gradient) * point.gradient_scale
         if stabilised and step.requires_grad:
             step.register_hook(_clip_samples)
         theta = turn(theta, step)
@@ -95,7 +95,7 @@ def refine(
 
 
 class _Woodbury:
-    def __init__(self, point: Point) -> None:
+    def __init__(self, point: Linearisation) -> None:
         self.preconditioned = point.jacobian * point.diagonal.inverse_diagonal[..., None, :]
         self.inverse = woodbury_inverse(self.preconditioned @ point.jacobian.mT + point.slack)
         self.real = point.size.dtype
@@ -106,7 +106,7 @@ class _Woodbury:
         return apply(self.preconditioned.mT, multipliers).to(self.real)
 
 
-def _leak(point: Point, step: Tensor, newton: Tensor, weights: Tensor) -> Tensor:
+def _leak(point: Linearisation, step: Tensor, newton: Tensor, weights: Tensor) -> Tensor:
     """What a step changes in Eve's signal, to every order, beyond what Gauss-Newton wants."""
     first, second, wanted = weights.split(1, -1)
     sine = step / (1 + step.square() / 4)
@@ -117,27 +117,28 @@ def _leak(point: Point, step: Tensor, newton: Tensor, weights: Tensor) -> Tensor
 
 
 def _describe(
-    point: Point,
+    point: Linearisation,
     moves: Tensor,
     misalignment: Tensor,
     common: Tensor,
     last_decrement: Tensor,
-    promised: Tensor,
+    predicted_gain: Tensor,
 ) -> tuple[Tensor, Tensor]:
     """Features that no reordering, rescaling or rotation changes, and the Newton decrement.
 
-    `promised` is the last step times the last slope. All products are in nats.
+    `predicted_gain` is the last step times the last gradient. All products are in nats.
     """
     subproblem, step = point.subproblem, moves[..., 2, :]
-    products = apply(moves[..., :4, :], point.local.imag) * point.slope_unit
+    products = apply(moves[..., :4, :], point.local.imag) * point.gradient_scale
     decrement, eves_part, along_step, along_previous = products.split(1, -1)
-    size = point.size * point.slope_unit
-    step_curvature = inner(step, step / point.diagonal.inverse_diagonal) * point.slope_unit
+    size = point.size * point.gradient_scale
+    step_curvature = inner(step, step / point.diagonal.inverse_diagonal) * point.gradient_scale
     pairs = (
-        (along_step, promised), (along_step, decrement),
+        (along_step, predicted_gain), (along_step, decrement),
         (along_previous, last_decrement), (along_previous, decrement),
-        (decrement, last_decrement), (decrement, decrement + eves_part), (decrement, promised),
-        (promised, step_curvature), (common.square() * size, decrement),
+        (decrement, last_decrement), (decrement, decrement + eves_part),
+        (decrement, predicted_gain),
+        (predicted_gain, step_curvature), (common.square() * size, decrement),
     )  # fmt: skip
     top, bottom = (torch.cat(side, -1) for side in zip(*pairs, strict=True))
     ratios = top * (top.square() + bottom.square() + (1e-14 * size.square() + 1e-200)).rsqrt()

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ..common.checks import check_choice, check_integer, warn
 from ..common.files import PathLike
 from ..layers.channels import ScaledChannels
-from ..model.problem import Problem, check_papers_model, check_problem
+from ..model.problem import Problem, check_problem, check_single_user
 from . import light, per_element
 from .spectral import spectral_phases
 from .weights import Weights, pretrained_path, read_weights, write_weights
@@ -119,7 +119,7 @@ class WarmStartNet(nn.Module):
 
 def check_network_fits(network: WarmStartNet, problem: Problem) -> None:
     check_problem(problem)
-    check_papers_model(problem, "WarmStartNet")
+    check_single_user(problem, "WarmStartNet")
     if (device := next(network.parameters()).device) != problem.device:
         raise ValueError(
             f"the network is on {device} but the problem is on {problem.device}; "

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from ..layers.channels import ScaledChannels
 from ..layers.curvature import gauss_newton, turn
-from .point import Point
+from .linearisation import Linearisation
 
 _ELEMENT_FEATURES, _SAMPLE_FEATURES, _MOVES = 11, 6, 4
 
@@ -34,7 +34,7 @@ def refine(blocks: nn.ModuleList, channels: ScaledChannels, theta: Tensor) -> Te
     dtype = next(blocks.parameters()).dtype
     step = previous = torch.zeros_like(theta.real)
     for block in blocks:
-        point = Point.at(channels, theta)
+        point = Linearisation.at(channels, theta)
         elements, sample, moves = _observe(point, theta, step, previous)
         mix = block(elements.to(dtype), sample.to(dtype))
         step = (mix.to(moves.dtype) * moves).sum(-1).where(point.movable, 0)
@@ -44,7 +44,7 @@ def refine(blocks: nn.ModuleList, channels: ScaledChannels, theta: Tensor) -> Te
 
 
 def _observe(
-    point: Point, theta: Tensor, step: Tensor, previous: Tensor
+    point: Linearisation, theta: Tensor, step: Tensor, previous: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Features per element and per sample, and the moves ``(..., L, 4)``."""
     subproblem, local, diagonal = point.subproblem, point.local, point.diagonal
@@ -56,8 +56,10 @@ def _observe(
     size = (bob.abs() + eve.abs()).mean(-1, keepdim=True) + 1e-15
     bob, eve = bob / size, eve / size
     facing = local.real * diagonal.inverse_diagonal
-    stiffness = (diagonal.inverse_diagonal.mean(-1, keepdim=True) / diagonal.inverse_diagonal).log()
-    described = [bob.real, bob.imag, eve.real, eve.imag, facing, stiffness, newton * previous]
+    curvature_ratio = (
+        diagonal.inverse_diagonal.mean(-1, keepdim=True) / diagonal.inverse_diagonal
+    ).log()
+    described = [bob.real, bob.imag, eve.real, eve.imag, facing, curvature_ratio, newton * previous]
     elements = torch.cat([moves, torch.stack(described, -1)], -1).asinh()
 
     # |a|² / f for Bob and for Eve: how far the surface can move each of them.

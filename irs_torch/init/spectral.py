@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..common.tuning import ALIGNMENT_ROUNDS
 from ..layers.channels import ScaledChannels
-from ..layers.linalg import apply, inner, nonzero, norm, normalise, unit
+from ..layers.linalg import apply, inner, nonzero, norm, normalise, to_unit_modulus
 from ..layers.spectrum import probe_like, top_eigenvector
 
 
@@ -28,8 +28,8 @@ def spectral_phases(channels: ScaledChannels, rank: int = 0, row: int = 0) -> Te
         beam = top_eigenvector(matrix, probe, rounds=3)
 
     def align(beam: Tensor) -> Tensor:
-        reference = unit((direct * beam).sum(-1, keepdim=True)).to(dtype)
-        return unit(apply(paths, beam.to(dtype)).conj() * reference)
+        reference = to_unit_modulus((direct * beam).sum(-1, keepdim=True)).to(dtype)
+        return to_unit_modulus(apply(paths, beam.to(dtype)).conj() * reference)
 
     theta = align(beam)
     for _ in range(ALIGNMENT_ROUNDS - 1):

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..common.memory import check_batch_fits, in_shrinking_chunks
 from ..layers.channels import ScaledChannels, scale
-from ..layers.linalg import unit
+from ..layers.linalg import to_unit_modulus
 from ..model.batches import flat_slice, mask_invalid
 from ..model.fields import Array, as_tensor, can_read
 from ..model.outcome import Spectral, Start
@@ -61,7 +61,7 @@ def prepare(problem: Problem, start: Start) -> tuple[Problem, Tensor, ScaledChan
         channels = scale(masked)
         return masked, valid, channels, spectral_phases(channels, *start)
     masked, valid = mask_invalid(problem, start.isfinite().all(-1))
-    return masked, valid, scale(masked), unit(start.where(valid[..., None], 1))
+    return masked, valid, scale(masked), to_unit_modulus(start.where(valid[..., None], 1))
 
 
 def batched_start(
@@ -89,7 +89,7 @@ def batched_start(
     power, _ = torch.broadcast_tensors(problem.power.expand(problem.batch_shape), start[..., 0])
     widened = with_fields(problem, power=power)
     check_batch_fits(power.shape, problem.elements * start.itemsize, start.device)
-    phases = unit(start.detach()).expand(*power.shape, problem.elements)
+    phases = to_unit_modulus(start.detach()).expand(*power.shape, problem.elements)
     return widened, phases.reshape(power.numel(), problem.elements)
 
 

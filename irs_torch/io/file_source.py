@@ -15,7 +15,7 @@ from ..model.estimation import EVES_LINKS
 from ..model.fields import POWERS, as_tensor
 from ..model.problem import Problem
 from ..model.receivers import RECEIVER_OPTIONS, Receivers
-from .formats.variable import NUMBERS
+from .formats.stored_array import NUMBERS
 from .links.ambiguities import unused_ambiguities
 from .links.batch_axes import common_batch, has_several_batch_axes, placed_in
 from .links.catalogue import CHANNELS_FORMAT, Catalogue

@@ -8,14 +8,14 @@ import numpy as np
 
 from ..common.files import PathLike
 from ..common.memory import check_memory
-from .formats.variable import NUMBERS, Variable
+from .formats.stored_array import NUMBERS, StoredArray
 from .links.catalogue import Catalogue
 
 _ENTRIES_READ = 2**22
 
 
 class Entry(NamedTuple):
-    variable: Variable
+    variable: StoredArray
     content: str
     gain_db: float | None = None  # the mean of |entry|² over the finite entries
     remark: str = ""

@@ -128,10 +128,11 @@ class _StackedSource(Source):
     def __init__(self, parts: Sequence[FileSource], powers: Mapping[str, Watts]) -> None:
         first = parts[0]
         for name, watts in powers.items():
-            shape = (
-                np.shape(watts.watts)[:-1] if isinstance(watts, PerReceiver) else np.shape(watts)
-            )
-            if shape:
+            if isinstance(watts, PerReceiver):
+                batch_axes = np.ndim(watts.watts) - 1
+            else:
+                batch_axes = getattr(watts, "ndim", 0)
+            if batch_axes > 0:
                 raise ValueError(
                     f"{name} must be one number for files of a draw each, or be in them"
                 )
@@ -155,9 +156,9 @@ class _StackedSource(Source):
             self.settings["own_noise_eve"] |= part.settings["own_noise_eve"]
 
     def read(self, start: int, stop: int) -> Problem:
-        pieces = [
-            part.read(max(start - end, -part.count) + part.count, min(stop - end, 0) + part.count)
-            for part, end in zip(self.parts, self.ends, strict=True)
-            if end - part.count < stop and start < end
-        ] or [self.parts[0].read(0, 0)]
-        return joined(pieces)
+        pieces = []
+        for part, end in zip(self.parts, self.ends, strict=True):
+            first = end - part.count
+            if first < stop and start < end:
+                pieces.append(part.read(max(start - first, 0), min(stop, end) - first))
+        return joined(pieces or [self.parts[0].read(0, 0)])

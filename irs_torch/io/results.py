@@ -11,8 +11,8 @@ from torch import Tensor
 from ..common.files import PathLike, existing_file
 from ..model.fields import as_tensor
 from ..model.solution import Solution, with_surface_off
-from ..solvers.methods import WITHOUT_SURFACE
-from .formats.variable import NUMBERS, reading
+from ..solvers.methods.table import WITHOUT_SURFACE
+from .formats.stored_array import NUMBERS, reading
 from .links.catalogue import RESULT_FORMAT, Catalogue, check_version
 from .outputs import sidecar_of
 from .writers import csv_columns

@@ -13,7 +13,8 @@ from ..model.fields import LINKS
 from ..model.noise import NOISES
 from ..model.site.deployment import Deployment
 from ..model.site.parts import Node, Propagation
-from ..model.site.settings import check_key, parse_setting
+from ..model.site.settings import check_key
+from ..model.typed_values import parse_value
 from ..model.units import plain_characters
 from .sources import sizes_of_draws
 from .yaml_files import TextLoader, read_yaml
@@ -72,7 +73,7 @@ def _built(kind: Any, content: Any, place: str) -> Any:
     required = [field.name for field in fields if field.default is dataclasses.MISSING]
     if not isinstance(content, Mapping):
         example = ", ".join(f"{name}: ..." for name in required or [fields[0].name])
-        blocked = ", or be none to block it" * (kind is Propagation)
+        blocked = ", or be none to block it" if kind is Propagation else ""
         raise ValueError(f"{place or 'a site'} must read {{{example}}}{blocked}")
     given = {}
     for key, value in content.items():
@@ -96,7 +97,9 @@ def _value(key: str, content: Any, place: str) -> Any:
     if key in LINKS or key == "alice":
         return _built(Node if key == "alice" else Propagation, content, place)
     if key in ("surfaces", "bobs", "eves"):
-        nodes = [] if nothing else content if isinstance(content, list) else [content]
+        if nothing:
+            return []
+        nodes = content if isinstance(content, list) else [content]
         if len(nodes) > _MOST_ENTRIES:
             raise ValueError(f"{place} has {len(nodes):,} entries; give at most {_MOST_ENTRIES}")
         return [_built(Node, each, f"{place}.{k}") for k, each in enumerate(nodes)]
@@ -110,4 +113,4 @@ def _value(key: str, content: Any, place: str) -> Any:
 def _scalar(content: Any, place: str) -> Any:
     if isinstance(content, list | Mapping):
         raise ValueError(f"{place} must be one value, without brackets")
-    return parse_setting(place, str(content))
+    return parse_value(place, str(content))

@@ -15,7 +15,7 @@ from ..model.receivers import Receivers
 from ..model.scenario import Scenario
 from ..model.site.deployment import Deployment, receivers_of
 from ..model.site.settings import with_settings
-from .formats.variable import Variable
+from .formats.stored_array import StoredArray
 from .links.syntax import check_size
 
 
@@ -33,7 +33,7 @@ class Source:
     settings: dict[str, Any]  # enough to open the same channels again
     drawn: bool  # whether the channels come from a Scenario or a Deployment
     inputs: tuple[Path, ...] = ()  # every file that is read, also through a link
-    unused: Sequence[Variable] = ()  # the files' numbers that nothing reads
+    unused: Sequence[StoredArray] = ()  # the files' numbers that nothing reads
 
     @property
     def count(self) -> int:
@@ -71,9 +71,12 @@ class DrawnSource(Source):
     drawn = True
 
     def __init__(
-        self, scenario: Scenario | Deployment, count: int, seed: int,
+        self,
+        scenario: Scenario | Deployment,
+        count: int,
+        seed: int,
         dtype: torch.dtype = torch.complex64,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self.scenario, self.seed, self.dtype = scenario, check_integer("seed", seed), dtype
         self.batch_shape = (check_integer("count", count),)
         self.sizes, self.receivers = sizes_of_draws(scenario)
@@ -97,12 +100,12 @@ class DrawnSource(Source):
 
 def sizes_of_draws(scenario: Scenario | Deployment) -> tuple[Sizes, Receivers]:
     """Refuses those past the limits of a file."""
-    is_site = isinstance(scenario, Deployment)
-    receivers = (
-        receivers_of(scenario) if isinstance(scenario, Deployment) else Receivers.of(scenario)
-    )
+    if isinstance(scenario, Deployment):
+        name, receivers = "the site", receivers_of(scenario)
+    else:
+        name, receivers = "the scenario", Receivers.of(scenario)
     rows = receivers.bob_rows, scenario.eve_antennas * max(receivers.eves, 1)
     sizes = scenario.antennas, scenario.elements, receivers.users, *rows
     for axis, size in zip("NLUKM", sizes, strict=True):
-        check_size("the site" if is_site else "the scenario", axis, size)
+        check_size(name, axis, size)
     return Sizes(scenario.antennas, scenario.elements, sum(rows)), receivers

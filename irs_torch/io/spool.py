@@ -47,10 +47,14 @@ class Spool:
         return self.count * self.passes
 
     def append(self, arrays: dict[str, np.ndarray]) -> None:
+        fields = {name: (each.dtype.str, list(each.shape[1:])) for name, each in arrays.items()}
+        if self.fields and fields != {name: tuple(each) for name, each in self.fields.items()}:
+            raise ValueError(
+                f"method {self.identity.get('method')!r} gave results of another form from sample "
+                f"{self.done:,} on; always give the same parts, with as many columns"
+            )
         if not self.fields:
-            self.fields = {
-                name: (each.dtype.str, list(each.shape[1:])) for name, each in arrays.items()
-            }
+            self.fields = fields
             # Room for the spool, and for the result that is made from it.
             needed = 2 * self.total * sum(map(self.row_bytes, self.fields))
             if needed > (free := shutil.disk_usage(self.folder.parent).free):

@@ -6,12 +6,11 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from .file_source import FileSource
-from .formats.variable import Variable
+from .formats.stored_array import StoredArray
 from .links.catalogue import AmbiguousName, Catalogue
 
-Opener = Callable[
-    [Catalogue, bool], FileSource
-]  # also told whether the files are one of many draws
+# It is also told whether the files are one of many draws.
+Opener = Callable[[Catalogue, bool], FileSource]
 
 
 def draws_of(catalogue: Catalogue, opened: Opener) -> list[FileSource]:
@@ -81,11 +80,11 @@ def _twins(catalogue: Catalogue, parts: Sequence[FileSource]) -> dict[Path, Path
         ]
         if len(like) == 1:
             twins[path] = like[0]
-    # Stacks of unequal height are no batch: those files are something else, such as more users.
+    # A batch has as many files for each link. Any others hold something else, such as more users.
     heights = {list(twins.values()).count(model) for model in set(twins.values())}
     return twins if len(heights) == 1 and len(parts) in (1, 1 + max(heights)) else {}
 
 
-def _renamed(variable: Variable, name: str) -> Variable:
+def _renamed(variable: StoredArray, name: str) -> StoredArray:
     whole = variable.untrimmed and dataclasses.replace(variable.untrimmed, name=f"{name}.all")
     return dataclasses.replace(variable, name=name, untrimmed=whole)

@@ -8,7 +8,7 @@ from contextlib import suppress
 import numpy as np
 
 from .file_source import FileSource
-from .formats.variable import NUMBERS, TEXT, Variable
+from .formats.stored_array import NUMBERS, TEXT, StoredArray
 from .links.catalogue import AmbiguousName, Catalogue
 from .links.indexing import written
 from .links.syntax import FILE_AXES, LinkSpec, members_of, split_index
@@ -41,7 +41,7 @@ def side_by_side(catalogue: Catalogue, specs: Sequence[LinkSpec]) -> Catalogue |
     return Catalogue(files)
 
 
-def _listed(catalogue: Catalogue, spec: LinkSpec) -> list[Variable]:
+def _listed(catalogue: Catalogue, spec: LinkSpec) -> list[StoredArray]:
     found = []
     for member in members_of(spec.variable or ""):
         with suppress(AmbiguousName):
@@ -49,7 +49,7 @@ def _listed(catalogue: Catalogue, spec: LinkSpec) -> list[Variable]:
     return [each for each in found if each is not None]
 
 
-def _is_copy(variable: Variable, original: Variable | None) -> bool:
+def _is_copy(variable: StoredArray, original: StoredArray | None) -> bool:
     if original is None or (variable.shape, variable.content) != (original.shape, original.content):
         return False
     if variable.content not in (NUMBERS, TEXT) or math.prod(variable.shape) > _MOST_COMPARED:
@@ -99,7 +99,7 @@ def _doubt(
     )
 
 
-def _full_name(variable: Variable) -> str:
+def _full_name(variable: StoredArray) -> str:
     stem = variable.path.stem
     is_named_after_its_file = variable.path.suffix.lower() == ".npy" or variable.untrimmed
     return stem if is_named_after_its_file else f"{stem}.{variable.name}"

@@ -31,7 +31,7 @@ def write_arrays(
     settings: dict[str, Any],
     model: dict[str, Any] | None = None,
 ) -> None:
-    """Write the spool's fields, batch first, with the settings, any wider `model` and a version."""
+    """Write the spool's fields, batch first, with the settings, any `model` and a version."""
     version = max(_FIRST_VERSIONS.get(name, 1) for name in (*spool.fields, *(model or {})))
     settings = {**settings, "batch_shape": list(batch_shape), "irs_torch": VERSION}
     suffix = path.suffix.lower()
@@ -75,9 +75,8 @@ def _write_csv(path: Path, spool: Spool, version: int) -> None:
     for name, (dtype, shape) in spool.fields.items():
         columns = csv_columns(name, dtype, shape)
         header += columns
-        formats += ["%.9g" if np.dtype(dtype) in (np.float32, np.complex64) else "%.17g"] * len(
-            columns
-        )
+        single = np.dtype(dtype) in (np.float32, np.complex64)
+        formats += ["%.9g" if single else "%.17g"] * len(columns)
     with path.open("w", newline="") as file:
         file.write(",".join([*header, "format_version"]) + "\n")
         for start, arrays in spool.blocks(*spool.fields):
@@ -157,7 +156,8 @@ def _write_matlab_array(
     """MATLAB stores the axes in reverse, at least two of them, and complex numbers as pairs."""
     real = np.empty(0, dtype).real.dtype
     stored = np.dtype([("real", real), ("imag", real)]) if dtype.kind == "c" else dtype
-    dataset = file.create_dataset(name, (*shape, *[1] * (len(shape) == 1))[::-1], stored)
+    matrix_shape = (*shape, 1) if len(shape) == 1 else shape
+    dataset = file.create_dataset(name, matrix_shape[::-1], stored)
     kind = {"float32": "single", "float64": "double"}.get(real.name, real.name)
     dataset.attrs["MATLAB_class"] = np.bytes_(kind)
     for index, block in pieces:

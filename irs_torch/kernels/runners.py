@@ -6,21 +6,19 @@ from typing import Any
 
 from torch import Tensor
 
+from ..common.eager import constant_when_traced
 from ..model.outcome import Outcome, Start, StopRule
 from ..model.problem import Problem
 from ..model.solution import Solution
 from .gpu import launch as on_gpu
 
 
+@constant_when_traced
 def numba_obstacle() -> str | None:
     """Why the CPU's kernels cannot run, if they cannot. They have no form in plain Python."""
     from numba import config
 
     return "NUMBA_DISABLE_JIT is set" if config.DISABLE_JIT else None
-
-
-# What `torch.compiler.assume_constant_result` sets, without its seconds of imports.
-numba_obstacle._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def alternating_on_numba(problem: Problem, start: Start, rule: StopRule) -> Solution:

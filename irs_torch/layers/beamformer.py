@@ -9,7 +9,16 @@ from ..common.tuning import VANISHING_BEAM
 from ..model.problem import Problem
 from ..model.rate import energy, rate_of_snrs, warn_of_angles
 from .channels import ScaledChannels
-from .linalg import apply, identity_like, inner, nonzero, norm, normalise, unit, whitening
+from .linalg import (
+    apply,
+    identity_like,
+    inner,
+    nonzero,
+    norm,
+    normalise,
+    to_unit_modulus,
+    whitening,
+)
 from .spectrum import probe_like, top_eigenvector, trace
 
 _SQUARING_ROUNDS = {torch.complex64: 3, torch.complex128: 5}
@@ -53,7 +62,7 @@ def best_beam(effective: Tensor, precision: torch.dtype) -> Beam:
     rows, antennas = effective.shape[-2:]
     rounds = _SQUARING_ROUNDS.get(precision, max(_SQUARING_ROUNDS.values()))
     if antennas == 1:
-        direction = unit(effective[..., 0, :].conj())
+        direction = to_unit_modulus(effective[..., 0, :].conj())
     elif rows == 2:
         direction = _against_one_antenna(effective[..., 0, :], effective[..., 1, :])
     elif antennas > max(8, 2 * rows):
@@ -72,8 +81,8 @@ def _against_one_antenna(bob: Tensor, eve: Tensor) -> Tensor:
     """
     bob_norm, eve_norm = norm(bob), norm(eve)
     axis = eve / nonzero(eve_norm)
-    heard = inner(axis, bob) * axis
-    hidden = bob - heard
+    received = inner(axis, bob) * axis
+    hidden = bob - received
     eve_energy = eve_norm.square()
     area = eve_norm * norm(hidden)
     leading = 1 + eve_energy
@@ -81,7 +90,7 @@ def _against_one_antenna(bob: Tensor, eve: Tensor) -> Tensor:
     # The modulus is a hypot whose gradient at the origin is zero.
     excess = (half_linear + torch.complex(half_linear, leading.sqrt() * area).abs()) / leading
     steer = torch.addcmul(
-        hidden, excess / nonzero(torch.addcmul(eve_energy, excess, leading)), heard
+        hidden, excess / nonzero(torch.addcmul(eve_energy, excess, leading)), received
     )
     # Where Eve hears all that Bob does, the best beam is any that she does not hear.
     probe = probe_like(bob)
@@ -115,7 +124,7 @@ def _within_row_space(effective: Tensor, rounds: int) -> Tensor:
     for row in range(rows):
         head, tail = effective[..., row, row : row + 1], effective[..., row, row + 1 :]
         remainder = norm(effective[..., row, row:])
-        pivot = head + unit(head) * remainder
+        pivot = head + to_unit_modulus(head) * remainder
         mirror = normalise(nn.functional.pad(torch.cat([pivot, tail], -1), (row, 0))).conj()
         # A row that repeats earlier ones leaves rounding noise, whose direction has no derivative.
         mirror = mirror.where(remainder > 1e-6 * norm(effective[..., row, :]), mirror.detach())

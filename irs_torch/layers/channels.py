@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..model.batches import mask_invalid
-from ..model.problem import Problem, check_papers_model
+from ..model.problem import Problem, check_single_user
 from .linalg import as_pairs, nonzero, norm
 
 
@@ -29,7 +29,7 @@ class ScaledChannels(NamedTuple):
         """The working form, with invalid samples blanked."""
         if isinstance(source, ScaledChannels):
             return source
-        check_papers_model(source, "each of the paper's layers")
+        check_single_user(source, "each of the paper's layers")
         return scale(mask_invalid(source)[0])
 
     def effective(self, theta: Tensor) -> Tensor:

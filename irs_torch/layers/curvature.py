@@ -1,4 +1,4 @@
-"""The slope of the objective along the phases, and a model of its curvature."""
+"""The gradient of the objective along the phases, and a model of its curvature."""
 
 from typing import NamedTuple
 
@@ -17,13 +17,13 @@ class Curvature(NamedTuple):
     inverse_diagonal: Tensor  # (..., L)
     correction: Tensor  # (..., 2 M, L), or (..., 0, L) without Eve's term
 
-    def solve(self, slope: Tensor) -> Tensor:
-        step = slope * self.inverse_diagonal
+    def solve(self, gradient: Tensor) -> Tensor:
+        step = gradient * self.inverse_diagonal
         if self.correction.shape[-2] == 0:
             return step
         # Double precision: the two terms cancel in Eve's directions, and autocast leaves it alone.
-        removed = apply(self.correction.mT, apply(self.correction, slope.double()))
-        return (step - removed).to(slope.dtype)
+        removed = apply(self.correction.mT, apply(self.correction, gradient.double()))
+        return (step - removed).to(gradient.dtype)
 
 
 def turn(theta: Tensor, step: Tensor) -> Tensor:
@@ -31,12 +31,12 @@ def turn(theta: Tensor, step: Tensor) -> Tensor:
     return (theta * torch.complex(torch.ones_like(step), step / 2).square()).sgn()
 
 
-def local_gradient(subproblem: Subproblem, theta: Tensor, slope_unit: Tensor) -> Tensor:
-    """``2 g conj(theta) / slope_unit``. Its imaginary part is the slope of ``ln(f_B / f_E)``."""
+def local_gradient(subproblem: Subproblem, theta: Tensor, gradient_scale: Tensor) -> Tensor:
+    """``2 g conj(theta) / gradient_scale``, whose imaginary part is ``d ln(f_B / f_E)``."""
     return (
         (subproblem.bob - subproblem.eve)
         * theta.conj()
-        * (2 * subproblem.scale / slope_unit).to(theta.real.dtype)
+        * (2 * subproblem.scale / gradient_scale).to(theta.real.dtype)
     )
 
 
@@ -49,16 +49,16 @@ def diagonal_curvature(strength: Tensor) -> Curvature:
 
 
 def eve_jacobian(
-    subproblem: Subproblem, theta: Tensor, effective: Tensor, beam: Beam, slope_unit: Tensor
+    subproblem: Subproblem, theta: Tensor, effective: Tensor, beam: Beam, gradient_scale: Tensor
 ) -> tuple[Tensor, Tensor]:
     """How each phase moves Eve's signal, ``(..., 2 M, L)``, and what a new beamformer can absorb.
 
     A change δ in what Eve hears costs ``δᴴ C⁻¹ δ / f_E``, with ``C = I + E (I - w wᴴ) Eᴴ``. Both
     results are real: the real parts come first, and then the imaginary ones.
     """
-    eve, heard = effective[..., 1:, :], beam.signal[..., 1:, None]
-    slack = eve @ eve.mH - heard * heard.mH
-    weight = subproblem.weight[..., 1:] * (2 / slope_unit).sqrt()
+    eve, received = effective[..., 1:, :], beam.signal[..., 1:, None]
+    slack = eve @ eve.mH - received * received.mH
+    weight = subproblem.weight[..., 1:] * (2 / gradient_scale).sqrt()
     moved = subproblem.paths[..., 1:, :] * theta[..., None, :] * weight[..., None]
     columns = [torch.cat([slack.real, slack.imag], -2), torch.cat([-slack.imag, slack.real], -2)]
     return torch.cat([moved.real, moved.imag], -2), torch.cat(columns, -1)

@@ -11,7 +11,7 @@ def nonzero(divisor: Tensor) -> Tensor:
     return divisor + (divisor == 0)
 
 
-def unit(phasor: Tensor) -> Tensor:
+def to_unit_modulus(phasor: Tensor) -> Tensor:
     """``z / |z|``, and 1 at zero."""
     return nonzero(phasor).sgn()
 

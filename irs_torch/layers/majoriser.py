@@ -16,17 +16,16 @@ _ROWS_IN_SINGLE_PRECISION = 64  # the 16th power of a larger matrix of unit trac
 class Majoriser:
     """``Φ(t) = A_Eᴴ A_E - t a_Bᴴ a_B`` over `subproblem.scale`, for the weighted paths A.
 
-    With ``K = A Aᴴ`` and ``J = diag(-t, 1, ..., 1)``, Φ and JK share their non-zero eigenvalues.
-    Φ has one negative eigenvalue at most, so JK's extra zeros mislead only when L = 1.
+    With ``Q = A Aᴴ`` and ``J = diag(-t, 1, ..., 1)``, Φ and JQ share their non-zero eigenvalues.
+    Φ has one negative eigenvalue at most, so JQ's extra zeros mislead only when L = 1.
     """
 
     def __init__(self, subproblem: Subproblem) -> None:
         self.real = subproblem.bob.real.dtype
         self.rounds = _SQUARING_ROUNDS[subproblem.bob.dtype]
         self.rows, self.elements = subproblem.paths.shape[-2:]
-        weights = (subproblem.weight / subproblem.scale)[..., None] * subproblem.weight[
-            ..., None, :
-        ]
+        scaled = subproblem.weight / subproblem.scale
+        weights = scaled[..., None] * subproblem.weight[..., None, :]
         self.gram = (subproblem.paths @ subproblem.paths.mH) * weights
         gram = self.gram.detach()
         self.bob = gram[..., 0, :1].real
@@ -35,7 +34,7 @@ class Majoriser:
             cross = (gram[..., 0, 1:] * gram[..., 1, :1]).real
             self.area = (self.bob * self.eve - cross).clamp_min(0)
         elif self.elements > 1:
-            # With K = C Cᴴ, the Hermitian Cᴴ J C is similar to JK, and only its corner holds t.
+            # With Q = C Cᴴ, the Hermitian Cᴴ J C is similar to JQ, and only its corner holds t.
             identity, margin = identity_like(gram), 4 * self.rows * torch.finfo(self.real).eps
             factor, info = torch.linalg.cholesky_ex(gram + identity * (margin * gram + 1e-200))
             factored = (info == 0)[..., None, None]
@@ -63,7 +62,7 @@ class Majoriser:
         return value.to(self.real)
 
     def derivatives(self, t: Tensor) -> tuple[Tensor, Tensor]:
-        """The variation of λ with the paths, and its slope ``dλ/dt``.
+        """The variation of λ with the paths, and its derivative ``dλ/dt``.
 
         Both come from the Rayleigh quotient, which is stationary at the eigenvector.
         """
@@ -73,16 +72,16 @@ class Majoriser:
             with torch.no_grad():
                 size = nonzero(trace(self.gram))
                 mix = self._eigenvector(t, size)
-            heard = apply(self.gram, mix)
+            received = apply(self.gram, mix)
             # Where λ is zero `mix` is rounding noise; the margin then leaves no derivative.
             margin = max(1e-24, torch.finfo(self.real).eps ** 1.5) * size
-            powers = (heard * heard.conj()).real / (inner(mix, heard).real.abs() + margin)
+            powers = (received * received.conj()).real / (inner(mix, received).real.abs() + margin)
         bob = powers[..., :1]
         quotient = powers[..., 1:].sum(-1, keepdim=True) - t * bob
         return variation(quotient).to(self.real), -bob.detach().to(self.real)
 
     def _shifted(self, t: Tensor) -> Tensor:
-        """``Cᴴ J C + t K_BB I``, which is positive semidefinite."""
+        """``Cᴴ J C + t Q_BB I``, which is positive semidefinite."""
         return torch.addcmul(self.leak, (t * self.bob)[..., None], self.all_but_corner)
 
     def _top(self, shifted: Tensor) -> Tensor:
@@ -95,7 +94,7 @@ class Majoriser:
         return size * (trace(scaled @ projector) / trace(projector))
 
     def _eigenvector(self, t: Tensor, size: Tensor) -> Tensor:
-        """The top eigenvector y of JK, for which Φ's is ``Aᴴ y``."""
+        """The top eigenvector y of JQ, for which Φ's is ``Aᴴ y``."""
         if self.rows == 2:
             shifted = self.value(t) + t * self.bob
             return torch.cat([-t * self.gram[..., 0, 1:], shifted], -1) / size

@@ -81,19 +81,22 @@ class _Path:
 
     def differentiable(self, trial: _Trial, at_root: Tensor) -> Tensor:
         """``theta(t)`` again, with ``dt = d ratio / (1 - ∂ratio/∂t)`` attached."""
-        eigenvalue_variation, eigenvalue_slope = self.majoriser.derivatives(trial.t)
+        eigenvalue_variation, eigenvalue_derivative = self.majoriser.derivatives(trial.t)
         target = self._target(trial.t, trial.eigenvalue + eigenvalue_variation)
         theta = target.sgn()
         ratio, signal, powers = self._listen(theta)
         with torch.no_grad():
             velocity = (
-                1j * theta * (torch.addcmul(self.bob, eigenvalue_slope, self.start) / target).imag
+                1j
+                * theta
+                * (torch.addcmul(self.bob, eigenvalue_derivative, self.start) / target).imag
             )
             rise = 2 * (signal.conj() * self.weight * apply(self.paths, velocity)).real
-            slope = (rise[..., 1:].sum(-1, keepdim=True) - ratio * rise[..., :1]) / powers[..., :1]
-            response = (
-                (1 - slope).reciprocal().where(at_root & ((1 - slope).abs() > FLATTEST_CROSSING), 0)
-            )
+            derivative = (rise[..., 1:].sum(-1, keepdim=True) - ratio * rise[..., :1]) / powers[
+                ..., :1
+            ]
+            crosses = at_root & ((1 - derivative).abs() > FLATTEST_CROSSING)
+            response = (1 - derivative).reciprocal().where(crosses, 0)
         return torch.addcmul(theta, velocity, response * variation(ratio))
 
     def _target(self, t: Tensor, eigenvalue: Tensor) -> Tensor:
@@ -130,7 +133,7 @@ def _search(path: _Path) -> tuple[_Trial, Tensor]:
             low, high = trial.t.where(below, low), high.where(below, trial.t)
             secant = torch.addcdiv(trial.t, miss * (previous_t - trial.t), miss - previous_miss)
             proposal = secant.where(secant.clamp(low, high) == secant, low.lerp(high, 0.5))
-    # theta(1) never lowers the objective, so it stands in where the search went astray.
+    # theta(1) never lowers the objective, so it stands in where the search failed.
     at_root = trial.ratio <= first.ratio.clamp_min(1)
     if can_read(at_root) and at_root.all():
         return trial, at_root

@@ -19,7 +19,7 @@ from .linalg import (
     nonzero,
     norm,
     normalise,
-    unit,
+    to_unit_modulus,
 )
 
 # A unit-trace matrix survives the 64th power in double precision up to size 60,000.
@@ -63,7 +63,7 @@ def top_eigenvector(matrix: Tensor, hint: Tensor, rounds: int) -> Tensor:
         vector = vector + _eigenvector_variation(matrix, vector, projector)
     overlap = inner(vector, hint)
     # An overlap that is only rounding noise has no phase worth differentiating.
-    return vector * unit(overlap.where(overlap.abs() > 1e-9 * norm(hint), 1))
+    return vector * to_unit_modulus(overlap.where(overlap.abs() > 1e-9 * norm(hint), 1))
 
 
 def _eigenvector_variation(matrix: Tensor, vector: Tensor, projector: Tensor) -> Tensor:
@@ -75,6 +75,6 @@ def _eigenvector_variation(matrix: Tensor, vector: Tensor, projector: Tensor) ->
         factor, info = torch.linalg.cholesky_ex(value[..., None] * (identity + projector) - matrix)
         smallest = factor.diagonal(dim1=-2, dim2=-1).real.amin(-1)
         separated = ((info == 0) & (smallest.square() > TIED_GAP))[..., None, None]
-        inverse = inverse_factor(factor.where(separated, identity)) * separated
+        inverse = inverse_factor(factor.where(separated, identity)).where(separated, 0)
         resolvent = inverse.mH @ inverse
     return apply(resolvent, variation(image - value * vector))

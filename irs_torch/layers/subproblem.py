@@ -63,4 +63,13 @@ def phase_subproblem(channels: ScaledChannels, beam: Beam) -> Subproblem:
     factors = (signal * (weight / scale)).to(paths.dtype).conj()
     bob_only = nn.functional.pad(factors[..., :1], (0, paths.shape[-2] - 1))
     bob, eve = (torch.stack([bob_only, factors - bob_only], -2) @ paths).conj_physical().unbind(-2)
-    return Subproblem(paths, weight, signal, floor, bob, eve, scale, illuminated)
+    return Subproblem(
+        paths=paths,
+        weight=weight,
+        signal=signal,
+        floor=floor,
+        bob=bob,
+        eve=eve,
+        scale=scale,
+        illuminated=illuminated,
+    )

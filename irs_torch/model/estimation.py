@@ -24,8 +24,8 @@ def estimate_channels(
 
     Example:
         >>> truth = irs.Scenario().sample(100, seed=0)
-        >>> design = irs.solve(irs.estimate_channels(truth, nmse=0.1, seed=0))
-        >>> bool(design.rate_on(truth).mean() < irs.solve(truth).rate.mean())
+        >>> found = irs.solve(irs.estimate_channels(truth, nmse=0.1, seed=0))
+        >>> bool(found.rate_on(truth).mean() < irs.solve(truth).rate.mean())
         True
     """
     return with_errors(problem, LINKS, nmse, seed, first)
@@ -37,7 +37,7 @@ def uncertain_eve(
     """The problem against `draws` Eves that might be the true one, whose mean rate is the leakage.
 
     Each is the estimate of Eve's two links plus white error of `nmse` times that link's energy.
-    What a design promises on these draws is optimistic, so score it on others, from another `seed`.
+    A solution's rate on these draws is optimistic, so score it on others, from another `seed`.
 
     Example:
         >>> irs.uncertain_eve(irs.Scenario().sample(8, seed=0), nmse=0.1, draws=16, seed=0).eves

@@ -55,7 +55,8 @@ def as_links(given: dict[str, Array | None], receivers: Receivers) -> dict[str, 
     sizes = {"K": receivers.bob_rows}
     if "h_ie" not in links:
         sizes["M"] = links["h_ae"].shape[-2] if "h_ae" in links and links["h_ae"].ndim > 1 else eves
-    for name, (rows, columns) in ((name, tuple(axes)) for name, axes in LINK_AXES.items()):
+    for name, axes in LINK_AXES.items():
+        rows, columns = axes[0], axes[1]
         if name not in links:
             links[name] = torch.zeros(sizes[rows], sizes[columns], dtype=dtype, device=device)
         shape = tuple(links[name].shape)
@@ -84,8 +85,10 @@ def _fix_for_rows(name: str, receivers: Receivers) -> str:
             f"; its rows must divide into users={receivers.users} groups of bob_antennas="
             f"{receivers.bob_antennas}, so change one of those"
         )
-    axis = f"Bob has one antenna, so pass {name}[..., None, :], or " * (receivers.bob_rows == 1)
-    return f"; {axis}set bob_antennas to its rows, or users if each has a message of their own"
+    fix = "set bob_antennas to its rows, or users if each has a message of their own"
+    if receivers.bob_rows == 1:
+        fix = f"Bob has one antenna, so pass {name}[..., None, :], or {fix}"
+    return f"; {fix}"
 
 
 def as_power(name: str, value: object, link: Tensor) -> Tensor:

@@ -54,9 +54,9 @@ class Scores(NamedTuple):
 
     def where(self, valid: Tensor) -> "Scores":
         """NaN for the other samples."""
-        each = (
-            None if self.user_rates is None else self.user_rates.where(valid[..., None], math.nan)
-        )
+        each = self.user_rates
+        if each is not None:
+            each = each.where(valid[..., None], math.nan)
         return Scores(self.objective.where(valid, math.nan), self.rate.where(valid, math.nan), each)
 
 
@@ -73,29 +73,45 @@ class Outcome(NamedTuple):
 
     @staticmethod
     def of(
-        masked: Problem, valid: Tensor, theta: Tensor, precoder: Tensor, jamming: Tensor | None,
-        iterations: Tensor, converged: Tensor, history: Tensor | None,
-    ) -> "Outcome":  # fmt: skip
+        masked: Problem,
+        valid: Tensor,
+        theta: Tensor,
+        precoder: Tensor,
+        jamming: Tensor | None = None,
+        *,
+        iterations: Tensor,
+        converged: Tensor,
+        history: Tensor | None,
+    ) -> "Outcome":
         """Score beams of joint norm at most 1, after rounding them to the problem's precision."""
         amplitude = masked.power.double().sqrt()[..., None, None]
         precoder = (precoder * amplitude).to(masked.dtype)
         jamming = None if jamming is None else (jamming * amplitude).to(masked.dtype)
         status = torch.where(converged, int(Status.CONVERGED), int(Status.MAX_ITERATIONS))
         status = status.where(valid, int(Status.INVALID_INPUT))
+        history = None if history is None else history.to(masked.power)
         scores = Scores.of(masked, precoder, theta, jamming)
-        return Outcome(theta, precoder, scores, iterations, status, history, jamming)
+        return Outcome(
+            theta=theta,
+            precoder=precoder,
+            scores=scores,
+            iterations=iterations,
+            status=status,
+            history=history,
+            jamming=jamming,
+        )
 
     def solution(self, with_precoder: bool = False) -> Solution:
         """The paper's methods give `w` alone, which keeps their result files at version 1."""
         valid = (self.status != int(Status.INVALID_INPUT)) & self.scores.objective.isfinite()
         objective, rate, user_rates = self.scores.where(valid)
-        iterations, history = self.iterations * valid, self.history
+        iterations, history = self.iterations.where(valid, 0), self.history
         if history is not None:
             steps = torch.arange(history.shape[-1], device=history.device)
             history = history.where(steps < iterations[..., None], objective[..., None])
         sending = rate[..., None, None] > 0
         if user_rates is not None:
-            user_rates = user_rates * sending[..., 0]
+            user_rates = user_rates.masked_fill(rate[..., None] == 0, 0)
         precoder = self.precoder.where(sending, 0)
         # Copying the phases would be a tenth of the fastest solves.
         all_valid = can_read(valid) and valid.all()

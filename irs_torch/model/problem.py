@@ -14,7 +14,7 @@ from ..common.checks import check_device, check_dtype, check_flag, check_integer
 from .cascades import factor_cascades, with_antenna_axes
 from .fields import FIELDS, LINKS, POWERS, Array, as_links, as_power, check_batches, common_shape
 from .noise import PerReceiver, check_eve_can_follow, with_noise
-from .receivers import PAPERS_RECEIVERS, RECEIVER_OPTIONS, Receivers
+from .receivers import RECEIVER_OPTIONS, SINGLE_USER, Receivers
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -204,17 +204,17 @@ class Problem:
         return map_fields(self, lambda tensor, tail: tensor[(*index, *[slice(None)] * len(tail))])
 
     def __repr__(self) -> str:
-        wider = "".join(f"{name}={x!r}, " for name, x in Receivers.of(self).changes().items())
+        receivers = "".join(f"{name}={x!r}, " for name, x in Receivers.of(self).changes().items())
         return (
             f"Problem(batch={tuple(self.batch_shape)}, N={self.antennas}, L={self.elements}, "
-            f"M={self.eve_antennas}, {wider}dtype={self.dtype}, device={self.device})"
+            f"M={self.eve_antennas}, {receivers}dtype={self.dtype}, device={self.device})"
         )
 
 
 Problem.__module__ = "irs_torch.problem"  # the name in saved files, which safe loading goes by
 
 
-def assemble(tensors: Iterable[Tensor], receivers: Receivers = PAPERS_RECEIVERS) -> Problem:
+def assemble(tensors: Iterable[Tensor], receivers: Receivers = SINGLE_USER) -> Problem:
     """Skip the checks, which read values and so would wait for the device."""
     problem = object.__new__(Problem)
     for name, value in zip((*FIELDS, *RECEIVER_OPTIONS), (*tensors, *receivers), strict=True):
@@ -258,8 +258,8 @@ def check_problem(problem: object) -> None:
         check_device(problem.device)
 
 
-def check_papers_model(problem: Problem, user: str) -> None:
-    if not (receivers := Receivers.of(problem)).is_papers:
+def check_single_user(problem: Problem, user: str) -> None:
+    if not (receivers := Receivers.of(problem)).is_single_user:
         found = " and ".join(f"{name}={value!r}" for name, value in receivers.changes().items())
         raise ValueError(
             f"{user} covers one user of one antenna and one Eve, but the problem has {found}; use "

@@ -1,4 +1,4 @@
-"""The secrecy rate of given beams and phases: equations (1) and (12), and their wider form."""
+"""The secrecy rate of given beams and phases: equations (1) and (12), and their general form."""
 
 import math
 
@@ -38,15 +38,19 @@ def secrecy_rate(problem: Problem, w: Array, theta: Array, *, signed: bool = Fal
             "column for each, or score a solution with solution.rate_on(problem)"
         )
     w = as_vector("w", w, problem.antennas, problem)
-    if not signed:  # which is for climbing a beam of one's own
+    if not signed:  # a signed rate is wanted by those who optimise one beam themselves
         _warn_of_one_stream(problem, w)
     return precoded_rate(problem, w[..., None], theta, signed=signed)
 
 
 def precoded_rate(
-    problem: Problem, precoder: Array, theta: Array, jamming: Array | None = None, *,
+    problem: Problem,
+    precoder: Array,
+    theta: Array,
+    jamming: Array | None = None,
+    *,
     signed: bool = False,
-) -> Tensor:  # fmt: skip
+) -> Tensor:
     """The secrecy rate of several streams, users and artificial noise, in bit/s/Hz, ``(...)``.
 
     It is the weighted sum of `user_rates`, or with ``fairness="min"`` the least of them. Invalid
@@ -69,9 +73,13 @@ def precoded_rate(
 
 
 def user_rates(
-    problem: Problem, precoder: Array, theta: Array, jamming: Array | None = None, *,
+    problem: Problem,
+    precoder: Array,
+    theta: Array,
+    jamming: Array | None = None,
+    *,
     signed: bool = False,
-) -> Tensor:  # fmt: skip
+) -> Tensor:
     r"""Each user's secrecy rate in bit/s/Hz, unweighted, ``(..., users)``.
 
     Let X be the columns of V and Z, and Y the same without one user's. Of that user's message, a
@@ -130,11 +138,11 @@ def effective_channels(problem: Problem, theta: Array) -> tuple[Tensor, Tensor]:
     check_problem(problem)
     theta = as_vector("theta", theta, problem.elements, problem).to(problem.dtype)[..., None, :]
 
-    def heard(outgoing: Tensor, direct: Tensor, noise: Tensor) -> Tensor:
+    def over_noise(outgoing: Tensor, direct: Tensor, noise: Tensor) -> Tensor:
         return ((outgoing * theta) @ problem.h_ai + direct) * noise.rsqrt()[..., None, None]
 
-    bob = heard(problem.h_ib, problem.h_ab, problem.noise_bob)
-    return bob, heard(problem.h_ie, problem.h_ae, problem.noise_eve)
+    bob = over_noise(problem.h_ib, problem.h_ab, problem.noise_bob)
+    return bob, over_noise(problem.h_ie, problem.h_ae, problem.noise_eve)
 
 
 def signed_user_rates(
@@ -245,8 +253,8 @@ def as_vector(name: str, value: Array, length: int, problem: Problem) -> Tensor:
 
 
 def _warn_of_one_stream(problem: Problem, w: Tensor) -> None:
-    """A beam with power to spare is likely a part of a design. Off the CPU, any beam might be."""
-    if Receivers.of(problem).is_papers:
+    """A beam with power to spare is likely a part of a solution. Off the CPU, any beam might be."""
+    if Receivers.of(problem).is_single_user:
         return
     if can_read(w):
         share = energy(w.detach()) / problem.power.detach()
@@ -262,7 +270,8 @@ def _warn_of_one_stream(problem: Problem, w: Tensor) -> None:
 def warn_of_angles(name: str, theta: Tensor) -> None:
     """Real phasors are ±1. Off the CPU any real tensor is suspect, since looking would stall it."""
     if not theta.is_complex() and (not can_read(theta) or (theta.abs() > 1 + 1e-3).any()):
+        found = "is real and exceeds 1" if can_read(theta) else "is real"
         warn(
-            f"{name} is real{' and exceeds 1' * can_read(theta)}, but it is read as phasors; for "
-            "angles in radians, pass torch.exp(1j * angles)"
+            f"{name} {found}, but it is read as phasors; for angles in radians, pass "
+            "torch.exp(1j * angles)"
         )

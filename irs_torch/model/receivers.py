@@ -18,35 +18,34 @@ def check_weights(name: str, value: Any) -> tuple[float, ...]:
     return tuple(check_number(f"each of {name}", each, positive=True) for each in entries)
 
 
+_at_least_one = partial(check_integer, low=1)
+_BOB_ANTENNAS = Option(_at_least_one, "Antennas at Bob, or each user (1).", "-K")
+_EVES = Option(check_integer, "Eves who do not cooperate (1), of -M antennas each. 0 is none.")
+_LEAKAGE = Option(
+    partial(check_choice, choices=LEAKAGES), "Which Eve counts: worst (the default) or mean."
+)
+_USERS = Option(_at_least_one, "Users (1), of -K antennas and a message each.")
+_FAIRNESS = Option(
+    partial(check_choice, choices=FAIRNESSES),
+    "Of the users' secrecy rates, count their sum (the default) or their min.",
+)
+_WEIGHTS = Option(
+    optional(check_weights), "A factor for each user's rate, as in 1,2,1.", typed_as=str
+)
+
+
 class Receivers(NamedTuple):
     """The defaults are the paper's model. Files, commands and results take their options from here.
 
     Outside a `Problem`, `eves` may be 0. Inside one, no Eve is one whose links are blocked.
     """
 
-    bob_antennas: Annotated[
-        int, Option(partial(check_integer, low=1), "Antennas at Bob, or each user (1).", "-K")
-    ] = 1
-    eves: Annotated[
-        int, Option(check_integer, "Eves who do not cooperate (1), of -M antennas each. 0 is none.")
-    ] = 1
-    leakage: Annotated[
-        str,
-        Option(
-            partial(check_choice, choices=LEAKAGES),
-            "Which Eve counts: worst (the default) or mean.",
-        ),
-    ] = "worst"
-    users: Annotated[
-        int, Option(partial(check_integer, low=1), "Users (1), of -K antennas and a message each.")
-    ] = 1
-    fairness: Annotated[str, Option(
-        partial(check_choice, choices=FAIRNESSES),
-        "Of the users' secrecy rates, count their sum (the default) or their min.",
-    )] = "sum"  # fmt: skip
-    weights: Annotated[tuple[float, ...] | None, Option(
-        optional(check_weights), "A factor for each user's rate, as in 1,2,1.", typed_as=str
-    )] = None  # fmt: skip
+    bob_antennas: Annotated[int, _BOB_ANTENNAS] = 1
+    eves: Annotated[int, _EVES] = 1
+    leakage: Annotated[str, _LEAKAGE] = "worst"
+    users: Annotated[int, _USERS] = 1
+    fairness: Annotated[str, _FAIRNESS] = "sum"
+    weights: Annotated[tuple[float, ...] | None, _WEIGHTS] = None
 
     @staticmethod
     def of(owner: Any) -> "Receivers":
@@ -58,7 +57,8 @@ class Receivers(NamedTuple):
         return self.users * self.bob_antennas
 
     @property
-    def is_papers(self) -> bool:
+    def is_single_user(self) -> bool:
+        """The paper's model: one unweighted user of one antenna, and at most one Eve."""
         return self.bob_rows == 1 and self.eves <= 1 and self.weights in (None, (1,))
 
     def checked(self) -> "Receivers":
@@ -92,4 +92,4 @@ class Receivers(NamedTuple):
 
 
 RECEIVER_OPTIONS = options_of(Receivers)
-PAPERS_RECEIVERS = Receivers()
+SINGLE_USER = Receivers()

@@ -43,10 +43,10 @@ class Solution:
             strongest column of `precoder`, and has only that stream's share of the power.
         rate: the secrecy rate that `precoder`, `jamming` and `theta` achieve together, in
             bit/s/Hz, never negative. `rate_on` scores them on other channels.
-        objective: the signed rate at full power, which iterations and training climb.
+        objective: the signed rate at full power, which iterations and training raise.
         iterations: the Θ updates made.
         status: `Status` codes.
-        history: on request, the objective after 0, 1, ..., K iterations, ``(..., K + 1)``.
+        history: on request, the objective after each iteration, ``(..., max_iterations + 1)``.
         beams: `precoder` where a method found one; read that instead.
         jamming: a factor Z of the artificial noise's covariance ``Z Zᴴ``, ``(..., N, N)``, or None.
             It shares the power with the precoder.
@@ -87,7 +87,7 @@ class Solution:
         return self.w[..., :, None] * self.w[..., None, :].conj()
 
     def rate_on(self, problem: Problem) -> Tensor:
-        """The secrecy rate of this whole design on `problem`, such as the truth behind an estimate.
+        """The secrecy rate of this solution on `problem`, such as the truth behind an estimate.
 
         It counts every stream and the artificial noise, which `secrecy_rate` of `w` leaves out.
         """
@@ -121,9 +121,8 @@ def join(chunks: Sequence[Solution], batch_shape: torch.Size) -> Solution:
 
 def better_of(first: Solution, second: Solution) -> Solution:
     """Per sample of a flat batch, the one with the higher rate, or else the higher objective."""
-    wins = (second.rate > first.rate) | (second.rate == first.rate) & (
-        second.objective > first.objective
-    )
+    wins_a_tie = (second.rate == first.rate) & (second.objective > first.objective)
+    wins = (second.rate > first.rate) | wins_a_tie
     chosen = {
         name: torch.where(wins.view(-1, *[1] * (old.ndim - 1)), getattr(second, name), old)
         for name, old in tensors_of(first).items()

@@ -1,10 +1,12 @@
 """Solving or writing out every channel of a source."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from ..common.checks import dtype_name
 from ..common.files import check_output
@@ -12,13 +14,15 @@ from ..io.links.catalogue import CHANNELS_FORMAT, RESULT_FORMAT
 from ..io.sources import Source
 from ..io.spool import Spool
 from ..io.writers import ARRAY_SUFFIXES, write_arrays
+from ..model.batches import joined, mask_invalid
 from ..model.fields import FIELDS
-from ..model.problem import check_papers_model
+from ..model.problem import Problem, check_single_user
 from ..model.receivers import Receivers
-from ..model.solution import Status, tensors_of
+from ..model.solution import Solution, Status, tensors_of
 from ..solvers.bound import PROVEN_GAP, upper_bound
-from ..solvers.methods import PAPER, REFERENCE, WITHOUT_SURFACE
-from .chunked import Execution, Statistics, check_result_file, file_stamps, spooled
+from ..solvers.methods.table import PAPER, REFERENCE, WITHOUT_SURFACE
+from .chunked import Arrays, Execution, Statistics, check_result_file, file_stamps, spooled
+from .own_methods import is_own
 from .sanity import SecondOpinion, count_without_path, second_opinion
 from .solver import Solver
 from .timing import timed
@@ -58,36 +62,25 @@ def solve_source(
     settings = source.settings | solver.settings
     settings |= {"backend": backend, "dtype": dtype_name(source.dtype), "certify": certify}
     seconds = 0.0
+    solve = _in_one_form(solver, source, execution) if is_own(solver.method) else solver.solve
 
-    def work(start: int, stop: int) -> dict[str, np.ndarray]:
+    def work(start: int, stop: int) -> Arrays:
         nonlocal seconds
         problem = source.read(start, stop).to(device)
-        solution, taken = timed(lambda: solver.solve(problem, start), device)
+        solution, taken = timed(lambda: solve(problem, start), device)
         seconds += taken
-        tensors = {
-            "precoder" if name == "beams" else name: each
-            for name, each in tensors_of(solution).items()
-        }
+        tensors = tensors_of(solution)
         if solver.method == WITHOUT_SURFACE:  # the settings say so, as in earlier releases' files
             del tensors["reflection"]
         if certify:
             tensors["upper_bound"] = upper_bound(problem)
-        # Scalars first, which is the order of a table's columns.
-        names = sorted(
-            (
-                name
-                for name, each in tensors.items()
-                if output or each.ndim == 1 or name == "user_rates"
-            ),
-            key=lambda name: tensors[name].ndim,
-        )
-        return {name: tensors[name].numpy(force=True) for name in names}
+        return _as_columns(tensors, for_a_file=output is not None)
 
     chunk_size = execution.chunk_for(source)
     if certify:
-        check_papers_model(empty, "the proof behind --certify")
+        check_single_user(empty, "the proof behind --certify")
     solver.solve(empty)  # checks the options and compiles, off the clock
-    identity = settings | file_stamps(source)
+    identity = settings | file_stamps(source) | solver.code_stamp
     with spooled([work], source.count, chunk_size, output, identity, execution) as spool:
         if spool is None:
             return None
@@ -101,10 +94,44 @@ def solve_source(
         )
 
 
+def _as_columns(tensors: dict[str, Tensor], for_a_file: bool) -> Arrays:
+    """Scalars first, which is the order of a table's columns. A summary needs only a few."""
+    kept = {
+        "precoder" if name == "beams" else name: tensor
+        for name, tensor in tensors.items()
+        if for_a_file or tensor.ndim == 1 or name == "user_rates"
+    }
+    names = sorted(kept, key=lambda name: kept[name].ndim)
+    return {name: kept[name].numpy(force=True) for name in names}
+
+
+def _in_one_form(
+    solver: Solver, source: Source, execution: Execution
+) -> Callable[[Problem, int], Solution]:
+    """Only a valid sample shows which form a user's method gives, so each chunk gets one."""
+
+    @cache
+    def first_valid() -> Problem:
+        size = execution.chunk_for(source)
+        for start in range(0, source.count, size):
+            chunk = source.read(start, min(start + size, source.count))
+            if len(valid := chunk[mask_invalid(chunk)[1]]):
+                return valid[:1]
+        return source.read(0, 0)
+
+    def solve(problem: Problem, first: int) -> Solution:
+        if mask_invalid(problem)[1].any():
+            return solver.solve(problem, first)
+        found = solver.solve(joined([problem, first_valid().to(problem.device)]), first)
+        return Solution(**{name: x[: len(problem)] for name, x in tensors_of(found).items()})
+
+    return solve
+
+
 def write_channels(source: Source, output: Path, execution: Execution) -> None:
     check_output(output, ARRAY_SUFFIXES)
 
-    def work(start: int, stop: int) -> dict[str, np.ndarray]:
+    def work(start: int, stop: int) -> Arrays:
         problem = source.read(start, stop)[:]
         return {name: getattr(problem, name).numpy() for name in FIELDS}
 
@@ -132,9 +159,16 @@ def _summarise(spool: Spool, backend: str, seconds: float) -> Summary:
         code: sum(int((status == code).sum()) for _, (status,) in spool.blocks("status"))
         for code in Status
     }
-    error = float(statistics.standard_error[0])
-    certificate = (gap, proven) if certified else (None, None)
-    return Summary(backend, rate, error, iterations, statuses, seconds, *certificate)
+    return Summary(
+        backend=backend,
+        mean_rate=rate,
+        standard_error=float(statistics.standard_error[0]),
+        mean_iterations=iterations,
+        statuses=statuses,
+        seconds=seconds,
+        mean_gap=gap if certified else None,
+        proven_share=proven if certified else None,
+    )
 
 
 def _least_and_mean_user(spool: Spool) -> tuple[float, float]:

@@ -19,7 +19,7 @@ from ..common.memory import in_shrinking_chunks
 from ..io.outputs import check_sidecar
 from ..io.sources import Source
 from ..io.spool import Spool
-from ..solvers.chunking import samples_that_fit
+from ..solvers.shared.chunking import samples_that_fit
 from .pacing import Pace
 from .ranks import Ranks
 

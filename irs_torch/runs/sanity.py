@@ -13,8 +13,8 @@ from ..layers.channels import path_amplitudes, scale
 from ..model.batches import mask_invalid
 from ..model.fields import LINKS
 from ..model.solution import Status
-from ..solvers.chunking import samples_that_fit
-from ..solvers.methods import BEST
+from ..solvers.methods.table import BEST
+from ..solvers.shared.chunking import samples_that_fit
 from ..solvers.solve import solve
 
 _SAMPLES = 1024
@@ -68,7 +68,9 @@ def _median_db(amplitudes: Tensor) -> float:
 def count_without_path(source: Source, spool: Spool, chunk_size: int) -> int:
     """Valid samples in which nothing reaches a user. Only those with a zero rate are read again."""
     count, users = 0, source.receivers.users
-    for start in range(0, 0 if source.drawn else spool.done, chunk_size):
+    if source.drawn:
+        return 0
+    for start in range(0, spool.done, chunk_size):
         rates = spool.read("user_rates" if users > 1 else "rate", start, start + chunk_size)
         silent = torch.from_numpy(rates == 0).view(-1, users).any(1)
         if silent.any():

@@ -2,6 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from ..common.checks import warn
@@ -10,9 +11,11 @@ from ..init.starts import INIT_NAMES
 from ..init.weights import weights_digest
 from ..model.problem import Problem
 from ..model.solution import Solution
-from ..solvers.methods import METHODS, backend_of, method_for
-from ..solvers.options import Options
+from ..solvers.methods.method import Method
+from ..solvers.methods.table import METHODS, Entry, backend_for, entry_for, method_for
+from ..solvers.shared.options import Options
 from ..solvers.solve import solve
+from .own_methods import ImportedMethod, check_method, is_own
 
 
 @dataclass(frozen=True)
@@ -35,9 +38,22 @@ class Solver:
             )
         object.__setattr__(self, "network", network)
 
+    @cached_property
+    def runs(self) -> str | ImportedMethod:
+        """What `solve` takes as the method."""
+        check_method("method", self.method, METHODS)
+        return ImportedMethod(self.method) if is_own(self.method) else self.method
+
     @property
-    def slow(self) -> bool:
-        return METHODS[self.method].slow
+    def entry(self) -> Entry:
+        return entry_for(self.runs)
+
+    @property
+    def code_stamp(self) -> dict[str, str | None]:
+        """For a method of the user's own, what must not change under a resumed run."""
+        if isinstance(self.runs, str):
+            return {}
+        return {f"the checksum of the code of {self.method}": self.runs.source_digest}
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -51,30 +67,34 @@ class Solver:
     def changed(self, **options: Any) -> "Solver":
         return dataclasses.replace(self, options=self.options._replace(**options))
 
+    def variant(self, problem: Problem) -> Method:
+        return method_for(self.runs, problem, self.options)
+
     def backend(self, problem: Problem) -> str:
-        return backend_of(self.method, problem, self.options)
+        return backend_for(self.runs, problem, self.options)
 
     def solve(self, problem: Problem, first: int = 0) -> Solution:
         init = self.options.init if self.network is None else self.network.to(problem.device)
-        return solve(
-            problem, self.method, **self.options._replace(init=init, first=first)._asdict()
-        )
+        options = self.options._replace(init=init, first=first)
+        return solve(problem, self.runs, **options._asdict())
 
     def for_methods(self, methods: list[str], problem: Problem) -> list["Solver"]:
         """Each method with the options that it takes. One that none takes stays, to be flagged."""
-        options = self.options
-        unused = [
-            {*options.unused(each.takes), *([] if options.backend in each.runners else ["backend"])}
-            for each in (method_for(name, problem, options) for name in methods)
-        ]
+        solvers = [dataclasses.replace(self, method=method) for method in methods]
+        unused = [solver._unused(problem) for solver in solvers]
         by_all = set.intersection(*unused) if unused else set()
         # `solve` flags any other value, but cannot know that a default was asked for.
-        for name in filter(options.is_default, sorted(self.typed & by_all - {"backend"})):
+        for name in filter(self.options.is_default, sorted(self.typed & by_all - {"backend"})):
             warn(f"{name} has no effect on {' or '.join(map(repr, methods))}; leave it out")
         defaults = Options._field_defaults
         return [
-            dataclasses.replace(self, method=method).changed(
-                **{k: defaults[k] for k in own - by_all}
-            )
-            for method, own in zip(methods, unused, strict=True)
+            solver.changed(**{name: defaults[name] for name in names - by_all})
+            for solver, names in zip(solvers, unused, strict=True)
         ]
+
+    def _unused(self, problem: Problem) -> set[str]:
+        variant = self.variant(problem)
+        names = set(self.options.unused(variant.takes))
+        if self.options.backend not in variant.backends:
+            names.add("backend")
+        return names

@@ -1,1 +1,1 @@
-"""One file per method, and what the methods share."""
+"""`solve` and its methods, the unrolled solver, the upper bound and `maximise`."""

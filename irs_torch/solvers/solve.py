@@ -9,15 +9,20 @@ from ..common.options import checked
 from ..model.problem import Problem, check_problem
 from ..model.receivers import Receivers
 from ..model.solution import Solution
-from .methods import METHODS, UNNAMED, backend_of, default_method, method_for
-from .options import OPTIONS, Options
+from .methods.own import OwnFunction, name_of
+from .methods.table import METHODS, UNNAMED, default_method, method_for
+from .shared.options import OPTIONS, Options
 
 _Keywords = ParamSpec("_Keywords")
 
 
 class _Solve(Protocol[_Keywords]):
     def __call__(
-        self, problem: Problem, method: str = ..., *_: _Keywords.args, **options: _Keywords.kwargs
+        self,
+        problem: Problem,
+        method: str | OwnFunction = ...,
+        *_: _Keywords.args,
+        **options: _Keywords.kwargs,
     ) -> Solution: ...
 
 
@@ -32,7 +37,9 @@ def _taking(declared: Callable[_Keywords, Options]) -> Callable[[Any], _Solve[_K
         ]
         function.__signature__ = inspect.Signature([*own, *keywords], return_annotation=Solution)
         methods = ", ".join(f'"{name}" ({entry.summary})' for name, entry in METHODS.items())
-        helps = {"method": f"{methods}."} | {name: each.help for name, each in OPTIONS.items()}
+        helps = {"method": f"{methods}, or your own."} | {
+            name: each.help for name, each in OPTIONS.items()
+        }
         arguments = "".join(f"\n    {name}: {text}" for name, text in helps.items())
         text = inspect.getdoc(function) or ""
         function.__doc__ = text.replace("Example:", f"Args:{arguments}\n\nExample:")
@@ -43,10 +50,14 @@ def _taking(declared: Callable[_Keywords, Options]) -> Callable[[Any], _Solve[_K
 
 @_taking(Options)
 @never_compiled
-def solve(problem: Problem, method: str = UNNAMED, **given: Any) -> Solution:
+def solve(problem: Problem, method: str | OwnFunction = UNNAMED, **given: Any) -> Solution:
     """Maximise the secrecy rate of every sample, each on its own.
 
     With no method named, it takes "alternating" where that applies, and else "joint".
+
+    The method may be your own function or module. It gets a flat batch of valid samples, and
+    returns `theta`, ``(theta, precoder)``, ``(theta, precoder, jamming)`` or a `Solution`. Phases
+    alone get their best beams. The answer is checked against the constraints, and scored here.
 
     If the problem requires gradients, `rate` and `objective` have them by the envelope theorem,
     which holds at convergence. `theta` and `w` have none, and a second derivative raises.
@@ -58,12 +69,12 @@ def solve(problem: Problem, method: str = UNNAMED, **given: Any) -> Solution:
         (torch.Size([8, 4]), torch.Size([8, 32]), torch.Size([8]))
     """
     check_problem(problem)
-    for name in given.keys() - OPTIONS.keys():
-        raise TypeError(f"solve() got an unexpected keyword argument {name!r}")
+    if unknown := sorted(given.keys() - OPTIONS.keys()):
+        raise TypeError(f"solve() got an unexpected keyword argument {unknown[0]!r}")
     options = Options(**checked(OPTIONS, given))
     if method is UNNAMED:
         method = default_method(Receivers.of(problem), options)
-    chosen = method_for(method, problem, options)
-    backend = backend_of(method, problem, options)
-    options.check_for(method, chosen.takes, problem)
+    chosen, name = method_for(method, problem, options), name_of(method)
+    backend = chosen.backend_for(name, problem, options)
+    options.check_for(name, chosen.takes, problem)
     return chosen.solve(problem, options, backend)

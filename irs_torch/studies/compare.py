@@ -1,23 +1,29 @@
 """The classical loop and the batched solvers on the same channels."""
 
+import itertools
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import torch
 
-from ..common.checks import check_choice, check_integer
+from ..common.checks import check_integer
 from ..model.batches import flat_chunks, mask_invalid
 from ..model.problem import Problem
+from ..model.receivers import Receivers
 from ..model.solution import Solution, Status, join
 from ..runs.chunked import Progress, no_progress
+from ..runs.own_methods import check_method
 from ..runs.solver import Solver
 from ..runs.timing import timed
 from ..solvers.bound import PROVEN_GAP, upper_bound
-from ..solvers.methods import BEST, METHODS, PAPER, REFERENCE
-from ..solvers.search import Search
+from ..solvers.methods.table import BEST, METHODS, PAPER, REFERENCE
 
 DEFAULT_METHODS = (PAPER, REFERENCE, BEST, "element-wise", "random", "no-irs")
-WIDER_METHODS = tuple(name for name, row in METHODS.items() if row.wider)
+
+
+def methods_covering(receivers: Receivers) -> list[str]:
+    return [name for name, entry in METHODS.items() if entry.covers(receivers)]
 
 
 class Row(NamedTuple):
@@ -51,35 +57,20 @@ def compare(
 ) -> Comparison:
     """Run each method on a flat batch; the slowest get the first `subset` samples.
 
-    With the backend "auto", a method runs on every backend that "auto" would ever choose here.
+    With the backend "auto", a method may run on several, and gets a row for each.
     """
     subset = min(check_integer("--subset", subset, 1), len(problem))
-    methods = sorted(
-        dict.fromkeys(check_choice("--methods", each, METHODS) for each in methods),
-        key=REFERENCE.__ne__,
-    )
-    runs = []
-    for each in solver.for_methods(methods, problem):
-        backend = each.backend(problem)
-        runs.append((each, backend))
-        is_own = isinstance(METHODS[each.method].papers, Search)  # and no wrapper of another
-        if each.options.backend == "auto" and backend in ("numba", "triton") and is_own:
-            runs.append((each.changed(backend="torch"), "torch"))
+    names = dict.fromkeys(check_method("--methods", each, METHODS) for each in methods)
+    reference_first = sorted(names, key=lambda name: name != REFERENCE)
+    runs = _on_each_backend(solver.for_methods(reference_first, problem), problem)
     for each, _ in runs:  # checks every option before the slow part, and compiles
-        each.solve(problem[: 0 if each.slow else 1])
+        each.solve(problem[: 0 if each.entry.one_by_one else 1])
 
-    total, done = len(runs) + (subset - 1) * sum(METHODS[each].one_by_one for each in methods), 0
-    results: list[tuple[Solution, float]] = []
-    for each, _ in runs:
-        one_by_one = METHODS[each.method].one_by_one
-        samples = problem[:subset] if one_by_one else problem
-        parts, seconds = [], 0.0
-        for first, chunk in flat_chunks(samples, 1 if one_by_one else len(samples)):
-            part, taken = timed(partial(each.solve, chunk, first), problem.device)
-            parts.append(part)
-            seconds, done = seconds + taken, done + 1
-            progress(done, total + certify)
-        results.append((join(parts, samples.batch_shape), seconds / len(samples)))
+    total = sum(subset if each.entry.one_by_one else 1 for each, _ in runs) + int(certify)
+    done = itertools.count(1)
+    results = [
+        _timed_run(each, problem, subset, lambda: progress(next(done), total)) for each, _ in runs
+    ]
     bound = upper_bound(problem) if certify else None
 
     # A sample that any method could not solve is left out of every row.
@@ -109,6 +100,32 @@ def compare(
         )
     mean_bound = None if bound is None else float(bound[valid].mean())
     return Comparison(rows, subset, int((~valid).sum()), mean_bound)
+
+
+def _on_each_backend(solvers: list[Solver], problem: Problem) -> list[tuple[Solver, str]]:
+    runs = []
+    for solver in solvers:
+        chosen = solver.backend(problem)
+        runs.append((solver, chosen))
+        if solver.options.backend == "auto":
+            others = solver.variant(problem).backends_to_compare(chosen)[1:]
+            runs += [(solver.changed(backend=other), other) for other in others]
+    return runs
+
+
+def _timed_run(
+    solver: Solver, problem: Problem, subset: int, report: Callable[[], None]
+) -> tuple[Solution, float]:
+    """With its seconds a channel. It reports after each call."""
+    one_by_one = solver.entry.one_by_one
+    samples = problem[:subset] if one_by_one else problem
+    parts, seconds = [], 0.0
+    for first, chunk in flat_chunks(samples, 1 if one_by_one else len(samples)):
+        part, taken = timed(partial(solver.solve, chunk, first), problem.device)
+        parts.append(part)
+        seconds += taken
+        report()
+    return join(parts, samples.batch_shape), seconds / len(samples)
 
 
 def _largest(rate: torch.Tensor, reference: torch.Tensor | None) -> float | None:

@@ -10,7 +10,7 @@ import numpy as np
 from ..common.files import atomic_path
 from ..io.links.catalogue import SWEEP_FORMAT
 from ..io.writers import write_sidecar
-from ..solvers.methods import METHODS
+from ..solvers.methods.table import METHODS
 from .plots import along, draw, new_axes, save_figure
 
 BOUND, WITH_NOISE = "upper-bound", "+an"  # what a sweep takes besides the methods' names
@@ -32,19 +32,28 @@ def write_curves(
 ) -> None:
     """A row per point and method. Each curve comes with the fields that set it apart."""
     rows = [
-        {curve.field: value, **fixed, "method": curve.method, "mean_rate": mean}
-        | {"standard_error": error, "draws": draws, "out_of_iterations": exhausted}
-        | ({} if curve.outage is None else {"outage_probability": curve.outage[k]})
-        for fixed, curve in curves
-        for k, (value, mean, error, draws, exhausted) in enumerate(
-            zip(curve.values, *curve[3:7], strict=True)
-        )
+        _row(curve, index, fixed) for fixed, curve in curves for index in range(len(curve.values))
     ]
     with atomic_path(path) as temporary, temporary.open("w", newline="") as file:
         writer = csv.DictWriter(file, list(rows[0]), lineterminator="\n")
         writer.writeheader()
         writer.writerows(rows)
         write_sidecar(path, SWEEP_FORMAT, settings)
+
+
+def _row(curve: Curve, index: int, fixed: dict[str, float]) -> dict[str, Any]:
+    row = {
+        curve.field: curve.values[index],
+        **fixed,
+        "method": curve.method,
+        "mean_rate": curve.mean[index],
+        "standard_error": curve.standard_error[index],
+        "draws": curve.draws[index],
+        "out_of_iterations": curve.exhausted[index],
+    }
+    if curve.outage is not None:
+        row["outage_probability"] = curve.outage[index]
+    return row
 
 
 def plot_curves(curves: Sequence[Curve], stem: Path, rate: str) -> list[Path]:
@@ -58,5 +67,8 @@ def plot_curves(curves: Sequence[Curve], stem: Path, rate: str) -> list[Path]:
 def label_of(method: str) -> str:
     if method == BOUND:
         return "Upper bound"
-    label = METHODS[method.removesuffix(WITH_NOISE)].label
+    name = method.removesuffix(WITH_NOISE)
+    label = METHODS[name].label if name in METHODS else name
+    if label.startswith("_"):  # Matplotlib would leave it out of the legend
+        label = f" {label}"
     return f"{label}, artificial noise" if method.endswith(WITH_NOISE) else label

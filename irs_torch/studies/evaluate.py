@@ -12,15 +12,16 @@ from matplotlib.ticker import LogLocator
 from torch import Tensor, nn
 
 from ..init.network import WarmStartNet
-from ..layers.linalg import unit
+from ..layers.linalg import to_unit_modulus
 from ..model.batches import flat_chunks
 from ..model.problem import Problem
 from ..runs.chunked import Progress, no_progress
 from ..runs.timing import timed_in_turn
-from ..solvers.chunking import chunk_size
-from ..solvers.methods import BEST, METHODS, PAPER, resolve_backend
+from ..solvers.methods.table import BEST, METHODS, PAPER, backend_for
+from ..solvers.shared.chunking import chunk_size
+from ..solvers.shared.options import Options
 from ..solvers.solve import solve
-from ..solvers.unrolled import UnrolledSolver, resized
+from ..solvers.unrolled.solver import UnrolledSolver, resized
 from .plots import draw, new_axes, save_figure
 
 STEPS = "steps"
@@ -35,15 +36,15 @@ _STARTS_FOR_THE_BEST = 16
 _LEAST_SHORTFALL = 1e-5  # what a log axis shows in place of zero
 
 
-class Point(NamedTuple):
+class Score(NamedTuple):
     rate: float
     shortfall: float  # below the best that any run here found for each sample
     seconds_per_channel: float
 
 
 class Evaluation(NamedTuple):
-    curves: dict[str, dict[int, Point]]  # by depth, with the start's own time included
-    converged: dict[str, Point]  # by method
+    curves: dict[str, dict[int, Score]]  # by depth, with the start's own time included
+    converged: dict[str, Score]  # by method
     backend: str
 
 
@@ -56,7 +57,10 @@ def evaluate(
 ) -> Evaluation:
     """On a flat batch. All runs on `backend`."""
     asked = backend
-    backend, model = resolve_backend(PAPER, backend, problem), model.to(problem.device).eval()
+    backend, model = (
+        backend_for(PAPER, problem, Options(backend=backend)),
+        model.to(problem.device).eval(),
+    )
 
     def solved(method: str, **options: Any) -> Tensor:
         return solve(problem, method, backend=backend, **options).rate
@@ -91,19 +95,19 @@ def evaluate(
     found = Evaluation({}, {}, backend)
     for (name, depth), rate in zip(runs, means, strict=True):
         if depth is None:
-            found.converged[name] = Point(rate, ceiling - rate, times[name, None] / len(problem))
+            found.converged[name] = Score(rate, ceiling - rate, times[name, None] / len(problem))
             continue
         # A deeper run does all of this one's work, so its time also bounds this one's.
         least = min(
             t for (other, k), t in times.items() if other == name and k is not None and k >= depth
         )
-        found.curves.setdefault(name, {})[depth] = Point(rate, ceiling - rate, least / len(problem))
+        found.curves.setdefault(name, {})[depth] = Score(rate, ceiling - rate, least / len(problem))
     return found
 
 
 def _unit_phases(network: nn.Module, problem: Problem) -> Tensor:
     """Training scales a network's output to unit modulus, where `solve` would refuse it."""
-    return unit(network(problem))
+    return to_unit_modulus(network(problem))
 
 
 def plot_evaluation(evaluation: Evaluation, stem: Path, named: Path | None = None) -> list[Path]:

@@ -12,8 +12,8 @@ from ..model.scenario import Scenario
 from ..runs.chunked import Execution, Progress, no_progress
 from ..runs.solver import Solver
 from ..solvers.bound import upper_bound
-from ..solvers.methods import BEST, METHODS, PAPER
-from ..solvers.options import Options
+from ..solvers.methods.table import BEST, METHODS, PAPER
+from ..solvers.shared.options import Options
 from .curves import Curve, write_curves
 from .knowledge import Knowledge
 from .plots import draw, new_axes, save_figure

@@ -14,7 +14,7 @@ from ..common.files import atomic_path
 from ..io.outputs import CREATOR, spare_name
 from ..model.fields import POWERS
 from ..model.receivers import Receivers
-from ..model.site.settings import kind_of
+from ..model.typed_values import WHOLE_NUMBERS, kind_of
 from ..model.units import watts_to_dbw
 
 RATE_LABEL = "Mean secrecy rate (bit/s/Hz)"
@@ -52,15 +52,6 @@ _SITE_LABELS = {
     "spacing": "Spacing of {} (wavelengths)",
     **{f"position.{index}": f"{axis} of {{}} (m)" for index, axis in enumerate("xyz")},
 }
-_WHOLE_NUMBERS = (
-    "antennas",
-    "elements",
-    "eve_antennas",
-    "bob_antennas",
-    "eves",
-    "users",
-    "phase_bits",
-)
 # Okabe and Ito's colours. Markers and dashes tell the lines apart without them.
 _COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#666666")
 _MARKERS = "os^Dvx+*"
@@ -97,7 +88,7 @@ def new_axes(x: str, y: str = RATE_LABEL, figure: Figure | None = None, place: i
     figure = figure or Figure(figsize=(5.2, 3.9), layout="constrained")
     axes = figure.add_subplot(place, xlabel=axis_label(x), ylabel=y)
     axes.grid(color="0.88", linewidth=0.6)
-    if x in _WHOLE_NUMBERS or kind_of(x) == "array":
+    if kind_of(x) in WHOLE_NUMBERS:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     if x.endswith("nmse"):
         axes.set_xscale("symlog", linthresh=1e-3)
@@ -119,10 +110,17 @@ def draw(
     order = np.argsort(x, kind="stable")
     x, y, colour = np.asarray(x)[order], np.asarray(y)[order], _COLOURS[style % len(_COLOURS)]
     axes.plot(
-        x, y, label=label, color=colour, linewidth=1.2, markersize=5, markerfacecolor="none",
+        x,
+        y,
+        label=label,
+        color=colour,
+        linewidth=1.2,
+        markersize=5,
+        markerfacecolor="none",
         linestyle=_DASHES[style % len(_DASHES)] if dashes is None else dashes,
-        marker="" if marked == () else _MARKERS[style % len(_MARKERS)], markevery=marked or None,
-    )  # fmt: skip
+        marker="" if marked == () else _MARKERS[style % len(_MARKERS)],
+        markevery=marked or None,
+    )
     if error is not None:
         axes.errorbar(x, y, error[order], fmt="none", ecolor=colour, elinewidth=0.8)
 

@@ -52,7 +52,14 @@ def link_budgets(site: Deployment) -> Iterator[Budget]:
                     snr += gain_db("h_ai", everyone[0], sender)
                     snr += 20 * math.log10(sender.node.elements)
             distance = math.dist(sender.position, receiver.position)
-            yield Budget(link, sender.name, receiver.name, distance, gain, snr)
+            yield Budget(
+                link=link,
+                sender=sender.name,
+                receiver=receiver.name,
+                distance=distance,
+                gain_db=gain,
+                snr_db=snr,
+            )
 
 
 def _noise_at(site: Deployment, receiver: Placed) -> float:

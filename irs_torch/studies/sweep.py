@@ -8,15 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ..common.checks import check_choice, check_number, dtype_name, warn
+from ..common.checks import check_number, dtype_name, warn
 from ..io.sources import DrawnSource, Source
 from ..io.spool import Spool
 from ..model.fields import POWERS, as_power
 from ..model.problem import Problem, with_fields
 from ..runs.chunked import Arrays, Execution, Statistics, check_result_file, file_stamps, spooled
+from ..runs.own_methods import check_method, is_own
 from ..runs.solver import Solver
 from ..solvers.bound import upper_bound
-from ..solvers.methods import METHODS
+from ..solvers.methods.table import METHODS
 from .curves import BOUND, WITH_NOISE, Curve, plot_curves, write_curves
 from .knowledge import EVE_DRAWS, Knowledge
 from .plots import rate_label
@@ -54,9 +55,11 @@ def sweep(
 
     `output` is a CSV file, and its plot goes beside it. Ranks other than the first return None.
     """
-    noisy = [k + WITH_NOISE for k, x in METHODS.items() if "artificial_noise" in x.papers.takes]
-    choices = [*METHODS, *noisy, BOUND]
-    methods = [check_choice("--methods", each, choices) for each in dict.fromkeys(methods)]
+    methods = list(dict.fromkeys(methods))
+    noisy = [name + WITH_NOISE for name, entry in METHODS.items() if entry.can_jam]
+    for method in methods:
+        name = method.removesuffix(WITH_NOISE) if is_own(method) else method
+        check_method("--methods", name, [*METHODS, *noisy, BOUND])
     if outage_rate is not None:
         check_number("--outage-rate", outage_rate, positive=True)
     if output is not None:
@@ -72,6 +75,8 @@ def sweep(
     settings |= {"eve_draws": knowledge.eve_draws or EVE_DRAWS, "count": source.count}
     settings |= {"dtype": dtype_name(source.dtype)}
     identity = settings | file_stamps(source)
+    for each in points[0].solvers.values():
+        identity |= each.code_stamp
     chunk_size = min(execution.chunk_for(point.source) for point in points)
     with spooled(works, source.count, chunk_size, output, identity, execution) as spool:
         if spool is None:
@@ -152,10 +157,11 @@ def _setting(
 def _solvers(methods: list[str], solver: Solver, problem: Problem) -> dict[str, Solver]:
     names = [each for each in methods if each != BOUND]
     plain = [each.removesuffix(WITH_NOISE) for each in names]
+    as_given = solver.for_methods(plain, problem)
     noisy = solver.changed(artificial_noise=True).for_methods(plain, problem)
     return {
-        name: pair[name.endswith(WITH_NOISE)]
-        for name, *pair in zip(names, solver.for_methods(plain, problem), noisy, strict=True)
+        name: with_noise if name.endswith(WITH_NOISE) else without
+        for name, without, with_noise in zip(names, as_given, noisy, strict=True)
     }
 
 

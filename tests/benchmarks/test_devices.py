@@ -15,7 +15,8 @@ from irs_torch.init.starts import batched_start
 from irs_torch.layers import majoriser, phase, spectrum
 from irs_torch.model import outcome
 from irs_torch.model.solution import tensors_of
-from irs_torch.solvers.methods import METHODS
+from irs_torch.solvers.methods.table import METHODS
+from irs_torch.solvers.shared.backends import Backend
 
 from ..support import SLOW, with_gradients
 
@@ -106,25 +107,27 @@ def test_a_graph_needs_cuda():
 
 @pytest.mark.slow
 def test_the_device_check_judges_every_sample_and_outlives_a_failure(monkeypatch):
-    def verdicts():
+    def agreements():
         bench = Bench(2, torch.device("cpu"), "torch", seconds=0)
         return {each.name: each for each in bench.run("check") if each.error}, bench
 
     monkeypatch.setattr(phase, "_TRIALS_ON_CPU", phase._TRIALS_ELSEWHERE)
     monkeypatch.setattr(device_check, "upper_bound", lambda problem: problem.power)
-    assert verdicts()[0] == {}
-    run = METHODS["quasi-newton"].papers.runners["torch"]
+    assert agreements()[0] == {}
+    run = METHODS["quasi-newton"].family.backends["torch"].run
 
     def one_wrong(*arguments):
         found = run(*arguments)
         found.objective[-1] += 0.01
         return found
 
-    monkeypatch.setitem(METHODS["quasi-newton"].papers.runners, "torch", one_wrong)
+    monkeypatch.setitem(METHODS["quasi-newton"].family.backends, "torch", Backend(one_wrong))
     monkeypatch.setitem(
-        METHODS["alternating"].papers.runners, "torch", mock.Mock(side_effect=KeyError("x"))
+        METHODS["alternating"].family.backends,
+        "torch",
+        Backend(mock.Mock(side_effect=KeyError("x"))),
     )
-    failures, bench = verdicts()
+    failures, bench = agreements()
     using_them = {"discrete phases", "training step"}
     assert bench.failed == {"alternating, torch", "quasi-newton, torch", *using_them}
     assert failures["alternating, torch, M=4: difference from the CPU"].error == "KeyError: 'x'"
@@ -146,7 +149,7 @@ def eager_graphs(monkeypatch):
 
         return replay, output
 
-    monkeypatch.setattr("irs_torch.solvers.graphed._capture", capture)
+    monkeypatch.setattr("irs_torch.solvers.unrolled.graphed._capture", capture)
 
 
 @pytest.mark.usefixtures("eager_graphs")
@@ -199,8 +202,8 @@ def test_a_gpu_never_waits(sizes, init):
 
 @pytest.mark.cuda
 def test_a_gpu_gives_the_cpus_answers():
-    for verdict in device_check.device_verdicts(torch.device("cuda")):
-        assert verdict.difference <= device_check.TOLERANCE, verdict
+    for agreement in device_check.device_agreements(torch.device("cuda")):
+        assert agreement.difference <= device_check.TOLERANCE, agreement
 
 
 @pytest.mark.cuda

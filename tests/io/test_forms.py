@@ -138,14 +138,14 @@ def test_cascades_give_the_rates_of_their_links(eve_antennas, index, direct):
     built = irs.Problem.from_cascades(
         **cascades_of(truth), **confirmed, **links, power=2, noise_bob=0.7, noise_eve=1.3
     )
-    design = irs.solve(truth)
+    solution = irs.solve(truth)
     for problem in (loaded, built):
         rate = irs.secrecy_rate(
             problem[..., None] if problem.batch_shape != truth.batch_shape else problem,
-            design.w,
-            design.theta,
+            solution.w,
+            solution.theta,
         )
-        torch.testing.assert_close(rate, design.rate)
+        torch.testing.assert_close(rate, solution.rate)
 
 
 def test_cascades_without_a_shared_hop_are_refused_with_their_distance():

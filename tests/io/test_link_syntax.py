@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import basic_indices
 
-from irs_torch.io.formats.variable import NUMBERS, Variable
+from irs_torch.io.formats.stored_array import NUMBERS, StoredArray
 from irs_torch.io.links.syntax import LinkSpec, parse_index, parse_link
 from irs_torch.io.links.view import LinkView
 
@@ -29,7 +29,7 @@ def written(entry):
 def test_an_index_means_what_it_does_in_numpy(index):
     expected = ARRAY[index]
     spec = parse_link(f"h_ai = x[{', '.join(map(written, index))}]:{'BLN'[3 - expected.ndim :]}")
-    view = LinkView.of(spec, Variable(Path("f"), "x", ARRAY.shape, NUMBERS, ARRAY.__getitem__))
+    view = LinkView.of(spec, StoredArray(Path("f"), "x", ARRAY.shape, NUMBERS, ARRAY.__getitem__))
     assert np.array_equal(view.read(0, 9), np.array(expected, ndmin=3))
 
 
@@ -68,7 +68,7 @@ def test_the_two_parts_lie_along_any_axis_and_the_offered_option_repeats_the_vie
 ):
     link = ARRAY * (1 + 2j)
     stored = np.stack([link.real, link.imag], -1).transpose(["BLNC".index(each) for each in axes])
-    variable = Variable(Path("f"), "x", stored.shape, NUMBERS, stored.__getitem__)
+    variable = StoredArray(Path("f"), "x", stored.shape, NUMBERS, stored.__getitem__)
     view = LinkView.of(parse_link(f"h_ai=x[...]:{''.join(axes)}{':conj' * conjugate}"), variable)
     again = LinkView.of(parse_link(shlex.split(view.option())[1]), variable)
     assert np.array_equal(again.read(start, 9), (link.conj() if conjugate else link)[start:])

@@ -239,8 +239,8 @@ def test_rounded_cascades_are_taken_with_their_distance():
     cascades = {name: rounded(each) for name, each in cascades_of(truth).items()}
     with pytest.warns(UserWarning, match=r"by up to 0\.000[1-4] of their norm"):
         problem = irs.Problem.from_cascades(*cascades.values(), *truth.tensors[3:])
-    design = irs.solve(truth)
-    torch.testing.assert_close(design.rate_on(problem), design.rate, atol=2e-3, rtol=0)
+    solution = irs.solve(truth)
+    torch.testing.assert_close(solution.rate_on(problem), solution.rate, atol=2e-3, rtol=0)
 
 
 @pytest.mark.parametrize("count", [2, 3])
@@ -251,10 +251,10 @@ def test_cascades_for_several_antennas_at_bob(count):
     bob, eve = (link[..., None] * truth.h_ai[:, None] for link in (h_ib, h_ie))
     np.savez("a.npz", cascade_bob=bob, cascade_eve=eve, bob_antennas=2)
     built = irs.Problem.from_cascades(bob, eve, None, None, 2.0, 0.7, 1.3, bob_antennas=2)
-    design = irs.solve(truth, "joint")
+    solution = irs.solve(truth, "joint")
     for problem in (built, load("a.npz", links=NO_DIRECT)):
-        torch.testing.assert_close(design.rate_on(problem), design.rate)
-    assert design.rate.max() > 0
+        torch.testing.assert_close(solution.rate_on(problem), solution.rate)
+    assert solution.rate.max() > 0
 
 
 @pytest.mark.parametrize("version", ["earliest", "latest"])

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 
 import irs_torch as irs
 from irs_torch.kernels.cpu.joint import launch
-from irs_torch.solvers.methods import resolve_backend
+from irs_torch.solvers.methods.table import backend_for
+from irs_torch.solvers.shared.options import Options
 
 from ..support import phasors, several, spoiled
 
@@ -79,14 +80,14 @@ def test_it_keeps_within_its_scratch_memory(antennas, users, each, eves, eve_ant
 
 def test_sizes_too_large_for_it_go_to_torch():
     problem = several(users=1, each=17, count=1)
-    assert resolve_backend("joint", "auto", problem) == "torch"
+    assert backend_for("joint", problem, Options()) == "torch"
     assert irs.solve(problem, "joint", max_iterations=2).rate > 0
     with pytest.raises(ValueError, match=r"up to 16 antennas.*use backend 'torch'"):
         irs.solve(problem, "joint", backend="numba")
     fitting = dataclasses.replace(problem, users=17, bob_antennas=1)
-    assert resolve_backend("joint", "auto", fitting) == "numba"
+    assert backend_for("joint", fitting, Options()) == "numba"
     for sizes in ({"users": 16, "antennas": 16}, {"users": 4, "elements": 60_000}):
-        assert resolve_backend("joint", "auto", irs.Scenario(**sizes).sample(0)) == "torch"
+        assert backend_for("joint", irs.Scenario(**sizes).sample(0), Options()) == "torch"
 
 
 def test_both_cool_down_alike_and_stop_together():

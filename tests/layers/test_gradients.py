@@ -95,11 +95,11 @@ FIRST_ORDER = {
 def test_a_second_derivative_raises_and_a_first_with_its_graph_does_not(name):
     objective = objective_by_power(FIRST_ORDER[name])
     power = torch.tensor(2.0, dtype=torch.float64, requires_grad=True)
-    (slope,) = torch.autograd.grad(objective(power), power, create_graph=True)
+    (gradient,) = torch.autograd.grad(objective(power), power, create_graph=True)
     difference = (objective(power + 1e-4) - objective(power - 1e-4)) / 2e-4
-    torch.testing.assert_close(slope, difference, atol=1e-5, rtol=0)
+    torch.testing.assert_close(gradient, difference, atol=1e-5, rtol=0)
     with pytest.raises(RuntimeError, match="first derivatives"):
-        torch.autograd.grad(slope, power)
+        torch.autograd.grad(gradient, power)
 
 
 @pytest.mark.parametrize("name", ["solve", "layers"])

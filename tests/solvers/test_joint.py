@@ -1,4 +1,4 @@
-"""The wider model, against NumPy, water-filling, a general optimiser and reference values."""
+"""The joint method, against NumPy, water-filling, a general optimiser and reference values."""
 
 import dataclasses
 import math
@@ -13,10 +13,10 @@ from hypothesis import strategies as st
 from torch.utils.data import default_collate
 
 import irs_torch as irs
-from irs_torch.solvers import chunking
-from irs_torch.solvers.joint.discrete import RUNNERS
-from irs_torch.solvers.joint.streams import orthogonal_streams
-from irs_torch.solvers.options import Options
+from irs_torch.solvers.methods.joint.discrete import RUNNERS
+from irs_torch.solvers.methods.joint.streams import orthogonal_streams
+from irs_torch.solvers.shared import chunking
+from irs_torch.solvers.shared.options import Options
 
 from ..support import (
     awkward_problems,
@@ -34,8 +34,8 @@ def wide(antennas=3, bob=2, eves=2, each=1, **more):
     return several(antennas, 1, bob, eves, each, **more)
 
 
-def plain_objective(*design):
-    return plain_user_rates(*design)[0]
+def plain_objective(*solution):
+    return plain_user_rates(*solution)[0]
 
 
 def assert_consistent(problem, found, tolerance=1e-5):
@@ -160,13 +160,13 @@ def test_envelope_gradients_match_finite_differences(problem, noise, tolerance):
         for k, each in enumerate(tensors)
     ]
     gradients = torch.autograd.grad(objective(tensors), tensors)
-    slope = sum((g.conj() * way).real.sum() for g, way in zip(gradients, ways, strict=True))
+    gradient = sum((g.conj() * way).real.sum() for g, way in zip(gradients, ways, strict=True))
     step = min(tolerance, 1e-3)
     ends = [
         objective([t.detach() + h * way for t, way in zip(tensors, ways, strict=True)])
         for h in (step, -step)
     ]
-    assert slope.item() == pytest.approx(
+    assert gradient.item() == pytest.approx(
         (ends[0] - ends[1]).item() / (2 * step), rel=10 * tolerance, abs=tolerance
     )
 
@@ -356,9 +356,11 @@ def test_reference_values_for_several_and_uncertain_eves(data):
         ]
         assert found == pytest.approx([plain, noisy], abs=0.03)
     estimate = irs.load_problem(data / "uncertain_eve.npz")
-    design = irs.solve(irs.uncertain_eve(estimate, 0.1, seed=0), "joint", artificial_noise=True)
+    solution = irs.solve(irs.uncertain_eve(estimate, 0.1, seed=0), "joint", artificial_noise=True)
     fresh = irs.uncertain_eve(estimate, 0.1, 1024, seed=1)
-    assert irs.precoded_rate(fresh, design.precoder, design.theta, design.jamming).mean() > 10.05
+    assert (
+        irs.precoded_rate(fresh, solution.precoder, solution.theta, solution.jamming).mean() > 10.05
+    )
 
 
 def test_on_the_papers_model_it_keeps_up_with_one_bit_a_phase_and_at_high_power():

@@ -170,8 +170,8 @@ def test_gradients_of_the_optimum_match_finite_differences():
             optimum(*(x + h * way for x, way in zip(inputs, ways, strict=True))).objective.sum()
             for h in (1e-3, -1e-3)
         )
-    slope = sum((g.conj() * way).real.sum() for g, way in zip(gradients, ways, strict=True))
-    assert slope.item() == pytest.approx((high - low).item() / 2e-3, rel=2e-3)
+    gradient = sum((g.conj() * way).real.sum() for g, way in zip(gradients, ways, strict=True))
+    assert gradient.item() == pytest.approx((high - low).item() / 2e-3, rel=2e-3)
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode, pretend])

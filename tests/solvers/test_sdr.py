@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import irs_torch as irs
-from irs_torch.solvers import sdr
+from irs_torch.solvers.methods import sdr
 
 from ..support import blocked, spoiled
 
@@ -28,7 +28,7 @@ def test_it_rises_to_near_quasi_newton():
 
 
 @pytest.mark.parametrize("dbw", [55, 75])
-def test_it_climbs_at_high_snr_on_scs_alone(dbw, monkeypatch):
+def test_it_gains_at_high_snr_on_scs_alone(dbw, monkeypatch):
     monkeypatch.delitem(sdr._SOLVERS, "CLARABEL")
     problem = irs.Scenario(elements=12, power=10 ** (dbw / 10)).sample(3, 0, torch.complex128)
     found = irs.solve(problem, "sdr", tol=1e-2, max_iterations=6, history=True)

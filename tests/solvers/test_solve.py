@@ -8,8 +8,8 @@ import pytest
 import torch
 
 import irs_torch as irs
-from irs_torch.solvers import chunking
-from irs_torch.solvers.methods import METHODS
+from irs_torch.solvers.methods.table import METHODS
+from irs_torch.solvers.shared import chunking
 
 from ..support import gaussian, phasors, spoiled, with_gradients
 
@@ -187,9 +187,9 @@ def test_torch_func_differentiates_solve(method, options):
         return irs.solve(changed, method, tol=1e-13, **options).objective.sum()
 
     way = phasors(2, 1, 5)
-    slope = (torch.func.grad(rate)(problem.h_ib).conj() * way).real.sum()
+    gradient = (torch.func.grad(rate)(problem.h_ib).conj() * way).real.sum()
     ends = rate(problem.h_ib + 1e-5 * way) - rate(problem.h_ib - 1e-5 * way)
-    assert slope.item() == pytest.approx(ends.item() / 2e-5, abs=1e-4)
+    assert gradient.item() == pytest.approx(ends.item() / 2e-5, abs=1e-4)
 
 
 def test_vmap_over_solve_names_the_way_out():

@@ -11,8 +11,10 @@ from irs_torch.train import module
 
 import irs_torch as irs
 from irs_torch.kernels.gpu import requirements
-from irs_torch.solvers import triton_choice
-from irs_torch.solvers.methods import METHODS, resolve_backend
+from irs_torch.solvers.methods.table import METHODS, backend_for
+from irs_torch.solvers.shared import triton_proof
+from irs_torch.solvers.shared.options import Options
+from irs_torch.solvers.unrolled.backend import triton_takes_the_layers
 
 from ..pretend_cuda import pretend
 
@@ -22,10 +24,10 @@ PROBLEM = irs.Scenario(elements=3).sample(2, seed=0)
 
 @pytest.fixture(autouse=True)
 def stand_in(monkeypatch):
-    monkeypatch.setattr(triton_choice, "DEVICE_TYPE", "cpu")
+    monkeypatch.setattr(triton_proof, "DEVICE_TYPE", "cpu")
     for row in (METHODS["alternating"], METHODS["quasi-newton"]):
-        monkeypatch.setitem(row.papers.runners, "numba", row.papers.runners["torch"])
-    for memory in (triton_choice._verdicts, triton_choice._reasons_given):
+        monkeypatch.setitem(row.family.backends, "numba", row.family.backends["torch"])
+    for memory in (triton_proof._proofs, triton_proof._reasons_given):
         memory.cache_clear()
 
 
@@ -65,7 +67,7 @@ def test_without_triton_one_warning_serves_every_shape(monkeypatch):
     monkeypatch.setattr(requirements, "has_triton", lambda: False)
     falls_back_with_one_warning("Triton is not installed")
     with warnings.catch_warnings(action="error"):
-        assert resolve_backend("quasi-newton", "auto", irs.Scenario().sample(1)) != "triton"
+        assert backend_for("quasi-newton", irs.Scenario().sample(1), Options()) != "triton"
 
 
 def make_a_file(path):
@@ -99,7 +101,7 @@ def test_the_warning_names_why_triton_cannot_run(reason, spoil, monkeypatch, tmp
     ("count", "usable", "device"), [(8, True, "cpu"), (600, True, "cuda"), (600, False, "cpu")]
 )
 def test_training_takes_its_reference_from_a_fused_kernel(count, usable, device, monkeypatch):
-    monkeypatch.setattr(triton_choice, "DEVICE_TYPE", "cuda")
+    monkeypatch.setattr(triton_proof, "DEVICE_TYPE", "cuda")
     with pretend(triton=usable), mock.patch("irs_torch.solve") as solve:
         module.exact_rates(irs.Scenario(elements=2).sample(count, seed=0, device="cuda"))
         assert solve.call_args.args[0].device.type == device
@@ -113,7 +115,7 @@ def test_a_right_kernel_passes_where_single_precision_is_coarse(monkeypatch):
     monkeypatch.setattr(on_gpu, "run_layers", on_cpu.run_layers)
     monkeypatch.setattr(on_gpu, "run_layers_back", on_cpu.run_layers_back)
     hard = irs.Scenario(antennas=1, elements=1024, eve_antennas=8).sample(1, seed=0)
-    assert triton_choice.layers_are_usable(hard)
+    assert triton_takes_the_layers(hard)
 
 
 @pytest.mark.slow
@@ -141,14 +143,14 @@ def test_layers_with_right_values_and_wrong_gradients_are_not_used(monkeypatch):
     monkeypatch.setattr(on_gpu, "run_layers", on_cpu.run_layers)
     monkeypatch.setattr(on_gpu, "run_layers_back", back)
     for wrong in range(8):  # noqa: B007
-        for memory in (triton_choice._verdicts, triton_choice._reasons_given):
+        for memory in (triton_proof._proofs, triton_proof._reasons_given):
             memory.cache_clear()
         with pytest.warns(UserWarning, match="disagrees with the layers"):
-            assert not triton_choice.layers_are_usable(PROBLEM)
+            assert not triton_takes_the_layers(PROBLEM)
 
 
 def test_without_triton_training_takes_the_cpus_kernel(monkeypatch):
-    monkeypatch.setattr(triton_choice, "DEVICE_TYPE", "cuda")
+    monkeypatch.setattr(triton_proof, "DEVICE_TYPE", "cuda")
     training = module.WarmStartTraining(init="ones", learn_steps=True)
     with pretend(), mock.patch.object(irs.PhaseLayer, "forward", side_effect=AssertionError):
         history = training._history(training.solver.to("cuda"), PROBLEM.to("cuda"))
@@ -156,7 +158,7 @@ def test_without_triton_training_takes_the_cpus_kernel(monkeypatch):
 
 
 def test_a_recipe_of_many_shapes_sends_all_but_a_few_to_the_cpu(monkeypatch):
-    monkeypatch.setattr(triton_choice, "DEVICE_TYPE", "cuda")
+    monkeypatch.setattr(triton_proof, "DEVICE_TYPE", "cuda")
     training = module.WarmStartTraining(init="ones", learn_steps=True)
     with pretend(triton=True):
         sizes = [(1, 8), (2, 8), (1, 60), (1, 70), (17, 8), (3, 8), (4, 8), (2, 9)]

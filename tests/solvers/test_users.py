@@ -30,9 +30,9 @@ def test_the_rates_are_the_formula_and_so_are_every_solutions(
     problem = several(
         antennas, users, each, eves, seed=seed, leakage=leakage, fairness=fairness, weights=weights
     )
-    design = phasors(2, antennas, 2 * users), phasors(2, 4), phasors(2, antennas, 2, seed=1) / 3
+    solution = phasors(2, antennas, 2 * users), phasors(2, 4), phasors(2, antennas, 2, seed=1) / 3
     found = irs.solve(problem, "joint", artificial_noise=noise, max_iterations=8, backend=backend)
-    for arguments in (design[: 2 + noise], (found.precoder, found.theta, found.jamming)):
+    for arguments in (solution[: 2 + noise], (found.precoder, found.theta, found.jamming)):
         signed = plain_user_rates(problem[1], *(x[1] for x in arguments if x is not None))
         rates = irs.user_rates(problem, *arguments)[1]
         assert rates.tolist() == pytest.approx(signed.clip(0), abs=1e-9)
@@ -92,16 +92,18 @@ def test_gradients_match_finite_differences(fairness, tolerance):
     tensors = with_gradients(problem).tensors
     ways = [phasors(*x.shape, seed=k) if x.ndim else x.detach() / 2 for k, x in enumerate(tensors)]
     gradients = torch.autograd.grad(rate(tensors), tensors)
-    slope = sum((g.conj() * way).real.sum() for g, way in zip(gradients, ways, strict=True))
+    gradient = sum((g.conj() * way).real.sum() for g, way in zip(gradients, ways, strict=True))
     step = min(tolerance, 1e-3)
     high, low = (
         rate([x.detach() + h * way for x, way in zip(tensors, ways, strict=True)])
         for h in (step, -step)
     )
-    assert slope.item() == pytest.approx((high - low).item() / (2 * step), rel=10 * tolerance)
+    assert gradient.item() == pytest.approx((high - low).item() / (2 * step), rel=10 * tolerance)
     found = irs.solve(problem, "joint")
-    design = [x.clone().requires_grad_() for x in (found.precoder, found.theta)]
-    assert torch.autograd.gradcheck(lambda *x: irs.user_rates(problem, *x), design, fast_mode=True)
+    solution = [x.clone().requires_grad_() for x in (found.precoder, found.theta)]
+    assert torch.autograd.gradcheck(
+        lambda *x: irs.user_rates(problem, *x), solution, fast_mode=True
+    )
 
 
 @pytest.mark.parametrize("backend", BACKENDS)

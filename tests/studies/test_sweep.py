@@ -48,14 +48,14 @@ def test_a_scenario_field(folder):
     ("line", "errors"),
     [("--vary nmse=0,-10dB,1", (0, 0.1, 1)), ("--vary bob_x=50 --nmse 0.3", [0.3])],
 )
-def test_designs_are_made_on_estimates_and_scored_on_the_truth(line, errors):
+def test_solutions_are_made_on_estimates_and_scored_on_the_truth(line, errors):
     _, rows = sweep(f"{DRAW} {line} --methods quasi-newton,no-irs,upper-bound")
     assert_rows(rows["upper-bound"], [irs.upper_bound(TRUTH)] * len(errors))
     bare = dataclasses.replace(TRUTH, h_ai=torch.zeros(6, 4))
     for method, truth in (("quasi-newton", TRUTH), ("no-irs", bare)):
-        designs = [irs.solve(irs.estimate_channels(TRUTH, e, seed=0), method) for e in errors]
+        solutions = [irs.solve(irs.estimate_channels(TRUTH, e, seed=0), method) for e in errors]
         assert_rows(
-            rows[method], [plain_objective(truth, d.w, d.theta).clamp_min(0) for d in designs]
+            rows[method], [plain_objective(truth, d.w, d.theta).clamp_min(0) for d in solutions]
         )
 
 

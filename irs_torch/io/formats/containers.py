@@ -11,17 +11,17 @@ from pathlib import Path
 
 import numpy as np
 
-from .variable import NOTHING, NUMBERS, TEXT, Variable
+from .stored_array import NOTHING, NUMBERS, TEXT, StoredArray
 
 CELLS = "unlike entries"
 
 
 def container_variables(
-    path: Path, name: str, shape: tuple[int, ...], entries: Sequence[list[Variable]]
-) -> list[Variable]:
+    path: Path, name: str, shape: tuple[int, ...], entries: Sequence[list[StoredArray]]
+) -> list[StoredArray]:
     """`entries` are in C order. Their variables' names are what follows `name`: "" or ".field"."""
     lead = tuple(size for size in shape if size != 1)
-    by_suffix: dict[str, dict[int, Variable]] = {}
+    by_suffix: dict[str, dict[int, StoredArray]] = {}
     for place, variables in enumerate(entries):
         for each in variables:
             by_suffix.setdefault(each.name, {})[place] = each
@@ -43,7 +43,7 @@ def container_variables(
                 apart.append(dataclasses.replace(each, name=name + numbers + suffix))
     if apart or not found:
         advice = f"pick one, as in {name}[0]" if apart else ""
-        found.append(Variable(path, name, shape, CELLS if apart else NOTHING, advice=advice))
+        found.append(StoredArray(path, name, shape, CELLS if apart else NOTHING, advice=advice))
     return found + apart
 
 

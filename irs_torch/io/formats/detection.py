@@ -8,9 +8,9 @@ import h5py
 from .hdf5_files import hdf5_variables
 from .matlab_files import matlab_variables
 from .numpy_files import npy_variables, npz_variables
+from .stored_array import StoredArray, reading
 from .text_files import text_variables
 from .torch_files import safetensors_variables, torch_variables
-from .variable import Variable, reading
 
 _SUFFIXES = {
     "npy": (".npy",),
@@ -32,7 +32,7 @@ _READERS = {
 }
 
 
-def read_variables(path: Path) -> list[Variable]:
+def read_variables(path: Path) -> list[StoredArray]:
     with path.open("rb") as file:
         head = file.read(1024)
     if not head:

@@ -12,14 +12,23 @@ import numpy as np
 from ...model.fields import POWERS
 from ...model.receivers import RECEIVER_OPTIONS
 from .containers import container_variables
-from .variable import NOTHING, NUMBERS, TEXT, FileError, Variable, complex_from, content_of, noted
+from .stored_array import (
+    NOTHING,
+    NUMBERS,
+    TEXT,
+    FileError,
+    StoredArray,
+    complex_from,
+    content_of,
+    noted,
+)
 
 _COMPLEX_FIELDS = (("real", "imag"), ("re", "im"), ("r", "i"))
 _OCTAVE_MARK = "OCTAVE_NEW_FORMAT"
 _NUMERIC_CLASS = re.compile(r"double|single|u?int\d+")
 
 
-def hdf5_variables(path: Path, matlab: bool) -> list[Variable]:
+def hdf5_variables(path: Path, matlab: bool) -> list[StoredArray]:
     """Groups, which is how MATLAB stores structs, join their members' names with a dot."""
     with h5py.File(path, "r") as file:
         matlab = matlab or bool(
@@ -42,7 +51,7 @@ class _Walk:
 
     def members(
         self, group: h5py.Group, prefix: str, key: Any, above: tuple[Any, ...]
-    ) -> list[Variable]:
+    ) -> list[StoredArray]:
         found = []
         for member in (each for each in group if not each.startswith("#")):
             try:
@@ -52,7 +61,7 @@ class _Walk:
                 target = getattr(link, "filename", None) or getattr(link, "path", "nothing")
                 advice = f"put {target} where the link expects it, or save the data in this file"
                 found.append(
-                    Variable(self.path, prefix + member, (), "a broken link", advice=advice)
+                    StoredArray(self.path, prefix + member, (), "a broken link", advice=advice)
                 )
             else:
                 place = f"{key}/{member}" if isinstance(key, str) else node.ref
@@ -62,7 +71,7 @@ class _Walk:
                 found.append(noted(self.path, prefix + name, group.attrs[name]))
         return found
 
-    def node(self, node: Any, name: str, key: Any, above: tuple[Any, ...]) -> list[Variable]:
+    def node(self, node: Any, name: str, key: Any, above: tuple[Any, ...]) -> list[StoredArray]:
         kind = node.attrs.get("MATLAB_class", "")
         kind = kind.decode(errors="replace") if isinstance(kind, bytes) else str(kind)
         if node.id in above or isinstance(node, h5py.Datatype):
@@ -72,7 +81,7 @@ class _Walk:
                 return self.octave(node, name, key, above)
             if kind not in ("", "struct"):
                 kind = "sparse" if "MATLAB_sparse" in node.attrs else kind
-                return [Variable(self.path, name, (), f"a MATLAB {kind} array")]
+                return [StoredArray(self.path, name, (), f"a MATLAB {kind} array")]
             return self.members(node, f"{name}.", key, above)
         # A cell array, or one field of a struct array.
         if self.matlab and node.shape and h5py.check_ref_dtype(node.dtype):
@@ -85,21 +94,21 @@ class _Walk:
 
     def octave(
         self, group: h5py.Group, name: str, key: str, above: tuple[Any, ...]
-    ) -> list[Variable]:
+    ) -> list[StoredArray]:
         """Each variable is a group of its `type` and its `value`."""
         value, key, above = group["value"], f"{key}/value", (*above, group.id)
         kind = group["type"][()].decode(errors="replace")
         if isinstance(value, h5py.Dataset):
             numeric = kind.endswith(("matrix", "scalar")) and not kind.startswith(("bool", "null"))
             if "OCTAVE_EMPTY_MATRIX" in group.attrs:
-                return [Variable(self.path, name, (), NOTHING, matlab=True)]
+                return [StoredArray(self.path, name, (), NOTHING, matlab=True)]
             if not numeric or "diagonal" in kind:
-                return [Variable(self.path, name, (), f"an Octave {kind}", matlab=True)]
+                return [StoredArray(self.path, name, (), f"an Octave {kind}", matlab=True)]
             return [replace(self.dataset(value, name, key, "double", True), octave=True)]
         if kind in ("scalar struct", "struct"):
             return self.members(value, f"{name}.", key, above)
         if kind != "cell":
-            return [Variable(self.path, name, (), f"an Octave {kind}", matlab=True)]
+            return [StoredArray(self.path, name, (), f"an Octave {kind}", matlab=True)]
         shape = tuple(map(int, value["dims"][()][::-1]))
         numbered = sorted(
             (each for each in value if each != "dims"), key=lambda each: int(each[1:])
@@ -110,7 +119,7 @@ class _Walk:
 
     def dataset(
         self, node: h5py.Dataset, name: str, key: Any, kind: str, reverse: bool
-    ) -> Variable:
+    ) -> StoredArray:
         fields = set(node.dtype.names or ())
         parts = next((pair for pair in _COMPLEX_FIELDS if set(pair) == fields), None)
         dtype = node.dtype[parts[0]] if parts else node.dtype
@@ -123,13 +132,13 @@ class _Walk:
             content = "data kept in another file"  # a missing one would read as zeros
         elif dtype.hasobject or (content == NUMBERS and not _NUMERIC_CLASS.fullmatch(kind)):
             content = f"a MATLAB {kind} array" if self.matlab else "ragged data"
-        return Variable(
-            self.path,
-            name,
-            (node.shape or ())[:: -1 if reverse else 1],
-            content,
-            partial(_fetch, self.path, key, parts, reverse, content == TEXT),
-            np.result_type(dtype, np.complex64) if parts and content == NUMBERS else dtype,
+        return StoredArray(
+            path=self.path,
+            name=name,
+            shape=(node.shape or ())[:: -1 if reverse else 1],
+            content=content,
+            fetch=partial(_fetch, self.path, key, parts, reverse, content == TEXT),
+            dtype=np.result_type(dtype, np.complex64) if parts and content == NUMBERS else dtype,
             streams=True,
             matlab=reverse,
             linked=None if node.file == self.file else Path(node.file.filename),

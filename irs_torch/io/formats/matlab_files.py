@@ -13,13 +13,13 @@ from scipy.io.matlab import MatlabFunction, MatlabObject, MatlabOpaque
 
 from ...common.memory import check_memory
 from .containers import container_variables
-from .variable import NUMBERS, TEXT, Variable, content_of, reading
+from .stored_array import NUMBERS, TEXT, StoredArray, content_of, reading
 
 _HEADER_BYTES, _PEEKED_BYTES = 128, 4096
 _COMPRESSED, _OPAQUE, _COMPLEX = 15, 17, 0x800
 
 
-def matlab_variables(path: Path) -> list[Variable]:
+def matlab_variables(path: Path) -> list[StoredArray]:
     @cache
     def load(name: str) -> np.ndarray:
         return scipy.io.loadmat(path, variable_names=[name], appendmat=False)[name]
@@ -27,10 +27,11 @@ def matlab_variables(path: Path) -> list[Variable]:
     def fetch(name: str, index: tuple[slice, ...]) -> np.ndarray:
         return load(name)[index]
 
-    found: list[Variable] = []
+    found: list[StoredArray] = []
     for name, shape, kind, is_complex, size in _declarations(path):
         numeric = kind in ("double", "single") or kind.startswith(("int", "uint"))
-        content = NUMBERS if numeric else TEXT if kind == "char" else f"a MATLAB {kind} array"
+        otherwise = TEXT if kind == "char" else f"a MATLAB {kind} array"
+        content = NUMBERS if numeric else otherwise
         advice = ""
         if kind in ("struct", "cell"):
             # Their entries declare their shapes inside the data, so they are read now.
@@ -44,25 +45,34 @@ def matlab_variables(path: Path) -> list[Variable]:
         reader = partial(fetch, name)
         dtype = np.result_type("f4" if kind == "single" else "f8", "c8" if is_complex else "f4")
         found.append(
-            Variable(path, name, shape, content, reader, dtype, matlab=True, advice=advice)
+            StoredArray(
+                path=path,
+                name=name,
+                shape=shape,
+                content=content,
+                fetch=reader,
+                dtype=dtype,
+                matlab=True,
+                advice=advice,
+            )
         )
     return found
 
 
-def _unpacked(path: Path, name: str, value: object) -> list[Variable]:
+def _unpacked(path: Path, name: str, value: object) -> list[StoredArray]:
     if isinstance(value, MatlabOpaque | MatlabObject | MatlabFunction) or not isinstance(
         value, np.ndarray
     ):
-        return [Variable(path, name, (), "a MATLAB object or sparse array")]
+        return [StoredArray(path, name, (), "a MATLAB object or sparse array")]
     if not value.dtype.hasobject:
         return [
-            Variable(
-                path,
-                name,
-                value.shape,
-                content_of(value.dtype),
-                value.__getitem__,
-                value.dtype,
+            StoredArray(
+                path=path,
+                name=name,
+                shape=value.shape,
+                content=content_of(value.dtype),
+                fetch=value.__getitem__,
+                dtype=value.dtype,
                 matlab=True,
             )
         ]

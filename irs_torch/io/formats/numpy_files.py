@@ -8,10 +8,10 @@ from typing import IO
 
 import numpy as np
 
-from .variable import Variable, content_of
+from .stored_array import StoredArray, content_of
 
 
-def npy_variables(path: Path) -> list[Variable]:
+def npy_variables(path: Path) -> list[StoredArray]:
     """The one array, named after the file."""
     with path.open("rb") as file:
         shape, dtype = _header(file, path.stat().st_size)
@@ -20,15 +20,24 @@ def npy_variables(path: Path) -> list[Variable]:
         return np.array(np.load(path, mmap_mode="r", allow_pickle=False)[index])
 
     again = f'numpy.savez("{path.stem}.npz", **numpy.load("{path}", allow_pickle=True).item())'
-    advice = f"if it is a dictionary and you trust it, save it again: {again}" * dtype.hasobject
+    advice = ""
+    if dtype.hasobject:
+        advice = f"if it is a dictionary and you trust it, save it again: {again}"
     return [
-        Variable(
-            path, path.stem, shape, content_of(dtype), fetch, dtype, streams=True, advice=advice
+        StoredArray(
+            path=path,
+            name=path.stem,
+            shape=shape,
+            content=content_of(dtype),
+            fetch=fetch,
+            dtype=dtype,
+            streams=True,
+            advice=advice,
         )
     ]
 
 
-def npz_variables(path: Path) -> list[Variable]:
+def npz_variables(path: Path) -> list[StoredArray]:
     @cache
     def load(member: str) -> np.ndarray:
         with zipfile.ZipFile(path) as archive, archive.open(member) as file:
@@ -45,7 +54,16 @@ def npz_variables(path: Path) -> list[Variable]:
                     # A false size is caught by the limits, which give the clearer message.
                     shape, dtype = _header(file, math.inf)
                 name, reader = member.filename.removesuffix(".npy"), partial(fetch, member.filename)
-                found.append(Variable(path, name, shape, content_of(dtype), reader, dtype))
+                found.append(
+                    StoredArray(
+                        path=path,
+                        name=name,
+                        shape=shape,
+                        content=content_of(dtype),
+                        fetch=reader,
+                        dtype=dtype,
+                    )
+                )
     return found
 
 

@@ -13,8 +13,8 @@ import numpy as np
 from ...common.files import read_text
 from ...common.memory import check_memory
 from ...model.units import plain_text
+from .stored_array import NUMBERS, FileError, StoredArray
 from .text_labels import Table, without_labels
-from .variable import NUMBERS, FileError, Variable
 
 # A delimiter, where None is any run of blanks, and the decimal mark.
 _DIALECTS = (
@@ -49,7 +49,7 @@ class _Slip(_Misfit):
     """All fits but one row above the rest, which another dialect must not take for a title."""
 
 
-def text_variables(path: Path) -> list[Variable]:
+def text_variables(path: Path) -> list[StoredArray]:
     """The one matrix, named after the file."""
     try:
         check_memory(
@@ -59,8 +59,15 @@ def text_variables(path: Path) -> list[Variable]:
     except ValueError as error:
         raise FileError(str(error)) from None
 
-    def variable(name: str, matrix: np.ndarray) -> Variable:
-        return Variable(path, name, matrix.shape, NUMBERS, matrix.__getitem__, matrix.dtype)
+    def variable(name: str, matrix: np.ndarray) -> StoredArray:
+        return StoredArray(
+            path=path,
+            name=name,
+            shape=matrix.shape,
+            content=NUMBERS,
+            fetch=matrix.__getitem__,
+            dtype=matrix.dtype,
+        )
 
     whole = variable(f"{path.stem}.all", table.whole)
     ambiguities = tuple(

@@ -1,6 +1,6 @@
 """Telling a table's data from the numbers that only label its rows and columns.
 
-No label is dropped, and no likely label is kept, without a doubt that says how to choose otherwise.
+No label is dropped, and no likely label is kept, without a warning of how to choose otherwise.
 """
 
 import re
@@ -30,7 +30,9 @@ def without_labels(whole: np.ndarray, header: list[str] | None, empty_corner: bo
     matrix, ambiguities = whole[top:, left:], []
     part = f"NAME[{'1:' if top else ':'},{'1:' if left else ':'}]"
     if top or left:
-        dropped = " and ".join(["the first row"] * top + ["the first column"] * left)
+        dropped = "the first row" if top else "the first column"
+        if top and left:
+            dropped += " and the first column"
         ambiguities.append(
             f"{dropped} looked like labels, and {'were' if top and left else 'was'} left out; with "
             f"--link, name the variable {part} to confirm that, or NAME to take every number"

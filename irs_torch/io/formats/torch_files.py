@@ -16,12 +16,12 @@ from ...model.fields import POWERS
 from ...model.problem import Problem
 from ...model.receivers import RECEIVER_OPTIONS
 from .containers import container_variables
-from .variable import NOTHING, NUMBERS, TEXT, FileError, Variable, noted
+from .stored_array import NOTHING, NUMBERS, TEXT, FileError, StoredArray, noted
 
 _DOUBLE = (torch.float64, torch.complex128)
 
 
-def torch_variables(path: Path) -> list[Variable]:
+def torch_variables(path: Path) -> list[StoredArray]:
     """A lone tensor or list is named after the file, and dictionaries join names with a dot."""
     size = path.stat().st_size
     if zipfile.is_zipfile(path):
@@ -31,9 +31,9 @@ def torch_variables(path: Path) -> list[Variable]:
         check_memory(
             f"reading {path}", size, "save it as safetensors or HDF5, which are read in chunks"
         )
-        # Leaving the block withdraws its classes, so one that the user has allowed stays out of it.
-        allowed = torch.serialization.get_safe_globals()
-        with torch.serialization.safe_globals([Problem] * (Problem not in allowed)):
+        # Leaving `safe_globals` withdraws its classes, also one that the user had allowed before.
+        allowed = Problem in torch.serialization.get_safe_globals()
+        with torch.serialization.safe_globals([] if allowed else [Problem]):
             content = torch.load(path, "cpu", weights_only=True)
     except ValueError as error:
         raise FileError(str(error)) from None
@@ -48,7 +48,7 @@ def torch_variables(path: Path) -> list[Variable]:
     return _unpacked(path, path.stem, content)
 
 
-def safetensors_variables(path: Path) -> list[Variable]:
+def safetensors_variables(path: Path) -> list[StoredArray]:
     def part(name: str, index: tuple[slice, ...]) -> Tensor:
         with safe_open(path, "pt") as file:
             return file.get_slice(name)[index] if index else file.get_tensor(name)
@@ -66,13 +66,13 @@ def safetensors_variables(path: Path) -> list[Variable]:
         name for name in notes if name.lower() in (*POWERS, *RECEIVER_OPTIONS) and name not in parts
     ]
     return [noted(path, name, notes[name]) for name in options] + [
-        Variable(
-            path,
-            name,
-            shape,
-            "true/false values" if kind == "BOOL" else NUMBERS,
-            partial(_fetch, partial(part, name)),
-            np.dtype(
+        StoredArray(
+            path=path,
+            name=name,
+            shape=shape,
+            content="true/false values" if kind == "BOOL" else NUMBERS,
+            fetch=partial(_fetch, partial(part, name)),
+            dtype=np.dtype(
                 "c8" if kind == "C64" else "f4" if kind != "F64" and kind[0] in "FB" else "f8"
             ),
             streams=True,
@@ -81,7 +81,15 @@ def safetensors_variables(path: Path) -> list[Variable]:
     ]
 
 
-def _unpacked(path: Path, name: str, value: object) -> list[Variable]:
+def _numpy_type(kind: str) -> np.dtype:
+    """What `_fetch` gives for a safetensors type, where whole numbers count as double precision."""
+    if kind == "C64":
+        return np.dtype("c8")
+    is_narrow_float = kind != "F64" and kind[0] in "FB"
+    return np.dtype("f4" if is_narrow_float else "f8")
+
+
+def _unpacked(path: Path, name: str, value: object) -> list[StoredArray]:
     value = vars(value) if isinstance(value, Problem) else value
     if isinstance(value, Mapping):
         return [
@@ -93,20 +101,29 @@ def _unpacked(path: Path, name: str, value: object) -> list[Variable]:
     if isinstance(value, int | float | complex) and not isinstance(value, bool):
         value = torch.tensor(value, dtype=_DOUBLE[isinstance(value, complex)], device="cpu")
     if value is None:
-        return [Variable(path, name, (), NOTHING)]
+        return [StoredArray(path, name, (), NOTHING)]
     if not isinstance(value, Tensor):
         kind = TEXT if isinstance(value, str) else f"a {type(value).__name__}"
-        return [Variable(path, name, (), kind, np.array(str(value)).__getitem__)]
+        return [StoredArray(path, name, (), kind, np.array(str(value)).__getitem__)]
     plain = value.layout == torch.strided and not (
         value.is_quantized or value.is_meta or value.is_nested
     )
     if not plain or value.dtype == torch.bool:
         return [
-            Variable(path, name, (), "true/false values" if plain else "a tensor that is not dense")
+            StoredArray(
+                path, name, (), "true/false values" if plain else "a tensor that is not dense"
+            )
         ]
     dtype = _fetch(lambda _: value.new_empty(0), ()).dtype
     return [
-        Variable(path, name, tuple(value.shape), NUMBERS, partial(_fetch, value.__getitem__), dtype)
+        StoredArray(
+            path=path,
+            name=name,
+            shape=tuple(value.shape),
+            content=NUMBERS,
+            fetch=partial(_fetch, value.__getitem__),
+            dtype=dtype,
+        )
     ]
 
 

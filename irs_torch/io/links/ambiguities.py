@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator, Sequence
 
 from ...model.fields import POWERS
 from ...model.receivers import RECEIVER_OPTIONS
-from ..formats.variable import NUMBERS, Variable
+from ..formats.stored_array import NUMBERS, StoredArray
 from .amplitudes import Amplitudes
 from .catalogue import Catalogue
 from .syntax import FILE_AXES
@@ -80,7 +80,7 @@ def _is_column(view: LinkView) -> bool:
     return view.name[:2] == "h_" and view.labels in ("LB", "NB") and view.variable.shape[0] > 1
 
 
-def _is_other_half(variable: Variable, other: Variable) -> bool:
+def _is_other_half(variable: StoredArray, other: StoredArray) -> bool:
     def stems(name: str) -> set[str]:
         name = name.lower()
         marks = (match for start in range(len(name)) if (match := _AFFIX.match(name, start)))
@@ -95,7 +95,7 @@ def _with_parts_axis(view: LinkView) -> str | None:
 
 
 def unused_ambiguities(
-    unused: Sequence[Variable], given: Collection[str], used: Sequence[Variable]
+    unused: Sequence[StoredArray], given: Collection[str], used: Sequence[StoredArray]
 ) -> Iterator[str]:
     """About variables that are named like a link or an option, unless that one is `given`."""
     for each in unused:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..formats.variable import Variable
+from ..formats.stored_array import StoredArray
 from .indexing import Ranges, select, written
 from .syntax import LinkSpec
 
@@ -14,14 +14,14 @@ _OWNERS = {"U": "user", "E": "Eve", "S": "surface", "K": "row", "M": "row"}
 
 
 class Amplitudes(NamedTuple):
-    variable: Variable
+    variable: StoredArray
     ranges: Ranges
     axes: dict[int, int]  # for each of its own axes that varies, the link's
     ambiguity: str | None = None
 
     @staticmethod
     def of(
-        spec: LinkSpec, times: Variable, link: Variable, ranges: Ranges, labels: str
+        spec: LinkSpec, times: StoredArray, link: StoredArray, ranges: Ranges, labels: str
     ) -> "Amplitudes":
         """`ranges` and `labels` are those of the link's variable."""
         varying = [axis for axis, each in enumerate(ranges) if len(each) > 1]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from ...model.cascades import antenna_axes
 from ...model.receivers import Receivers
-from ..formats.variable import Variable
+from ..formats.stored_array import StoredArray
 from .batch_axes import has_several_batch_axes
 from .syntax import CASCADES, FILE_AXES, OPTIONAL_LINKS, LinkSpec
 from .view import LinkView
@@ -23,14 +23,15 @@ def link_fix(name: str) -> str:
 
 
 def only_reading(
-    mapped: list[LinkView], standard: dict[str, Variable], own_format: bool, receivers: Receivers
+    mapped: list[LinkView], standard: dict[str, StoredArray], own_format: bool, receivers: Receivers
 ) -> list[LinkView]:
     users = next((view.size("U") for view in mapped if "U" in view.labels), receivers.users)
     rows = users * receivers.bob_antennas
     for view in mapped:
         if "K" in FILE_AXES[view.name] and view.size("K") != rows:
             has = "Bob has one antenna" if rows == 1 else f"bob_antennas is {rows // users}"
-            has += f" for each of {users} users" * (users > 1)
+            if users > 1:
+                has += f" for each of {users} users"
             raise ValueError(
                 f"for {view.name}, {view.variable} has {view.size('K')} along K, but {has}; pick "
                 "one with an index, or name that axis K and give --bob-antennas, or U for users"
@@ -39,20 +40,21 @@ def only_reading(
     if all(name in standard for name in CASCADES):
         if not cascade_axes(standard, receivers)[1]:
             options[1] = [view for view in options[1] if "M" not in view.labels] or options[1]
-        # Nothing else tells their two ends apart.
+        # The cascades' shapes fit with the batch at either end, so only a MATLAB file is in doubt.
         own_format = own_format or not standard[CASCADES[0]].matlab
     readings = [[*mapped, *views] for views in itertools.product(*options)]
     fitting = [views for views in readings if _fits(views)]
     if not fitting:
         sizes_of(readings[0])  # raises, and says which sizes disagree
     if fitting[0] == readings[0] and all(map(_is_native, fitting[0][len(mapped) :])):
-        # Problem's own layout fits. Only a rival that is as regular casts doubt on it.
-        rivals = [views for views in fitting[1:] if _is_regular(views[len(mapped) :])]
+        # The axes fit in the order that `Problem` takes. That reading stands, unless another fits
+        # too that also has the batch at the same end of every link.
+        rivals = [views for views in fitting[1:] if _has_batch_at_one_end(views[len(mapped) :])]
         fitting = fitting[:1] if own_format else [fitting[0], *rivals]
     distinct = {tuple(map(_meaning, views)): views for views in fitting}
     if len(distinct) == 1:
         return fitting[0]
-    likeliest = sorted(distinct.values(), key=lambda views: not _is_regular(views))
+    likeliest = sorted(distinct.values(), key=lambda views: not _has_batch_at_one_end(views))
     choices = [
         " ".join(
             f"--link {v.name}={v.variable.name}:{v.labels.replace('.', '')}"
@@ -67,33 +69,32 @@ def only_reading(
     )
 
 
-def cascade_axes(standard: dict[str, Variable], receivers: Receivers) -> tuple[bool, bool]:
+def cascade_axes(standard: dict[str, StoredArray], receivers: Receivers) -> tuple[bool, bool]:
     """Whether Bob's cascade and Eve's have an axis of antennas, as `from_cascades` would say."""
     bob, eve = (standard.get(name, standard[CASCADES[0]]).shape for name in CASCADES)
     return antenna_axes(bob, eve, receivers)
 
 
-def _options(name: str, variable: Variable, bob_rows: int) -> list[LinkView]:
+def _options(name: str, variable: StoredArray, bob_rows: int) -> list[LinkView]:
     """The ways to read a variable with a standard name, Problem's own first."""
     matrix = FILE_AXES[name]
     row_optional = name != "h_ai"
     layouts = [matrix, "B" + matrix, matrix + "B"]
     layouts += [matrix[1:], "B" + matrix[1:], matrix[1:] + "B"] if row_optional else []
-    views = [
-        LinkView.of(LinkSpec(name, variable.name, axes=axes), variable)
-        for axes in layouts
-        if len(axes) == len(variable.shape)
-        and not (variable.stacked and axes[0] != "B")
-        and (
-            "K" not in matrix or bob_rows == (variable.shape[axes.index("K")] if "K" in axes else 1)
-        )
-    ]
+    views = []
+    for axes in layouts:
+        if len(axes) != len(variable.shape) or (variable.stacked and axes[0] != "B"):
+            continue
+        rows = variable.shape[axes.index("K")] if "K" in axes else 1
+        if "K" not in matrix or rows == bob_rows:
+            views.append(LinkView.of(LinkSpec(name, variable.name, axes=axes), variable))
     if not views:
+        fix = link_fix(name)
+        if "K" in matrix:
+            options = "--bob-antennas (bob_antennas=) or --users"
+            fix = f"if K is not {bob_rows}, give {options}, or {fix}"
         raise ValueError(
-            f"{variable} does not fit {name}, which is (B, {', '.join(FILE_AXES[name])}); "
-            + f"if K is not {bob_rows}, give --bob-antennas (bob_antennas=) or --users, or "
-            * ("K" in matrix)
-            + link_fix(name)
+            f"{variable} does not fit {name}, which is (B, {', '.join(matrix)}); {fix}"
         )
     return views
 
@@ -103,7 +104,7 @@ def _is_native(view: LinkView) -> bool:
     return labels == axes or (view.name in CASCADES and labels == axes[1:])
 
 
-def _is_regular(views: Sequence[LinkView]) -> bool:
+def _has_batch_at_one_end(views: Sequence[LinkView]) -> bool:
     """Whether the batch is at the same end of every link that has one."""
     batched = [view.labels for view in views if view.size("B") > 1]
     return all(each[0] == "B" for each in batched) or all(each[-1] == "B" for each in batched)

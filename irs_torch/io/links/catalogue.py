@@ -11,22 +11,22 @@ import numpy as np
 from ...common.checks import warn
 from ...common.files import PathLike, existing_file
 from ..formats.detection import read_variables
-from ..formats.variable import NUMBERS, TEXT, FileError, Variable, complex_from, reading
+from ..formats.stored_array import NUMBERS, TEXT, FileError, StoredArray, complex_from, reading
 
-CHANNELS_FORMAT, RESULT_FORMAT, SWEEP_FORMAT = (
-    "irs_torch.channels",
-    "irs_torch.result",
-    "irs_torch.sweep",
-)
+CHANNELS_FORMAT = "irs_torch.channels"
+RESULT_FORMAT = "irs_torch.result"
+SWEEP_FORMAT = "irs_torch.sweep"
 FORMAT_VERSIONS = {CHANNELS_FORMAT: 3, RESULT_FORMAT: 3, SWEEP_FORMAT: 1}
 _REAL_SUFFIXES, _IMAGINARY_SUFFIXES = ("", "_re", "_real"), ("_im", "_imag")
 _NAMES_SHOWN = 12
 
 
 class AmbiguousName(ValueError):
-    def __init__(self, name: str, matches: list[Variable]) -> None:
+    def __init__(self, name: str, matches: list[StoredArray]) -> None:
         self.paths = list(dict.fromkeys(each.path for each in matches))
-        stacking = ". Files of a draw each must hold the same variables" * (len(self.paths) > 1)
+        stacking = ""
+        if len(self.paths) > 1:
+            stacking = ". Files of a draw each must hold the same variables"
         super().__init__(
             f"{name} could be {' or '.join(map(str, matches[:3]))}; pick one with --link, by its "
             f"exact name or as in {matches[0].path.stem}.{matches[0].name}{stacking}"
@@ -34,7 +34,7 @@ class AmbiguousName(ValueError):
 
 
 class Catalogue:
-    def __init__(self, files: Mapping[Path, list[Variable]]) -> None:
+    def __init__(self, files: Mapping[Path, list[StoredArray]]) -> None:
         self.files, self.paths = files, list(files)
         self.variables = [each for found in files.values() for each in found]
         self.formats = [
@@ -53,10 +53,10 @@ class Catalogue:
     def __str__(self) -> str:
         return ", ".join(map(str, self.paths))
 
-    def find(self, name: str) -> Variable | None:
+    def find(self, name: str) -> StoredArray | None:
         """An exact name wins over one that differs in case. ``file.name`` picks among files."""
         name = name.strip("/").replace("/", ".")
-        spellings: list[Callable[[Variable], str]] = [
+        spellings: list[Callable[[StoredArray], str]] = [
             lambda each: each.name,
             lambda each: f"{each.path.stem}.{each.name}",
         ]
@@ -74,11 +74,11 @@ class Catalogue:
             return table.untrimmed
         return None
 
-    def find_beside(self, prefix: str, name: str) -> Variable | None:
+    def find_beside(self, prefix: str, name: str) -> StoredArray | None:
         """`name` at the top of a file, or else in the struct or group of the links."""
         return self.find(name) or self.find(prefix + name)
 
-    def find_paired(self, name: str) -> Variable | None:
+    def find_paired(self, name: str) -> StoredArray | None:
         """`name`, joined with its imaginary part if a usual suffix marks one."""
         real = next(filter(None, (self.find(name + each) for each in _REAL_SUFFIXES)), None)
         imag = next(filter(None, (self.find(name + each) for each in _IMAGINARY_SUFFIXES)), None)
@@ -86,7 +86,7 @@ class Catalogue:
             return self.find(name)
         return dataclasses.replace(paired(real, self.numbers(imag.name, "", imag)), name=name)
 
-    def numbers(self, name: str, fix: str, found: Variable | None = None) -> Variable:
+    def numbers(self, name: str, fix: str, found: StoredArray | None = None) -> StoredArray:
         """The numeric variable `name`, unless already `found`, or an error ending with `fix`."""
         variable = found or self.find(name)
         if variable is None:
@@ -109,7 +109,7 @@ class Catalogue:
         return variable
 
 
-def paired(real: Variable, imag: Variable) -> Variable:
+def paired(real: StoredArray, imag: StoredArray) -> StoredArray:
     if real.shape != imag.shape or real.is_complex or imag.is_complex:
         raise ValueError(
             f"{real} and {imag} must be real and of one shape to be a link's two parts; map the "
@@ -124,7 +124,7 @@ def paired(real: Variable, imag: Variable) -> Variable:
     )
 
 
-def _joined(real: Variable, imag: Variable, index: tuple[slice, ...]) -> np.ndarray:
+def _joined(real: StoredArray, imag: StoredArray, index: tuple[slice, ...]) -> np.ndarray:
     return complex_from(real.fetch(index), imag.fetch(index))
 
 
@@ -136,7 +136,7 @@ def check_version(path: Path, kind: str, version: float) -> None:
         )
 
 
-def _own_format(path: Path, variables: dict[str, Variable]) -> str | None:
+def _own_format(path: Path, variables: dict[str, StoredArray]) -> str | None:
     """Which of this package's formats the file is in, if any."""
     marker, version = variables.get("format"), variables.get("format_version")
     if not (

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ..formats.variable import Variable
+from ..formats.stored_array import StoredArray
 from .syntax import Index
 
 Ranges = tuple[range, ...]  # the indices taken along each of a variable's axes
 
 
-def select(index: Index, variable: Variable) -> tuple[Ranges, list[int]]:
+def select(index: Index, variable: StoredArray) -> tuple[Ranges, list[int]]:
     """The range that `index` takes along each axis, and the axes that it leaves."""
     entries = [entry for entry in index if entry is not None]
     if ... not in entries:
@@ -56,7 +56,7 @@ def _written_entry(entry: int | slice | EllipsisType | None) -> str:
     return "..." if entry is ... else str(entry)
 
 
-def indexed(variable: Variable, index: Index) -> Variable:
+def indexed(variable: StoredArray, index: Index) -> StoredArray:
     """What `index` takes, as a variable of its own."""
     ranges, _ = select(index, variable)
     shape = np.broadcast_to(0, variable.shape)[index].shape
@@ -65,7 +65,7 @@ def indexed(variable: Variable, index: Index) -> Variable:
     return _made_of([variable], name, shape=shape, fetch=lambda part: load()[part], streams=False)
 
 
-def stacked(members: Sequence[Variable], name: str) -> Variable:
+def stacked(members: Sequence[StoredArray], name: str) -> StoredArray:
     """Along a new first axis."""
     first = members[0]
     for other in members:
@@ -79,7 +79,7 @@ def stacked(members: Sequence[Variable], name: str) -> Variable:
     return _made_of(members, name, shape=(len(members), *first.shape), fetch=fetch, streams=streams)
 
 
-def concatenated(members: Sequence[Variable], name: str, axis: int) -> Variable:
+def concatenated(members: Sequence[StoredArray], name: str, axis: int) -> StoredArray:
     """End to end along `axis`, the only one in which they differ."""
     shape = list(members[0].shape)
     shape[axis] = sum(each.shape[axis] for each in members)
@@ -89,7 +89,7 @@ def concatenated(members: Sequence[Variable], name: str, axis: int) -> Variable:
     )
 
 
-def _made_of(members: Sequence[Variable], name: str, **changes: Any) -> Variable:
+def _made_of(members: Sequence[StoredArray], name: str, **changes: Any) -> StoredArray:
     return dataclasses.replace(
         members[0],
         name=name,

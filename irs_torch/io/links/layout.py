@@ -6,8 +6,8 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from ...model.fields import DIRECT_LINKS, LINKS
-from ...model.receivers import PAPERS_RECEIVERS, Receivers
-from ..formats.variable import NOTHING, NUMBERS, Variable
+from ...model.receivers import SINGLE_USER, Receivers
+from ..formats.stored_array import NOTHING, NUMBERS, StoredArray
 from .ambiguities import all_real, ambiguities
 from .axes import cascade_axes, link_fix, only_reading, sizes_of
 from .catalogue import CHANNELS_FORMAT, AmbiguousName, Catalogue
@@ -19,8 +19,8 @@ from .view import LinkView
 class Layout(NamedTuple):
     views: list[LinkView]  # of every link that is not blocked
     sizes: dict[str, int]  # B, L, N and M
-    whole: dict[str, Variable]  # in their place, variables with several batch axes
-    blocked: list[Variable]  # that stand for a blocked link
+    whole: dict[str, StoredArray]  # in their place, variables with several batch axes
+    blocked: list[StoredArray]  # that stand for a blocked link
     ambiguities: list[str]
 
 
@@ -57,7 +57,7 @@ def specs_by_name(given: Iterable[LinkSpec]) -> dict[str, LinkSpec]:
     return specs
 
 
-def _find(catalogue: Catalogue, prefix: str, name: str) -> Variable | None:
+def _find(catalogue: Catalogue, prefix: str, name: str) -> StoredArray | None:
     return catalogue.find_paired(name) or catalogue.find_paired(prefix + name)
 
 
@@ -76,7 +76,7 @@ def _names_in_use(catalogue: Catalogue, prefix: str, specs: dict[str, LinkSpec])
 
 def _saved_as_blocked(
     catalogue: Catalogue, prefix: str, names: Sequence[str], specs: dict[str, LinkSpec]
-) -> dict[str, Variable]:
+) -> dict[str, StoredArray]:
     """The links whose variable only stands for "blocked"."""
     zeros = {}
     for name in (each for each in names if each in OPTIONAL_LINKS):
@@ -94,7 +94,7 @@ def _saved_as_blocked(
 
 def _by_standard_names(
     catalogue: Catalogue, prefix: str, names: Sequence[str]
-) -> tuple[dict[str, Variable], list[str]]:
+) -> tuple[dict[str, StoredArray], list[str]]:
     """The variables that are named like these links, and the direct links that have none."""
     standard, absent = {}, []
     for name in names:
@@ -109,7 +109,7 @@ def _by_standard_names(
 def _with_named_axes(
     catalogue: Catalogue,
     mapped: list[LinkSpec],
-    standard: dict[str, Variable],
+    standard: dict[str, StoredArray],
     absent: list[str],
     receivers: Receivers,
 ) -> Layout:
@@ -132,7 +132,7 @@ def _with_named_axes(
     return _checked(catalogue, views, views[len(mapped) :], absent, notes + recounted)
 
 
-def _stands_for_blocked(variable: Variable) -> bool:
+def _stands_for_blocked(variable: StoredArray) -> bool:
     """``0``, ``[]`` or None, once or for each draw of a cell or a struct array."""
     shape = variable.shape[1:] if variable.stacked else variable.shape
     if variable.content != NUMBERS or len(shape) > 2 or max(shape, default=1) > 1:
@@ -174,7 +174,7 @@ def links_home(catalogue: Catalogue, specs: Iterable[LinkSpec]) -> str:
 def _second_reading(
     catalogue: Catalogue,
     mapped: list[LinkSpec],
-    standard: dict[str, Variable],
+    standard: dict[str, StoredArray],
     error: ValueError,
     octave: bool,
 ) -> tuple[list[LinkView], list[str]]:
@@ -182,7 +182,7 @@ def _second_reading(
     with suppress(ValueError):
         if octave:
             stored = [mapped_view(catalogue, spec, stored_order=True) for spec in mapped]
-            views = only_reading(stored, standard, False, PAPERS_RECEIVERS)
+            views = only_reading(stored, standard, False, SINGLE_USER)
             return views, [
                 "the axes of Octave's .value fit only in their stored order, and are read so"
             ]
@@ -191,7 +191,7 @@ def _second_reading(
     raise error from None
 
 
-def _parts_last(standard: dict[str, Variable]) -> tuple[list[LinkView], list[str]]:
+def _parts_last(standard: dict[str, StoredArray]) -> tuple[list[LinkView], list[str]]:
     views = _with_parts_axis(standard, -1)
     options = " ".join(view.option() for view in views)
     return views, [
@@ -199,7 +199,7 @@ def _parts_last(standard: dict[str, Variable]) -> tuple[list[LinkView], list[str
     ]
 
 
-def _with_parts_axis(standard: dict[str, Variable], axis: int) -> list[LinkView]:
+def _with_parts_axis(standard: dict[str, StoredArray], axis: int) -> list[LinkView]:
     """The one reading in which `axis` of every variable is C. Raises if there is none."""
     halves, places = {}, {}
     for name, each in standard.items():
@@ -219,18 +219,20 @@ def _with_parts_axis(standard: dict[str, Variable], axis: int) -> list[LinkView]
             ),
             standard[view.name],
         )
-        for view in only_reading([], halves, False, PAPERS_RECEIVERS)
+        for view in only_reading([], halves, False, SINGLE_USER)
     ]
 
 
-def _has_many_batch_axes(standard: dict[str, Variable], receivers: Receivers) -> bool:
+def _has_many_batch_axes(standard: dict[str, StoredArray], receivers: Receivers) -> bool:
     axes = {name: len(FILE_AXES[name]) for name in standard}
     if CASCADES[0] in standard:
         axes[CASCADES[0]] -= not cascade_axes(standard, receivers)[0]
     return any(len(each.shape) > axes[name] + 1 for name, each in standard.items())
 
 
-def _taken_whole(catalogue: Catalogue, standard: dict[str, Variable], absent: list[str]) -> Layout:
+def _taken_whole(
+    catalogue: Catalogue, standard: dict[str, StoredArray], absent: list[str]
+) -> Layout:
     """Several batch axes must come first, as `Problem` takes them."""
     rows = {name: each.shape[-2:-1] for name, each in standard.items() if FILE_AXES[name] == "KL"}
     if any(each != (1,) for each in rows.values()):
@@ -248,7 +250,7 @@ def _taken_whole(catalogue: Catalogue, standard: dict[str, Variable], absent: li
     return Layout([], {}, standard, [], notes)
 
 
-def _parts_options(standard: dict[str, Variable]) -> Iterator[list[str]]:
+def _parts_options(standard: dict[str, StoredArray]) -> Iterator[list[str]]:
     for axis in (1, 0, -1):
         with suppress(ValueError):
             yield [view.option() for view in _with_parts_axis(standard, axis)]

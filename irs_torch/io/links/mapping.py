@@ -3,7 +3,7 @@
 import dataclasses
 
 from ..formats.containers import CELLS
-from ..formats.variable import Variable
+from ..formats.stored_array import StoredArray
 from .catalogue import Catalogue, paired
 from .indexing import concatenated, indexed, select, stacked
 from .syntax import LinkSpec, members_of, split_index
@@ -38,7 +38,9 @@ def mapped_view(catalogue: Catalogue, spec: LinkSpec, stored_order: bool = False
     return LinkView.of(spec, variable, spec.times)
 
 
-def _members(catalogue: Catalogue, text: str, fix: str, with_imag: bool = False) -> list[Variable]:
+def _members(
+    catalogue: Catalogue, text: str, fix: str, with_imag: bool = False
+) -> list[StoredArray]:
     """The variables that `text` lists. One whose own name holds a comma is taken whole."""
     find = catalogue.find_paired if with_imag else catalogue.find
     found = find(text)
@@ -51,7 +53,7 @@ def _members(catalogue: Catalogue, text: str, fix: str, with_imag: bool = False)
     return members
 
 
-def _as_one(members: list[Variable], name: str, unlike_axis: int | None = None) -> Variable:
+def _as_one(members: list[StoredArray], name: str, unlike_axis: int | None = None) -> StoredArray:
     if len(members) == 1:
         return members[0]
     if unlike_axis is None:
@@ -59,7 +61,7 @@ def _as_one(members: list[Variable], name: str, unlike_axis: int | None = None) 
     return concatenated(members, name, unlike_axis)
 
 
-def _axis_of_unlike_surfaces(members: list[Variable], spec: LinkSpec) -> int | None:
+def _axis_of_unlike_surfaces(members: list[StoredArray], spec: LinkSpec) -> int | None:
     """Surfaces of unlike size do not stack, but they join along L all the same."""
     if spec.index or not spec.axes.startswith("S") or len({len(x.shape) for x in members}) > 1:
         return None
@@ -68,7 +70,7 @@ def _axis_of_unlike_surfaces(members: list[Variable], spec: LinkSpec) -> int | N
     return unlike[0] if len(unlike) == 1 else None
 
 
-def _entry_of(cells: Variable, spec: LinkSpec) -> tuple[str, LinkSpec]:
+def _entry_of(cells: StoredArray, spec: LinkSpec) -> tuple[str, LinkSpec]:
     """The entry that an index picks among unlike ones, as ``[0, 2]`` or as ``[2]``."""
     for shape in (cells.shape, tuple(size for size in cells.shape if size != 1)):
         pairs = list(zip(spec.index, shape, strict=False))
@@ -90,7 +92,7 @@ def is_octave_value(catalogue: Catalogue, spec: LinkSpec) -> bool:
 def counting_the_index(
     catalogue: Catalogue, specs: list[LinkSpec]
 ) -> tuple[list[LinkSpec], list[str]]:
-    """Links that all pass over a text's first column have counted its index among the columns."""
+    """If no link takes column 0 of a text file with row labels, that column is the labels."""
     tables = [catalogue.find(spec.variable or "") for spec in specs]
     specs, notes = list(specs), []
     for table in dict.fromkeys(filter(None, tables)):

@@ -21,7 +21,7 @@ from ...model.noise import (
 )
 from ...model.receivers import Receivers
 from ...model.units import parse_levels
-from ..formats.variable import Variable
+from ..formats.stored_array import StoredArray
 from .batch_axes import placed_in
 from .catalogue import CHANNELS_FORMAT, Catalogue
 from .mapping import mapped_view
@@ -32,7 +32,7 @@ Watts = float | str | Array | PerReceiver | None
 
 class Power(NamedTuple):
     watts: Tensor  # (*batch, receivers), where a last axis of 1 stands for all of them
-    sources: tuple[Variable, ...] = ()  # that a `--link` names
+    sources: tuple[StoredArray, ...] = ()  # that a `--link` names
     ambiguity: str | None = None
 
     @property
@@ -133,7 +133,7 @@ class PowerReader(NamedTuple):
         watts = _checked(str(variable), value)
         return Power(watts[..., None], ambiguity=self._doubt(name, variable, watts))
 
-    def _doubt(self, name: str, variable: Variable, watts: Tensor) -> str | None:
+    def _doubt(self, name: str, variable: StoredArray, watts: Tensor) -> str | None:
         """Values that are read along the batch, but are as many as the users or the Eves."""
         option, letter = ("eves", "E") if name == "noise_eve" else ("users", "U")
         counts = {getattr(self.receivers, option), self._stored_count(option)} - {0, 1}

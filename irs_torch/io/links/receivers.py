@@ -9,8 +9,8 @@ import numpy as np
 
 from ...common.checks import warn
 from ...common.options import checked
-from ...model.receivers import PAPERS_RECEIVERS, RECEIVER_OPTIONS, Receivers
-from ..formats.variable import NOTHING, NUMBERS, TEXT, Variable
+from ...model.receivers import RECEIVER_OPTIONS, SINGLE_USER, Receivers
+from ..formats.stored_array import NOTHING, NUMBERS, TEXT, StoredArray
 from .catalogue import CHANNELS_FORMAT, Catalogue
 from .layout import Layout, resolve_links
 from .mapping import mapped_view
@@ -72,7 +72,7 @@ def _named_views(catalogue: Catalogue, specs: Sequence[LinkSpec]) -> list[LinkVi
 
 
 def _as_the_axes_say(
-    name: str, variable: Variable, stated: Mapping[str, Any], views: Sequence[LinkView]
+    name: str, variable: StoredArray, stated: Mapping[str, Any], views: Sequence[LinkView]
 ) -> dict[str, int]:
     """A stored count of users or Eves describes the whole file, of which a link may take a part."""
     rows, group, noun = _GROUPS[name]
@@ -136,12 +136,12 @@ def _along_an_axis(
     return {} if count is None else {name: count}
 
 
-def _values(variables: Mapping[str, Variable]) -> dict[str, Any]:
+def _values(variables: Mapping[str, StoredArray]) -> dict[str, Any]:
     found = {name: _stored(name, variable) for name, variable in variables.items()}
     return {name: value for name, value in found.items() if value is not None}
 
 
-def _weights(variable: Variable, users: int) -> Any:
+def _weights(variable: StoredArray, users: int) -> Any:
     """A number for each user, or the same ones for each draw."""
     size = math.prod(variable.shape)
     fits = size == users or variable.shape[-1:] == (users,) or variable.stacked
@@ -155,9 +155,9 @@ def _weights(variable: Variable, users: int) -> Any:
     )
 
 
-def _stored(name: str, variable: Variable) -> Any:
+def _stored(name: str, variable: StoredArray) -> Any:
     """A variable counts only if it could be the option, and is the same for each of its draws."""
-    is_word = isinstance(getattr(PAPERS_RECEIVERS, name), str)
+    is_word = isinstance(getattr(SINGLE_USER, name), str)
     if (
         variable.content == (TEXT if is_word else NUMBERS)
         and math.prod(variable.shape) <= _MOST_ENTRIES

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..formats.variable import Variable, complex_from
+from ..formats.stored_array import StoredArray, complex_from
 from .amplitudes import Amplitudes
 from .indexing import Ranges, select, written
 from .syntax import GROUP_AXES, LinkSpec, axes_of
@@ -16,7 +16,7 @@ from .syntax import GROUP_AXES, LinkSpec, axes_of
 @dataclass(frozen=True)
 class LinkView:
     name: str
-    variable: Variable
+    variable: StoredArray
     ranges: Ranges
     labels: str  # each axis's letter, or "." for one of size 1 that is dropped
     spec: LinkSpec
@@ -24,7 +24,7 @@ class LinkView:
 
     @staticmethod
     def of(
-        spec: LinkSpec, variable: Variable, times: Variable | complex | None = None
+        spec: LinkSpec, variable: StoredArray, times: StoredArray | complex | None = None
     ) -> "LinkView":
         ranges, left = select(spec.index, variable)
         shape = tuple(len(ranges[axis]) for axis in left)
@@ -47,10 +47,12 @@ class LinkView:
         labels = "".join(letters.get(axis, ".") for axis in range(len(ranges)))
         factor = (
             Amplitudes.of(spec, times, variable, ranges, labels)
-            if isinstance(times, Variable)
+            if isinstance(times, StoredArray)
             else times
         )
-        view = LinkView(spec.name, variable, ranges, labels, spec, factor)
+        view = LinkView(
+            name=spec.name, variable=variable, ranges=ranges, labels=labels, spec=spec, times=factor
+        )
         if "C" in spec.axes and (view.size("C") != 2 or variable.is_complex):
             raise ValueError(
                 f"for {spec.name}, the axis C must be two real parts; check it in {variable}"
@@ -70,7 +72,7 @@ class LinkView:
         return "--link " + shlex.quote(text + more)
 
     @property
-    def sources(self) -> list[Variable]:
+    def sources(self) -> list[StoredArray]:
         """Every variable that it reads."""
         variables = [self.variable]
         if isinstance(self.times, Amplitudes):

@@ -64,6 +64,6 @@ def as_array(tensor: Tensor) -> np.ndarray:
 
 def as_matrices(array: np.ndarray) -> np.ndarray:
     """The kernel's view of a field. One that the whole batch shares is not repeated."""
-    return np.ascontiguousarray(
-        array[None] if array.ndim == 2 else array if array.strides[0] else array[:1]
-    )
+    if array.ndim == 2:
+        return np.ascontiguousarray(array[None])
+    return np.ascontiguousarray(array if array.strides[0] else array[:1])

@@ -1,12 +1,13 @@
 """The W step."""
 
 from ...common.tuning import VANISHING_BEAM
+from .kinds import Mask, Wide
 from .simd.lanes import absolute, conj, inverse_root, real_part, root, squared
 from .simd.masks import where
 from .simd.sums import folded, totals
 from .simd.tables import zero
 from .tridiagonal import top_eigenvector, tridiagonalise, undo_reflections
-from .workspace import EVE, Mask, Wide, Workspace, helper, inlined
+from .workspace import EVE, Workspace, helper, inlined
 
 
 @inlined
@@ -81,20 +82,20 @@ def _split_bob(ws: Workspace) -> tuple[Wide, Wide, Wide, Wide, Wide]:
         bob += squared(ws.effective[0, antenna])
         eve += squared(ws.effective[1, antenna])
         overlap += ws.effective[0, antenna] * conj(ws.effective[1, antenna])
-    heard = overlap * (1.0 / (eve + 1e-300))
+    received = overlap * (1.0 / (eve + 1e-300))
     for antenna in range(ws.antennas):
-        ws.direction[antenna] = ws.effective[0, antenna] - heard * ws.effective[1, antenna]
+        ws.direction[antenna] = ws.effective[0, antenna] - received * ws.effective[1, antenna]
         hidden += squared(ws.direction[antenna])
     half_linear = 0.5 * (bob - eve + eve * hidden)
     excess = half_linear + root(half_linear * half_linear + (1.0 + eve) * eve * hidden)
-    return bob, eve, hidden, heard, excess
+    return bob, eve, hidden, received, excess
 
 
 @inlined
 def _against_one_antenna(ws: Workspace) -> Mask:
     """The layer's closed form, and where it holds: it vanishes if Eve hears all that Bob does."""
-    bob, eve, hidden, heard, excess = _split_bob(ws)
-    kept = heard * (excess / ((1.0 + eve) * (eve + excess) + 1e-300))
+    bob, eve, hidden, received, excess = _split_bob(ws)
+    kept = received * (excess / ((1.0 + eve) * (eve + excess) + 1e-300))
     for antenna in range(ws.antennas):
         ws.direction[antenna] = conj(ws.direction[antenna] + kept * ws.effective[1, antenna])
     return hidden + squared(kept) * eve > VANISHING_BEAM**2 * bob

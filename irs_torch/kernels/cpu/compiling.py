@@ -11,6 +11,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,8 +19,7 @@ from numba import njit
 from numba.core import event
 from numba.core.registry import cpu_target
 
-from ...common.tuning import __file__ as tuning_file
-from ...init import light
+from ...common import tuning
 from .read_only import read_only_caches
 from .workspace import JIT_OPTIONS
 
@@ -32,6 +32,7 @@ class Recipe(NamedTuple):
     name: str
     source: Callable[[int], Kernel]  # the Python function, made to return a fingerprint
     probe: Callable[[Kernel, np.dtype], int]  # runs it on no samples, and gives what it returned
+    constants: tuple[ModuleType, ...] = ()  # further modules whose values it is compiled with
 
 
 @cache
@@ -41,8 +42,8 @@ def compiled(recipe: Recipe, dtype: np.dtype) -> Kernel:
     # Numba notices edits to one file only, but it does key its cache on closed-over values.
     here, own = Path(__file__).parent, Path(inspect.getfile(recipe.source(0))).parent
     files = {path for folder in (here, here / "simd", own) for path in folder.glob("*.py")}
-    sources = [*sorted(path for path in files if path.name not in _NOT_COMPILED), Path(tuning_file)]
-    sources += [Path(light.__file__)] * (recipe.name == "network")
+    sources = sorted(path for path in files if path.name not in _NOT_COMPILED)
+    sources += [Path(inspect.getfile(module)) for module in (tuning, *recipe.constants)]
     digest = hashlib.sha256(variant.encode() + b"".join(path.read_bytes() for path in sources))
     fingerprint = int.from_bytes(digest.digest()[:7])
     source = recipe.source(fingerprint)

@@ -1,22 +1,23 @@
-"""The objective's slope and curvature model, as in `layers.curvature`."""
+"""The objective's gradient and curvature model, as in `layers.curvature`."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ...common.tuning import CURVATURE_FLOOR
+from .kinds import BlockTable, Mask, SlotTable, Wide
 from .phase import set_gradient_weights, weighted_rows
 from .simd.lanes import conj, imag_part, inverse_root, larger, real_part, root, smaller, squared
 from .simd.masks import where
 from .simd.sums import folded, totals
 from .simd.tables import carve, lane, zero
-from .workspace import BOB, EVE, Mask, Wide, Workspace, arriving, helper, inlined
+from .workspace import BOB, EVE, Workspace, arriving, helper, inlined
 
 
 class Curvature(NamedTuple):
     rank: int  # 2 M where Eve's term is modelled, else 0
-    inverse_diagonal: Any  # the inverse of the diagonal part
-    jacobian: Any  # the directions in which Eve's signal moves
-    factor: Any  # Cholesky factor of the Woodbury system, with reciprocals on its diagonal
-    weights: Any
+    inverse_diagonal: BlockTable  # the inverse of the diagonal part
+    jacobian: BlockTable  # the directions in which Eve's signal moves
+    factor: SlotTable  # Cholesky factor of the Woodbury system, with reciprocals on its diagonal
+    weights: SlotTable
 
 
 @inlined
@@ -30,7 +31,9 @@ def make_curvature(ws: Workspace, slots: int, rank: int, address: int) -> tuple[
 
 
 @inlined
-def fold_products(ws: Workspace, slots: Mask, table: Any, row: int, vector: Any) -> None:
+def fold_products(
+    ws: Workspace, slots: Mask, table: BlockTable, row: int, vector: BlockTable
+) -> None:
     """Leave ``table[slot, row]`` times ``vector[slot]`` as the first of `real_sums`."""
     for slot in slots:
         partial = table[slot, row, 0] * vector[slot, 0]
@@ -40,14 +43,14 @@ def fold_products(ws: Workspace, slots: Mask, table: Any, row: int, vector: Any)
 
 
 @inlined
-def dots(ws: Workspace, slots: Mask, table: Any, row: int, vector: Any) -> Wide:
+def dots(ws: Workspace, slots: Mask, table: BlockTable, row: int, vector: BlockTable) -> Wide:
     fold_products(ws, slots, table, row, vector)
     return totals(ws.real_sums, 0)
 
 
 @inlined
-def gradient_unit(bob_gain: Wide, eve_gain: Wide, bob: Wide, eve: Wide) -> Wide:
-    """A bound on the gradient's size, capped at 1. Slopes are measured in it, lest they underflow.
+def gradient_bound(bob_gain: Wide, eve_gain: Wide, bob: Wide, eve: Wide) -> Wide:
+    """A bound on the gradient's size, capped at 1. Dividing by it prevents underflow.
 
     The gains are ``|a|² / f``, and `bob` and `eve` are ``1 / f``.
     """
@@ -57,20 +60,26 @@ def gradient_unit(bob_gain: Wide, eve_gain: Wide, bob: Wide, eve: Wide) -> Wide:
 
 @inlined
 def measure(
-    ws: Workspace, model: Curvature, slots: Mask, refit: Mask, slope: Any, bob: Wide, eve: Wide
+    ws: Workspace,
+    model: Curvature,
+    slots: Mask,
+    refit: Mask,
+    gradient: BlockTable,
+    bob: Wide,
+    eve: Wide,
 ) -> None:
-    """Set `slope` at `trial`, and refit the model's diagonal in some slots.
+    """Set `gradient` at `trial`, and refit the model's diagonal in some slots.
 
     The beam is the one that `trace_paths` left in `factors`. `bob` and `eve` are ``2 / f`` in the
-    slope's unit.
+    gradient's scale.
     """
     set_gradient_weights(ws, bob * ws.gains[BOB], eve * ws.gains[EVE])
     for slot in slots:
-        strength = zero(slope)
+        strength = zero(gradient)
         for block in range(ws.blocks):
             leaving = arriving(ws, slot, block) * ws.trial[slot, block]
             local = conj(leaving) * weighted_rows(ws, ws.outgoing, slot, block)
-            slope[slot, block] = imag_part(local)
+            gradient[slot, block] = imag_part(local)
             size = squared(local) * inverse_root(squared(local) + 1e-37)
             if slot in refit:
                 model.inverse_diagonal[slot, block] = size
@@ -79,8 +88,8 @@ def measure(
     ws.real_factors[0] = totals(ws.real_sums, 0) * (CURVATURE_FLOOR / ws.elements) + 1e-12
     for slot in refit:
         for block in range(ws.blocks):
-            stiffness = model.inverse_diagonal[slot, block] + lane(ws.real_factors, 0, slot)
-            model.inverse_diagonal[slot, block] = 1.0 / stiffness
+            diagonal_entry = model.inverse_diagonal[slot, block] + lane(ws.real_factors, 0, slot)
+            model.inverse_diagonal[slot, block] = 1.0 / diagonal_entry
 
 
 @helper
@@ -125,14 +134,14 @@ def _slack(ws: Workspace, i: int, j: int) -> Wide:
 
 
 @helper
-def remove_eves_term(ws: Workspace, model: Curvature, slots: Mask, result: Any) -> None:
+def remove_eves_term(ws: Workspace, model: Curvature, slots: Mask, result: BlockTable) -> None:
     for i in range(model.rank):
         model.weights[i] = dots(ws, slots, model.jacobian, i, result)
     push_back(ws, model, slots, result)
 
 
 @inlined
-def push_back(ws: Workspace, model: Curvature, slots: Mask, result: Any) -> None:
+def push_back(ws: Workspace, model: Curvature, slots: Mask, result: BlockTable) -> None:
     """Take from `result` the cheapest step that makes the change `weights` in Eve's signal."""
     for i in range(model.rank):
         entry = model.weights[i]

@@ -2,24 +2,37 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 from ...common.tuning import GRID_MOVES, MOST_SWEEPS
 from .beamformer import beam_step, best_ratio
+from .kinds import Array, Mask, SlotTable, Wide
 from .sharing import claim, is_stopped
 from .simd.lanes import absolute, smaller
 from .simd.masks import mask_of, where
 from .simd.tables import carve, lane, set_lane, width, zero
 from .transfer import bits_gained, keep, load, report
-from .workspace import EVE, Mask, Wide, Workspace, helper, inlined, make_workspace
+from .workspace import EVE, Workspace, helper, inlined, make_workspace
 
 
 def kernel_source(fingerprint: int) -> Callable[..., int]:
     def refine_channels(
-        h_ai: Any, h_ib: Any, h_ie: Any, h_ab: Any, h_ae: Any, powers: Any, steps: Any, grid: Any,
-        theta: Any, w: Any, objectives: Any, tol: float, queue: Any, permit: Any, slots: int,
-        memory: Any,
-    ) -> int:  # fmt: skip
+        h_ai: Array,
+        h_ib: Array,
+        h_ie: Array,
+        h_ab: Array,
+        h_ae: Array,
+        powers: Array,
+        steps: Array,
+        grid: Array,
+        theta: Array,
+        w: Array,
+        objectives: Array,
+        tol: float,
+        queue: Array,
+        permit: Array,
+        slots: int,
+        memory: Array,
+    ) -> int:
         """`steps` index `grid`, and are changed in place. An invalid sample's objective is NaN."""
         (count, elements), rows = theta.shape, 1 + h_ie.shape[1]
         ws, address = make_workspace(memory, w, slots, w.shape[1], elements, rows)
@@ -60,7 +73,7 @@ def kernel_source(fingerprint: int) -> Callable[..., int]:
 
 
 @inlined
-def _set_phases(ws: Workspace, slots: Mask, steps: Any, grid: Any, first: int) -> None:
+def _set_phases(ws: Workspace, slots: Mask, steps: Array, grid: Array, first: int) -> None:
     for slot in slots:
         for element in range(ws.elements):
             place = slot, element // width(ws.trial)
@@ -69,9 +82,16 @@ def _set_phases(ws: Workspace, slots: Mask, steps: Any, grid: Any, first: int) -
 
 @helper
 def _move(
-    ws: Workspace, slots: Mask, tables: Any, scratch: Any, steps: Any, grid: Any, first: int,
-    element: int, ratio: Wide,
-) -> Wide:  # fmt: skip
+    ws: Workspace,
+    slots: Mask,
+    tables: SlotTable,
+    scratch: SlotTable,
+    steps: Array,
+    grid: Array,
+    first: int,
+    element: int,
+    ratio: Wide,
+) -> Wide:
     """Take the element's best move, each judged by its own best beam. `ratio` is f_B / f_E - 1."""
     block, offset, wrap = element // width(ws.trial), element % width(ws.trial), len(grid) - 1
     for slot in slots:
@@ -108,7 +128,7 @@ def _move(
 
 
 @inlined
-def _set_effective(ws: Workspace, tables: Any, change: Wide) -> None:
+def _set_effective(ws: Workspace, tables: SlotTable, change: Wide) -> None:
     for row in range(ws.rows):
         for antenna in range(ws.antennas):
             ws.effective[row, antenna] = tables[0, row, antenna] + change * tables[1, row, antenna]

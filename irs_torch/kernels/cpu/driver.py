@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 from ...common.tuning import CONTRACTION, PATIENCE
 from ...model.solution import Status
 from .beamformer import beam_step
+from .kinds import Array, Arrays
 from .phase import next_guess, phase_step
-from .quasi_newton import ascend, make_ascent
+from .quasi_newton import lbfgs_step, make_lbfgs
 from .sharing import RUN, claim, is_stopped
 from .simd.lanes import absolute, smaller
 from .simd.masks import SLOTS, mask_of, where
@@ -27,11 +27,27 @@ def kernel_source(quasi_newton: bool, fingerprint: int) -> Callable[..., int]:
     patience = PATIENCE if quasi_newton else 1
 
     def solve_channels(
-        h_ai: Any, h_ib: Any, h_ie: Any, h_ab: Any, h_ae: Any, powers: Any, start: Any,
-        theta: Any, w: Any, objectives: Any, iterations: Any, status: Any, history: Any,
-        rank: int, tol: float, max_iterations: int, queue: Any, permit: Any,
-        slots: int, memory: Any,
-    ) -> int:  # fmt: skip
+        h_ai: Array,
+        h_ib: Array,
+        h_ie: Array,
+        h_ab: Array,
+        h_ae: Array,
+        powers: Array,
+        start: Array,
+        theta: Array,
+        w: Array,
+        objectives: Array,
+        iterations: Array,
+        status: Array,
+        history: Array,
+        rank: int,
+        tol: float,
+        max_iterations: int,
+        queue: Array,
+        permit: Array,
+        slots: int,
+        memory: Array,
+    ) -> int:
         """Solve the runs of samples that this thread can claim."""
         count, antennas = w.shape
         ws, address = make_workspace(memory, w, slots, antennas, theta.shape[1], 1 + h_ie.shape[1])
@@ -41,13 +57,13 @@ def kernel_source(quasi_newton: bool, fingerprint: int) -> Callable[..., int]:
         scratch, address = carve(address, zero(ws.gains), (3,))
         samples, address = carve(address, count, (SLOTS,))
         if quasi_newton:
-            ascent = make_ascent(ws, slots, address)
+            lbfgs = make_lbfgs(ws, slots, address)
         # The spectral start costs as much for one slot as for eight, so it waits for several.
         refill_at = slots - 1 if rank == GIVEN_START else slots // 4
         outputs = theta, w, objectives, iterations, status, history
         links = h_ai, h_ib, h_ie, h_ab, h_ae
         busy, sample, warm, end, place = mask_of(0), 0, 0, 0, 0
-        bob = eve = promised = guess = lag = last_gain = zero(ws.gains)
+        bob = eve = predicted_gain = guess = lag = last_gain = zero(ws.gains)
         shrinking = mask_of(0)
         while True:
             fresh = mask_of(0)
@@ -82,7 +98,7 @@ def kernel_source(quasi_newton: bool, fingerprint: int) -> Callable[..., int]:
             keep(ws, beam, accepted)
             state[_OBJECTIVE] = where(fresh, 0.0, state[_OBJECTIVE]) + where(accepted, gain, 0.0)
             threshold = tol * smaller(absolute(state[_OBJECTIVE]), 1.0)
-            progress = where(accepted, gain, promised)
+            progress = where(accepted, gain, predicted_gain)
             rising = fresh | (progress > threshold)
             state[_MADE] = where(fresh, 0.0, state[_MADE] + 1.0)
             state[_SMALL_GAINS] = where(rising, 0.0, state[_SMALL_GAINS] + 1.0)
@@ -112,10 +128,10 @@ def kernel_source(quasi_newton: bool, fingerprint: int) -> Callable[..., int]:
                     _mark_invalid(outputs, done)
             busy &= running
             if quasi_newton:
-                promised = ascend(
-                    ws, ascent, busy, fresh & busy, accepted, place, trial_bob, trial_eve
+                predicted_gain = lbfgs_step(
+                    ws, lbfgs, busy, fresh & busy, accepted, place, trial_bob, trial_eve
                 )
-                place = place + 1 if place + 1 < ascent.memory else 0
+                place = place + 1 if place + 1 < lbfgs.memory else 0
             else:
                 found_root = phase_step(ws, busy, bob, eve, where(fresh, 1.0, guess))
                 guess, lag = next_guess(found_root, where(fresh, 0.0, lag))
@@ -124,7 +140,7 @@ def kernel_source(quasi_newton: bool, fingerprint: int) -> Callable[..., int]:
 
 
 @helper
-def _mark_invalid(outputs: Any, sample: int) -> None:
+def _mark_invalid(outputs: Arrays, sample: int) -> None:
     theta, w, objectives, iterations, status, history = outputs
     theta[sample], w[sample], history[sample] = 1, 0, math.nan
     objectives[sample], iterations[sample], status[sample] = math.nan, 0, _INVALID

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...init import light
 from ...init.light import INPUTS
 from ...model.outcome import Spectral, Start, StopRule
 from ...model.problem import Problem
@@ -63,7 +64,8 @@ def _solve(kernel: Kernel, inputs: Inputs, start: Start, rule: StopRule) -> tupl
     job = partial(kernel, *inputs.arrays, given, *outputs, rank, rule.tol, rule.max_iterations)
     fingerprint = run_threads(job, inputs.sizes, rule.max_iterations)
     fields = [theta, w, np.maximum(objective, 0), objective, iterations, status]
-    fields += [history] * rule.history
+    if rule.history:
+        fields.append(history)
     if not inputs.batch:
         fields = [each[0, ...] for each in fields]
     return Solution(*map(torch.from_numpy, fields)), fingerprint
@@ -104,7 +106,7 @@ def _probe_discrete(kernel: Kernel, dtype: np.dtype) -> int:
 
 _ALTERNATING = Recipe("alternating", partial(driver.kernel_source, False), _probe_solver)
 _QUASI_NEWTON = Recipe("quasi_newton", partial(driver.kernel_source, True), _probe_solver)
-_NETWORK = Recipe("network", network.kernel_source, _probe_network)
+_NETWORK = Recipe("network", network.kernel_source, _probe_network, (light,))
 _DISCRETE = Recipe("discrete", discrete.kernel_source, _probe_discrete)
 RECIPES = _QUASI_NEWTON, _ALTERNATING, _NETWORK, BACKWARD, FORWARD, _DISCRETE, JOINT
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ...common.tuning import CURVATURE_FLOOR, FAINTEST_PATHS, LEAST_GRADIENT
 from ...init.light import COMMON, CORRECTION, INPUTS, MEMORIES, MEMORY, MOVES, RATIOS, SIZES
@@ -11,13 +11,14 @@ from .curvature import (
     Curvature,
     dots,
     fit_eve,
-    gradient_unit,
+    gradient_bound,
     make_curvature,
     push_back,
     remove_eves_term,
 )
+from .kinds import Array, Block, BlockTable, Mask, ScalarTable, SlotTable, Wide
 from .perceptron import PADDED_OUTPUTS, perceive
-from .phase import gradient, path_energies, set_gradient_weights, trace_paths
+from .phase import log_ratio_gradient, path_energies, set_gradient_weights, trace_paths
 from .sharing import claim, is_stopped
 from .simd.lanes import absolute, conj, imag_part, inverse_root, real_part, root, smaller, squared
 from .simd.masks import SLOTS, mask_of
@@ -25,36 +26,47 @@ from .simd.sums import folded, totals
 from .simd.tables import carve, lane, set_lane, width, zero
 from .spectral import spectral_start
 from .transfer import load, store_row
-from .workspace import BOB, EVE, Mask, Wide, Workspace, helper, inlined, make_workspace, turned
+from .workspace import BOB, EVE, Workspace, helper, inlined, make_workspace, turned
 
-_DECREMENT, _PROMISED = range(2)
+_DECREMENT, _PREDICTED = range(2)
 _SIZE, _TOTAL, _FACING, _BENT, _PLAIN, _ALONG_STEP, _ALONG_PREVIOUS = range(7)
 
 
 class _State(NamedTuple):
     model: Curvature
     # Along L, indexed [slot, block].
-    slope: Any
-    misalignment: Any
-    newton: Any
-    mix: Any
-    step: Any
-    older: Any
-    previous: Any
-    present: Any  # [block]: 1 for an element, and 0 for padding
-    sums: Any
+    gradient: BlockTable
+    misalignment: BlockTable
+    newton: BlockTable
+    mix: BlockTable
+    step: BlockTable
+    older: BlockTable
+    previous: BlockTable
+    present: BlockTable  # [block]: 1 for an element, and 0 for padding
+    sums: BlockTable
     # Across the slots.
-    last: Any
-    inputs: Any
-    hidden: Any
-    outputs: Any
+    last: SlotTable
+    inputs: SlotTable
+    hidden: SlotTable
+    outputs: SlotTable
 
 
 def kernel_source(fingerprint: int) -> Callable[..., int]:
     def start_channels(
-        h_ai: Any, h_ib: Any, h_ie: Any, h_ab: Any, h_ae: Any, powers: Any, theta: Any,
-        hidden: Any, output: Any, queue: Any, permit: Any, slots: int, memory: Any,
-    ) -> int:  # fmt: skip
+        h_ai: Array,
+        h_ib: Array,
+        h_ie: Array,
+        h_ab: Array,
+        h_ae: Array,
+        powers: Array,
+        theta: Array,
+        hidden: Array,
+        output: Array,
+        queue: Array,
+        permit: Array,
+        slots: int,
+        memory: Array,
+    ) -> int:
         """Write each sample's phases to `theta`, which is NaN for an invalid one."""
         (count, elements), rows = theta.shape, 1 + h_ie.shape[1]
         ws, address = make_workspace(memory, theta, slots, h_ai.shape[2], elements, rows)
@@ -89,7 +101,7 @@ def kernel_source(fingerprint: int) -> Callable[..., int]:
 def _make_state(ws: Workspace, slots: int, hidden_size: int, address: int) -> _State:
     model, address = make_curvature(ws, slots, 2 * (ws.rows - 1), address)
     block, narrow, shape = real_part(zero(ws.theta)), zero(ws.real_factors), (slots, ws.blocks)
-    slope, address = carve(address, block, shape)
+    gradient, address = carve(address, block, shape)
     misalignment, address = carve(address, block, shape)
     newton, address = carve(address, block, shape)
     mix, address = carve(address, block, shape)
@@ -105,9 +117,21 @@ def _make_state(ws: Workspace, slots: int, hidden_size: int, address: int) -> _S
     for element in range(ws.elements):
         set_lane(present, element // width(present), element % width(present), 1.0)
     return _State(
-        model, slope, misalignment, newton, mix, step, older, previous, present, sums, last,
-        inputs, hidden, outputs,
-    )  # fmt: skip
+        model=model,
+        gradient=gradient,
+        misalignment=misalignment,
+        newton=newton,
+        mix=mix,
+        step=step,
+        older=older,
+        previous=previous,
+        present=present,
+        sums=sums,
+        last=last,
+        inputs=inputs,
+        hidden=hidden,
+        outputs=outputs,
+    )
 
 
 @inlined
@@ -115,28 +139,35 @@ def _forget(ws: Workspace, state: _State, slots: Mask) -> None:
     for slot in slots:
         for block in range(ws.blocks):
             state.step[slot, block] = state.older[slot, block] = state.previous[slot, block] = 0.0
-    state.last[_DECREMENT] = state.last[_PROMISED] = 0.0
+    state.last[_DECREMENT] = state.last[_PREDICTED] = 0.0
     for k in range(MEMORIES):
         state.inputs[RATIOS + SIZES + k] = 0.0
 
 
 @helper
-def _block(ws: Workspace, state: _State, slots: Mask, layers: Any, depth: int, size: int) -> None:
+def _block(
+    ws: Workspace,
+    state: _State,
+    slots: Mask,
+    layers: tuple[ScalarTable, ...],
+    depth: int,
+    size: int,
+) -> None:
     bob_snr, eve_snr = beam_step(ws, slots)
     trace_paths(ws, slots)
     bob_energy, eve_energy = path_energies(ws, slots)
     bob, eve = 1.0 / (1.0 + bob_snr), 1.0 / (1.0 + eve_snr)
     bob_gain = ws.gains[BOB] * ws.gains[BOB] * bob_energy * bob
     eve_gain = ws.gains[EVE] * ws.gains[EVE] * eve_energy * eve
-    slope_unit = gradient_unit(bob_gain, eve_gain, bob, eve)
-    twice = 2.0 / slope_unit
+    gradient_scale = gradient_bound(bob_gain, eve_gain, bob, eve)
+    twice = 2.0 / gradient_scale
     set_gradient_weights(ws, bob * twice * ws.gains[BOB], eve * twice * ws.gains[EVE])
     strength = _measure(ws, state, slots)
     fit_eve(ws, state.model, slots, ws.gains[EVE] * root(eve * twice))
     remove_eves_term(ws, state.model, slots, state.newton)
 
     common = totals(state.sums, _TOTAL) * (1.0 / (strength + 1e-30))
-    _describe(ws, state, slots, slope_unit, strength, common, (bob, eve, bob_gain, eve_gain))
+    _describe(ws, state, slots, gradient_scale, strength, common, (bob, eve, bob_gain, eve_gain))
     perceive(layers, depth, size, state.inputs, state.hidden, state.outputs)
     for k in range(MEMORIES):
         told = state.outputs[MEMORY + k]
@@ -151,31 +182,34 @@ def _block(ws: Workspace, state: _State, slots: Mask, layers: Any, depth: int, s
         for block in range(ws.blocks):
             state.mix[slot, block] = state.newton[slot, block] = 0.0
     for slot in slots:
-        promised = zero(state.slope)
+        predicted_gain = zero(state.gradient)
         for block in range(ws.blocks):
             step = state.mix[slot, block] * state.present[block]
             state.older[slot, block] = state.step[slot, block]
             state.step[slot, block], state.previous[slot, block] = step, state.newton[slot, block]
             ws.trial[slot, block] = turned(ws.trial[slot, block], step)
-            promised += step * state.slope[slot, block]
-        state.sums[0, slot] = folded(promised)
-    state.last[_PROMISED] = totals(state.sums, 0) * slope_unit
+            predicted_gain += step * state.gradient[slot, block]
+        state.sums[0, slot] = folded(predicted_gain)
+    state.last[_PREDICTED] = totals(state.sums, 0) * gradient_scale
 
 
 @inlined
 def _measure(ws: Workspace, state: _State, slots: Mask) -> Wide:
-    """Set the slope, the preconditioner, the plain step and `sums`. Returns the gradient's size."""
+    """Set the gradient, the preconditioner, the plain step and `sums`. Returns its size."""
     diagonal = state.model.inverse_diagonal
     for slot in slots:
         strength = total = along_step = along_previous = zero(diagonal)
         for block in range(ws.blocks):
-            local = gradient(ws, slot, block) * conj(ws.trial[slot, block])
-            slope, size = imag_part(local), squared(local) * inverse_root(squared(local) + 1e-37)
-            state.slope[slot, block], state.misalignment[slot, block] = slope, real_part(local)
+            local = log_ratio_gradient(ws, slot, block) * conj(ws.trial[slot, block])
+            gradient, size = imag_part(local), squared(local) * inverse_root(squared(local) + 1e-37)
+            state.gradient[slot, block], state.misalignment[slot, block] = (
+                gradient,
+                real_part(local),
+            )
             diagonal[slot, block] = size
-            strength, total = strength + size, total + slope
-            along_step += slope * state.step[slot, block]
-            along_previous += slope * state.previous[slot, block]
+            strength, total = strength + size, total + gradient
+            along_step += gradient * state.step[slot, block]
+            along_previous += gradient * state.previous[slot, block]
         state.sums[_SIZE, slot], state.sums[_TOTAL, slot] = folded(strength), folded(total)
         state.sums[_ALONG_STEP, slot] = folded(along_step)
         state.sums[_ALONG_PREVIOUS, slot] = folded(along_previous)
@@ -184,13 +218,13 @@ def _measure(ws: Workspace, state: _State, slots: Mask) -> Wide:
     for slot in slots:
         facing = step_curvature = plain = zero(diagonal)
         for block in range(ws.blocks):
-            stiffness = diagonal[slot, block] + lane(ws.real_factors, 0, slot)
-            diagonal[slot, block] = inverse = 1.0 / stiffness
-            state.newton[slot, block] = state.slope[slot, block] * inverse
+            diagonal_entry = diagonal[slot, block] + lane(ws.real_factors, 0, slot)
+            diagonal[slot, block] = inverse = 1.0 / diagonal_entry
+            state.newton[slot, block] = state.gradient[slot, block] * inverse
             facing += state.misalignment[slot, block] * inverse
             state.misalignment[slot, block] = 1.0 - state.misalignment[slot, block] * inverse
-            step_curvature += state.step[slot, block] * state.step[slot, block] * stiffness
-            plain += state.slope[slot, block] * state.newton[slot, block]
+            step_curvature += state.step[slot, block] * state.step[slot, block] * diagonal_entry
+            plain += state.gradient[slot, block] * state.newton[slot, block]
         state.sums[_FACING, slot], state.sums[_BENT, slot] = folded(facing), folded(step_curvature)
         state.sums[_PLAIN, slot] = folded(plain)
     return sizes
@@ -201,34 +235,34 @@ def _describe(
     ws: Workspace,
     state: _State,
     slots: Mask,
-    slope_unit: Wide,
+    gradient_scale: Wide,
     strength: Wide,
     common: Wide,
-    gains: Any,
+    gains: tuple[Wide, ...],
 ) -> None:
     """Set the features. Products are divided by the gradient's size, to suit single precision."""
     for slot in slots:
-        product = zero(state.slope)
+        product = zero(state.gradient)
         for block in range(ws.blocks):
-            product += state.newton[slot, block] * state.slope[slot, block]
+            product += state.newton[slot, block] * state.gradient[slot, block]
         ws.real_sums[0, slot] = folded(product)
-    size, last, inputs = strength * slope_unit, state.last, state.inputs
+    size, last, inputs = strength * gradient_scale, state.last, state.inputs
     shrink = 1.0 / (
-        size + 1e-15 * (absolute(last[_PROMISED]) + absolute(last[_DECREMENT])) + 1e-100
+        size + 1e-15 * (absolute(last[_PREDICTED]) + absolute(last[_DECREMENT])) + 1e-100
     )
-    last_decrement, promised = last[_DECREMENT] * shrink, last[_PROMISED] * shrink
-    last[_DECREMENT] = totals(ws.real_sums, 0) * slope_unit
-    decrement, shrink = last[_DECREMENT] * shrink, slope_unit * shrink
+    last_decrement, predicted_gain = last[_DECREMENT] * shrink, last[_PREDICTED] * shrink
+    last[_DECREMENT] = totals(ws.real_sums, 0) * gradient_scale
+    decrement, shrink = last[_DECREMENT] * shrink, gradient_scale * shrink
     along_step, step_curvature = (
         totals(state.sums, _ALONG_STEP) * shrink,
         totals(state.sums, _BENT) * shrink,
     )
     along_previous = totals(state.sums, _ALONG_PREVIOUS) * shrink
     for k, (top, bottom) in enumerate((
-        (along_step, promised), (along_step, decrement),
+        (along_step, predicted_gain), (along_step, decrement),
         (along_previous, last_decrement), (along_previous, decrement),
         (decrement, last_decrement), (decrement, totals(state.sums, _PLAIN) * shrink),
-        (decrement, promised), (promised, step_curvature), (common * common, decrement),
+        (decrement, predicted_gain), (predicted_gain, step_curvature), (common * common, decrement),
     )):  # fmt: skip
         inputs[k] = top * top + bottom * bottom + 1e-14
         inputs[k] = inverse_root(inputs[k]) * (2.0 * top)
@@ -245,9 +279,12 @@ def _mix(ws: Workspace, state: _State, slots: Mask, weakness: Wide) -> None:
         for block in range(ws.blocks):
             inverse, newton = state.model.inverse_diagonal[slot, block], state.newton[slot, block]
             moves = (
-                newton, state.slope[slot, block] * inverse - newton, state.step[slot, block],
-                state.previous[slot, block], state.older[slot, block],
-            )  # fmt: skip
+                newton,
+                state.gradient[slot, block] * inverse - newton,
+                state.step[slot, block],
+                state.previous[slot, block],
+                state.older[slot, block],
+            )
             state.mix[slot, block] = (
                 _weighted(moves, state.outputs, 0, slot)
                 + _weighted(moves, state.outputs, MOVES, slot) * state.misalignment[slot, block]
@@ -258,7 +295,7 @@ def _mix(ws: Workspace, state: _State, slots: Mask, weakness: Wide) -> None:
 
 
 @inlined
-def _weighted(moves: Any, weights: Any, first: int, slot: int) -> Any:
+def _weighted(moves: tuple[Block, ...], weights: tuple[float, ...], first: int, slot: int) -> Block:
     mix = moves[0] * lane(weights, first, slot)
     for k in range(1, MOVES):
         mix += moves[k] * lane(weights, first + k, slot)

@@ -1,10 +1,9 @@
 """`LightBlock`'s perceptron, across the slots, and the form in which it takes the weights."""
 
-from typing import Any
-
 import numpy as np
 
 from ...init.light import INPUTS, OUTPUTS
+from .kinds import ScalarTable, SlotTable
 from .simd.lanes import inverse_root
 from .simd.tables import zero
 from .workspace import inlined
@@ -29,7 +28,14 @@ def packed(weights: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @inlined
-def perceive(layers: Any, depth: int, width: int, inputs: Any, hidden: Any, outputs: Any) -> None:
+def perceive(
+    layers: tuple[ScalarTable, ...],
+    depth: int,
+    width: int,
+    inputs: SlotTable,
+    hidden: SlotTable,
+    outputs: SlotTable,
+) -> None:
     _affine(layers[0], depth, width, INPUTS, inputs, hidden)
     for k in range(width):
         energy = hidden[k] * hidden[k] + 1.0
@@ -38,7 +44,9 @@ def perceive(layers: Any, depth: int, width: int, inputs: Any, hidden: Any, outp
 
 
 @inlined
-def _affine(weights: Any, depth: int, rows: int, columns: int, inputs: Any, outputs: Any) -> None:
+def _affine(
+    weights: ScalarTable, depth: int, rows: int, columns: int, inputs: SlotTable, outputs: SlotTable
+) -> None:
     for row in range(0, rows, _TOGETHER):
         first, second = (
             zero(inputs) + weights[depth, row, columns],

@@ -1,14 +1,15 @@
 """The Θ step. t is the paper's μ over the current ``f_E / f_B``."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ...common.tuning import INERTIA, LARGE_GAIN, ROOT_TOLERANCE
+from .kinds import Block, BlockTable, Mask, Wide
 from .simd.lanes import absolute, conj, larger, real_part, root, smaller, squared
 from .simd.masks import where
 from .simd.sums import folded, totals
 from .simd.tables import lane, zero
 from .tridiagonal import top_eigenvalue, tridiagonalise
-from .workspace import BOB, EVE, Mask, Wide, Workspace, arriving, helper, inlined, unit
+from .workspace import BOB, EVE, Workspace, arriving, helper, inlined, to_unit_modulus
 
 _MAX_TRIALS = 60
 _EIGENVALUE_ACCURACY = (2e-2, 1e-6)
@@ -35,7 +36,7 @@ def set_gradient_weights(ws: Workspace, bob_weight: Wide, eve_weight: Wide) -> N
 
 
 @inlined
-def weighted_rows(ws: Workspace, table: Any, slot: int, block: int) -> Any:
+def weighted_rows(ws: Workspace, table: BlockTable, slot: int, block: int) -> Block:
     found = conj(table[slot, 0, block]) * lane(ws.row_weights, 0, slot)
     for row in range(1, ws.rows):
         found += conj(table[slot, row, block]) * lane(ws.row_weights, row, slot)
@@ -43,7 +44,7 @@ def weighted_rows(ws: Workspace, table: Any, slot: int, block: int) -> Any:
 
 
 @inlined
-def gradient(ws: Workspace, slot: int, block: int) -> Any:
+def log_ratio_gradient(ws: Workspace, slot: int, block: int) -> Block:
     return weighted_rows(ws, ws.paths, slot, block)
 
 
@@ -91,7 +92,14 @@ def scale_paths(ws: Workspace, slots: Mask, bob_snr: Wide, eve_snr: Wide) -> Sca
     bob, eve = bob_energy * bob_weight * ws.gains[BOB], eve_energy * eve_weight * ws.gains[EVE]
     extent = bob + eve + 1e-280
     shrink = 1.0 / (extent + root(extent * (bob_snr * bob_floor + eve_snr * eve_floor)))
-    return Scaling(bob_energy, eve_energy, bob_weight, eve_weight, extent, shrink)
+    return Scaling(
+        bob_energy=bob_energy,
+        eve_energy=eve_energy,
+        bob_weight=bob_weight,
+        eve_weight=eve_weight,
+        extent=extent,
+        shrink=shrink,
+    )
 
 
 @inlined
@@ -103,9 +111,9 @@ def aim(ws: Workspace, scaling: Scaling, t: Wide, eigenvalue: Wide) -> None:
 
 
 @inlined
-def target(ws: Workspace, theta: Any, slot: int, block: int) -> Any:
+def target(ws: Workspace, theta: Block, slot: int, block: int) -> Block:
     """A block of ``theta(t)`` before it is scaled to unit modulus."""
-    return theta * lane(ws.real_factors, 0, slot) + gradient(ws, slot, block)
+    return theta * lane(ws.real_factors, 0, slot) + log_ratio_gradient(ws, slot, block)
 
 
 @inlined
@@ -212,7 +220,7 @@ def _try(ws: Workspace, slots: Mask) -> Wide:
     """Set `trial` from λ and the gradient's weights, and return ``f_E / f_B`` there."""
     for slot in slots:
         for block in range(ws.blocks):
-            ws.trial[slot, block] = unit(target(ws, ws.theta[slot, block], slot, block))
+            ws.trial[slot, block] = to_unit_modulus(target(ws, ws.theta[slot, block], slot, block))
     for slot in slots:
         for row in range(ws.rows):
             change = ws.paths[slot, row, 0] * (ws.trial[slot, 0] - ws.theta[slot, 0])

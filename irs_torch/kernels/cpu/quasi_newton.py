@@ -5,54 +5,55 @@ a loop, not once a remembered step, and no sum waits for the one before it.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ...common.tuning import BACKOFF, MAX_TURN, pairs_kept
 from .curvature import (
     Curvature,
     fit_eve,
     fold_products,
-    gradient_unit,
+    gradient_bound,
     make_curvature,
     measure,
     remove_eves_term,
 )
+from .kinds import BlockTable, Mask, SlotTable, Wide
 from .phase import path_energies, trace_paths
 from .simd.lanes import absolute, larger, real_part, root, smaller, widen
 from .simd.masks import SLOTS, where
 from .simd.sums import folded, narrow_totals, peak
 from .simd.tables import carve, lane, set_lane, zero
-from .workspace import BOB, EVE, Mask, Wide, Workspace, inlined, turned
+from .workspace import BOB, EVE, Workspace, inlined, turned
 
 _UNIT, _SCALE, _STEP_SIZE, _LENGTH = range(4)
 _pairs_kept = inlined(pairs_kept)
 
 
-class Ascent(NamedTuple):
+class Lbfgs(NamedTuple):
     memory: int
     model: Curvature
     # Along L.
-    slope: Any
-    step: Any  # and before that, the slope at the trial
-    work: Any
-    steps: Any  # rings of the last `memory` steps s,
-    changes: Any  # and of the fall y in slope over each
+    gradient: BlockTable
+    step: BlockTable  # and before that, the gradient at the trial
+    work: BlockTable
+    steps: BlockTable  # rings of the last `memory` steps s,
+    changes: BlockTable  # and of the fall y in gradient over each
     # Across the slots, indexed by place in the ring.
-    inverses: Any  # 1 / (s y), or 0 for a pair that is not used
-    overlaps: Any  # [older, newer]: s y
-    rises: Any  # s times the slope
-    sums: Any
-    weights: Any  # by age
-    scalars: Any
+    inverses: SlotTable  # 1 / (s y), or 0 for a pair that is not used
+    overlaps: SlotTable  # [older, newer]: s y
+    rises: SlotTable  # s times the gradient
+    sums: BlockTable
+    weights: SlotTable  # by age
+    scalars: SlotTable
 
 
 @inlined
-def make_ascent(ws: Workspace, slots: int, address: int) -> Ascent:
+def make_lbfgs(ws: Workspace, slots: int, address: int) -> Lbfgs:
     rank = 2 * (ws.rows - 1) if ws.rows > ws.antennas else 0
     memory = _pairs_kept(ws.rows - 1)
     model, address = make_curvature(ws, slots, rank, address)
     block, narrow = real_part(zero(ws.theta)), zero(ws.real_factors)
-    slope, address = carve(address, block, (slots, ws.blocks))
+    gradient, address = carve(address, block, (slots, ws.blocks))
     step, address = carve(address, block, (slots, ws.blocks))
     work, address = carve(address, block, (slots if rank else 0, ws.blocks))
     steps, address = carve(address, block, (slots, memory, ws.blocks))
@@ -63,18 +64,35 @@ def make_ascent(ws: Workspace, slots: int, address: int) -> Ascent:
     sums, address = carve(address, folded(block), (memory, SLOTS))
     weights, address = carve(address, narrow, (memory,))
     scalars, address = carve(address, narrow, (4,))
-    return Ascent(
-        memory, model, slope, step, work, steps, changes, inverses, overlaps, rises, sums,
-        weights, scalars,
-    )  # fmt: skip
+    return Lbfgs(
+        memory=memory,
+        model=model,
+        gradient=gradient,
+        step=step,
+        work=work,
+        steps=steps,
+        changes=changes,
+        inverses=inverses,
+        overlaps=overlaps,
+        rises=rises,
+        sums=sums,
+        weights=weights,
+        scalars=scalars,
+    )
 
 
 @inlined
-def ascend(
-    ws: Workspace, state: Ascent, slots: Mask, fresh: Mask, accepted: Mask, newest: int,
-    bob_snr: Wide, eve_snr: Wide,
-) -> Wide:  # fmt: skip
-    """Learn from the trial just scored, and set the next. Returns the gain that it promises.
+def lbfgs_step(
+    ws: Workspace,
+    state: Lbfgs,
+    slots: Mask,
+    fresh: Mask,
+    accepted: Mask,
+    newest: int,
+    bob_snr: Wide,
+    eve_snr: Wide,
+) -> Wide:
+    """Learn from the trial just scored, and set the next. Returns the predicted gain.
 
     `newest` is every slot's place in its ring, which moves on by one with each call.
     """
@@ -96,7 +114,7 @@ def ascend(
         for block in range(ws.blocks):
             step = state.step[slot, block] * lane(state.scalars, _LENGTH, slot)
             state.steps[slot, place, block] = step
-            rise += step * state.slope[slot, block]
+            rise += step * state.gradient[slot, block]
             ws.trial[slot, block] = turned(ws.theta[slot, block], step)
         state.sums[0, slot] = folded(rise)
     state.rises[place] = narrow_totals(state.sums, 0)
@@ -104,15 +122,15 @@ def ascend(
 
 
 @inlined
-def _aged(state: Ascent, newest: int, age: int) -> int:
+def _aged(state: Lbfgs, newest: int, age: int) -> int:
     return newest - age if age <= newest else newest - age + state.memory
 
 
 @inlined
-def _begin(ws: Workspace, state: Ascent, fresh: Mask, bob: Wide, eve: Wide) -> None:
+def _begin(ws: Workspace, state: Lbfgs, fresh: Mask, bob: Wide, eve: Wide) -> None:
     bob_energy, eve_energy = path_energies(ws, fresh)
     bob_gain = ws.gains[BOB] * ws.gains[BOB] * bob_energy * bob
-    size = gradient_unit(bob_gain, ws.gains[EVE] * ws.gains[EVE] * eve_energy * eve, bob, eve)
+    size = gradient_bound(bob_gain, ws.gains[EVE] * ws.gains[EVE] * eve_energy * eve, bob, eve)
     state.scalars[_UNIT] = where(fresh, size, state.scalars[_UNIT])
     for scalar in (_SCALE, _STEP_SIZE):
         state.scalars[scalar] = where(fresh, 1.0, state.scalars[scalar])
@@ -124,13 +142,13 @@ def _begin(ws: Workspace, state: Ascent, fresh: Mask, bob: Wide, eve: Wide) -> N
             for other in range(state.memory):
                 set_lane(state.overlaps, (place, other), slot, 0.0)
         for block in range(ws.blocks):
-            state.slope[slot, block] = 0.0
+            state.gradient[slot, block] = 0.0
             for place in range(state.memory):
                 state.steps[slot, place, block] = state.changes[slot, place, block] = 0.0
 
 
 @inlined
-def _ring_products(ws: Workspace, state: Ascent, slot: int, ring: Any) -> None:
+def _ring_products(ws: Workspace, state: Lbfgs, slot: int, ring: BlockTable) -> None:
     """Leave in `sums` the product of `step` with each of the ring's vectors."""
     for place in range(state.memory):
         state.sums[place, slot] = folded(ring[slot, place, 0] * state.step[slot, 0])
@@ -141,21 +159,21 @@ def _ring_products(ws: Workspace, state: Ascent, slot: int, ring: Any) -> None:
 
 @inlined
 def _learn(
-    ws: Workspace, state: Ascent, slots: Mask, fresh: Mask, accepted: Mask, newest: int
+    ws: Workspace, state: Lbfgs, slots: Mask, fresh: Mask, accepted: Mask, newest: int
 ) -> None:
-    """Remember the last step. `step` holds the slope where it led."""
+    """Remember the last step. `step` holds the gradient where it led."""
     for slot in slots:
         _ring_products(ws, state, slot, state.steps)
         radial_curvature = zero(state.step)
         for block in range(ws.blocks):
-            change = state.slope[slot, block] - state.step[slot, block]
+            change = state.gradient[slot, block] - state.step[slot, block]
             state.changes[slot, newest, block] = change
             preconditioned = change * state.model.inverse_diagonal[slot, block]
             radial_curvature += change * preconditioned
             if state.model.rank:
                 state.work[slot, block] = preconditioned
             if slot in accepted:
-                state.slope[slot, block] = state.step[slot, block]
+                state.gradient[slot, block] = state.step[slot, block]
         ws.real_sums[0, slot] = folded(radial_curvature)
     for place in range(state.memory):
         rise = narrow_totals(state.sums, place)
@@ -177,7 +195,7 @@ def _learn(
 
 
 @inlined
-def _descend_through_memory(ws: Workspace, state: Ascent, slots: Mask, newest: int) -> None:
+def _descend_through_memory(ws: Workspace, state: Lbfgs, slots: Mask, newest: int) -> None:
     """The first loop, and the curvature model. Sets `step`."""
     for age in range(state.memory):
         place = _aged(state, newest, age)
@@ -187,7 +205,7 @@ def _descend_through_memory(ws: Workspace, state: Ascent, slots: Mask, newest: i
         state.weights[age] = rise * state.inverses[place]
     for slot in slots:
         for block in range(ws.blocks):
-            left = state.slope[slot, block]
+            left = state.gradient[slot, block]
             for age in range(state.memory):
                 change = state.changes[slot, _aged(state, newest, age), block]
                 left -= change * lane(state.weights, age, slot)
@@ -198,7 +216,7 @@ def _descend_through_memory(ws: Workspace, state: Ascent, slots: Mask, newest: i
 
 
 @inlined
-def _return_through_memory(ws: Workspace, state: Ascent, slots: Mask, newest: int) -> None:
+def _return_through_memory(ws: Workspace, state: Lbfgs, slots: Mask, newest: int) -> None:
     """The second loop. Completes `step`, and finds the share of it to take."""
     for slot in slots:
         _ring_products(ws, state, slot, state.changes)

@@ -9,6 +9,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from .kinds import Array
 from .workspace import inlined
 
 STOP, QUOTA, RUN = range(3)  # in a permit: a flag, the samples left to claim, and how many at once
@@ -16,7 +17,7 @@ _BEYOND_ANY_BATCH = 2**62
 
 
 @inlined
-def claim(queue: Any, permit: Any, count: int) -> int:
+def claim(queue: Array, permit: Array, count: int) -> int:
     """The first of `count` samples for this thread. It is past the batch when none is left."""
     if permit[QUOTA] <= 0:
         return _BEYOND_ANY_BATCH

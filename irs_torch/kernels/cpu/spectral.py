@@ -1,20 +1,20 @@
 """The spectral start."""
 
 import math
-from typing import Any
 
 from ...common.tuning import ALIGNMENT_ROUNDS
 from .beamformer import reflect
+from .kinds import Mask, SlotTable, Wide
 from .simd.lanes import conj, inverse_root, larger, real_part, root, squared
 from .simd.masks import where
 from .simd.sums import folded, totals
 from .simd.tables import zero
 from .tridiagonal import top_of_semidefinite
-from .workspace import BOB, Mask, Wide, Workspace, arriving, helper, inlined, unit
+from .workspace import BOB, Workspace, arriving, helper, inlined, to_unit_modulus
 
 
 @helper
-def spectral_start(ws: Workspace, slots: Mask, found: Any, rank: int) -> None:
+def spectral_start(ws: Workspace, slots: Mask, found: SlotTable, rank: int) -> None:
     """Set `trial` from eigenvector number `rank`. `found` is room for the earlier ones."""
     for slot in slots:
         for block in range(ws.blocks):
@@ -34,7 +34,7 @@ def spectral_start(ws: Workspace, slots: Mask, found: Any, rank: int) -> None:
 
 
 @inlined
-def _next_eigenvector(ws: Workspace, slots: Mask, found: Any, count: int) -> None:
+def _next_eigenvector(ws: Workspace, slots: Mask, found: SlotTable, count: int) -> None:
     """Set `direction` to the top eigenvector once the first `count` are deflated."""
     t, size = ws.small, ws.antennas
     direct = energy = zero(ws.gains)
@@ -90,4 +90,4 @@ def _align(ws: Workspace, slots: Mask) -> None:
         for block in range(ws.blocks):
             # The offset sends a dead element to 1, and is below rounding for any other.
             path = ws.outgoing[slot, 0, block] * arriving(ws, slot, block)
-            ws.trial[slot, block] = unit(unit(conj(path) + 1e-18))
+            ws.trial[slot, block] = to_unit_modulus(to_unit_modulus(conj(path) + 1e-18))

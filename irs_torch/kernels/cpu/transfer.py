@@ -1,15 +1,15 @@
 """Moving a sample into a slot, keeping its progress, and moving its answer out."""
 
 import math
-from typing import Any
 
 import numpy as np
 
+from .kinds import Array, Arrays, BlockTable, Mask, SlotTable, Wide
 from .simd.lanes import absolute, imag_part, larger, real_part, squared
 from .simd.masks import where
 from .simd.sums import peak, total
 from .simd.tables import PARTS, gather, lane, prefetch, put, set_lane, wide_part, width, zero
-from .workspace import BOB, EVE, Mask, Wide, Workspace, helper, inlined
+from .workspace import BOB, EVE, Workspace, helper, inlined
 
 # In `scales`, for Bob and for Eve: the factor from a raw link to its share of H. That of h_ai
 # includes the scale of the outgoing link, and the other way round.
@@ -19,13 +19,15 @@ _LINE_BYTES, _MOST_LINES = 64, 16
 
 
 @inlined
-def _first(array: Any, sample: int) -> int:
+def _first(array: Array, sample: int) -> int:
     """The flat index of a sample's matrix. An array that the batch shares has only one."""
     return sample * array.shape[1] * array.shape[2] if array.shape[0] > 1 else 0
 
 
 @helper
-def load_row(table: Any, row: Any, array: Any, first: int, stride: int, count: int) -> None:
+def load_row(
+    table: BlockTable, row: tuple[int, ...], array: Array, first: int, stride: int, count: int
+) -> None:
     """Fill ``table[*row]`` with `count` entries of `array`, and then zeros."""
     whole, rest = count // width(table), count % width(table)
     for block in range(whole):
@@ -39,7 +41,13 @@ def load_row(table: Any, row: Any, array: Any, first: int, stride: int, count: i
 
 @inlined
 def _load_rows(
-    ws: Workspace, table: Any, slot: int, top: int, array: Any, sample: int, transposed: bool
+    ws: Workspace,
+    table: BlockTable,
+    slot: int,
+    top: int,
+    array: Array,
+    sample: int,
+    transposed: bool,
 ) -> float:
     """Copy a link to the rows from `top`, over a power of two, which loses nothing.
 
@@ -65,7 +73,7 @@ def _load_rows(
 
 
 @inlined
-def load(ws: Workspace, slot: int, links: Any, powers: Any, sample: int) -> bool:
+def load(ws: Workspace, slot: int, links: Arrays, powers: Array, sample: int) -> bool:
     """Scale one sample into a slot, as `ScaledChannels` does. False if it is invalid."""
     h_ai, h_ib, h_ie, h_ab, h_ae = links
     power = powers[sample, 0]
@@ -89,7 +97,7 @@ def load(ws: Workspace, slot: int, links: Any, powers: Any, sample: int) -> bool
 
 
 @inlined
-def warm_up(links: Any, theta: Any, sample: int) -> None:
+def warm_up(links: Arrays, theta: Array, sample: int) -> None:
     """Fetch a later sample's memory meanwhile. The processor keeps up with long ones by itself."""
     step = _LINE_BYTES // theta.itemsize
     for link in links:
@@ -100,7 +108,7 @@ def warm_up(links: Any, theta: Any, sample: int) -> None:
 
 
 @helper
-def load_start(ws: Workspace, slot: int, start: Any, sample: int) -> bool:
+def load_start(ws: Workspace, slot: int, start: Array, sample: int) -> bool:
     load_row(ws.trial, (slot,), start, _first(start, sample), 1, ws.elements)
     check = 0.0
     for block in range(ws.blocks):
@@ -109,7 +117,7 @@ def load_start(ws: Workspace, slot: int, start: Any, sample: int) -> bool:
 
 
 @inlined
-def store_row(ws: Workspace, table: Any, row: Any, array: Any) -> None:
+def store_row(ws: Workspace, table: BlockTable, row: tuple[int, ...], array: Array) -> None:
     """Write the elements of ``table[*row]`` to the first entries of a contiguous array."""
     for block in range(ws.blocks):
         element = block * width(table)
@@ -121,14 +129,16 @@ def store_row(ws: Workspace, table: Any, row: Any, array: Any) -> None:
 
 
 @inlined
-def report(ws: Workspace, slot: int, beam: Any, power: float, theta: Any, w: Any) -> float:
+def report(
+    ws: Workspace, slot: int, beam: SlotTable, power: float, theta: Array, w: Array
+) -> float:
     """Write `theta` and the full-power `w`, and return their signed rate in double precision.
 
     `beam` holds the unit beamformer, and after it Bob's signal, which is turned to be real.
     """
-    heard = lane(beam, ws.antennas, slot)
-    size = math.sqrt(heard.real**2 + heard.imag**2)
-    turn = heard.conjugate() * (1 / size) if size > 1e-150 else 1 + 0j
+    received = lane(beam, ws.antennas, slot)
+    size = math.sqrt(received.real**2 + received.imag**2)
+    turn = received.conjugate() * (1 / size) if size > 1e-150 else 1 + 0j
     for antenna in range(ws.antennas):
         w[antenna] = lane(beam, antenna, slot) * (turn * math.sqrt(power))
     store_row(ws, ws.theta, (slot,), theta)
@@ -158,7 +168,7 @@ def report(ws: Workspace, slot: int, beam: Any, power: float, theta: Any, w: Any
 
 
 @inlined
-def keep(ws: Any, beam: Any, slots: Mask) -> None:
+def keep(ws: SlotTable, beam: SlotTable, slots: Mask) -> None:
     """Make the trial, and its beam, the current point."""
     for slot in slots:
         for block in range(ws.blocks):
@@ -170,7 +180,7 @@ def keep(ws: Any, beam: Any, slots: Mask) -> None:
 
 @inlined
 def bits_gained(
-    scratch: Any, slots: Mask, bob: Wide, eve: Wide, new_bob: Wide, new_eve: Wide
+    scratch: SlotTable, slots: Mask, bob: Wide, eve: Wide, new_bob: Wide, new_eve: Wide
 ) -> Wide:
     """The rise in the objective between two pairs of SNRs. Small ones need no logarithm."""
     after, before = (1.0 + new_bob) * (1.0 + eve), (1.0 + bob) * (1.0 + new_eve)

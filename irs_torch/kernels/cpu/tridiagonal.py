@@ -1,9 +1,10 @@
 """The top eigenpair of small Hermitian matrices: Householder, Laguerre, inverse iteration."""
 
+from .kinds import Mask, Wide
 from .simd.lanes import absolute, conj, larger, real_part, root, squared
 from .simd.masks import where
 from .simd.tables import zero
-from .workspace import Mask, Tridiagonal, Wide, helper, inlined
+from .workspace import Tridiagonal, helper, inlined
 
 
 @helper
@@ -64,24 +65,27 @@ def top_eigenvalue(
     x, degree, nothing = bound, size - first, zero(t.diagonal)
     for _ in range(100):
         # The characteristic polynomial and its two derivatives, by the three-term recurrence.
-        value, slope, second = x - t.diagonal[first], nothing + 1.0, nothing
-        last_value, last_slope, last_second = slope, nothing, nothing
+        value, derivative, second = x - t.diagonal[first], nothing + 1.0, nothing
+        last_value, last_derivative, last_second = derivative, nothing, nothing
         for k in range(first + 1, size):
             gap, coupling = x - t.diagonal[k], t.couplings[k - 1]
-            second, last_second = 2.0 * slope - coupling * last_second + gap * second, second
-            slope, last_slope = value - coupling * last_slope + gap * slope, slope
+            second, last_second = 2.0 * derivative - coupling * last_second + gap * second, second
+            derivative, last_derivative = (
+                value - coupling * last_derivative + gap * derivative,
+                derivative,
+            )
             value, last_value = gap * value - coupling * last_value, value
             if k % 6 == 0:  # keeps a long product from underflowing
-                shrink = 1.0 / (absolute(last_value) + absolute(slope) + 1e-150)
-                value, slope, second = value * shrink, slope * shrink, second * shrink
-                last_slope, last_second = last_slope * shrink, last_second * shrink
+                shrink = 1.0 / (absolute(last_value) + absolute(derivative) + 1e-150)
+                value, derivative, second = value * shrink, derivative * shrink, second * shrink
+                last_derivative, last_second = last_derivative * shrink, last_second * shrink
                 last_value *= shrink
-        wanted &= (value > 0.0) & (slope > 0.0)
-        spread = (degree - 1) * ((degree - 1) * slope * slope - degree * value * second)
-        step = degree * value / (slope + root(larger(spread, 0.0)))
+        wanted &= (value > 0.0) & (derivative > 0.0)
+        spread = (degree - 1) * ((degree - 1) * derivative * derivative - degree * value * second)
+        step = degree * value / (derivative + root(larger(spread, 0.0)))
         x = where(wanted, x - step, x)
-        # value * second / slope² is the step over the gap to the next root, and the error is cubic.
-        wanted &= (step > 1e-16) & (value * second > accuracy * slope * slope)
+        # The error is cubic in value * second / derivative²: the step over the next root's gap.
+        wanted &= (step > 1e-16) & (value * second > accuracy * derivative * derivative)
         if len(wanted) == 0:
             break
     return x

@@ -1,11 +1,12 @@
 """A thread's channels in their working form, and its scratch space."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
 
 from ...common.tuning import pairs_kept
+from .kinds import Array, Block, BlockTable, SlotTable
 from .simd.lanes import inverse_root, real_part, squared, widen
 from .simd.masks import SLOTS
 from .simd.sums import folded
@@ -16,21 +17,19 @@ JIT_OPTIONS = {"_nrt": False, "error_model": "numpy"}
 _HELPER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **JIT_OPTIONS}
 helper, inlined = njit(**_HELPER), njit(forceinline=True, **_HELPER)
 
-Mask = Any  # a set of slots
-Wide = Any  # a value for each slot, in double precision
 BOB, EVE = 0, 1
 
 
 class Tridiagonal(NamedTuple):
     """A small Hermitian matrix per slot, and its reduction."""
 
-    matrix: Any
-    gains: Any
-    links: Any
-    diagonal: Any
-    couplings: Any
-    pivots: Any
-    vector: Any
+    matrix: SlotTable
+    gains: SlotTable
+    links: SlotTable
+    diagonal: SlotTable
+    couplings: SlotTable
+    pivots: SlotTable
+    vector: SlotTable
 
 
 class Workspace(NamedTuple):
@@ -42,26 +41,28 @@ class Workspace(NamedTuple):
     blocks: int
     double: int  # 1 for complex128 data: the index into the tuning pairs
     # Along L, indexed [slot, row, block] or [slot, block].
-    incoming: Any
-    outgoing: Any
-    paths: Any
-    theta: Any
-    trial: Any
-    leaving: Any  # of one slot, indexed [block, part]: the reflected wave, in double precision
+    incoming: BlockTable
+    outgoing: BlockTable
+    paths: BlockTable
+    theta: BlockTable
+    trial: BlockTable
+    leaving: (
+        BlockTable  # of one slot, indexed [block, part]: the reflected wave, in double precision
+    )
     # Partial sums on their way from a slot to all slots, indexed [quantity, slot].
-    sums: Any
-    real_sums: Any
+    sums: BlockTable
+    real_sums: BlockTable
     # Factors on their way back, in the data's precision.
-    factors: Any
-    row_weights: Any
-    real_factors: Any
+    factors: SlotTable
+    row_weights: SlotTable
+    real_factors: SlotTable
     # Across the slots.
-    gains: Any
-    scales: Any  # what `load` took out of the links: see `transfer`
-    direct: Any
-    effective: Any
-    direction: Any
-    signal: Any
+    gains: SlotTable
+    scales: SlotTable  # what `load` took out of the links: see `transfer`
+    direct: SlotTable
+    effective: SlotTable
+    direction: SlotTable
+    signal: SlotTable
     small: Tridiagonal
 
 
@@ -76,7 +77,7 @@ def scratch_bytes(antennas: int, elements: int, rows: int, itemsize: int) -> tup
 
 @helper
 def make_workspace(
-    memory: Any, like: Any, slots: int, antennas: int, elements: int, rows: int
+    memory: Array, like: Array, slots: int, antennas: int, elements: int, rows: int
 ) -> tuple[Workspace, int]:
     """A workspace in `memory`, as precise as the array `like`, and the first address after it."""
     address = -(-np.int64(memory.ctypes.data) // BLOCK_BYTES) * BLOCK_BYTES
@@ -109,28 +110,56 @@ def make_workspace(
     couplings, address = carve(address, real, (side,))
     pivots, address = carve(address, real, (side,))
     vector, address = carve(address, wide, (side,))
-    small = Tridiagonal(matrix, reflection_gains, links, diagonal, couplings, pivots, vector)
+    small = Tridiagonal(
+        matrix=matrix,
+        gains=reflection_gains,
+        links=links,
+        diagonal=diagonal,
+        couplings=couplings,
+        pivots=pivots,
+        vector=vector,
+    )
     return Workspace(
-        antennas, elements, rows, blocks, int(like.itemsize == 16), incoming, outgoing, paths,
-        theta, trial, leaving, sums, real_sums, factors, row_weights, real_factors, gains, scales,
-        direct, effective, direction, signal, small,
-    ), address  # fmt: skip
+        antennas=antennas,
+        elements=elements,
+        rows=rows,
+        blocks=blocks,
+        double=int(like.itemsize == 16),
+        incoming=incoming,
+        outgoing=outgoing,
+        paths=paths,
+        theta=theta,
+        trial=trial,
+        leaving=leaving,
+        sums=sums,
+        real_sums=real_sums,
+        factors=factors,
+        row_weights=row_weights,
+        real_factors=real_factors,
+        gains=gains,
+        scales=scales,
+        direct=direct,
+        effective=effective,
+        direction=direction,
+        signal=signal,
+        small=small,
+    ), address
 
 
 @inlined
-def unit(phasors: Any) -> Any:
+def to_unit_modulus(phasors: Block) -> Block:
     return phasors * inverse_root(squared(phasors) + 1e-37)
 
 
 @inlined
-def turned(phasors: Any, step: Any) -> Any:
+def turned(phasors: Block, step: Block) -> Block:
     """By ``2 atan(step / 2)``."""
     half_turn = step * 0.5j + 1.0
-    return unit(phasors * (half_turn * half_turn))
+    return to_unit_modulus(phasors * (half_turn * half_turn))
 
 
 @inlined
-def arriving(ws: Workspace, slot: int, block: int) -> Any:
+def arriving(ws: Workspace, slot: int, block: int) -> Block:
     """A block of ``G w``, for the beam in `factors`."""
     field = ws.incoming[slot, 0, block] * lane(ws.factors, 0, slot)
     for antenna in range(1, ws.antennas):

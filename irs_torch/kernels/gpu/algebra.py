@@ -76,7 +76,7 @@ def abs2(z: Pair) -> Real:
 
 
 @triton.jit
-def unit(z: Pair) -> Pair:
+def to_unit_modulus(z: Pair) -> Pair:
     """In single precision; zero stays zero."""
     return scale(z, tl.rsqrt(abs2(z) + 1e-37))
 
@@ -84,7 +84,7 @@ def unit(z: Pair) -> Pair:
 @triton.jit
 def turned(phasor: Pair, step: Real) -> Pair:
     """By ``2 atan(step / 2)``."""
-    return unit(multiply(phasor, (1 - 0.25 * step * step, step)))
+    return to_unit_modulus(multiply(phasor, (1 - 0.25 * step * step, step)))
 
 
 @triton.jit

@@ -101,8 +101,8 @@ def _against_one_antenna(bob: Pair, eve: Pair, wanted: Real, S: tl.constexpr) ->
     # Where Eve hears all that Bob does, the best beam is any that she does not hear.
     vanished = tl.fma(abs2(kept), eve_energy, hidden_energy) <= bob_energy * _VANISHING
     if in_any_lane(wanted & vanished):
-        heard = scale(total(multiply(probe(S), conj(eve)), S), inverse)
-        steer = choose(vanished, add_product(probe(S), negate(heard), eve), steer)
+        received = scale(total(multiply(probe(S), conj(eve)), S), inverse)
+        steer = choose(vanished, add_product(probe(S), negate(received), eve), steer)
     return conj(steer)
 
 

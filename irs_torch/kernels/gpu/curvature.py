@@ -1,4 +1,4 @@
-"""The objective's slope and curvature model, as in `layers.curvature`.
+"""The objective's gradient and curvature model, as in `layers.curvature`.
 
 Where Eve's term is modelled, `inverse` is that of the Woodbury system, with column j in lane j.
 """
@@ -34,12 +34,18 @@ _FLOOR = tl.constexpr(CURVATURE_FLOOR)
 
 @triton.jit
 def measure(
-    ws: Workspace, beam: Beam, phases: Real, refit: Real, inverse: Many, bob: Real, eve: Real,
+    ws: Workspace,
+    beam: Beam,
+    phases: Real,
+    refit: Real,
+    inverse: Many,
+    bob: Real,
+    eve: Real,
     S: tl.constexpr,
-) -> Many:  # fmt: skip
-    """Write the slope at `phases`, whose paths are current, to `step`; refit the model there.
+) -> Many:
+    """Write the gradient at `phases`, whose paths are current, to `step`; refit the model there.
 
-    `bob` and `eve` are ``2 / f`` in the slope's unit. Returns the model's new `inverse`.
+    `bob` and `eve` are ``2 / f`` in the gradient's scale. Returns the model's new `inverse`.
     """
     weights = by_receiver(beam.signal, bob * ws.bob_gain, -eve * ws.eve_gain)
     strength = tl.zeros((32,), tl.float32)
@@ -166,8 +172,8 @@ def push_back(ws: Workspace, inverse: Many, change: Real, row: Real, S: tl.const
 
 
 @triton.jit
-def gradient_unit(ws: Workspace, energies: Pair, bob: Real, eve: Real) -> Real:
-    """A bound on the gradient's size, capped at 1. Slopes are measured in it, lest they underflow.
+def gradient_bound(ws: Workspace, energies: Pair, bob: Real, eve: Real) -> Real:
+    """A bound on the gradient's size, capped at 1. Dividing by it prevents underflow.
 
     `energies` are those of the paths, and `bob` and `eve` are ``1 / f``.
     """

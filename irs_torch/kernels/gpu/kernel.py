@@ -9,7 +9,7 @@ from .beamformer import beam_step
 from .lanes import in_any_lane, lane
 from .memory import store
 from .phase import next_guess, phase_step
-from .quasi_newton import ascend, fresh_ascent
+from .quasi_newton import fresh_lbfgs, lbfgs_step
 from .spectral import spectral_start
 from .transfer import bits_between, entry_point, load_start, open_channel, report
 from .workspace import other_phases
@@ -20,12 +20,31 @@ _PATIENCE, _CONTRACTION = tl.constexpr(PATIENCE), tl.constexpr(CONTRACTION)
 
 @entry_point
 def solve_kernel(
-    h_ai: Real, h_ib: Real, h_ie: Real, h_ab: Real, h_ae: Real,
-    power: Real, noise_bob: Real, noise_eve: Real, start: Real,
-    theta: Real, w: Real, objectives: Real, iterations: Real, status: Real, history: Real,
-    scratch: Real, shared: Real, count: Real, elements: Real, rank: Real, tol: Real,
-    max_iterations: Real, columns: Real, S: tl.constexpr,
-) -> None:  # fmt: skip
+    h_ai: Real,
+    h_ib: Real,
+    h_ie: Real,
+    h_ab: Real,
+    h_ae: Real,
+    power: Real,
+    noise_bob: Real,
+    noise_eve: Real,
+    start: Real,
+    theta: Real,
+    w: Real,
+    objectives: Real,
+    iterations: Real,
+    status: Real,
+    history: Real,
+    scratch: Real,
+    shared: Real,
+    count: Real,
+    elements: Real,
+    rank: Real,
+    tol: Real,
+    max_iterations: Real,
+    columns: Real,
+    S: tl.constexpr,
+) -> None:
     """A negative `rank` takes `start`."""
     links, levels = (h_ai, h_ib, h_ie, h_ab, h_ae), (power, noise_bob, noise_eve)
     ws, channel = open_channel(links, levels, scratch, shared, count, elements, S)
@@ -43,9 +62,9 @@ def solve_kernel(
     running, made, done = valid, tl.zeros((), tl.int32), tl.full((32,), -1, tl.int32)
     small_gains, objective = tl.zeros((32,), tl.int32), tl.zeros((32,), tl.float64)
     bob, eve = zero(tl.float64)
-    direction, heard = zero(tl.float64), zero(tl.float64)
+    direction, received = zero(tl.float64), zero(tl.float64)
     if S.quasi_newton:
-        ascent = fresh_ascent(S)
+        lbfgs = fresh_lbfgs(S)
         last_gain, shrinking = tl.zeros((32,), tl.float32), tl.zeros((32,), tl.int1)
     else:
         guess, lag = tl.full((32,), 1, tl.float32), tl.zeros((32,), tl.float32)
@@ -59,11 +78,11 @@ def solve_kernel(
         accepted, progress = running, gain
         if S.quasi_newton:
             accepted = running & ((done < 0) | (difference > 0))
-            # A rejected step is judged by what it promised, so it is not taken for convergence.
-            progress = tl.where(accepted, gain, ascent.promised)
+            # A rejected step is judged by what it predicted, so it is not taken for convergence.
+            progress = tl.where(accepted, gain, lbfgs.predicted_gain)
         bob, eve = choose(accepted, (beam.bob, beam.eve), (bob, eve))
         direction = choose(accepted, beam.direction, direction)
-        heard = choose(accepted, beam.signal[0], heard)
+        received = choose(accepted, beam.signal[0], received)
         trial = tl.where(accepted, other_phases(trial, S), trial)
         objective = tl.where(accepted, objective + gain, objective)
         rounded = objective.to(tl.float32)
@@ -81,8 +100,8 @@ def solve_kernel(
         busy = in_any_lane(running)
         if busy:
             if S.quasi_newton:
-                ascent = ascend(
-                    ws, ascent, beam, scored, other_phases(trial, S), trial, accepted, made, S
+                lbfgs = lbfgs_step(
+                    ws, lbfgs, beam, scored, other_phases(trial, S), trial, accepted, made, S
                 )
             else:
                 guess, lag = next_guess(phase_step(ws, beam, scored, trial, guess, running, S), lag)
@@ -93,7 +112,7 @@ def solve_kernel(
         ws,
         other_phases(trial, S),
         direction,
-        heard,
+        received,
         channel.power,
         outputs[0],
         outputs[1],

@@ -8,6 +8,7 @@ import torch
 from ...common.tuning import TRITON_LIMITS, pairs_kept
 from ...model.problem import Problem
 
+Constant = Any  # an int, which the launcher wraps as a `tl.constexpr`
 WARP = 32
 # Up to this many elements, this many lanes; a larger surface keeps more of them busy.
 _LANES_BY_ELEMENTS = ((64, 8), (256, 16), (TRITON_LIMITS["elements"], WARP))
@@ -20,38 +21,38 @@ class Layout(NamedTuple):
     The number of blocks is no constant, so surfaces of similar size share one compiled kernel.
     """
 
-    quasi_newton: Any
-    network: Any
-    antennas: Any
-    rows: Any  # 1 + M
-    rank: Any  # 2 M where Eve's curvature is modelled, else 0
-    memory: Any  # the curvature pairs that quasi-Newton keeps
-    lanes: Any  # per channel
-    stride: Any  # floats per block
-    incoming: Any
-    outgoing: Any
-    paths: Any
-    phases: Any  # two arrays, which take turns as the current point and the trial
+    quasi_newton: Constant
+    network: Constant
+    antennas: Constant
+    rows: Constant  # 1 + M
+    rank: Constant  # 2 M where Eve's curvature is modelled, else 0
+    memory: Constant  # the curvature pairs that quasi-Newton keeps
+    lanes: Constant  # per channel
+    stride: Constant  # floats per block
+    incoming: Constant
+    outgoing: Constant
+    paths: Constant
+    phases: Constant  # two arrays, which take turns as the current point and the trial
     # Quasi-Newton's and the network's.
-    slope: Any
-    work: Any
-    step: Any
-    inverse_diagonal: Any
-    jacobian: Any
+    gradient: Constant
+    work: Constant
+    step: Constant
+    inverse_diagonal: Constant
+    jacobian: Constant
     # Quasi-Newton's.
-    steps: Any
-    changes: Any
+    steps: Constant
+    changes: Constant
     # The network's.
-    facing: Any
-    moves: Any  # the last step, the last Gauss-Newton step, and the step before the last
+    facing: Constant
+    moves: Constant  # the last step, the last Gauss-Newton step, and the step before the last
     # The layers'. Those of the backward pass are named in `cpu.unrolled.gradients`.
-    last: Any
-    vectors: Any
-    angles: Any
-    earlier: Any
-    update: Any
-    inverse_size: Any
-    rise: Any
+    last: Constant
+    vectors: Constant
+    angles: Constant
+    earlier: Constant
+    update: Constant
+    inverse_size: Constant
+    rise: Constant
 
 
 def layout_for(kernel: str, antennas: int, elements: int, eve_antennas: int) -> Layout:
@@ -60,7 +61,7 @@ def layout_for(kernel: str, antennas: int, elements: int, eve_antennas: int) -> 
     rank = 2 * eve_antennas if network or (quasi_newton and rows > antennas) else 0
     lanes = 1 << (max(lanes_for_elements(elements), antennas, rows, rank, memory) - 1).bit_length()
     heights = {"incoming": 2 * antennas, "outgoing": 2 * rows, "paths": 2 * rows, "phases": 4}
-    curvature = {"slope": 1, "work": 1, "step": 1, "inverse_diagonal": 1, "jacobian": rank}
+    curvature = {"gradient": 1, "work": 1, "step": 1, "inverse_diagonal": 1, "jacobian": rank}
     reals = dict.fromkeys(("angles", "earlier", "update", "inverse_size", "rise"), 1)
     heights |= {
         "alternating": {},

@@ -9,7 +9,7 @@ from ...common.tuning import FAINTEST_PATHS, LEAST_GRADIENT
 from ...init import light
 from .algebra import Many, Real, narrow, repeated, turned
 from .beamformer import beam_step
-from .curvature import add_jacobian, gradient_unit, measure, precondition, push_back
+from .curvature import add_jacobian, gradient_bound, measure, precondition, push_back
 from .lanes import lane, real_from, real_total, real_totals
 from .memory import load, read, read_real, write, write_real
 from .spectral import spectral_start
@@ -18,18 +18,25 @@ from .workspace import Workspace, trace_paths
 
 _INPUTS, _OUTPUTS, _MOVES, _MEMORIES, _COMMON, _CORRECTION, _MEMORY = map(
     tl.constexpr,
-    (light.INPUTS, light.OUTPUTS, light.MOVES, light.MEMORIES, light.COMMON, light.CORRECTION,
-     light.MEMORY),
-)  # fmt: skip
+    (
+        light.INPUTS,
+        light.OUTPUTS,
+        light.MOVES,
+        light.MEMORIES,
+        light.COMMON,
+        light.CORRECTION,
+        light.MEMORY,
+    ),
+)
 _FAINTEST, _LEAST_GRADIENT = tl.constexpr(FAINTEST_PATHS**2), tl.constexpr(LEAST_GRADIENT)
 _LAST_STEP, _LAST_NEWTON, _OLDER_STEP = map(tl.constexpr, range(3))  # the rows of `moves`
 
 
 class _Sums(NamedTuple):
-    """Over the elements: the gradient's modulus, the slope, and its products with the moves."""
+    """Over the elements: the gradient's modulus, the gradient, and its products with the moves."""
 
     strength: Real
-    slope: Real
+    gradient: Real
     facing: Real
     step_curvature: Real
     plain: Real
@@ -40,11 +47,25 @@ class _Sums(NamedTuple):
 
 @entry_point
 def network_kernel(
-    h_ai: Real, h_ib: Real, h_ie: Real, h_ab: Real, h_ae: Real,
-    power: Real, noise_bob: Real, noise_eve: Real, start: Real, weights: Real, theta: Real,
-    scratch: Real, shared: Real, count: Real, elements: Real, blocks: Real, width: Real,
+    h_ai: Real,
+    h_ib: Real,
+    h_ie: Real,
+    h_ab: Real,
+    h_ae: Real,
+    power: Real,
+    noise_bob: Real,
+    noise_eve: Real,
+    start: Real,
+    weights: Real,
+    theta: Real,
+    scratch: Real,
+    shared: Real,
+    count: Real,
+    elements: Real,
+    blocks: Real,
+    width: Real,
     S: tl.constexpr,
-) -> None:  # fmt: skip
+) -> None:
     """Write each sample's phases to `theta`, which is NaN for an invalid one."""
     links, levels = (h_ai, h_ib, h_ie, h_ab, h_ae), (power, noise_bob, noise_eve)
     ws, channel = open_channel(links, levels, scratch, shared, count, elements, S)
@@ -57,11 +78,11 @@ def network_kernel(
     memory = ()
     for _ in tl.static_range(_MEMORIES):
         memory += (tl.zeros((32,), tl.float32),)
-    decrement, promised = tl.zeros((32,), tl.float64), tl.zeros((32,), tl.float64)
+    decrement, predicted_gain = tl.zeros((32,), tl.float64), tl.zeros((32,), tl.float64)
     for block in range(blocks):
         own = weights + block * ((_INPUTS + 1 + _OUTPUTS) * width + _OUTPUTS)
-        memory, decrement, promised = _block(
-            ws, own, width, memory, decrement, promised, channel.valid, S
+        memory, decrement, predicted_gain = _block(
+            ws, own, width, memory, decrement, predicted_gain, channel.valid, S
         )
     for offset in range(0, ws.end, S.stride):
         write(ws.scratch + offset, S.phases, (blank + float("nan"), blank), ~channel.valid)
@@ -70,27 +91,33 @@ def network_kernel(
 
 @triton.jit
 def _block(
-    ws: Workspace, weights: Real, width: Real, memory: Many, last_decrement: Real, promised: Real,
-    valid: Real, S: tl.constexpr,
-) -> tuple[Many, Real, Real]:  # fmt: skip
+    ws: Workspace,
+    weights: Real,
+    width: Real,
+    memory: Many,
+    last_decrement: Real,
+    predicted_gain: Real,
+    valid: Real,
+    S: tl.constexpr,
+) -> tuple[Many, Real, Real]:
     beam = beam_step(ws, S.phases, valid, S)
     energies = trace_paths(ws, narrow(beam.direction), S)
     bob, eve = 1 / (1 + beam.bob), 1 / (1 + beam.eve)
-    slope_unit = gradient_unit(ws, energies, bob, eve)
+    gradient_scale = gradient_bound(ws, energies, bob, eve)
     unfitted = repeated(tl.zeros((32,), tl.float64), S.rank)
     inverse = measure(
-        ws, beam, S.phases, valid, unfitted, 2 * bob / slope_unit, 2 * eve / slope_unit, S
+        ws, beam, S.phases, valid, unfitted, 2 * bob / gradient_scale, 2 * eve / gradient_scale, S
     )
     sums = _newton_step(ws, inverse, S)
 
-    common = sums.slope / (sums.strength + 1e-30)
+    common = sums.gradient / (sums.strength + 1e-30)
     gains = (
         bob,
         eve,
         ws.bob_gain * ws.bob_gain * energies[0].to(tl.float64) * bob,
         ws.eve_gain * ws.eve_gain * energies[1].to(tl.float64) * eve,
     )
-    features = _describe(ws, sums, slope_unit, common, gains, last_decrement, promised)
+    features = _describe(ws, sums, gradient_scale, common, gains, last_decrement, predicted_gain)
     outputs = _perceive(weights, width, features + memory, S)
     told = ()
     for k in tl.static_range(_MEMORY, _OUTPUTS):
@@ -98,58 +125,68 @@ def _block(
     _mix(ws, outputs, common, sums.strength * 0.2 / ws.elements, inverse, S)
     movable = (energies[0] + energies[1] > _FAINTEST) & (sums.strength > _LEAST_GRADIENT)
     rise = _take_step(ws, movable, S)
-    return told, sums.newton.to(tl.float64) * slope_unit, rise.to(tl.float64) * slope_unit
+    return told, sums.newton.to(tl.float64) * gradient_scale, rise.to(tl.float64) * gradient_scale
 
 
 @triton.jit
 def _newton_step(ws: Workspace, inverse: Many, S: tl.constexpr) -> _Sums:
-    """After `measure`, move the slope to `slope`, and write the Gauss-Newton step to `step`."""
+    """After `measure`, move `step` to `gradient`, and put the Gauss-Newton step in its place."""
     strength = tl.zeros((32,), tl.float32)
     for offset in range(0, ws.end, S.stride):
         block = ws.scratch + offset
         strength += read_real(block, S.work)
-        write_real(block, S.slope, read_real(block, S.step))
+        write_real(block, S.gradient, read_real(block, S.step))
         write_real(block, S.work, read_real(block, S.step))
     precondition(ws, inverse, S)
     sums = repeated(tl.zeros((32,), tl.float32), 7)
     for offset in range(0, ws.end, S.stride):
         block = ws.scratch + offset
-        slope, diagonal = read_real(block, S.slope), read_real(block, S.inverse_diagonal)
+        gradient, diagonal = read_real(block, S.gradient), read_real(block, S.inverse_diagonal)
         last = read_real(block, S.moves + _LAST_STEP)
         sums = (
-            sums[0] + slope,
+            sums[0] + gradient,
             tl.fma(read_real(block, S.facing), diagonal, sums[1]),
             sums[2] + last * last / diagonal,
-            tl.fma(slope * diagonal, slope, sums[3]),
-            tl.fma(read_real(block, S.step), slope, sums[4]),
-            tl.fma(last, slope, sums[5]),
-            tl.fma(read_real(block, S.moves + _LAST_NEWTON), slope, sums[6]),
+            tl.fma(gradient * diagonal, gradient, sums[3]),
+            tl.fma(read_real(block, S.step), gradient, sums[4]),
+            tl.fma(last, gradient, sums[5]),
+            tl.fma(read_real(block, S.moves + _LAST_NEWTON), gradient, sums[6]),
         )
     totals = real_totals(sums, S)
     return _Sums(
-        real_total(strength, S), real_from(totals, 0, S), real_from(totals, 1, S),
-        real_from(totals, 2, S), real_from(totals, 3, S), real_from(totals, 4, S),
-        real_from(totals, 5, S), real_from(totals, 6, S),
-    )  # fmt: skip
+        real_total(strength, S),
+        real_from(totals, 0, S),
+        real_from(totals, 1, S),
+        real_from(totals, 2, S),
+        real_from(totals, 3, S),
+        real_from(totals, 4, S),
+        real_from(totals, 5, S),
+        real_from(totals, 6, S),
+    )
 
 
 @triton.jit
 def _describe(
-    ws: Workspace, sums: _Sums, slope_unit: Real, common: Real, gains: Many, last_decrement: Real,
-    last_promise: Real,
-) -> Many:  # fmt: skip
+    ws: Workspace,
+    sums: _Sums,
+    gradient_scale: Real,
+    common: Real,
+    gains: Many,
+    last_decrement: Real,
+    last_prediction: Real,
+) -> Many:
     """The features. Products are divided by the gradient's size, to suit single precision."""
-    size = sums.strength.to(tl.float64) * slope_unit
-    shrink = 1 / (size + 1e-15 * (tl.abs(last_promise) + tl.abs(last_decrement)) + 1e-100)
-    earlier, promised = narrow((last_decrement * shrink, last_promise * shrink))
-    share = (slope_unit * shrink).to(tl.float32)
+    size = sums.strength.to(tl.float64) * gradient_scale
+    shrink = 1 / (size + 1e-15 * (tl.abs(last_prediction) + tl.abs(last_decrement)) + 1e-100)
+    earlier, predicted_gain = narrow((last_decrement * shrink, last_prediction * shrink))
+    share = (gradient_scale * shrink).to(tl.float32)
     decrement, step_curvature = sums.newton * share, sums.step_curvature * share
     along_step, along_newton = sums.last_step * share, sums.last_newton * share
     pairs = (
-        (along_step, promised), (along_step, decrement),
+        (along_step, predicted_gain), (along_step, decrement),
         (along_newton, earlier), (along_newton, decrement),
-        (decrement, earlier), (decrement, sums.plain * share), (decrement, promised),
-        (promised, step_curvature), (common * common, decrement),
+        (decrement, earlier), (decrement, sums.plain * share), (decrement, predicted_gain),
+        (predicted_gain, step_curvature), (common * common, decrement),
     )  # fmt: skip
     features = ()
     for k in tl.static_range(len(pairs)):
@@ -200,7 +237,7 @@ def _mix(
     for offset in range(0, ws.end, S.stride):
         block = ws.scratch + offset
         diagonal, newton = read_real(block, S.inverse_diagonal), read_real(block, S.step)
-        moves = (newton, read_real(block, S.slope) * diagonal - newton)
+        moves = (newton, read_real(block, S.gradient) * diagonal - newton)
         for move in tl.static_range(3):
             moves += (read_real(block, S.moves + move),)
         mix = tl.fma(outputs[_COMMON], common, _weighted(moves, outputs, 0))
@@ -228,7 +265,7 @@ def _weighted(moves: Many, weights: Many, first: tl.constexpr) -> Real:
 
 @triton.jit
 def _take_step(ws: Workspace, movable: Real, S: tl.constexpr) -> Real:
-    """Turn by `work`, and remember the moves. Returns step times slope."""
+    """Turn by `work`, and remember the moves. Returns step times gradient."""
     rise = tl.zeros((32,), tl.float32)
     for offset in range(0, ws.end, S.stride):
         block, moving = ws.scratch + offset, movable & (element_at(offset, S) < ws.elements)
@@ -237,5 +274,5 @@ def _take_step(ws: Workspace, movable: Real, S: tl.constexpr) -> Real:
         write_real(block, S.moves + _LAST_STEP, step)
         write_real(block, S.moves + _LAST_NEWTON, tl.where(moving, read_real(block, S.step), 0.0))
         write(block, S.phases, turned(read(block, S.phases), step))
-        rise = tl.fma(step, read_real(block, S.slope), rise)
+        rise = tl.fma(step, read_real(block, S.gradient), rise)
     return real_total(rise, S)

@@ -17,7 +17,7 @@ from .algebra import (
     repeated,
     scale,
     subtract,
-    unit,
+    to_unit_modulus,
     zero,
 )
 from .beamformer import Beam
@@ -75,10 +75,14 @@ def scale_paths(ws: Workspace, beam: Beam, S: tl.constexpr) -> Scaling:
     )
     share = 1 / extent
     return Scaling(
-        (bob_energy, eve_energy), (bob_shrink, eve_shrink), (bob_weight, eve_weight),
-        narrow((bob_gain * share, eve_gain * share)), shrink, (extent * shrink).to(tl.float32),
+        (bob_energy, eve_energy),
+        (bob_shrink, eve_shrink),
+        (bob_weight, eve_weight),
+        narrow((bob_gain * share, eve_gain * share)),
+        shrink,
+        (extent * shrink).to(tl.float32),
         weights,
-    )  # fmt: skip
+    )
 
 
 @triton.jit
@@ -96,9 +100,14 @@ def next_guess(found: Root, last_lag: Real) -> tuple[Real, Real]:
 
 @triton.jit
 def phase_step(
-    ws: Workspace, beam: Beam, current: Real, trial: Real, guess: Real, running: Real,
+    ws: Workspace,
+    beam: Beam,
+    current: Real,
+    trial: Real,
+    guess: Real,
+    running: Real,
     S: tl.constexpr,
-) -> Root:  # fmt: skip
+) -> Root:
     """Write ``theta(t)`` at the root of ``ratio(t) = t`` to row `trial`.
 
     The root moves slowly, so a `guess` from the last ones mostly does.
@@ -118,10 +127,10 @@ def phase_step(
         eigenvalue = _eigenvalue(ws, diagonal, couplings, t * bob, eve, bound, running, S)
         taken_t, taken_eigenvalue = choose(running, (t, eigenvalue), (taken_t, taken_eigenvalue))
         change = _try(ws, current, trial, scaling.size * eigenvalue, aim(scaling, t), running, S)
-        heard = floor[1]
+        received = floor[1]
         for row in tl.static_range(1, S.rows):
-            heard += abs2(add_scaled(signal[row], total(change[row], S), weight[1]))
-        ratio = heard / (floor[0] + abs2(add_scaled(signal[0], total(change[0], S), weight[0])))
+            received += abs2(add_scaled(signal[row], total(change[row], S), weight[1]))
+        ratio = received / (floor[0] + abs2(add_scaled(signal[0], total(change[0], S), weight[0])))
         miss, guess = ratio - t, tl.where(running, tl.minimum(ratio, 1.0), guess)
         low, high = tl.where(miss > 0, t, low), tl.where(miss > 0, high, t)
         # Where ψ jumps there is no root, and the search ends on the upper end of the bracket,
@@ -178,9 +187,15 @@ def _reduce_majoriser(
 
 @triton.jit
 def _eigenvalue(
-    ws: Workspace, diagonal: Many, couplings: Many, bob: Real, eve: Real, bound: Real, wanted: Real,
+    ws: Workspace,
+    diagonal: Many,
+    couplings: Many,
+    bob: Real,
+    eve: Real,
+    bound: Real,
+    wanted: Real,
     S: tl.constexpr,
-) -> Real:  # fmt: skip
+) -> Real:
     """``λ(t)`` over the trace of the Gram matrix. `bob` is his share of that trace, times t."""
     if S.rows == 2:
         half = 0.5 * (eve - bob)
@@ -192,9 +207,14 @@ def _eigenvalue(
 
 @triton.jit
 def _try(
-    ws: Workspace, current: Real, trial: Real, eigenvalue: Real, weights: Many, wanted: Real,
+    ws: Workspace,
+    current: Real,
+    trial: Real,
+    eigenvalue: Real,
+    weights: Many,
+    wanted: Real,
     S: tl.constexpr,
-) -> Many:  # fmt: skip
+) -> Many:
     """Write ``theta(t)``, and return this lane's part of the change in each row's signal."""
     change = repeated(zero(tl.float32), S.rows)
     for offset in range(0, ws.end, S.stride):
@@ -202,7 +222,7 @@ def _try(
         theta, paths = read(block, current), read_all(block, S.paths, S.rows)
         target = add_gradient(scale(theta, eigenvalue), paths, weights)
         # Not the layers' inertia, whose bias reaches 1e-4 bit.
-        turned = choose(abs2(target) > NO_GRADIENT, unit(target), theta)
+        turned = choose(abs2(target) > NO_GRADIENT, to_unit_modulus(target), theta)
         write(block, trial, turned, wanted)
         change = add_multiples(change, subtract(turned, theta), paths)
     return change

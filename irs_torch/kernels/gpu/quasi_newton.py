@@ -9,7 +9,7 @@ import triton.language as tl
 from ...common.tuning import BACKOFF, MAX_TURN
 from .algebra import Many, Real, narrow, repeated, turned
 from .beamformer import Beam
-from .curvature import gradient_unit, measure, precondition
+from .curvature import gradient_bound, measure, precondition
 from .lanes import lane, largest, real_from, real_total
 from .memory import read, read_real, write, write_real
 from .workspace import Workspace, trace_paths
@@ -18,51 +18,58 @@ _BACKOFF, _MAX_TURN = tl.constexpr(BACKOFF), tl.constexpr(MAX_TURN)
 _BITS_PER_NAT = tl.constexpr(1 / math.log(2))
 
 
-class Ascent(NamedTuple):
+class Lbfgs(NamedTuple):
     """What the steps carry in registers. The rings of steps and changes are in scratch memory."""
 
-    slope_unit: Real
+    gradient_scale: Real
     scale: Real
     step_size: Real
     inverses: Real  # lane k: the reciprocal of the product of step and change k, or 0
     model: Many  # the `inverse` of `curvature`
-    promised: Real  # the gain in bits that the last step promised
+    predicted_gain: Real  # the gain in bits that the last step predicted
 
 
 @triton.jit
-def fresh_ascent(S: tl.constexpr) -> Ascent:
+def fresh_lbfgs(S: tl.constexpr) -> Lbfgs:
     one, wide = tl.full((32,), 1, tl.float32), tl.full((32,), 1, tl.float64)
-    return Ascent(wide, one, one, one * 0, repeated(wide, S.rank if S.rank else 1), one)
+    return Lbfgs(wide, one, one, one * 0, repeated(wide, S.rank if S.rank else 1), one)
 
 
 @triton.jit
-def ascend(
-    ws: Workspace, state: Ascent, beam: Beam, scored: Real, current: Real, trial: Real,
-    accepted: Real, made: Real, S: tl.constexpr,
-) -> Ascent:  # fmt: skip
+def lbfgs_step(
+    ws: Workspace,
+    state: Lbfgs,
+    beam: Beam,
+    scored: Real,
+    current: Real,
+    trial: Real,
+    accepted: Real,
+    made: Real,
+    S: tl.constexpr,
+) -> Lbfgs:
     """Learn from the phases just `scored`, and write the next `trial` from the `current` ones."""
     energies = trace_paths(ws, narrow(beam.direction), S)
     bob, eve = 1 / (1 + beam.bob), 1 / (1 + beam.eve)
-    slope_unit, scale, step_size, inverses = (
-        state.slope_unit,
+    gradient_scale, scale, step_size, inverses = (
+        state.gradient_scale,
         state.scale,
         state.step_size,
         state.inverses,
     )
     if made == 0:
-        slope_unit = gradient_unit(ws, energies, bob, eve)
-    twice = 2 / slope_unit
+        gradient_scale = gradient_bound(ws, energies, bob, eve)
+    twice = 2 / gradient_scale
     model = measure(ws, beam, scored, accepted, state.model, bob * twice, eve * twice, S)
 
     place = made % S.memory
     for offset in range(0, ws.end, S.stride):
         block = ws.scratch + offset
-        slope = read_real(block, S.step)
+        gradient = read_real(block, S.step)
         if made > 0:
-            change = read_real(block, S.slope) - slope
+            change = read_real(block, S.gradient) - gradient
             write_real(block, S.changes + place, change)
             write_real(block, S.work, change)
-        write_real(block, S.slope, slope, accepted)
+        write_real(block, S.gradient, gradient, accepted)
     if made > 0:
         curvature = _dot(ws, S.steps + place, S.work, S)
         concave = curvature > 1e-30
@@ -74,8 +81,8 @@ def ascend(
 
     _propose(ws, model, scale, inverses, made, S)
     rise = _take_step(ws, current, trial, S.steps + (made + 1) % S.memory, step_size, S)
-    promised = tl.abs(rise) * slope_unit.to(tl.float32) * _BITS_PER_NAT
-    return Ascent(slope_unit, scale, step_size, inverses, model, promised)
+    predicted_gain = tl.abs(rise) * gradient_scale.to(tl.float32) * _BITS_PER_NAT
+    return Lbfgs(gradient_scale, scale, step_size, inverses, model, predicted_gain)
 
 
 @triton.jit
@@ -84,7 +91,7 @@ def _propose(
 ) -> None:
     """Write `step` by the two-loop recursion."""
     for offset in range(0, ws.end, S.stride):
-        write_real(ws.scratch + offset, S.work, read_real(ws.scratch + offset, S.slope))
+        write_real(ws.scratch + offset, S.work, read_real(ws.scratch + offset, S.gradient))
     known, shares = tl.minimum(made, S.memory), tl.zeros((32,), tl.float32)
     for age in range(known):
         place = (made - age) % S.memory
@@ -104,7 +111,7 @@ def _propose(
 def _take_step(
     ws: Workspace, current: Real, trial: Real, record: Real, step_size: Real, S: tl.constexpr
 ) -> Real:
-    """Shorten `step`, keep it in row `record` and turn by it. Returns step times slope."""
+    """Shorten `step`, keep it in row `record` and turn by it. Returns step times gradient."""
     longest, rise = tl.zeros((32,), tl.float32), tl.zeros((32,), tl.float32)
     for offset in range(0, ws.end, S.stride):
         longest = tl.maximum(longest, tl.abs(read_real(ws.scratch + offset, S.step)))
@@ -114,7 +121,7 @@ def _take_step(
         step = read_real(block, S.step) * length
         write_real(block, record, step)
         write(block, trial, turned(read(block, current), step))
-        rise = tl.fma(step, read_real(block, S.slope), rise)
+        rise = tl.fma(step, read_real(block, S.gradient), rise)
     return real_total(rise, S)
 
 

@@ -15,7 +15,7 @@ from .algebra import (
     narrow,
     phase_of,
     scale,
-    unit,
+    to_unit_modulus,
     widen,
     zero,
 )
@@ -75,4 +75,4 @@ def _align(ws: Workspace, direction: Pair, S: tl.constexpr) -> None:
         block = ws.scratch + offset
         path = multiply(read(block, S.outgoing), arriving(block, beam, S))
         # The offset sends a dead element to 1, and is below rounding for any other.
-        write(block, S.phases, unit(unit((path[0] + 1e-18, -path[1]))))
+        write(block, S.phases, to_unit_modulus(to_unit_modulus((path[0] + 1e-18, -path[1]))))

@@ -68,9 +68,15 @@ def element_at(offset: Real, S: tl.constexpr) -> Real:
 
 @triton.jit
 def copy_rows(
-    ws: Workspace, first: tl.constexpr, count: tl.constexpr, link: Real, row_step: Real,
-    element_step: Real, exists: Real, S: tl.constexpr,
-) -> tuple[Real, Real]:  # fmt: skip
+    ws: Workspace,
+    first: tl.constexpr,
+    count: tl.constexpr,
+    link: Real,
+    row_step: Real,
+    element_step: Real,
+    exists: Real,
+    S: tl.constexpr,
+) -> tuple[Real, Real]:
     """Copy a link, padded with zeros. Returns its peak, and 0 if it is finite or else NaN."""
     peak, poison = zero(tl.float32)
     for offset in range(0, ws.end, S.stride):
@@ -87,9 +93,15 @@ def copy_rows(
 
 @triton.jit
 def _copy_scaled(
-    ws: Workspace, first: tl.constexpr, count: tl.constexpr, link: Real, row_step: Real,
-    element_step: Real, exists: Real, S: tl.constexpr,
-) -> Real:  # fmt: skip
+    ws: Workspace,
+    first: tl.constexpr,
+    count: tl.constexpr,
+    link: Real,
+    row_step: Real,
+    element_step: Real,
+    exists: Real,
+    S: tl.constexpr,
+) -> Real:
     """Copy a link over a power of two, which loses nothing.
 
     Returns that power: 0 for a blocked link, and NaN if an entry is not finite.
@@ -111,9 +123,14 @@ def _of_sample(pointer: Real, size: Real, sample: Real, shared: Real) -> Real:
 
 @triton.jit
 def open_channel(
-    links: Many, levels: Many, memory: Real, shared: Real, count: Real, elements: Real,
+    links: Many,
+    levels: Many,
+    memory: Real,
+    shared: Real,
+    count: Real,
+    elements: Real,
     S: tl.constexpr,
-) -> tuple[Workspace, Channel]:  # fmt: skip
+) -> tuple[Workspace, Channel]:
     """Scale this lane's sample as `ScaledChannels` does. An invalid one keeps its NaN to itself.
 
     Bit k of `shared` says that the batch shares input k: a link, a power, or the start.
@@ -172,14 +189,21 @@ def store_row(ws: Workspace, row: Real, target: Real, mask: Real, S: tl.constexp
 
 @triton.jit
 def report(
-    ws: Workspace, phases: Real, direction: Pair, heard: Pair, power: Real, theta: Real, w: Real,
-    exists: Real, S: tl.constexpr,
-) -> Real:  # fmt: skip
+    ws: Workspace,
+    phases: Real,
+    direction: Pair,
+    received: Pair,
+    power: Real,
+    theta: Real,
+    w: Real,
+    exists: Real,
+    S: tl.constexpr,
+) -> Real:
     """Store `theta` and the full-power `w`, and return their signed rate in double precision.
 
-    `heard` is Bob's signal under `direction`, and is turned to be real.
+    `received` is Bob's signal under `direction`, and is turned to be real.
     """
-    sent = narrow(scale(multiply(direction, conj(phase_of(heard))), tl.sqrt(power)))
+    sent = narrow(scale(multiply(direction, conj(phase_of(received))), tl.sqrt(power)))
     store_pair(w, lane(S), sent, exists & (lane(S) < S.antennas))
     beam, reflected = spread(sent, S.antennas, S), repeated(zero(tl.float64), S.rows)
     for offset in range(0, ws.end, S.stride):

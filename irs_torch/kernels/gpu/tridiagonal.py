@@ -99,19 +99,24 @@ def top_eigenvalue(diagonal: Many, couplings: Many, bound: Real, wanted: Real) -
         pivot = x - diagonal[0]
         wanted &= pivot > 0
         inverse = 1 / pivot
-        slope, second_derivative = (
+        derivative, second_derivative = (
             inverse,
             tl.zeros_like(x),
         )  # the pivot's two derivatives, over the pivot
-        first, second = slope, slope * slope
+        first, second = derivative, derivative * derivative
         for k in tl.static_range(1, degree):
             carried = couplings[k] * inverse
             pivot = x - diagonal[k] - carried
             wanted &= pivot > 0
             inverse = 1 / pivot
-            second_derivative = carried * (second_derivative - 2 * slope * slope) * inverse
-            slope = (1 + carried * slope) * inverse
-            first, second = first + slope, second + tl.fma(slope, slope, -second_derivative)
+            second_derivative = (
+                carried * (second_derivative - 2 * derivative * derivative) * inverse
+            )
+            derivative = (1 + carried * derivative) * inverse
+            first, second = (
+                first + derivative,
+                second + tl.fma(derivative, derivative, -second_derivative),
+            )
         spread = (degree - 1) * (degree * second - first * first)
         step = degree / (first + tl.sqrt(tl.where(spread > 0, spread, 0.0)))
         wanted &= step > 0

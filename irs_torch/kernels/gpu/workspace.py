@@ -37,9 +37,15 @@ class Workspace(NamedTuple):
 
 @triton.jit
 def products(
-    ws: Workspace, left: tl.constexpr, height: tl.constexpr, weight: Real,
-    right: tl.constexpr, width: tl.constexpr, CONJUGATE: tl.constexpr, S: tl.constexpr,
-) -> Many:  # fmt: skip
+    ws: Workspace,
+    left: tl.constexpr,
+    height: tl.constexpr,
+    weight: Real,
+    right: tl.constexpr,
+    width: tl.constexpr,
+    CONJUGATE: tl.constexpr,
+    S: tl.constexpr,
+) -> Many:
     """The matrix ``Σ_l left[i, l] weight[l] right[j, l]``: a row each, with column j in lane j.
 
     The arguments are first rows. `weight` may be None, and `CONJUGATE` applies to `left`.

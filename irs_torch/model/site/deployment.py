@@ -178,7 +178,14 @@ def nodes_of(site: Deployment) -> dict[str, Sequence[Node]]:
 def receivers_of(site: Deployment) -> Receivers:
     weights: Any = site.weights
     antennas, users = site.bobs[0].elements, len(site.bobs)
-    return Receivers(antennas, len(site.eves), site.leakage, users, site.fairness, weights)
+    return Receivers(
+        bob_antennas=antennas,
+        eves=len(site.eves),
+        leakage=site.leakage,
+        users=users,
+        fairness=site.fairness,
+        weights=weights,
+    )
 
 
 def _checked_nodes(role: str, given: Any) -> tuple[Node, ...]:

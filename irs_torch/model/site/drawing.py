@@ -12,12 +12,8 @@ from ...common.memory import check_memory
 from ...common.random_numbers import normal_block, normal_draws, run_jobs
 from .parts import Node, Propagation, as_point, element_offsets, mean_gain
 
-ROLES = {
-    "a": "alice",
-    "i": "surfaces",
-    "b": "bobs",
-    "e": "eves",
-}  # by their letter in a link's name
+# By their letter in a link's name.
+ROLES = {"a": "alice", "i": "surfaces", "b": "bobs", "e": "eves"}
 _FIRST_STREAM = 16  # after those of the links and of their estimates
 _JITTER = 1e-6  # a dense array's correlation matrix is singular
 _BLOCK_ENTRIES, _LONGEST_BLOCK = 2**14, 256

@@ -50,8 +50,8 @@ def check_placement(nodes: Nodes, open_links: Sequence[str]) -> None:
 
 
 def _warn_if_they_can_meet(one: Placed, other: Placed) -> None:
-    level, reach = one.position[2] == other.position[2], one.node.radius + other.node.radius
-    if level and math.dist(one.position, other.position) <= reach:
+    level, radii = one.position[2] == other.position[2], one.node.radius + other.node.radius
+    if level and math.dist(one.position, other.position) <= radii:
         warn(
             f"within their radius, {one.name} and {other.name} can come arbitrarily close, where "
             "the gain has no limit; give them different heights"

@@ -2,47 +2,15 @@
 
 import dataclasses
 import difflib
-import math
-import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 from ...common.checks import warn
-from ..fields import LINKS, POWERS
-from ..units import parse_frequency, parse_levels, parse_ratio, plain_text
+from ..fields import LINKS
+from ..typed_values import steps_of
 from .deployment import Deployment
 
-WORDS = ("leakage", "fairness", "correlated")  # every other setting is a number
-_TRUTHS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _PER_RECEIVER = {"weights": "bobs", "noise_bob": "bobs", "noise_eve": "eves"}
-_SUFFIXES = {"position": "m", "radius": "m", "reference_gain_db": "db"}
-
-
-def steps_of(name: str) -> list[str]:
-    """``bobs[0].radius`` is ``bobs.0.radius``."""
-    return re.sub(r"\[(\d+)\]", r".\1", name.strip()).replace("-", "_").split(".")
-
-
-def kind_of(name: str) -> str:
-    """The last step that is not an index."""
-    return next((step for step in reversed(steps_of(name)) if not step.isdecimal()), "")
-
-
-def parse_setting(name: str, text: str) -> Any:
-    kind, plain = kind_of(name), plain_text(text).lower()
-    if kind in POWERS:
-        return parse_levels(text, name)
-    if kind == "frequency":
-        return parse_frequency(text, name)
-    if kind == "rician_factor":
-        return math.inf if plain in ("inf", ".inf", "infinity") else parse_ratio(text, name)
-    if kind in WORDS:
-        return _TRUTHS.get(plain, plain) if kind == "correlated" else plain
-    try:
-        return int(plain) if kind == "array" else float(plain.removesuffix(_SUFFIXES.get(kind, "")))
-    except ValueError:
-        wanted = "a whole number" if kind == "array" else "a number"
-        raise ValueError(f"{name} must be {wanted}, got {text!r}") from None
 
 
 def check_key(key: str, choices: Iterable[str], place: str) -> str:

@@ -41,16 +41,16 @@ class Certificate(NamedTuple):
         negative = least < 0
         multipliers = multipliers.abs().scatter(1, places, least)
         inverses = multipliers.reciprocal().where(~(multipliers < 0), 0)
-        columns = outgoing.take_along_dim(places[:, None], 2) * negative[:, None]
+        columns = outgoing.take_along_dim(places[:, None], 2).where(negative[:, None], 0)
         arriving = pad(incoming.mH @ (incoming * multipliers[..., None]), (0, least.shape[1]) * 2)
         return Certificate(
-            arriving - pad(least.clamp_max(0), (antennas, 0)).diag_embed(),
-            (outgoing * inverses[:, None]) @ outgoing.mH,
-            torch.cat([channels.direct, columns], 2),
-            pad(torch.zeros_like(least), (antennas, 0), value=1)[..., None],
-            pad((~negative).to(least.dtype), (antennas, 0))[..., None],
-            (multipliers.clamp_max(0).abs() * energy(incoming)).sum(1),
-            difference.mix,
+            incoming=arriving - pad(least.clamp_max(0), (antennas, 0)).diag_embed(),
+            outgoing=(outgoing * inverses[:, None]) @ outgoing.mH,
+            direct=torch.cat([channels.direct, columns], 2),
+            powered=pad(torch.zeros_like(least), (antennas, 0), value=1)[..., None],
+            unused=pad((~negative).to(least.dtype), (antennas, 0))[..., None],
+            size=(multipliers.clamp_max(0).abs() * energy(incoming)).sum(1),
+            mix=difference.mix,
         )
 
     def proves(self, rate: Tensor) -> Tensor:
@@ -67,8 +67,8 @@ class Certificate(NamedTuple):
         # Each margin takes the side against the proof, by more than rounding can move its term.
         bob = self.outgoing[:, :1, :1].real + energy(self.mix)[..., None] / (1 + excess)
         schur = 1 - bob + (link.mH @ link).real - _ROUNDING * (1 + bob)
-        heard = self.direct[:, :1] - link.mH @ leak
-        spent = self.incoming + heard.mH @ heard / schur
+        received = self.direct[:, :1] - link.mH @ leak
+        spent = self.incoming + received.mH @ received / schur
         size = energy(leak.flatten(1)) + norm(spent.flatten(1))[:, 0] + 2 * self.size
         margin = _ROUNDING * size[:, None, None]
         diagonal = excess * self.powered - margin * (1 - self.unused) + self.unused

@@ -42,7 +42,7 @@ class Difference(NamedTuple):
 
         The largest ``f_B / f_E`` under that is the top eigenvalue of a 2 x 2 matrix.
         """
-        reach = torch.add(*path_amplitudes(self.channels)).square()
-        half = (reach + energy(self.mix)[:, 0] - 1) / 2
-        root = (half.square() + reach).sqrt()
-        return (half + root).where(half > 0, reach / (root - half + TINY)).log1p() / math.log(2)
+        peak = torch.add(*path_amplitudes(self.channels)).square()
+        half = (peak + energy(self.mix)[:, 0] - 1) / 2
+        root = (half.square() + peak).sqrt()
+        return (half + root).where(half > 0, peak / (root - half + TINY)).log1p() / math.log(2)

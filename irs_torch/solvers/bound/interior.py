@@ -1,8 +1,8 @@
-"""The best multipliers by an interior-point method, for samples that the climb leaves open.
+"""The best multipliers by an interior-point method, for samples that the relaxation leaves open.
 
 With ``x = (z, w)``, the proof needs ``A = (γ - 1) |w|² + γ |E x|² - |b x|² + Σ y_i (|z_i|² -
 |(G w)_i|²)`` to be positive semidefinite. A is linear in y and γ, so the least γ is a semidefinite
-program, solved here by primal-dual Newton steps. Unlike the climb, they do not slow down where
+program, solved here by primal-dual Newton steps. Unlike L-BFGS, they do not slow down where
 Eve's links nearly cancel Bob's, but each costs ``(L + N)³``.
 """
 
@@ -39,17 +39,17 @@ class InteriorPoint(NamedTuple):
         # An element that nothing reaches passes nothing on, so any row of G will do for it.
         incoming = (channels.incoming / (lengths + TINY)).where(lengths > 0, antennas**-0.5)
         outgoing = channels.outgoing * channels.gain[..., None] * lengths.mT
-        heard = torch.cat([outgoing, channels.direct], 2)
+        received = torch.cat([outgoing, channels.direct], 2)
         strengths = outgoing[:, 0].abs()
         y = 4 * strengths * strengths.sum(1, keepdim=True)
-        y = y + y.mean(1, keepdim=True) + 1e-6 * energy(heard[:, :1]) + TINY
+        y = y + y.mean(1, keepdim=True) + 1e-6 * energy(received[:, :1]) + TINY
         ratio = 1 + 2 * y.sum(1, keepdim=True) + 4 * energy(channels.direct[:, :1])
 
-        axes = identity_like(heard).expand(count, -1, -1)
+        axes = identity_like(received).expand(count, -1, -1)
         own, beam = axes.split([elements, antennas], 1)
-        forms = torch.cat([own, pad(incoming, (elements, 0)), beam, heard[:, 1:]], 1).mH
+        forms = torch.cat([own, pad(incoming, (elements, 0)), beam, received[:, 1:]], 1).mH
         point = torch.cat([y, ratio], 1)
-        constant = torch.cat([beam, heard[:, :1]], 1).mH
+        constant = torch.cat([beam, received[:, :1]], 1).mH
         # Twice, since the first round's error, small beside A now, would not be so at the end.
         for _ in range(2):
             matrix = _sum_of_squares(forms, point) - constant @ constant.mH

@@ -1,6 +1,6 @@
 """Good multipliers for the upper bound, from a relaxed problem with several beams at once.
 
-The beamformer widens to a matrix F of unit norm, and element i sends any row ``z_i`` as long as
+The beamformer becomes a matrix F of unit norm, and element i sends any row ``z_i`` as long as
 ``(G F)_i``. Nothing here needs to converge for the bound to hold.
 """
 
@@ -16,7 +16,7 @@ from ...layers.channels import ScaledChannels
 from ...layers.curvature import Curvature, gauss_newton
 from ...layers.linalg import TINY, as_pairs, inner, nonzero, norm, normalise
 from ...model.rate import energy
-from ..lbfgs import Lbfgs
+from ..shared.lbfgs import Lbfgs
 
 _BEAMS = 3
 _STEPS = 10  # between two fits of the curvature
@@ -24,13 +24,13 @@ _SPREAD = 0.1  # of the further beams at the start; at zero they would never gro
 _MAX_STEP = 0.5
 
 
-class _Point(NamedTuple):
+class _BeamState(NamedTuple):
     beams: Tensor  # F, (B, N, 3)
     directions: Tensor  # the direction of each z_i, (B, L, 3)
     arriving: Tensor  # G F
     signal: Tensor  # (B, 1 + M, 3)
     value: Tensor
-    slope: Tensor  # along the real and imaginary parts of F and of the directions
+    gradient: Tensor  # along the real and imaginary parts of F and of the directions
     curvature: Curvature
 
 
@@ -41,7 +41,7 @@ def multipliers_at(channels: ScaledChannels, beams: Tensor, sent: Tensor) -> Ten
     """
     signal = _signal(channels, beams, sent)
     weights = _weights(signal)
-    gradient = _gradient(channels, signal * (weights / weights[:, :1]))
+    gradient = _along_elements(channels, signal * (weights / weights[:, :1]))
     opposed, gradient = inner(sent, gradient).real[..., 0] < 0, norm(gradient)[..., 0]
     arriving = norm(channels.incoming @ beams)[..., 0]
     gradient, arriving = (
@@ -51,10 +51,10 @@ def multipliers_at(channels: ScaledChannels, beams: Tensor, sent: Tensor) -> Ten
 
 
 class Relaxation(NamedTuple):
-    """The state of the climb, with one row per sample in every tensor."""
+    """The state of its L-BFGS, with one row per sample in every tensor."""
 
     channels: ScaledChannels
-    point: _Point
+    point: _BeamState
     lbfgs: Lbfgs
 
     @staticmethod
@@ -77,15 +77,15 @@ class Relaxation(NamedTuple):
         point = self.point
         return multipliers_at(self.channels, point.beams, norm(point.arriving) * point.directions)
 
-    def climbed(self) -> "Relaxation":
+    def stepped(self) -> "Relaxation":
         channels, point, lbfgs = self
         point = point._replace(curvature=_curvature(channels, point))
         for _ in range(_STEPS):
-            point, lbfgs, _ = lbfgs.climb(point, partial(_moved, channels, point), _MAX_STEP)
+            point, lbfgs, _ = lbfgs.step(point, partial(_moved, channels, point), _MAX_STEP)
         return Relaxation(channels, point, lbfgs)
 
 
-def _moved(channels: ScaledChannels, point: _Point, step: Tensor) -> _Point:
+def _moved(channels: ScaledChannels, point: _BeamState, step: Tensor) -> _BeamState:
     moves = torch.view_as_complex(step.unflatten(1, (-1, _BEAMS, 2)))
     of_beams, of_directions = moves.tensor_split([point.beams.shape[1]], 1)
     trial = _evaluate(channels, point.beams + of_beams, point.directions + of_directions)
@@ -102,25 +102,36 @@ def _weights(signal: Tensor) -> Tensor:
     return torch.stack([1 / bob, *[-1 / eve] * (signal.shape[1] - 1)], 1)[..., None]
 
 
-def _gradient(channels: ScaledChannels, weighted: Tensor) -> Tensor:
+def _along_elements(channels: ScaledChannels, weighted: Tensor) -> Tensor:
     return channels.outgoing.mH @ (weighted * channels.gain[..., None])
 
 
-def _evaluate(channels: ScaledChannels, beams: Tensor, directions: Tensor) -> _Point:
+def _evaluate(channels: ScaledChannels, beams: Tensor, directions: Tensor) -> _BeamState:
     beams, directions = normalise(beams.flatten(1)).view_as(beams), normalise(directions)
     arriving = channels.incoming @ beams
     signal = _signal(channels, beams, norm(arriving) * directions)
     weights = _weights(signal)
-    slope = _slope(channels, beams, directions, arriving, weights * signal)
-    ratio, unfitted = -weights[:, 1, 0] / weights[:, 0, 0], Curvature(slope[:, :0], slope[:, :0])
-    return _Point(beams, directions, arriving, signal, ratio, slope, unfitted)
+    gradient = _gradient(channels, beams, directions, arriving, weights * signal)
+    ratio, unfitted = (
+        -weights[:, 1, 0] / weights[:, 0, 0],
+        Curvature(gradient[:, :0], gradient[:, :0]),
+    )
+    return _BeamState(
+        beams=beams,
+        directions=directions,
+        arriving=arriving,
+        signal=signal,
+        value=ratio,
+        gradient=gradient,
+        curvature=unfitted,
+    )
 
 
-def _slope(
+def _gradient(
     channels: ScaledChannels, beams: Tensor, directions: Tensor, arriving: Tensor, weighted: Tensor
 ) -> Tensor:
-    """The slope of ``Re <weighted, signal>`` along the constraints."""
-    gradient, lengths = _gradient(channels, weighted), norm(arriving)
+    """The gradient of ``Re <weighted, signal>`` along the constraints."""
+    gradient, lengths = _along_elements(channels, weighted), norm(arriving)
     along = inner(directions, gradient).real
     on_beams = channels.incoming.mH @ (arriving * (along / nonzero(lengths)))
     on_beams = on_beams + channels.direct.mH @ weighted
@@ -128,9 +139,9 @@ def _slope(
     return as_pairs(torch.cat([on_beams, lengths * (gradient - along * directions)], 1)).flatten(1)
 
 
-def _curvature(channels: ScaledChannels, point: _Point) -> Curvature:
+def _curvature(channels: ScaledChannels, point: _BeamState) -> Curvature:
     weights = _weights(point.signal)
-    strength = norm(point.arriving) * norm(_gradient(channels, weights * point.signal))
+    strength = norm(point.arriving) * norm(_along_elements(channels, weights * point.signal))
     strength = strength + CURVATURE_FLOOR * strength.mean(1, keepdim=True)
     beam_strength = (1 - weights[:, :1]).expand(-1, point.beams.shape[1], 1)
     inverse_diagonal = (torch.cat([beam_strength, strength], 1) + 1e-30).reciprocal()
@@ -140,7 +151,7 @@ def _curvature(channels: ScaledChannels, point: _Point) -> Curvature:
         2 * _BEAMS * rows, dtype=inverse_diagonal.dtype, device=inverse_diagonal.device
     )
     axes = torch.view_as_complex(axes[2 * _BEAMS :].unflatten(1, (rows, _BEAMS, 2)))
-    jacobian = [_slope(channels, *point[:3], axis * (-weights[:, 1:2]).sqrt()) for axis in axes]
+    jacobian = [_gradient(channels, *point[:3], axis * (-weights[:, 1:2]).sqrt()) for axis in axes]
     return gauss_newton(
         inverse_diagonal.expand(-1, -1, 2 * _BEAMS).flatten(1), torch.stack(jacobian, 1)
     )

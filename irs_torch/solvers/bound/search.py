@@ -11,10 +11,10 @@ from ...common.memory import check_batch_fits
 from ...layers.beamformer import BeamformerLayer
 from ...layers.channels import ScaledChannels, path_amplitudes, scale
 from ...model.batches import mask_invalid
-from ...model.problem import Problem, check_papers_model, check_problem
-from ..chunking import bound_bytes, interior_bytes, map_chunks, within_budget
-from ..loop import take
-from ..methods import BEST
+from ...model.problem import Problem, check_problem, check_single_user
+from ..methods.table import BEST
+from ..shared.chunking import bound_bytes, interior_bytes, map_chunks, within_budget
+from ..shared.loop import take
 from ..solve import solve
 from .certificate import Certificate
 from .difference import Difference
@@ -46,7 +46,7 @@ def upper_bound(problem: Problem) -> Tensor:
         True
     """
     check_problem(problem)
-    check_papers_model(problem, "the proof behind upper_bound")
+    check_single_user(problem, "the proof behind upper_bound")
     real = problem.power.dtype
     check_batch_fits(problem.batch_shape, 32, problem.device)
     bound = outside_transforms(_in_chunks, problem)
@@ -83,7 +83,7 @@ def _bound_flat(problem: Problem) -> Tensor:
     for _ in range(_STAGES):
         if len(left) == 0:
             break
-        relaxation = relaxation.climbed()
+        relaxation = relaxation.stepped()
         floor = relaxation.rate.maximum(rate[left])
         slack = _RELAXED_SLACK * floor.clamp(1e-4, 1) + _SHARE_OF_GAP * (floor - rate[left])
         certificate = Certificate.of(

@@ -1,1 +1,1 @@
-"""`maximise`: a researcher's own objective, variables and constraints, climbed by autograd."""
+"""Saved objects name these modules as the home of `Optimum` and the kinds of variable."""

@@ -1,21 +1,23 @@
-"""The first beams and the last, as in `solvers.joint.first_beams` and `streams`."""
+"""The first beams and the last, as in `solvers.methods.joint.first_beams` and `streams`."""
 
 import math
-from typing import Any
 
-from ...joint_sizes import JointSizes
+from ....common.joint_tuning import BEAM_ROUNDS, NOISE_SHARE
+from ....model.joint_sizes import JointSizes
+from ..kinds import Array, SlotTable
 from ..simd.lanes import absolute, conj, inverse_root, real_part, root, squared
 from ..simd.masks import where
 from ..simd.tables import zero
 from ..workspace import helper, inlined
-from .space import Point, first_row, solve_whitened, whiten_in_place
-from .tuning import BEAM_ROUNDS, NOISE_SHARE
+from .space import Trial, first_row, solve_whitened, whiten_in_place
 
 _SWEEPS = 10
 
 
 @helper
-def set_first_beams(sizes: JointSizes, at: Point, system: Any, vector: Any, probes: Any) -> None:
+def set_first_beams(
+    sizes: JointSizes, at: Trial, system: SlotTable, vector: SlotTable, probes: Array
+) -> None:
     """Set `x` from `effective`. `system` is room for an N x N matrix, and `vector` for a column."""
     antennas, streams, messages = sizes.antennas, sizes.streams, sizes.users * sizes.streams
     rows = first_row(sizes, sizes.users + sizes.eves)
@@ -30,11 +32,11 @@ def set_first_beams(sizes: JointSizes, at: Point, system: Any, vector: Any, prob
                     if made == 0:
                         at.x[antenna, column] = probes[stream, antenna]
                 for row in own:
-                    heard = zero(vector)
+                    received = zero(vector)
                     for antenna in range(antennas):
-                        heard += at.effective[row, antenna] * at.x[antenna, column]
+                        received += at.effective[row, antenna] * at.x[antenna, column]
                     for antenna in range(antennas):
-                        vector[antenna] += conj(at.effective[row, antenna]) * heard
+                        vector[antenna] += conj(at.effective[row, antenna]) * received
                 solve_whitened(system, 0, antennas, vector)
                 _normalise(vector, antennas)
                 for antenna in range(antennas):
@@ -68,7 +70,9 @@ def set_first_beams(sizes: JointSizes, at: Point, system: Any, vector: Any, prob
 
 
 @inlined
-def _invert(at: Point, system: Any, size: int, rows: int, left_out: Any, weight: float) -> None:
+def _invert(
+    at: Trial, system: SlotTable, size: int, rows: int, left_out: range, weight: float
+) -> None:
     for i in range(size):
         for j in range(i + 1):
             entry = zero(system)
@@ -80,7 +84,7 @@ def _invert(at: Point, system: Any, size: int, rows: int, left_out: Any, weight:
 
 
 @inlined
-def _normalise(vector: Any, size: int) -> None:
+def _normalise(vector: SlotTable, size: int) -> None:
     energy = real_part(zero(vector))
     for k in range(size):
         energy += squared(vector[k])
@@ -90,7 +94,7 @@ def _normalise(vector: Any, size: int) -> None:
 
 
 @helper
-def orthogonalise_streams(sizes: JointSizes, x: Any) -> None:
+def orthogonalise_streams(sizes: JointSizes, x: SlotTable) -> None:
     """Each user's, by Jacobi's rotations, which also bring the stronger of each pair forward."""
     for _ in range(_SWEEPS if sizes.streams > 2 else 1):
         for left in range(sizes.users * sizes.streams):

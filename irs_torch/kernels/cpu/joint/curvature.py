@@ -1,13 +1,14 @@
-"""The curvature model, as in `solvers.joint.curvature`.
+"""The curvature model, as in `solvers.methods.joint.curvature`.
 
 In units of the diagonal's root it is ``I + Jᵀ J``. That is factored as it is if J has more rows
 than columns, and else ``I + J Jᵀ`` is, for the Woodbury identity.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ....common.tuning import CURVATURE_FLOOR
-from ...joint_sizes import JointSizes
+from ....model.joint_sizes import JointSizes
+from ..kinds import Mask, SlotTable, Wide
 from ..simd.lanes import (
     absolute,
     imag_part,
@@ -20,40 +21,55 @@ from ..simd.lanes import (
 )
 from ..simd.masks import where
 from ..simd.tables import carve, zero
-from ..workspace import Mask, Wide, helper, inlined
-from .objective import ALL, along_beams, belongs, pair_of, set_adjoint, slope_of
-from .space import Gradient, Point, beam_energy, dot, first_row
+from ..workspace import helper, inlined
+from .objective import ALL, along_beams, belongs, gradient_of, pair_of, set_adjoint
+from .space import Gradient, Trial, beam_energy, dot, first_row
 
 
 class Model(NamedTuple):
-    scale: Any  # the diagonal's inverse root, or 0 for an entry that must not move
-    jacobian: Any  # J, or its transpose if that has fewer rows
-    factor: Any  # with reciprocals on its diagonal
-    solution: Any
-    slopes: Any  # of each user's secrecy rate, of one message at each Eve, and two spare rows
-    sent: Any  # diag(theta) G X, [column, element]
-    whitened: Any  # a row of H, and after it the same row of R
+    scale: SlotTable  # the diagonal's inverse root, or 0 for an entry that must not move
+    jacobian: SlotTable  # J, or its transpose if that has fewer rows
+    factor: SlotTable  # with reciprocals on its diagonal
+    solution: SlotTable
+    gradients: (
+        SlotTable  # of each user's secrecy rate, of one message at each Eve, and two spare rows
+    )
+    sent: SlotTable  # diag(theta) G X, [column, element]
+    whitened: SlotTable  # a row of H, and after it the same row of R
 
 
 @inlined
-def make_model(sizes: JointSizes, wide: Any, address: int) -> tuple[Model, int]:
+def make_model(sizes: JointSizes, wide: Wide, address: int) -> tuple[Model, int]:
     real, side = real_part(wide), min(sizes.rank, sizes.length)
     scale, address = carve(address, real, (sizes.length,))
     jacobian, address = carve(address, real, (side, max(sizes.rank, sizes.length)))
     factor, address = carve(address, real, (side, side))
     solution, address = carve(address, real, (1, side))
-    slopes, address = carve(address, real, (sizes.users + sizes.eves + 2, sizes.length))
+    gradients, address = carve(address, real, (sizes.users + sizes.eves + 2, sizes.length))
     sent, address = carve(address, wide, (sizes.columns, sizes.elements))
     whitened, address = carve(address, wide, (sizes.antennas + sizes.elements,))
-    return Model(scale, jacobian, factor, solution, slopes, sent, whitened), address
+    return Model(
+        scale=scale,
+        jacobian=jacobian,
+        factor=factor,
+        solution=solution,
+        gradients=gradients,
+        sent=sent,
+        whitened=whitened,
+    ), address
 
 
 @helper
 def refit(
-    sizes: JointSizes, at: Point, back: Gradient, model: Model, slots: Mask, free: Any,
+    sizes: JointSizes,
+    at: Trial,
+    back: Gradient,
+    model: Model,
+    slots: Mask,
+    free: SlotTable,
     temperature: Wide,
-) -> None:  # fmt: skip
-    """At the trial whose slope was just found. The other slots keep their model."""
+) -> None:
+    """At the trial whose gradient was just found. The other slots keep their model."""
     _fit_diagonal(sizes, at, back, model, slots, free)
     for column in range(sizes.columns):
         for element in range(sizes.elements):
@@ -71,7 +87,7 @@ def refit(
 
 @inlined
 def _fit_diagonal(
-    sizes: JointSizes, at: Point, back: Gradient, model: Model, slots: Mask, free: Any
+    sizes: JointSizes, at: Trial, back: Gradient, model: Model, slots: Mask, free: SlotTable
 ) -> None:
     along_beams(sizes, at, back, range(first_row(sizes, sizes.users)))
     leakage = strength = zero(at.rates)
@@ -82,20 +98,20 @@ def _fit_diagonal(
     radial += 2.0 * smaller(larger(leakage, 0.0), 0.1) + 1e-100
     first, spare = sizes.length - sizes.elements, sizes.users + sizes.eves
     for element in range(sizes.elements):
-        model.slopes[spare, element] = size = root(squared(back.local[element]))
+        model.gradients[spare, element] = size = root(squared(back.local[element]))
         strength += size
     floor, of_beams = (
         strength * (CURVATURE_FLOOR / sizes.elements) + 1e-9 * radial,
         inverse_root(radial),
     )
     for k in range(sizes.length):
-        scale = of_beams if k < first else inverse_root(model.slopes[spare, k - first] + floor)
+        scale = of_beams if k < first else inverse_root(model.gradients[spare, k - first] + floor)
         model.scale[k] = where(slots, scale * free[k], model.scale[k])
 
 
 @helper
 def _unwanted_signals(
-    sizes: JointSizes, at: Point, model: Model, slots: Mask, listener: int, made: int
+    sizes: JointSizes, at: Trial, model: Model, slots: Mask, listener: int, made: int
 ) -> int:
     """Rows for the real and imaginary part of each whitened signal. Returns the rows so far."""
     is_user, top = listener < sizes.users, first_row(sizes, listener)
@@ -117,7 +133,7 @@ def _unwanted_signals(
         for column in range(sizes.columns if is_user else sizes.users * sizes.streams):
             if is_user and belongs(sizes, column, listener):
                 continue
-            # The slopes of the real and the imaginary part are the parts of one complex derivative.
+            # The gradients of the signal's two parts are the parts of one complex derivative.
             signal = zero(model.whitened)
             for antenna in range(antennas):
                 signal += model.whitened[antenna] * at.x[antenna, column]
@@ -133,15 +149,15 @@ def _unwanted_signals(
                     2 * (antenna * sizes.columns + column),
                     model.whitened[antenna] * (energy * shrink),
                 )
-                model.slopes[spare, k] += real_part(own)
-                model.slopes[spare + 1, k] += imag_part(own)
-                model.slopes[spare, k + 1] -= imag_part(own)
-                model.slopes[spare + 1, k + 1] += real_part(own)
+                model.gradients[spare, k] += real_part(own)
+                model.gradients[spare + 1, k] += imag_part(own)
+                model.gradients[spare, k + 1] -= imag_part(own)
+                model.gradients[spare + 1, k + 1] += real_part(own)
             _set_parts(model, spare, 2 * entries, signal)
             for element in range(sizes.elements):
                 moved = model.whitened[antennas + element] * model.sent[column, element]
-                model.slopes[spare, 2 * entries + 1 + element] = 0.0 - imag_part(moved)
-                model.slopes[spare + 1, 2 * entries + 1 + element] = real_part(moved)
+                model.gradients[spare, 2 * entries + 1 + element] = 0.0 - imag_part(moved)
+                model.gradients[spare + 1, 2 * entries + 1 + element] = real_part(moved)
             share = at.shares[listener, listener if is_user else column // sizes.streams]
             weight = root(2.0 * absolute(share))
             for part in range(2):
@@ -152,7 +168,7 @@ def _unwanted_signals(
 
 @inlined
 def _set_parts(model: Model, row: int, k: int, value: Wide) -> None:
-    model.slopes[row, k], model.slopes[row + 1, k] = real_part(value), imag_part(value)
+    model.gradients[row, k], model.gradients[row + 1, k] = real_part(value), imag_part(value)
 
 
 @helper
@@ -162,55 +178,60 @@ def _keep_row(
     transposed = sizes.rank > sizes.length
     first, stride = (row, sizes.rank) if transposed else (row * sizes.length, 1)
     for k in range(sizes.length):
-        entry = model.slopes[source, k] * (model.scale[k] * weight)
+        entry = model.gradients[source, k] * (model.scale[k] * weight)
         model.jacobian[first + k * stride] = where(slots, entry, model.jacobian[first + k * stride])
 
 
 @helper
 def _ties(
-    sizes: JointSizes, at: Point, back: Gradient, model: Model, slots: Mask, temperature: Wide,
+    sizes: JointSizes,
+    at: Trial,
+    back: Gradient,
+    model: Model,
+    slots: Mask,
+    temperature: Wide,
     made: int,
-) -> None:  # fmt: skip
-    slopes, spare = model.slopes, sizes.users + sizes.eves
+) -> None:
+    gradients, spare = model.gradients, sizes.users + sizes.eves
     for user in range(sizes.users):
         # An Eve's share is her weight in the leakage, times the user's share.
         to_weight = -1.0 / (at.shares[user, user] + 1e-300)
         for k in range(sizes.length):
-            slopes[spare, k] = 0.0
+            gradients[spare, k] = 0.0
         for eve in range(sizes.users, spare):
-            _slope_of_rate(sizes, at, back, slopes, eve, user)
+            _gradient_of_rate(sizes, at, back, gradients, eve, user)
             for k in range(sizes.length):
-                slopes[spare, k] += slopes[eve, k] * (at.shares[eve, user] * to_weight)
+                gradients[spare, k] += gradients[eve, k] * (at.shares[eve, user] * to_weight)
         for eve in range(sizes.users, spare if sizes.worst else 0):
             for k in range(sizes.length):
-                slopes[eve, k] -= slopes[spare, k]
+                gradients[eve, k] -= gradients[spare, k]
             _keep_row(
                 sizes, model, slots, eve, root(absolute(at.shares[eve, user]) / temperature), made
             )
             made += 1
         if sizes.least:
-            _slope_of_rate(sizes, at, back, slopes, user, user)
+            _gradient_of_rate(sizes, at, back, gradients, user, user)
             for k in range(sizes.length):
-                slopes[user, k] -= slopes[spare, k]
+                gradients[user, k] -= gradients[spare, k]
     if sizes.least:
         for k in range(sizes.length):
-            mean = zero(slopes)
+            mean = zero(gradients)
             for user in range(sizes.users):
-                mean += slopes[user, k] * at.shares[user, user]
+                mean += gradients[user, k] * at.shares[user, user]
             for user in range(sizes.users):
-                slopes[user, k] = slopes[user, k] * at.weights[user] - mean
+                gradients[user, k] = gradients[user, k] * at.weights[user] - mean
         for user in range(sizes.users):
             weight = root(at.shares[user, user] / (at.weights[user] * temperature))
             _keep_row(sizes, model, slots, user, weight, made + user)
 
 
 @inlined
-def _slope_of_rate(
-    sizes: JointSizes, at: Point, back: Gradient, slopes: Any, listener: int, message: int
+def _gradient_of_rate(
+    sizes: JointSizes, at: Trial, back: Gradient, gradients: SlotTable, listener: int, message: int
 ) -> None:
     set_adjoint(sizes, at, back, listener, message)
     rows = range(first_row(sizes, listener), first_row(sizes, listener + 1))
-    slope_of(sizes, at, back, rows, slopes, listener)
+    gradient_of(sizes, at, back, rows, gradients, listener)
 
 
 @helper
@@ -237,7 +258,7 @@ def _factorise(model: Model, side: int, length: int) -> None:
 
 
 @helper
-def precondition(sizes: JointSizes, model: Model, vectors: Any, row: int) -> None:
+def precondition(sizes: JointSizes, model: Model, vectors: SlotTable, row: int) -> None:
     """Multiply a row of `vectors` by the model's inverse."""
     side, factor, solution = min(sizes.rank, sizes.length), model.factor, model.solution
     for k in range(sizes.length):

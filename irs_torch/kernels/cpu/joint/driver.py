@@ -2,48 +2,72 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from ...joint_sizes import JointSizes
+from ....model.joint_sizes import JointSizes
+from ..kinds import Array, Mask
 from ..sharing import claim, is_stopped
 from ..simd.lanes import widen
 from ..simd.masks import SLOTS, mask_of
 from ..simd.tables import BLOCK_BYTES, carve, lane, zero, zero_slots
-from ..workspace import Mask, helper
-from .ascent import INVALID, climb
+from ..workspace import helper
 from .beams import orthogonalise_streams, set_first_beams
+from .lbfgs import INVALID, iterate
 from .objective import evaluate, reflect
-from .space import Point, make_point
+from .space import Trial, make_trial
 from .transfer import load, load_phases, load_vector, store_vector
 
-BEGIN, CLIMB, FINISH = range(3)
+BEGIN, ITERATE, FINISH = range(3)
 
 
 def kernel_source(fingerprint: int) -> Callable[..., int]:
     def solve_jointly(
-        h_ai: Any, h_ib: Any, h_ie: Any, h_ab: Any, h_ae: Any, powers: Any, numbers: Any,
-        weights: Any, start: Any, probes: Any, free: Any, beams: Any, phases: Any, iterations: Any,
-        status: Any, history: Any, sent: Any, theta: Any, rates: Any, tol: float,
-        max_iterations: int, stage: int, queue: Any, permit: Any, slots: int, memory: Any,
-    ) -> int:  # fmt: skip
+        h_ai: Array,
+        h_ib: Array,
+        h_ie: Array,
+        h_ab: Array,
+        h_ae: Array,
+        powers: Array,
+        numbers: tuple[int, ...],
+        weights: Array,
+        start: Array,
+        probes: Array,
+        free: Array,
+        beams: Array,
+        phases: Array,
+        iterations: Array,
+        status: Array,
+        history: Array,
+        sent: Array,
+        theta: Array,
+        rates: Array,
+        tol: float,
+        max_iterations: int,
+        stage: int,
+        queue: Array,
+        permit: Array,
+        slots: int,
+        memory: Array,
+    ) -> int:
         """`beams` and `phases` carry each sample from one stage to the next, in double precision.
 
         Beams that are given there at first are kept. `sent`, `theta` and `rates` are the answer.
         """
         sizes, links = JointSizes(*numbers), (h_ai, h_ib, h_ie, h_ab, h_ae)
         address = -(-np.int64(memory.ctypes.data) // BLOCK_BYTES) * BLOCK_BYTES
-        at, back, address = make_point(sizes, widen(zero_slots(h_ai)), address)
+        at, back, address = make_trial(sizes, widen(zero_slots(h_ai)), address)
         mean_weight = 0.0
         for user in range(sizes.users):
             mean_weight += weights[user] / sizes.users
         for user in range(sizes.users):
             at.weights[user] = weights[user] / mean_weight
-        if stage == CLIMB:
-            designs, runs = (beams, phases), (iterations, status, history)
+        if stage == ITERATE:
+            solutions, runs = (beams, phases), (iterations, status, history)
             rule = tol, max_iterations, mean_weight / math.log(2)
-            climb(sizes, at, back, address, links, powers, designs, runs, free, rule, queue, permit)
+            iterate(
+                sizes, at, back, address, links, powers, solutions, runs, free, rule, queue, permit
+            )
             return fingerprint
         system, _ = carve(address, zero(at.x), (1, sizes.antennas, sizes.antennas))
         while not is_stopped(permit):
@@ -69,7 +93,7 @@ def kernel_source(fingerprint: int) -> Callable[..., int]:
 
 
 @helper
-def _hand_over(at: Point, slots: Mask, first: int, beams: Any, phases: Any) -> None:
+def _hand_over(at: Trial, slots: Mask, first: int, beams: Array, phases: Array) -> None:
     for slot in slots:
         given = 0.0
         for entry in beams[first + slot]:
@@ -81,9 +105,17 @@ def _hand_over(at: Point, slots: Mask, first: int, beams: Any, phases: Any) -> N
 
 @helper
 def _finish(
-    sizes: JointSizes, at: Point, slots: Mask, first: int, powers: Any, beams: Any, phases: Any,
-    sent: Any, theta: Any, rates: Any,
-) -> None:  # fmt: skip
+    sizes: JointSizes,
+    at: Trial,
+    slots: Mask,
+    first: int,
+    powers: Array,
+    beams: Array,
+    phases: Array,
+    sent: Array,
+    theta: Array,
+    rates: Array,
+) -> None:
     """Round the answer to the problem's precision, and give each user's signed rate under that."""
     for slot in slots:
         load_vector(at.x, slot, beams[first + slot], 1.0)

@@ -1,14 +1,13 @@
-"""The objective at a trial, and its slope."""
+"""The objective at a trial, and its gradient."""
 
-from typing import Any
-
-from ...joint_sizes import JointSizes
+from ....model.joint_sizes import JointSizes
+from ..kinds import Mask, SlotTable, Wide
 from ..simd.lanes import conj, imag_part, inverse_root, larger, real_part, smaller
 from ..simd.tables import zero
-from ..workspace import Mask, Wide, helper, inlined
+from ..workspace import helper, inlined
 from .space import (
     Gradient,
-    Point,
+    Trial,
     beam_energy,
     exponential,
     first_row,
@@ -27,7 +26,7 @@ def pair_of(sizes: JointSizes, listener: int, message: int) -> int:
 
 
 @inlined
-def messages_of(sizes: JointSizes, listener: int) -> Any:
+def messages_of(sizes: JointSizes, listener: int) -> range:
     return range(listener, listener + 1) if listener < sizes.users else range(sizes.users)
 
 
@@ -37,7 +36,7 @@ def belongs(sizes: JointSizes, column: int, message: int) -> bool:
 
 
 @helper
-def reflect(sizes: JointSizes, at: Point) -> None:
+def reflect(sizes: JointSizes, at: Trial) -> None:
     """Set `turned` and `effective`."""
     for element in range(sizes.elements):
         for antenna in range(sizes.antennas):
@@ -53,7 +52,7 @@ def reflect(sizes: JointSizes, at: Point) -> None:
 
 
 @helper
-def evaluate(sizes: JointSizes, at: Point, slots: Mask, temperature: Wide) -> tuple[Wide, Wide]:
+def evaluate(sizes: JointSizes, at: Trial, slots: Mask, temperature: Wide) -> tuple[Wide, Wide]:
     """Set `rates` and `shares`. Returns the smoothed objective and the true one, in nats.
 
     A user's entry of `rates` ends as their secrecy rate.
@@ -67,12 +66,12 @@ def evaluate(sizes: JointSizes, at: Point, slots: Mask, temperature: Wide) -> tu
                 signal += at.effective[row, antenna] * at.x[antenna, column]
             at.signal[row, column] = signal
     for listener in range(listeners):
-        heard = _listen(sizes, at, listener, ALL)
+        received = _listen(sizes, at, listener, ALL)
         for message in messages_of(sizes, listener):
-            excess = heard
+            excess = received
             if sizes.columns > sizes.streams:
                 others = _listen(sizes, at, listener, message)
-                excess = (heard - others) / (1.0 + others)
+                excess = (received - others) / (1.0 + others)
             at.rates[listener, message] = log_one_plus(at.scratch, slots, excess)
 
     smoothed = true = zero(at.rates)
@@ -102,7 +101,7 @@ def evaluate(sizes: JointSizes, at: Point, slots: Mask, temperature: Wide) -> tu
 
 
 @inlined
-def _listen(sizes: JointSizes, at: Point, listener: int, message: int) -> Wide:
+def _listen(sizes: JointSizes, at: Trial, listener: int, message: int) -> Wide:
     top, pair = first_row(sizes, listener), pair_of(sizes, listener, message)
     size = first_row(sizes, listener + 1) - top
     for i in range(size):
@@ -117,7 +116,7 @@ def _listen(sizes: JointSizes, at: Point, listener: int, message: int) -> Wide:
 
 @inlined
 def _leakage(
-    sizes: JointSizes, at: Point, slots: Mask, user: int, temperature: Wide
+    sizes: JointSizes, at: Trial, slots: Mask, user: int, temperature: Wide
 ) -> tuple[Wide, Wide]:
     """Smoothed and true. Each Eve's weight in it goes to `shares`."""
     eves, found = range(sizes.users, sizes.users + sizes.eves), zero(at.rates)
@@ -140,7 +139,7 @@ def _leakage(
 
 
 @helper
-def set_adjoint(sizes: JointSizes, at: Point, back: Gradient, listener: int, only: int) -> None:
+def set_adjoint(sizes: JointSizes, at: Trial, back: Gradient, listener: int, only: int) -> None:
     """The listener's rows of `adjoint`: of its rates times their shares, or of `only` one rate."""
     top = first_row(sizes, listener)
     size, total = first_row(sizes, listener + 1) - top, zero(at.shares)
@@ -155,7 +154,7 @@ def set_adjoint(sizes: JointSizes, at: Point, back: Gradient, listener: int, onl
 
 @inlined
 def _add_term(
-    sizes: JointSizes, at: Point, back: Gradient, listener: int, message: int, share: Wide
+    sizes: JointSizes, at: Trial, back: Gradient, listener: int, message: int, share: Wide
 ) -> None:
     top, pair = first_row(sizes, listener), pair_of(sizes, listener, message)
     size = first_row(sizes, listener + 1) - top
@@ -169,7 +168,7 @@ def _add_term(
 
 
 @helper
-def along_beams(sizes: JointSizes, at: Point, back: Gradient, rows: Any) -> None:
+def along_beams(sizes: JointSizes, at: Trial, back: Gradient, rows: range) -> None:
     """Set `on_x` from those `rows` of `adjoint`."""
     for antenna in range(sizes.antennas):
         for column in range(sizes.columns):
@@ -180,10 +179,10 @@ def along_beams(sizes: JointSizes, at: Point, back: Gradient, rows: Any) -> None
 
 
 @helper
-def slope_of(
-    sizes: JointSizes, at: Point, back: Gradient, rows: Any, slopes: Any, index: int
+def gradient_of(
+    sizes: JointSizes, at: Trial, back: Gradient, rows: range, gradients: SlotTable, index: int
 ) -> None:
-    """Set `local`, and row `index` of `slopes`, from those `rows` of `adjoint`."""
+    """Set `local`, and row `index` of `gradients`, from those `rows` of `adjoint`."""
     along_beams(sizes, at, back, rows)
     for row in rows:
         for antenna in range(sizes.antennas):
@@ -195,16 +194,19 @@ def slope_of(
     for element in range(sizes.elements):
         local = zero(back.local)
         for row in rows:
-            pull = back.mixed[row, 0] * conj(at.turned[element, 0])
+            term = back.mixed[row, 0] * conj(at.turned[element, 0])
             for antenna in range(1, sizes.antennas):
-                pull += back.mixed[row, antenna] * conj(at.turned[element, antenna])
-            local += conj(at.outgoing[row, element]) * pull
-        back.local[element], slopes[index, 2 * entries + 1 + element] = local, imag_part(local)
-    energy, radial = beam_energy(sizes, at.x), zero(slopes)
+                term += back.mixed[row, antenna] * conj(at.turned[element, antenna])
+            local += conj(at.outgoing[row, element]) * term
+        back.local[element], gradients[index, 2 * entries + 1 + element] = local, imag_part(local)
+    energy, radial = beam_energy(sizes, at.x), zero(gradients)
     for entry in range(entries):
         radial += real_part(conj(at.x[entry]) * back.on_x[entry])
     shrink = inverse_root(energy)
     for entry in range(entries):
         along = back.on_x[entry] * (energy * shrink) - at.x[entry] * (radial * shrink)
-        slopes[index, 2 * entry], slopes[index, 2 * entry + 1] = real_part(along), imag_part(along)
-    slopes[index, 2 * entries] = radial
+        gradients[index, 2 * entry], gradients[index, 2 * entry + 1] = (
+            real_part(along),
+            imag_part(along),
+        )
+    gradients[index, 2 * entries] = radial

@@ -1,43 +1,44 @@
 """A thread's tables, and the small algebra on them."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from ...joint_sizes import JointSizes
+from ....model.joint_sizes import JointSizes
+from ..kinds import Mask, SlotTable, Wide
 from ..simd.lanes import absolute, conj, inverse_root, larger, real_part, squared
 from ..simd.masks import where
 from ..simd.tables import carve, lane, set_lane, zero
-from ..workspace import Mask, Wide, helper, inlined
+from ..workspace import helper, inlined
 
 
-class Point(NamedTuple):
+class Trial(NamedTuple):
     """The channels at unit power and noise, a trial's beams and phases, and what they give."""
 
-    incoming: Any  # G, [element, antenna]
-    outgoing: Any  # R, [row, element]
-    direct: Any
-    x: Any  # [antenna, column]
-    theta: Any
-    turned: Any  # diag(theta) G
-    effective: Any
-    signal: Any  # [row, column]
-    whiten: Any  # [pair, :, :] for the pairs of `objective.pair_of`
-    rates: Any  # [listener, message]
-    shares: Any  # the smoothed objective's slope in each of those
-    weights: Any  # the users', over their mean
-    scratch: Any  # real
+    incoming: SlotTable  # G, [element, antenna]
+    outgoing: SlotTable  # R, [row, element]
+    direct: SlotTable
+    x: SlotTable  # [antenna, column]
+    theta: SlotTable
+    turned: SlotTable  # diag(theta) G
+    effective: SlotTable
+    signal: SlotTable  # [row, column]
+    whiten: SlotTable  # [pair, :, :] for the pairs of `objective.pair_of`
+    rates: SlotTable  # [listener, message]
+    shares: SlotTable  # the smoothed objective's gradient in each of those
+    weights: SlotTable  # the users', over their mean
+    scratch: SlotTable  # real
 
 
 class Gradient(NamedTuple):
-    adjoint: Any  # twice the Wirtinger gradient along the signal, [row, column]
-    mixed: Any  # that times Xᴴ
-    on_x: Any
-    local: Any  # along each phasor, times its conjugate
-    column: Any
+    adjoint: SlotTable  # twice the Wirtinger gradient along the signal, [row, column]
+    mixed: SlotTable  # that times Xᴴ
+    on_x: SlotTable
+    local: SlotTable  # along each phasor, times its conjugate
+    column: SlotTable
 
 
 @inlined
-def make_point(sizes: JointSizes, wide: Any, address: int) -> tuple[Point, Gradient, int]:
+def make_trial(sizes: JointSizes, wide: Wide, address: int) -> tuple[Trial, Gradient, int]:
     antennas, elements, columns = sizes.antennas, sizes.elements, sizes.columns
     rows, listeners = first_row(sizes, sizes.users + sizes.eves), sizes.users + sizes.eves
     widest = max(sizes.bob_antennas, sizes.eve_antennas)
@@ -59,11 +60,22 @@ def make_point(sizes: JointSizes, wide: Any, address: int) -> tuple[Point, Gradi
     on_x, address = carve(address, wide, (antennas, columns))
     local, address = carve(address, wide, (elements,))
     column, address = carve(address, wide, (max(widest, antennas),))
-    point = Point(
-        incoming, outgoing, direct, x, theta, turned, effective, signal, whiten, rates, shares,
-        weights, scratch,
-    )  # fmt: skip
-    return point, Gradient(adjoint, mixed, on_x, local, column), address
+    trial = Trial(
+        incoming=incoming,
+        outgoing=outgoing,
+        direct=direct,
+        x=x,
+        theta=theta,
+        turned=turned,
+        effective=effective,
+        signal=signal,
+        whiten=whiten,
+        rates=rates,
+        shares=shares,
+        weights=weights,
+        scratch=scratch,
+    )
+    return trial, Gradient(adjoint, mixed, on_x, local, column), address
 
 
 @inlined
@@ -74,7 +86,7 @@ def first_row(sizes: JointSizes, listener: int) -> int:
 
 
 @inlined
-def exponential(scratch: Any, slots: Mask, exponent: Wide) -> Wide:
+def exponential(scratch: SlotTable, slots: Mask, exponent: Wide) -> Wide:
     """0 below -60, which keeps subnormal numbers out of the products that follow."""
     scratch[0], wanted = exponent, slots & (exponent > -60.0) & (absolute(exponent) > 1e-9)
     for slot in wanted:
@@ -83,7 +95,7 @@ def exponential(scratch: Any, slots: Mask, exponent: Wide) -> Wide:
 
 
 @inlined
-def log_one_plus(scratch: Any, slots: Mask, excess: Wide) -> Wide:
+def log_one_plus(scratch: SlotTable, slots: Mask, excess: Wide) -> Wide:
     scratch[0] = excess
     for slot in slots:
         set_lane(scratch, 0, slot, math.log1p(lane(scratch, 0, slot)))
@@ -91,7 +103,7 @@ def log_one_plus(scratch: Any, slots: Mask, excess: Wide) -> Wide:
 
 
 @inlined
-def beam_energy(sizes: JointSizes, x: Any) -> Wide:
+def beam_energy(sizes: JointSizes, x: SlotTable) -> Wide:
     energy = real_part(zero(x))
     for entry in range(sizes.antennas * sizes.columns):
         energy += squared(x[entry])
@@ -99,7 +111,7 @@ def beam_energy(sizes: JointSizes, x: Any) -> Wide:
 
 
 @helper
-def whiten_in_place(matrices: Any, index: int, size: int, margin: float) -> Wide:
+def whiten_in_place(matrices: SlotTable, index: int, size: int, margin: float) -> Wide:
     """Turn the lower triangle of a Gram matrix into C⁻¹, where ``C Cᴴ = I + gram``.
 
     Returns ``det(I + gram) - 1``, exact for a weak one. The `margin` outweighs rounding.
@@ -126,7 +138,7 @@ def whiten_in_place(matrices: Any, index: int, size: int, margin: float) -> Wide
 
 
 @inlined
-def solve_whitened(matrices: Any, index: int, size: int, vector: Any) -> None:
+def solve_whitened(matrices: SlotTable, index: int, size: int, vector: SlotTable) -> None:
     """Multiply `vector` by ``(I + gram)⁻¹``, from what `whiten_in_place` left."""
     for i in range(size - 1, -1, -1):
         entry = vector[i] * real_part(matrices[index, i, i])
@@ -141,7 +153,7 @@ def solve_whitened(matrices: Any, index: int, size: int, vector: Any) -> None:
 
 
 @inlined
-def dot(left: Any, i: int, right: Any, j: int, length: int) -> Wide:
+def dot(left: SlotTable, i: int, right: SlotTable, j: int, length: int) -> Wide:
     """Of two rows of real tables. Four sums keep the multiply-adds from waiting on each other."""
     first = second = third = fourth = zero(left)
     for k in range(0, length - 3, 4):

@@ -1,22 +1,24 @@
 """Moving a sample into a slot, and its beams and phases in and out."""
 
 import math
-from typing import Any
 
-from ...joint_sizes import JointSizes
+from ....model.joint_sizes import JointSizes
+from ..kinds import Array, Arrays, SlotTable
 from ..simd.tables import lane, set_lane
 from ..workspace import helper, inlined
-from .space import Point, first_row
+from .space import Trial, first_row
 
 
 @inlined
-def _entry(array: Any, sample: int) -> int:
+def _entry(array: Array, sample: int) -> int:
     """An array that the batch shares has one."""
     return sample if len(array) > 1 else 0
 
 
 @helper
-def load(sizes: JointSizes, at: Point, slot: int, links: Any, powers: Any, sample: int) -> bool:
+def load(
+    sizes: JointSizes, at: Trial, slot: int, links: Arrays, powers: Array, sample: int
+) -> bool:
     """At unit power and noise. False if the sample is invalid."""
     h_ai, h_ib, h_ie, h_ab, h_ae = links
     power, bob_rows = powers[sample, 0], first_row(sizes, sizes.users)
@@ -30,7 +32,9 @@ def load(sizes: JointSizes, at: Point, slot: int, links: Any, powers: Any, sampl
 
 
 @inlined
-def _copy(table: Any, first: int, slot: int, link: Any, sample: int, factor: float) -> float:
+def _copy(
+    table: SlotTable, first: int, slot: int, link: Array, sample: int, factor: float
+) -> float:
     """Returns a sum that is finite if every entry is."""
     matrix, check = link[_entry(link, sample)], 0.0
     for i in range(matrix.shape[0]):
@@ -42,20 +46,20 @@ def _copy(table: Any, first: int, slot: int, link: Any, sample: int, factor: flo
 
 
 @inlined
-def load_vector(table: Any, slot: int, vector: Any, factor: float) -> None:
+def load_vector(table: SlotTable, slot: int, vector: Array, factor: float) -> None:
     for k in range(len(vector)):
         set_lane(table, k, slot, complex(vector[k].real * factor, vector[k].imag * factor))
 
 
 @inlined
-def store_vector(table: Any, slot: int, vector: Any, factor: float) -> None:
+def store_vector(table: SlotTable, slot: int, vector: Array, factor: float) -> None:
     for k in range(len(vector)):
         entry = lane(table, k, slot)
         vector[k] = complex(entry.real * factor, entry.imag * factor)
 
 
 @inlined
-def load_phases(at: Point, slot: int, start: Any, sample: int) -> bool:
+def load_phases(at: Trial, slot: int, start: Array, sample: int) -> bool:
     """Scaled to unit modulus, with 1 for zero. False if any is not finite."""
     phases, check = start[_entry(start, sample), 0], 0.0
     for k in range(len(phases)):

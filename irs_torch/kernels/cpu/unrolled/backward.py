@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 from ..beamformer import beam_step
+from ..kinds import Array, Arrays, Mask, SlotTable, Wide
 from ..sharing import claim, is_stopped
 from ..simd.lanes import conj, imag_part, inverse_root, real_part, squared
 from ..simd.masks import mask_of, where
 from ..simd.sums import total
 from ..simd.tables import carve, lane, set_lane, width, zero
 from ..transfer import load, load_row, store_row
-from ..workspace import BOB, EVE, Mask, Wide, Workspace, helper, inlined, make_workspace
+from ..workspace import BOB, EVE, Workspace, helper, inlined, make_workspace
 from .beamformer import beam_step_back
 from .gradients import (
     PHASES,
@@ -30,11 +30,30 @@ _OF_OBJECTIVE, _ROOT, _EIGENVALUE, _OF_AMPLITUDE = range(4)
 
 def kernel_source(fingerprint: int) -> Callable[..., int]:
     def run_layers_back(
-        h_ai: Any, h_ib: Any, h_ie: Any, h_ab: Any, h_ae: Any, powers: Any, steps: Any,
-        tape: Any, of_theta: Any, of_w: Any, of_history: Any,
-        of_ai: Any, of_ib: Any, of_ie: Any, of_ab: Any, of_ae: Any, of_powers: Any,
-        of_start: Any, of_steps: Any, queue: Any, permit: Any, slots: int, memory: Any,
-    ) -> int:  # fmt: skip
+        h_ai: Array,
+        h_ib: Array,
+        h_ie: Array,
+        h_ab: Array,
+        h_ae: Array,
+        powers: Array,
+        steps: Array,
+        tape: Array,
+        of_theta: Array,
+        of_w: Array,
+        of_history: Array,
+        of_ai: Array,
+        of_ib: Array,
+        of_ie: Array,
+        of_ab: Array,
+        of_ae: Array,
+        of_powers: Array,
+        of_start: Array,
+        of_steps: Array,
+        queue: Array,
+        permit: Array,
+        slots: int,
+        memory: Array,
+    ) -> int:
         """An empty gradient is not given, or not wanted. Those of invalid samples stay zero."""
         count, layers, elements = len(tape), tape.shape[1] - 1, tape.shape[2] - 1
         ws, address = make_workspace(
@@ -116,14 +135,16 @@ def _forget(ws: Workspace, back: Gradients, slots: Mask) -> None:
     for row in range(ws.rows):
         back.signal[row] = 0.0
         for k in range(PHASES):
-            back.factors[row, k] = back.heard[row, k] = 0.0
+            back.factors[row, k] = back.received[row, k] = 0.0
         for antenna in range(ws.antennas):
             back.direct[row, antenna] = back.direction[antenna] = 0.0
     back.log_amplitudes[BOB] = back.log_amplitudes[EVE] = 0.0
 
 
 @inlined
-def _recall(ws: Workspace, back: Gradients, slot: int, tape: Any, layer: int, scalars: Any) -> None:
+def _recall(
+    ws: Workspace, back: Gradients, slot: int, tape: Array, layer: int, scalars: SlotTable
+) -> None:
     """Put a layer's phases in `trial`, and those before them in `last`."""
     if layer == len(tape) - 1:
         load_row(back.last, (slot,), tape[layer], 0, 1, ws.elements)
@@ -136,7 +157,7 @@ def _recall(ws: Workspace, back: Gradients, slot: int, tape: Any, layer: int, sc
 
 @inlined
 def _from_the_phases(
-    ws: Workspace, back: Gradients, slots: Mask, first: int, of_theta: Any
+    ws: Workspace, back: Gradients, slots: Mask, first: int, of_theta: Array
 ) -> None:
     for slot in slots if of_theta.size else mask_of(0):
         load_row(ws.theta, (slot,), of_theta[first + slot], 0, 1, ws.elements)
@@ -148,7 +169,7 @@ def _from_the_phases(
 
 @inlined
 def _from_the_beam(
-    ws: Workspace, back: Gradients, slots: Mask, first: int, of_w: Any, powers: Any
+    ws: Workspace, back: Gradients, slots: Mask, first: int, of_w: Array, powers: Array
 ) -> Wide:
     """`w` has full power, and makes Bob's signal real. Returns the gradient of its log norm."""
     if of_w.size == 0:
@@ -167,7 +188,7 @@ def _from_the_beam(
 
 
 @helper
-def _store_links(ws: Workspace, back: Gradients, slot: int, sample: int, wanted: Any) -> None:
+def _store_links(ws: Workspace, back: Gradients, slot: int, sample: int, wanted: Arrays) -> None:
     of_ai, of_ib, of_ie, of_ab, of_ae = wanted
     lanes = width(back.incoming)
     for element in range(ws.elements if of_ai.size else 0):

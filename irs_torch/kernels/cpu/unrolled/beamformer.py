@@ -1,18 +1,20 @@
 """Back through the W step, by the derivative of its eigenvalue equation ``A w = ρ C w``."""
 
 import math
-from typing import Any
 
 from ....common.tuning import TIED_GAP
+from ..kinds import SlotTable, Wide
 from ..simd.lanes import conj, inverse_root, real_part, squared
 from ..simd.masks import where
 from ..simd.tables import zero
-from ..workspace import BOB, EVE, Wide, Workspace, helper, inlined
+from ..workspace import BOB, EVE, Workspace, helper, inlined
 from .gradients import ACROSS, PHASES, Gradients
 
 
 @helper
-def beam_step_back(ws: Workspace, back: Gradients, snrs: Any, of_objective: Wide) -> None:
+def beam_step_back(
+    ws: Workspace, back: Gradients, snrs: tuple[Wide, Wide], of_objective: Wide
+) -> None:
     """From the gradients of `direction`, `signal` and the objective, set the two terms of H's."""
     bob, eve = 1.0 / (1.0 + snrs[BOB]), 1.0 / (1.0 + snrs[EVE])
     ratio = (1.0 + snrs[BOB]) * eve
@@ -34,13 +36,13 @@ def beam_step_back(ws: Workspace, back: Gradients, snrs: Any, of_objective: Wide
     # The objective is stationary in w, so its gradient needs no solve.
     of_snr = of_objective * (2 / math.log(2))
     for row in range(ws.rows):
-        heard = zero(ws.signal)
+        received = zero(ws.signal)
         for antenna in range(ws.antennas):
-            heard += ws.effective[row, antenna] * back.across[antenna]
-        back.heard[row, PHASES], back.heard[row, ACROSS] = ws.signal[row], heard
+            received += ws.effective[row, antenna] * back.across[antenna]
+        back.received[row, PHASES], back.received[row, ACROSS] = ws.signal[row], received
         weight = energy * shrink * (0.0 - ratio) if row else energy * shrink
         own = ws.signal[row] * (of_snr * (0.0 - eve if row else bob))
-        back.factors[row, PHASES] = back.signal[row] + own + heard * weight
+        back.factors[row, PHASES] = back.signal[row] + own + received * weight
         back.factors[row, ACROSS] = ws.signal[row] * weight
 
 
@@ -120,7 +122,7 @@ def _next_axis(ws: Workspace, back: Gradients, i: int) -> None:
 
 
 @inlined
-def _overlap(ws: Workspace, basis: Any, i: int, vector: Any) -> Wide:
+def _overlap(ws: Workspace, basis: SlotTable, i: int, vector: SlotTable) -> Wide:
     found = zero(basis)
     for antenna in range(ws.antennas):
         found += conj(basis[i, antenna]) * vector[antenna]

@@ -2,24 +2,37 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 from ..beamformer import beam_step
+from ..kinds import Array, Block, BlockTable, Mask
 from ..phase import next_guess, phase_step
 from ..sharing import claim, is_stopped
 from ..simd.masks import mask_of
 from ..simd.tables import carve, lane, zero
 from ..spectral import spectral_start
 from ..transfer import bits_gained, keep, load, load_start, report, store_row
-from ..workspace import Mask, Workspace, inlined, make_workspace, unit
+from ..workspace import Workspace, inlined, make_workspace, to_unit_modulus
 
 
 def kernel_source(fingerprint: int) -> Callable[..., int]:
     def run_layers(
-        h_ai: Any, h_ib: Any, h_ie: Any, h_ab: Any, h_ae: Any, powers: Any, start: Any, steps: Any,
-        theta: Any, w: Any, history: Any, tape: Any,
-        queue: Any, permit: Any, slots: int, memory: Any,
-    ) -> int:  # fmt: skip
+        h_ai: Array,
+        h_ib: Array,
+        h_ie: Array,
+        h_ab: Array,
+        h_ae: Array,
+        powers: Array,
+        start: Array,
+        steps: Array,
+        theta: Array,
+        w: Array,
+        history: Array,
+        tape: Array,
+        queue: Array,
+        permit: Array,
+        slots: int,
+        memory: Array,
+    ) -> int:
         """An empty `start` is the spectral one, and empty `steps` or `tape` are not used."""
         (count, antennas), layers = w.shape, history.shape[1] - 1
         ws, address = make_workspace(memory, w, slots, antennas, theta.shape[1], 1 + h_ie.shape[1])
@@ -76,14 +89,14 @@ def kernel_source(fingerprint: int) -> Callable[..., int]:
 
 
 @inlined
-def overshoot(update: Any, theta: Any, last: Any, further: float, momentum: float) -> Any:
+def overshoot(update: Block, theta: Block, last: Block, further: float, momentum: float) -> Block:
     """A trained step's phases before they are scaled to unit modulus."""
     return update + (update - theta) * further + (theta - last) * momentum
 
 
 @inlined
 def _take_step(
-    ws: Workspace, slots: Mask, last: Any, layer: int, further: float, momentum: float
+    ws: Workspace, slots: Mask, last: BlockTable, layer: int, further: float, momentum: float
 ) -> None:
     for slot in slots:
         for block in range(ws.blocks):
@@ -91,4 +104,7 @@ def _take_step(
             before = last[slot, block] if layer else theta
             moved = overshoot(ws.trial[slot, block], theta, before, further, momentum)
             # The offset sends zero to 1, and is below rounding for any other number.
-            ws.trial[slot, block], last[slot, block] = unit(unit(moved + 1e-18)), theta
+            ws.trial[slot, block], last[slot, block] = (
+                to_unit_modulus(to_unit_modulus(moved + 1e-18)),
+                theta,
+            )

@@ -4,14 +4,15 @@ A gradient follows torch's convention. The phases stay on the unit circle, so th
 that of their angles.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from ..kinds import Block, BlockTable, Mask, SlotTable
 from ..simd.lanes import conj, imag_part, real_part
 from ..simd.masks import SLOTS
 from ..simd.sums import folded, totals
 from ..simd.tables import carve, lane, zero
 from ..transfer import OF_DIRECT, OF_INCOMING, OF_OUTGOING
-from ..workspace import EVE, Mask, Workspace, arriving, helper, inlined
+from ..workspace import EVE, Workspace, arriving, helper, inlined
 
 # The gradient of the path a_rl is a sum of terms ``factors[r, k] * conj(vectors[k, l])``.
 # The Θ step gives the first three vectors, and the W step the last, which is θ itself.
@@ -22,29 +23,29 @@ ACROSS = 4
 
 class Gradients(NamedTuple):
     # Along L, indexed [slot, block] or [slot, row, block].
-    angles: Any  # of the layer's own phases
-    earlier: Any  # of the phases before them, by the momentum
-    update: Any  # of the angles of the Θ step's result
-    inverse_size: Any  # of that step's target
-    rise: Any  # of ``f_E - μ f_B`` with each angle
-    last: Any  # the phases before this layer's
-    vectors: Any
-    incoming: Any  # of the raw links
-    outgoing: Any
+    angles: BlockTable  # of the layer's own phases
+    earlier: BlockTable  # of the phases before them, by the momentum
+    update: BlockTable  # of the angles of the Θ step's result
+    inverse_size: BlockTable  # of that step's target
+    rise: BlockTable  # of ``f_E - μ f_B`` with each angle
+    last: BlockTable  # the phases before this layer's
+    vectors: BlockTable
+    incoming: BlockTable  # of the raw links
+    outgoing: BlockTable
     # Across the slots.
-    factors: Any
-    narrow_factors: Any  # in the data's precision, and scaled for one use
-    heard: Any  # [row, k]: ``a @ vectors[k]``, and then ``H w`` and ``H v``
-    signal: Any
-    direction: Any
-    across: Any
-    narrow_across: Any
-    direct: Any
-    log_amplitudes: Any  # of ``ln sqrt(power / noise)``, at Bob and at Eve
-    totals: Any  # four real sums over the elements, indexed [quantity, slot]
+    factors: SlotTable
+    narrow_factors: SlotTable  # in the data's precision, and scaled for one use
+    received: SlotTable  # [row, k]: ``a @ vectors[k]``, and then ``H w`` and ``H v``
+    signal: SlotTable
+    direction: SlotTable
+    across: SlotTable
+    narrow_across: SlotTable
+    direct: SlotTable
+    log_amplitudes: SlotTable  # of ``ln sqrt(power / noise)``, at Bob and at Eve
+    totals: SlotTable  # four real sums over the elements, indexed [quantity, slot]
     # The W step's equations.
-    basis: Any
-    reduced: Any
+    basis: SlotTable
+    reduced: SlotTable
 
 
 @inlined
@@ -62,7 +63,7 @@ def make_gradients(ws: Workspace, slots: int, address: int) -> Gradients:
     outgoing, address = carve(address, block, (slots, ws.rows, ws.blocks))
     factors, address = carve(address, wide, (ws.rows, ACROSS + 1))
     narrow_factors, address = carve(address, zero(ws.factors), (ws.rows, ACROSS + 1))
-    heard, address = carve(address, wide, (ws.rows, ACROSS + 1))
+    received, address = carve(address, wide, (ws.rows, ACROSS + 1))
     signal, address = carve(address, wide, (ws.rows,))
     direction, address = carve(address, wide, (ws.antennas,))
     across, address = carve(address, wide, (ws.antennas,))
@@ -73,10 +74,28 @@ def make_gradients(ws: Workspace, slots: int, address: int) -> Gradients:
     basis, address = carve(address, wide, (axes, ws.antennas))
     reduced, address = carve(address, wide, (ws.rows, axes))
     return Gradients(
-        angles, earlier, update, inverse_size, rise, last, vectors, incoming, outgoing, factors,
-        narrow_factors, heard, signal, direction, across, narrow_across, direct, log_amplitudes,
-        sums, basis, reduced,
-    )  # fmt: skip
+        angles=angles,
+        earlier=earlier,
+        update=update,
+        inverse_size=inverse_size,
+        rise=rise,
+        last=last,
+        vectors=vectors,
+        incoming=incoming,
+        outgoing=outgoing,
+        factors=factors,
+        narrow_factors=narrow_factors,
+        received=received,
+        signal=signal,
+        direction=direction,
+        across=across,
+        narrow_across=narrow_across,
+        direct=direct,
+        log_amplitudes=log_amplitudes,
+        totals=sums,
+        basis=basis,
+        reduced=reduced,
+    )
 
 
 @inlined
@@ -114,8 +133,8 @@ def into_the_angles(ws: Workspace, back: Gradients, slots: Mask) -> None:
                 outgoing = ws.outgoing[slot, row, block]
                 along += outgoing * lane(back.narrow_factors, (row, PHASES), slot)
                 across += outgoing * lane(back.narrow_factors, (row, ACROSS), slot)
-            pull = along * arriving(ws, slot, block) + across * _across(ws, back, slot, block)
-            back.angles[slot, block] -= imag_part(pull * ws.trial[slot, block])
+            term = along * arriving(ws, slot, block) + across * _across(ws, back, slot, block)
+            back.angles[slot, block] -= imag_part(term * ws.trial[slot, block])
 
 
 @helper
@@ -165,7 +184,7 @@ def into_the_direct_links_and_powers(ws: Workspace, back: Gradients) -> None:
                 back.across[antenna]
             )
         for k in range(ACROSS + 1):
-            overlap = conj(back.factors[row, k]) * back.heard[row, k]
+            overlap = conj(back.factors[row, k]) * back.received[row, k]
             back.log_amplitudes[min(row, EVE)] += real_part(overlap)
 
 
@@ -177,7 +196,7 @@ def _scale_factors(ws: Workspace, back: Gradients, link: int) -> None:
 
 
 @inlined
-def _of_path(back: Gradients, slot: int, row: int, block: int) -> Any:
+def _of_path(back: Gradients, slot: int, row: int, block: int) -> Block:
     """The Θ step's terms."""
     found = conj(back.vectors[slot, 0, block]) * lane(back.narrow_factors, (row, 0), slot)
     for k in range(1, PHASES):
@@ -186,7 +205,7 @@ def _of_path(back: Gradients, slot: int, row: int, block: int) -> Any:
 
 
 @inlined
-def _across(ws: Workspace, back: Gradients, slot: int, block: int) -> Any:
+def _across(ws: Workspace, back: Gradients, slot: int, block: int) -> Block:
     """A block of ``G v``."""
     field = ws.incoming[slot, 0, block] * lane(back.narrow_across, 0, slot)
     for antenna in range(1, ws.antennas):

@@ -1,12 +1,11 @@
 """Back through the Θ step and the trained step after it. The layer's phases are in `trial`."""
 
-from typing import Any
-
 from ....common.tuning import FAINTEST_PATHS, FLATTEST_CROSSING
+from ..kinds import Array, Mask, Wide
 from ..phase import (
     Scaling,
     aim,
-    gradient,
+    log_ratio_gradient,
     path_overlaps,
     scale_paths,
     target,
@@ -16,7 +15,7 @@ from ..simd.masks import where
 from ..simd.sums import folded, totals
 from ..simd.tables import lane, zero
 from ..tridiagonal import top_of_semidefinite
-from ..workspace import BOB, EVE, Mask, Wide, Workspace, helper, inlined
+from ..workspace import BOB, EVE, Workspace, helper, inlined
 from .forward import overshoot
 from .gradients import CHANGE, EIGENVECTOR, TARGET, Gradients
 
@@ -28,7 +27,13 @@ _MARGIN = (4e-11, 3e-24)
 
 @helper
 def phase_step_back(
-    ws: Workspace, back: Gradients, slots: Mask, snrs: Any, t: Wide, eigenvalue: Wide, step: Any
+    ws: Workspace,
+    back: Gradients,
+    slots: Mask,
+    snrs: tuple[Wide, Wide],
+    t: Wide,
+    eigenvalue: Wide,
+    step: Array,
 ) -> None:
     """Turn `angles` from the next layer's into this one's, and set `signal` and three `factors`."""
     bob, eve = 1.0 / (1.0 + snrs[BOB]), 1.0 / (1.0 + snrs[EVE])
@@ -48,7 +53,7 @@ def phase_step_back(
     shrink = where(lit, scaling.shrink, 0.0)
     signs = (0.0 - t) * bob * shrink, eve * shrink
     root_gradient, fall = _along_the_curve(ws, back, slots, signs, bob * shrink)
-    plain_fall = (1.0 + squared(ws.signal[0] + back.heard[0, CHANGE])) * bob * shrink
+    plain_fall = (1.0 + squared(ws.signal[0] + back.received[0, CHANGE])) * bob * shrink
     fall += plain_fall
     crossing = absolute(fall) > FLATTEST_CROSSING * plain_fall
     response = where(crossing, root_gradient / fall, 0.0)  # κ
@@ -61,13 +66,13 @@ def phase_step_back(
     for row in range(ws.rows):
         sign, signal = signs[min(row, EVE)], ws.signal[row]
         back.factors[row, TARGET] = signal * (0.0 - sign)
-        back.factors[row, CHANGE] = (signal + back.heard[row, CHANGE]) * (2.0 * response * sign)
-        back.factors[row, EIGENVECTOR] = back.heard[row, EIGENVECTOR] * (
+        back.factors[row, CHANGE] = (signal + back.received[row, CHANGE]) * (2.0 * response * sign)
+        back.factors[row, EIGENVECTOR] = back.received[row, EIGENVECTOR] * (
             2.0 * eigenvalue_gradient * sign
         )
         back.signal[row] = (
             back.factors[row, CHANGE]
-            - back.heard[row, TARGET] * sign
+            - back.received[row, TARGET] * sign
             + signal * (drift * (eve if row else 0.0 - bob))
         )
 
@@ -105,7 +110,7 @@ def _find_eigenvector(
     for slot in slots:
         length = zero(back.angles)
         for block in range(ws.blocks):
-            back.vectors[slot, EIGENVECTOR, block] = entry = gradient(ws, slot, block)
+            back.vectors[slot, EIGENVECTOR, block] = entry = log_ratio_gradient(ws, slot, block)
             length += squared(entry)
         back.totals[0, slot] = folded(length)
     margin = _MARGIN[ws.double] * scaling.eve_energy + 1e-60
@@ -116,7 +121,7 @@ def _find_eigenvector(
 
 
 @inlined
-def _trained_step_back(ws: Workspace, back: Gradients, slots: Mask, step: Any) -> None:
+def _trained_step_back(ws: Workspace, back: Gradients, slots: Mask, step: Array) -> None:
     """Take the Θ step again into `theta`, and share `angles` among it, this layer and the last."""
     further, momentum = step
     for slot in slots:
@@ -128,8 +133,8 @@ def _trained_step_back(ws: Workspace, back: Gradients, slots: Mask, step: Any) -
             ws.theta[slot, block] = update = aimed * inverse_size
             back.vectors[slot, CHANGE, block] = update - theta
             moved = overshoot(update, theta, last, further, momentum)
-            pull = conj(moved) * (back.angles[slot, block] / (squared(moved) + 1e-37))
-            by_update, by_theta, by_last = pull * update, pull * theta, pull * last
+            term = conj(moved) * (back.angles[slot, block] / (squared(moved) + 1e-37))
+            by_update, by_theta, by_last = term * update, term * theta, term * last
             back.update[slot, block] = real_part(by_update) * (1 + further)
             back.angles[slot, block] = back.earlier[slot, block] + real_part(by_theta) * (
                 momentum - further
@@ -143,20 +148,20 @@ def _trained_step_back(ws: Workspace, back: Gradients, slots: Mask, step: Any) -
 
 @inlined
 def _along_the_curve(
-    ws: Workspace, back: Gradients, slots: Mask, signs: Any, bob_sign: Wide
+    ws: Workspace, back: Gradients, slots: Mask, signs: tuple[Wide, ...], bob_sign: Wide
 ) -> tuple[Wide, Wide]:
     """Set `rise`. Returns how the loss rises with t, and how F falls by the moving phases."""
     for row in range(ws.rows):
         weight = 2.0 * signs[min(row, EVE)] * ws.gains[min(row, EVE)]
-        ws.row_weights[row] = (ws.signal[row] + back.heard[row, CHANGE]) * weight
-    # The target's derivative in t: Bob's term, and λ's slope times the phases.
+        ws.row_weights[row] = (ws.signal[row] + back.received[row, CHANGE]) * weight
+    # The target's derivative in t: Bob's term, and λ's derivative times the phases.
     back.narrow_factors[0, 0] = ws.signal[0] * (bob_sign * ws.gains[BOB])
-    ws.real_factors[0] = squared(back.heard[0, EIGENVECTOR]) * bob_sign
+    ws.real_factors[0] = squared(back.received[0, EIGENVECTOR]) * bob_sign
     for slot in slots:
         of_loss = of_balance = zero(back.angles)
         for block in range(ws.blocks):
             update = conj(ws.theta[slot, block])
-            back.rise[slot, block] = rise = imag_part(gradient(ws, slot, block) * update)
+            back.rise[slot, block] = rise = imag_part(log_ratio_gradient(ws, slot, block) * update)
             shift = conj(ws.paths[slot, 0, block]) * lane(back.narrow_factors, (0, 0), slot)
             shift -= ws.trial[slot, block] * lane(ws.real_factors, 0, slot)
             velocity = imag_part(shift * update) * back.inverse_size[slot, block]
@@ -167,31 +172,33 @@ def _along_the_curve(
 
 
 @inlined
-def _target_back(ws: Workspace, back: Gradients, slots: Mask, signs: Any, response: Wide) -> Wide:
+def _target_back(
+    ws: Workspace, back: Gradients, slots: Mask, signs: tuple[Wide, ...], response: Wide
+) -> Wide:
     """Set the target's gradient, and add its share and F's to `angles`. Returns λ's gradient."""
     ws.real_factors[1] = response
     for row in range(ws.rows):
         weight = 2.0 * response * signs[min(row, EVE)] * ws.gains[min(row, EVE)]
-        ws.row_weights[row] = (ws.signal[row] + back.heard[row, CHANGE]) * weight
+        ws.row_weights[row] = (ws.signal[row] + back.received[row, CHANGE]) * weight
     for slot in slots:
         of_eigenvalue = zero(back.angles)
         for block in range(ws.blocks):
             turn = back.update[slot, block] + back.rise[slot, block] * lane(
                 ws.real_factors, 1, slot
             )
-            pull = ws.theta[slot, block] * (turn * back.inverse_size[slot, block]) * 1j
-            back.vectors[slot, TARGET, block] = pull
+            term = ws.theta[slot, block] * (turn * back.inverse_size[slot, block]) * 1j
+            back.vectors[slot, TARGET, block] = term
             theta = conj(ws.trial[slot, block])
-            of_eigenvalue += real_part(pull * theta)
-            pull = pull * lane(ws.real_factors, 0, slot) - gradient(ws, slot, block)
-            back.angles[slot, block] += imag_part(pull * theta)
+            of_eigenvalue += real_part(term * theta)
+            term = term * lane(ws.real_factors, 0, slot) - log_ratio_gradient(ws, slot, block)
+            back.angles[slot, block] += imag_part(term * theta)
         back.totals[0, slot] = folded(of_eigenvalue)
     return totals(back.totals, 0)
 
 
 @helper
 def _listen(ws: Workspace, back: Gradients, slots: Mask, k: int) -> None:
-    """Set ``heard[:, k]`` to ``a @ vectors[k]``."""
+    """Set ``received[:, k]`` to ``a @ vectors[k]``."""
     for slot in slots:
         for row in range(ws.rows):
             partial = ws.paths[slot, row, 0] * back.vectors[slot, k, 0]
@@ -199,4 +206,4 @@ def _listen(ws: Workspace, back: Gradients, slots: Mask, k: int) -> None:
                 partial += ws.paths[slot, row, block] * back.vectors[slot, k, block]
             ws.sums[row, slot] = folded(partial)
     for row in range(ws.rows):
-        back.heard[row, k] = totals(ws.sums, row) * ws.gains[min(row, EVE)]
+        back.received[row, k] = totals(ws.sums, row) * ws.gains[min(row, EVE)]

@@ -36,14 +36,36 @@ _STEPS, _, _THETA, _W, _, _AI, _IB, _IE, _AB, _AE, _POWERS, _START, _OF_STEPS = 
 
 @entry_point
 def layers_backward_kernel(
-    h_ai: Real, h_ib: Real, h_ie: Real, h_ab: Real, h_ae: Real,
-    power: Real, noise_bob: Real, noise_eve: Real, start: Real,
-    steps: Real, tape: Real, of_theta: Real, of_w: Real, of_history: Real,
-    of_ai: Real, of_ib: Real, of_ie: Real, of_ab: Real, of_ae: Real, of_powers: Real,
-    of_start: Real, of_steps: Real,
-    scratch: Real, shared: Real, count: Real, elements: Real, layers: Real, present: Real,
+    h_ai: Real,
+    h_ib: Real,
+    h_ie: Real,
+    h_ab: Real,
+    h_ae: Real,
+    power: Real,
+    noise_bob: Real,
+    noise_eve: Real,
+    start: Real,
+    steps: Real,
+    tape: Real,
+    of_theta: Real,
+    of_w: Real,
+    of_history: Real,
+    of_ai: Real,
+    of_ib: Real,
+    of_ie: Real,
+    of_ab: Real,
+    of_ae: Real,
+    of_powers: Real,
+    of_start: Real,
+    of_steps: Real,
+    scratch: Real,
+    shared: Real,
+    count: Real,
+    elements: Real,
+    layers: Real,
+    present: Real,
     S: tl.constexpr,
-) -> None:  # fmt: skip
+) -> None:
     links, levels = (h_ai, h_ib, h_ie, h_ab, h_ae), (power, noise_bob, noise_eve)
     ws, channel = open_channel(links, levels, scratch, shared, count, elements, S)
     sample = channel.sample
@@ -91,14 +113,14 @@ def layers_backward_kernel(
 
     bob = real_from(of_amplitudes, 0, S)
     eve = real_total(tl.where(lane(S) == 0, 0.0, of_amplitudes), S)
-    slopes = (
+    gradients = (
         (bob + eve + of_sent) / channel.power,
         -bob / channel.noises[0],
         -eve / channel.noises[1],
     )
     for k in tl.static_range(3):
         wanted = speaker & ((present & _POWERS) != 0)
-        store(of_powers + 3 * sample + k, (0.5 * slopes[k]).to(tl.float32), wanted)
+        store(of_powers + 3 * sample + k, (0.5 * gradients[k]).to(tl.float32), wanted)
     for offset in range(0, ws.end, S.stride):
         block, element = ws.scratch + offset, element_at(offset, S)
         theta, turn = (
@@ -138,10 +160,10 @@ def _from_the_phases(ws: Workspace, of_theta: Real, given: Real, S: tl.constexpr
 def _from_the_beam(beam: Beam, of_beam: Pair, S: tl.constexpr) -> tuple[Pair, Pair, Real]:
     """`w` makes Bob's signal real. The gradients of the direction, the signal and w's log norm."""
     shrink = tl.where(beam.bob > 1e-290, tl.rsqrt(beam.bob + 1e-305), 0.0)
-    heard = scale(beam.signal[0], shrink)
-    of_direction = multiply(of_beam, heard)
+    received = scale(beam.signal[0], shrink)
+    of_direction = multiply(of_beam, received)
     along = total(multiply(conj(beam.direction), of_direction), S)
-    of_signal = scale((heard[1], -heard[0]), tl.where(lane(S) == 0, along[1] * shrink, 0.0))
+    of_signal = scale((received[1], -received[0]), tl.where(lane(S) == 0, along[1] * shrink, 0.0))
     return of_direction, of_signal, along[0]
 
 
@@ -176,9 +198,15 @@ def _into_the_angles(ws: Workspace, back: BeamGradients, beams: Many, S: tl.cons
 
 @triton.jit
 def _into_the_links(
-    ws: Workspace, channel: Channel, terms: Many, beams: Many, targets: Many, present: Real,
-    valid: Real, S: tl.constexpr,
-) -> None:  # fmt: skip
+    ws: Workspace,
+    channel: Channel,
+    terms: Many,
+    beams: Many,
+    targets: Many,
+    present: Real,
+    valid: Real,
+    S: tl.constexpr,
+) -> None:
     """Each term has a factor for a row, one for an element, and a beam for the antennas.
 
     The loop is not unrolled, which keeps the kernel short and its registers few.

@@ -57,16 +57,16 @@ def beam_step_back(
     v, products = scale(v, shrink), ()
     for row in tl.static_range(S.rows):
         products += (multiply(beam.effective[row], v),)
-    heard, signal = totals(products, S), in_lanes(beam.signal, S)
+    received, signal = totals(products, S), in_lanes(beam.signal, S)
     weight = energy * shrink * per_row(1.0, -ratio, S)
     # The objective is stationary in w, so its gradient needs no solve.
     of_snr = of_objective * _TWICE_BITS_PER_NAT * per_row(bob, -eve, S)
     first, second = (
-        add_scaled(add_scaled(of_signal, signal, of_snr), heard, weight),
+        add_scaled(add_scaled(of_signal, signal, of_snr), received, weight),
         scale(signal, weight),
     )
     return BeamGradients(
-        first, second, v, real_overlap(first, signal) + real_overlap(second, heard)
+        first, second, v, real_overlap(first, signal) + real_overlap(second, received)
     )
 
 

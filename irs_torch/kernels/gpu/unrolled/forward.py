@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 
-from ..algebra import Pair, Real, add_scaled, choose, subtract, unit, zero
+from ..algebra import Pair, Real, add_scaled, choose, subtract, to_unit_modulus, zero
 from ..beamformer import beam_step
 from ..lanes import lane
 from ..memory import load, read, store, write
@@ -25,12 +25,28 @@ _START, _STEPS, _TAPE = (tl.constexpr(1 << bit) for bit in range(3))  # in `pres
 
 @entry_point
 def layers_kernel(
-    h_ai: Real, h_ib: Real, h_ie: Real, h_ab: Real, h_ae: Real,
-    power: Real, noise_bob: Real, noise_eve: Real, start: Real,
-    steps: Real, theta: Real, w: Real, history: Real, tape: Real,
-    scratch: Real, shared: Real, count: Real, elements: Real, layers: Real, present: Real,
+    h_ai: Real,
+    h_ib: Real,
+    h_ie: Real,
+    h_ab: Real,
+    h_ae: Real,
+    power: Real,
+    noise_bob: Real,
+    noise_eve: Real,
+    start: Real,
+    steps: Real,
+    theta: Real,
+    w: Real,
+    history: Real,
+    tape: Real,
+    scratch: Real,
+    shared: Real,
+    count: Real,
+    elements: Real,
+    layers: Real,
+    present: Real,
     S: tl.constexpr,
-) -> None:  # fmt: skip
+) -> None:
     links, levels = (h_ai, h_ib, h_ie, h_ab, h_ae), (power, noise_bob, noise_eve)
     ws, channel = open_channel(links, levels, scratch, shared, count, elements, S)
     sample, exists, valid = channel.sample, channel.exists, channel.valid
@@ -42,10 +58,10 @@ def layers_kernel(
     speaker, taped = exists & (lane(S) == 0), (present & _TAPE) != 0
     current = tl.full((32,), S.phases, tl.int32)
     guess, lag = tl.full((32,), 1, tl.float32), tl.zeros((32,), tl.float32)
-    direction, heard = zero(tl.float64), zero(tl.float64)
+    direction, received = zero(tl.float64), zero(tl.float64)
     for layer in range(layers + 1):
         beam = beam_step(ws, current, valid, S)
-        direction, heard = beam.direction, beam.signal[0]
+        direction, received = beam.direction, beam.signal[0]
         row = tape_row(tape, sample, layer, layers, elements)
         if taped:
             store_row(ws, current, row, exists, S)
@@ -60,7 +76,9 @@ def layers_kernel(
             current = other_phases(current, S)
 
     outputs = theta + sample * 2 * elements, w + sample * (2 * S.antennas)
-    rate = report(ws, current, direction, heard, channel.power, outputs[0], outputs[1], exists, S)
+    rate = report(
+        ws, current, direction, received, channel.power, outputs[0], outputs[1], exists, S
+    )
     rounded = tl.where(valid, rate.to(tl.float32), float("nan"))
     store(history + sample * (layers + 1) + layers, rounded, speaker)
     last_row = tape_row(tape, sample, layers, layers, elements)
@@ -96,5 +114,5 @@ def _take_step(ws: Workspace, current: Real, layer: Real, step: Pair, S: tl.cons
         last = choose(layer > 0, read(block, S.last), theta)
         moved = overshoot(read(block, trial), theta, last, step)
         # The offset sends zero to 1, and is below rounding for any other number.
-        write(block, trial, unit(unit((moved[0] + 1e-18, moved[1]))))
+        write(block, trial, to_unit_modulus(to_unit_modulus((moved[0] + 1e-18, moved[1]))))
         write(block, S.last, theta)

@@ -58,8 +58,8 @@ def phase_step_back(
     """Turn `angles` from the next layer's into this one's. `root` is t and λ, from the tape."""
     scaling = scale_paths(ws, beam, S)
     lit = scaling.energies[0] + scaling.energies[1] > _FAINTEST
-    t, pull = root[0].to(tl.float64), scaling.size * root[1]
-    of_step = _trained_step_back(ws, aim(scaling, root[0]), pull, step, lit, S)
+    t, term = root[0].to(tl.float64), scaling.size * root[1]
+    of_step = _trained_step_back(ws, aim(scaling, root[0]), term, step, lit, S)
     _find_eigenvector(ws, scaling, root, valid, S)
     gain, signal = per_row(ws.bob_gain, ws.eve_gain, S), in_lanes(beam.signal, S)
     change, along = _listen(ws, CHANGE, gain, S), _listen(ws, EIGENVECTOR, gain, S)
@@ -71,13 +71,13 @@ def phase_step_back(
     sign, bob_sign = per_row(-t * bob, eve, S) * shrink, bob * shrink
     weights = for_the_elements(moved, 2 * sign * gain, S)
     towards_bob = narrow(scale(beam.signal[0], bob_sign * ws.bob_gain))
-    slope = (abs2(pair_from(along, 0, S)) * bob_sign).to(tl.float32)
-    of_root, fall = _along_the_curve(ws, weights, towards_bob, slope, S)
+    derivative = (abs2(pair_from(along, 0, S)) * bob_sign).to(tl.float32)
+    of_root, fall = _along_the_curve(ws, weights, towards_bob, derivative, S)
     plain_fall = (1 + abs2(pair_from(moved, 0, S))) * bob_sign
     crossing = tl.abs(fall + plain_fall) > plain_fall * _FLATTEST
     response = tl.where(crossing, of_root / (fall + plain_fall), 0.0)  # κ
 
-    of_eigenvalue = _target_back(ws, weights, pull, response.to(tl.float32), S)
+    of_eigenvalue = _target_back(ws, weights, term, response.to(tl.float32), S)
     pulled = _listen(ws, TARGET, gain, S)
     factors = (
         scale(signal, -sign),
@@ -95,14 +95,14 @@ def phase_step_back(
 
 @triton.jit
 def _trained_step_back(
-    ws: Workspace, weights: Many, pull: Real, step: Pair, lit: Real, S: tl.constexpr
+    ws: Workspace, weights: Many, term: Real, step: Pair, lit: Real, S: tl.constexpr
 ) -> Pair:
     """Take the Θ step again, and share `angles` among it, this layer and the last."""
     of_further, of_momentum = zero(tl.float32)
     for offset in range(0, ws.end, S.stride):
         block = ws.scratch + offset
         theta, last = read(block, S.phases), read(block, S.last)
-        target = add_gradient(scale(theta, pull), read_all(block, S.paths, S.rows), weights)
+        target = add_gradient(scale(theta, term), read_all(block, S.paths, S.rows), weights)
         turns = abs2(target) > NO_GRADIENT
         inverse_size = tl.where(turns, tl.rsqrt(abs2(target) + 1e-37), 0.0)
         update = choose(turns, scale(target, inverse_size), theta)
@@ -177,7 +177,7 @@ def _listen(ws: Workspace, vector: tl.constexpr, gain: Real, S: tl.constexpr) ->
 
 @triton.jit
 def _along_the_curve(
-    ws: Workspace, weights: Many, towards_bob: Pair, slope: Real, S: tl.constexpr
+    ws: Workspace, weights: Many, towards_bob: Pair, derivative: Real, S: tl.constexpr
 ) -> Pair:
     """Write `rise`. Returns how the loss rises with t, and how F falls by the moving phases."""
     of_loss, of_balance = zero(tl.float32)
@@ -186,7 +186,7 @@ def _along_the_curve(
         update, paths = conj(read(block, S.phases + 2)), read_all(block, S.paths, S.rows)
         rise = multiply(add_gradient(zero(tl.float32), paths, weights), update)[1]
         write_real(block, S.rise, rise)
-        shift = add_overlap(scale(read(block, S.phases), -slope), paths[0], towards_bob)
+        shift = add_overlap(scale(read(block, S.phases), -derivative), paths[0], towards_bob)
         velocity = multiply(shift, update)[1] * read_real(block, S.inverse_size)
         of_loss = tl.fma(read_real(block, S.update), velocity, of_loss)
         of_balance = tl.fma(-rise, velocity, of_balance)
@@ -194,7 +194,7 @@ def _along_the_curve(
 
 
 @triton.jit
-def _target_back(ws: Workspace, weights: Many, pull: Real, response: Real, S: tl.constexpr) -> Real:
+def _target_back(ws: Workspace, weights: Many, term: Real, response: Real, S: tl.constexpr) -> Real:
     """Write the target's gradient, and add its share and F's to `angles`. Returns λ's gradient."""
     of_eigenvalue = tl.zeros((32,), tl.float32)
     for offset in range(0, ws.end, S.stride):
@@ -205,6 +205,6 @@ def _target_back(ws: Workspace, weights: Many, pull: Real, response: Real, S: tl
         write(block, S.vectors + TARGET, of_target)
         of_eigenvalue += real_overlap(of_target, theta)
         balance = add_gradient(zero(tl.float32), read_all(block, S.paths, S.rows), weights)
-        of_theta = add_scaled(scale(of_target, pull), balance, -response)
+        of_theta = add_scaled(scale(of_target, term), balance, -response)
         write_real(block, S.angles, read_real(block, S.angles) + multiply(of_theta, conj(theta))[1])
     return real_total(of_eigenvalue, S).to(tl.float64)

@@ -1,1 +1,0 @@
-"""The wider model's solver: precoder, artificial noise and phases climb together."""

@@ -1,0 +1,1 @@
+"""`maximise`: a researcher's own objective, variables and constraints."""

@@ -1,0 +1,233 @@
+"""`maximise`, and its result."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...common.eager import never_compiled
+from ...common.options import checked
+from ...common.random_numbers import normal_draws
+from ...layers.implicit import variation
+from ...model.fields import Array
+from ...model.solution import Status
+from ..shared.loop import choose
+from ..shared.options import OPTIONS, Options
+from .batching import batch_size, common_device, map_tensors, samples_of
+from .diagnosis import check_gradients, with_independent_samples
+from .iteration import AugmentedLagrangian
+from .task import Block, Function, Task, pack
+from .variables import Free, Variable
+
+_PROBES, _SCATTER = 4, 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """What `maximise` found for each sample. An invalid one has NaN for all but its variables.
+
+    Attributes:
+        variables: each variable's value, by its name.
+        objective: the objective there, ``(B,)``.
+        violation: how far the lowest constraint lies below 0, in its own unit, ``(B,)``.
+        multipliers: the objective's gain for each unit added to a constraint, ``(B, k)``.
+        iterations: the steps tried, ``(B,)``.
+        status: `Status` codes, ``(B,)``.
+        history: on request, the objective after 0, 1, ... steps, ``(B, max_iterations + 1)``.
+
+    Example:
+        >>> found = irs.maximise(lambda _, x: -((x - 2) ** 2), {"x": torch.zeros(1)})
+        >>> round(found.variables["x"].item(), 3), irs.Status(found.status.item()).name
+        (2.0, 'CONVERGED')
+    """
+
+    variables: dict[str, Tensor]
+    objective: Tensor
+    violation: Tensor
+    multipliers: Tensor
+    iterations: Tensor
+    status: Tensor
+    history: Tensor | None = None
+
+
+Optimum.__module__ = "irs_torch.solvers.general.maximise"  # the name in saved files
+
+
+class _Run(NamedTuple):
+    x: Tensor
+    objective: Tensor
+    violation: Tensor
+    multipliers: Tensor
+    feasible: Tensor
+    iterations: Tensor
+    status: Tensor
+    history: Tensor | None
+
+
+@never_compiled
+def maximise(
+    objective: Function,
+    variables: Mapping[str, Variable | Array],
+    data: Any = None,
+    *,
+    constraints: Function | None = None,
+    tol: float = 1e-6,
+    max_iterations: int = 3000,
+    starts: int = 1,
+    seed: int | None = None,
+    history: bool = False,
+) -> Optimum:
+    """Find a local maximum of your own objective for every sample, each on its own.
+
+    It needs no step size, and takes numbers in any unit. Where `data` requires gradients, the
+    result's `objective` has them by the envelope theorem, which holds at convergence.
+
+    Args:
+        objective: torch code, called as ``objective(data, **variables)``, that gives ``(B,)``.
+        variables: by name, each a `Phasors`, `PowerLimited`, `Interval` or other `Variable`, or a
+            tensor of free entries. Their starts have the batch first, and set the precision.
+            They move to the device of `data`.
+        data: a `Problem`, or any nest of problems and tensors, batch first. A tensor that all
+            samples share has no axes, or a first axis of 1.
+        constraints: called like the objective. It gives ``(B, k)`` numbers that must not be
+            negative. A sample that finds no such point ends as `Status.INFEASIBLE`.
+        tol: a sample stops once ten steps in a row each gain at most ``tol * min(1, |objective|)``,
+            and its constraints are met.
+        max_iterations: the most steps for a sample.
+        starts: keep the best of this many. The given one comes first, and random ones follow.
+        seed: for those.
+        history: also give the objective after each step.
+
+    Example:
+        >>> problem = irs.Scenario(elements=8).sample(4, seed=0)
+        >>> def secrecy(problem, theta, w):
+        ...     return irs.secrecy_rate(problem, w, theta, signed=True)
+        >>> theta, w = irs.Phasors(torch.ones(4, 8)), irs.PowerLimited(torch.ones(4, 4), 31.6)
+        >>> irs.maximise(secrecy, {"theta": theta, "w": w}, problem).objective.shape
+        torch.Size([4])
+    """
+    given = {"tol": tol, "max_iterations": max_iterations, "starts": starts, "seed": seed}
+    options = Options(**checked(OPTIONS, given | {"history": history}))
+    differentiable = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
+    with torch.inference_mode(False), torch.enable_grad():
+        task, x = _task_and_start(objective, variables, data, constraints)
+        fixed = _detached(task)
+        probes = _directions(0, 0, _PROBES, x)
+        check_gradients(fixed, x)
+        fixed = with_independent_samples(fixed, x, x + 0.1 * fixed.spreads(x) * probes[0])
+        runs = (_run(fixed, each, options, probes) for each in _starts(fixed, x, options))
+        best = reduce(_better, runs)
+        value = best.objective
+        if differentiable:
+            value = value + _envelope(dataclasses.replace(task, padding=fixed.padding), best)
+        with torch.no_grad():
+            found = fixed.decode(best.x)
+    return Optimum(
+        variables=found,
+        objective=value,
+        violation=best.violation,
+        multipliers=best.multipliers,
+        iterations=best.iterations,
+        status=best.status,
+        history=best.history,
+    )
+
+
+def _task_and_start(
+    objective: Function, given: Mapping[str, Any], data: Any, constraints: Function | None
+) -> tuple[Task, Tensor]:
+    if not callable(objective) or not (constraints is None or callable(constraints)):
+        raise TypeError("objective and constraints must be functions of (data, **variables)")
+    if not isinstance(given, Mapping) or not given:
+        raise TypeError("variables must map names to starts, as in {'theta': irs.Phasors(start)}")
+    variables = {}
+    for name, each in given.items():
+        if not isinstance(each, Variable | Tensor | np.ndarray) or getattr(each, "ndim", 1) == 0:
+            raise TypeError(
+                f"variables[{name!r}] must be a tensor with the batch first, or a Variable such "
+                f"as Phasors, got {each!r:.60}"
+            )
+        variables[name] = each if isinstance(each, Variable) else Free(each)
+    count = batch_size(data=data, variables=variables)
+    device = common_device((data, variables))
+
+    def usable(tensor: Tensor, _: bool) -> Tensor:
+        tensor = tensor.to(device)
+        return tensor.clone() if tensor.is_inference() else tensor  # autograd cannot keep those
+
+    everyone = torch.arange(count, device=device)
+    variables, data = samples_of(map_tensors(usable, (variables, data)), everyone)
+    coordinates = [each.encode().detach() for each in variables.values()]
+    blocks = tuple(Block(each.shape[1:], each.dtype) for each in coordinates)
+    x = torch.cat([pack(each) for each in coordinates], 1)
+    return Task(objective, constraints, variables, data, blocks), x
+
+
+def _detached(task: Task) -> Task:
+    variables, data = map_tensors(lambda tensor, _: tensor.detach(), (task.variables, task.data))
+    return dataclasses.replace(task, variables=variables, data=data)
+
+
+def _directions(seed: int, stream: int, count: int, x: Tensor) -> Tensor:
+    """Normal draws that the batch shares, so that no result depends on a sample's position."""
+    return math.sqrt(2) * normal_draws(seed, stream, 0, count, x.shape[1:]).real.to(x.device)
+
+
+def _starts(task: Task, x: Tensor, options: Options) -> Iterator[Tensor]:
+    yield x
+    for direction in _directions(options.seed or 0, 1, options.starts - 1, x):
+        yield task.held(x + _SCATTER * task.spreads(x) * direction, x)
+
+
+@torch.no_grad()
+def _run(task: Task, start: Tensor, options: Options, probes: Tensor) -> _Run:
+    (answer, iterations, running), history, valid = AugmentedLagrangian(task, options, probes).run(
+        start
+    )
+    values = task.values(answer.x)
+    status = torch.where(answer.feasible, int(Status.CONVERGED), int(Status.INFEASIBLE))
+    status = status.masked_fill(running, int(Status.MAX_ITERATIONS))
+    status = status.where(valid, int(Status.INVALID_INPUT))
+    objective, violation = (x.where(valid, math.nan) for x in (values.objective, values.violation))
+    multipliers = answer.multipliers.where(valid[:, None], math.nan).to(objective.dtype)
+    if history is not None:
+        made = torch.arange(history.shape[1], device=history.device) < iterations[:, None]
+        history = history.to(objective.dtype).where(made, objective[:, None])
+    feasible = answer.feasible & valid
+    return _Run(
+        x=answer.x,
+        objective=objective,
+        violation=violation,
+        multipliers=multipliers,
+        feasible=feasible,
+        iterations=iterations,
+        status=status,
+        history=history,
+    )
+
+
+def _better(old: _Run, new: _Run) -> _Run:
+    """The higher of two feasible runs, or else the nearer to being feasible."""
+    higher = ~old.feasible | (new.objective > old.objective)
+    nearer = ~old.feasible & (new.violation < old.violation.nan_to_num(math.inf))
+    return choose(higher.where(new.feasible, nearer), new, old)
+
+
+def _envelope(task: Task, best: _Run) -> Tensor | float:
+    """Zero, with the gradient of the Lagrangian at the solution. Infeasible samples get none."""
+    solved = (best.status == int(Status.CONVERGED)) | (best.status == int(Status.MAX_ITERATIONS))
+    samples = solved.nonzero()[:, 0]
+    if len(samples) == 0:
+        return 0.0
+    values = task.on(samples).values(best.x[samples])
+    lagrangian = values.objective + (best.multipliers[samples] * values.slack).sum(1)
+    if not lagrangian.requires_grad:
+        return 0.0
+    change = variation(lagrangian.to(best.objective.dtype))
+    return torch.zeros_like(best.objective).index_copy(0, samples, change)

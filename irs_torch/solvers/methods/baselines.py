@@ -1,0 +1,98 @@
+"""Baselines: methods that wrap another, and phases that are chosen in one go."""
+
+import dataclasses
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ...common.random_numbers import resolve_seed
+from ...init.random import random_phases
+from ...layers.implicit import without_derivative
+from ...model.estimation import EVES_LINKS
+from ...model.outcome import Scores, Start
+from ...model.problem import Problem, with_fields
+from ...model.receivers import Receivers
+from ...model.solution import Solution, Status, with_surface_off
+from ..shared.backends import Backend
+from ..shared.options import Options
+from .alternating import Alternating
+from .method import Method
+from .quantise import round_phases
+
+
+@dataclass(frozen=True)
+class Wrapper(Method):
+    """Covers what the `inner` method does, on its backends."""
+
+    inner: Method
+
+    @property
+    def backends(self) -> Mapping[str, Backend]:
+        return self.inner.backends
+
+    def covers(self, receivers: Receivers) -> bool:
+        return self.inner.covers(receivers)
+
+
+class WithoutSurface(Wrapper):
+    @property
+    def takes(self) -> Collection[str]:
+        return set(self.inner.takes) - {"starts", "phase_bits"}
+
+    def solve(self, problem: Problem, options: Options, backend: str) -> Solution:
+        return with_surface_off(self.inner.solve(problem.without_surface(), options, backend))
+
+
+class IgnoringEve(Wrapper):
+    """The best for Bob alone, scored with Eve. Alice knows of none, so she never falls silent."""
+
+    @property
+    def takes(self) -> Collection[str]:
+        return {*self.inner.takes, "streams"} - {"artificial_noise"}
+
+    def solve(self, problem: Problem, options: Options, backend: str) -> Solution:
+        plain = problem.detach()
+        # Each Eve keeps one antenna, with links of zero. Multiplying keeps any NaN, which marks
+        # its sample invalid.
+        blocked = {
+            name: (getattr(plain, name) * 0).unflatten(-2, (problem.eves, -1)).sum(-2)
+            for name in EVES_LINKS
+        }
+        found = self.inner.solve(with_fields(plain, **blocked), options, backend)
+        valid = found.status != int(Status.INVALID_INPUT)
+        scores = Scores.of(plain, found.precoder, found.theta, None)
+        objective, rate, user_rates = scores.where(valid)
+        history = found.history
+        if history is not None:
+            history = objective[..., None].expand_as(history).clone()
+        # The solution is no maximum of this rate, so the envelope theorem does not hold.
+        zero = without_derivative("method 'ignore-eve' has no gradient", *problem.tensors)
+        return dataclasses.replace(
+            found,
+            rate=rate + zero,
+            objective=objective + zero,
+            history=history,
+            user_rates=user_rates,
+        )
+
+
+def run_beam_step(problem: Problem, start: Start, options: Options) -> Solution:
+    """Keep the phases, which leaves only the W step."""
+    found = Alternating.run(problem, start, Options(max_iterations=0))
+    exhausted = found.status == int(Status.MAX_ITERATIONS)
+    status = found.status.masked_fill(exhausted, int(Status.CONVERGED))
+    return dataclasses.replace(found, status=status, history=flat_history(found, options))
+
+
+def flat_history(solution: Solution, options: Options) -> Tensor | None:
+    """For a method that does not iterate: its final objective throughout, if one is wanted."""
+    if not options.history:
+        return None
+    return solution.objective[:, None].repeat(1, options.max_iterations + 1)
+
+
+def uniform_phases(chunk: Problem, _: Start, options: Options) -> Iterator[Tensor]:
+    for draw in range(options.starts):
+        phases = random_phases(chunk, resolve_seed(options.seed), options.first, draw)
+        yield round_phases(phases, options.points) if options.points else phases

@@ -1,0 +1,56 @@
+"""Gradients of a converged rate, by the envelope theorem."""
+
+import dataclasses
+
+from torch import Tensor
+
+from ...common.joint_tuning import LAST_TEMPERATURE
+from ...layers.implicit import variation
+from ...model.batches import mask_invalid
+from ...model.problem import Problem, map_fields
+from ...model.rate import over_users, signed_user_rates
+from ...model.solution import Solution, Status
+from ..shared.options import Options
+from .alternating import Alternating
+from .joint.iteration import JointIteration
+
+
+def with_envelope(problem: Problem, solution: Solution) -> Solution:
+    """At a maximum, the rate's derivative is that of the formula with the solution held fixed.
+
+    Eves or users that tie for the worst count with their multipliers, which the smoothing found.
+    """
+    masked, _ = mask_invalid(problem)
+    valid = solution.status != int(Status.INVALID_INPUT)
+    precoder, jamming = _sent(masked.detach(), solution, valid & ~(solution.rate > 0))
+    amplitude = (masked.power / masked.power.detach()).sqrt()[..., None, None]
+    jamming = None if jamming is None else jamming * amplitude
+    rates = signed_user_rates(
+        masked, precoder * amplitude, solution.theta, jamming, LAST_TEMPERATURE
+    )
+    change = variation(over_users(masked, rates, LAST_TEMPERATURE))
+    return dataclasses.replace(
+        solution,
+        rate=solution.rate + change.where(solution.rate > 0, 0),
+        objective=solution.objective + change.where(valid, 0),
+    )
+
+
+def _sent(masked: Problem, solution: Solution, silent: Tensor) -> tuple[Tensor, Tensor | None]:
+    """Where Alice is `silent`, the objective belongs to her best beams, which are found again."""
+    precoder, jamming = solution.precoder, solution.jamming
+    if not silent.any():
+        return precoder, jamming
+    lost = map_fields(masked, lambda tensor, tail: tensor.expand(silent.shape + tail)[silent])
+    if solution.beams is None:
+        again = Alternating(lost, Options(max_iterations=0)).outcome(solution.theta[silent])
+    else:
+        beams = {
+            "streams": precoder.shape[-1] // masked.users,
+            "artificial_noise": jamming is not None,
+        }
+        options = Options(tol=1e-12, max_iterations=300, **beams)  # type: ignore[arg-type]
+        again = JointIteration(lost, options, free=False).outcome(solution.theta[silent])
+    if jamming is not None and again.jamming is not None:
+        jamming = jamming.masked_scatter(silent[..., None, None], again.jamming)
+    return precoder.masked_scatter(silent[..., None, None], again.precoder), jamming

@@ -1,0 +1,58 @@
+"""What every method of `solve` answers for itself."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping
+from typing import NamedTuple, Protocol
+
+from ...model.problem import Problem
+from ...model.receivers import Receivers
+from ...model.solution import Solution
+from ..shared.backends import Backend, choose_backend
+from ..shared.options import Options
+
+
+class Method(ABC):
+    @property
+    @abstractmethod
+    def backends(self) -> Mapping[str, Backend]:
+        """By name, in the order that "auto" tries them."""
+
+    @property
+    @abstractmethod
+    def takes(self) -> Collection[str]:
+        """The options that have an effect on it, on some backend."""
+
+    @abstractmethod
+    def covers(self, receivers: Receivers) -> bool: ...
+
+    @abstractmethod
+    def solve(self, problem: Problem, options: Options, backend: str) -> Solution:
+        """Its `rate` is the method's score, and its `rate_on` the same score on other channels."""
+
+    def variant_for(self, receivers: Receivers, options: Options) -> "Method":
+        return self
+
+    def backend_for(self, name: str, problem: Problem, options: Options) -> str:
+        """The backend that suits a problem. Errors cite the method by `name`."""
+        return choose_backend(name, self.backends, problem, options)
+
+    def backends_to_compare(self, chosen: str) -> list[str]:
+        """Those that `compare` runs, when "auto" has `chosen` one."""
+        return [chosen]
+
+
+class Family(Protocol):
+    """A method, or several that go by one name."""
+
+    def variant_for(self, receivers: Receivers, options: Options) -> Method: ...
+
+
+class Either(NamedTuple):
+    """A quick method where that will do, and else a general one."""
+
+    quick: Method
+    general: Method
+
+    def variant_for(self, receivers: Receivers, options: Options) -> Method:
+        will_do = self.quick.covers(receivers) and not options.artificial_noise
+        return self.quick if will_do else self.general

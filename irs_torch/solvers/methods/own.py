@@ -1,0 +1,146 @@
+"""A researcher's own method: a function or a module, whose answer is checked and scored here."""
+
+import dataclasses
+import math
+import traceback
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...common.checks import warn
+from ...common.memory import is_out_of_memory
+from ...layers.implicit import without_derivative
+from ...model.batches import mask_invalid
+from ...model.outcome import Outcome
+from ...model.problem import Problem, with_fields, with_tensors
+from ...model.solution import Solution, Status, join, tensors_of
+from ..shared.chunking import joint_bytes, map_chunks
+from ..shared.options import BEAM_OPTIONS, STOP_RULE, Options
+from .baselines import Wrapper, flat_history
+from .proposal import Proposal, checked_proposal
+from .quantise import round_phases
+
+OwnFunction = Callable[[Problem], Any]
+
+
+def name_of(method: str | OwnFunction) -> str:
+    while isinstance(method, partial):
+        method = method.func
+    if isinstance(method, str):
+        return method
+    return str(getattr(method, "__name__", type(method).__name__))
+
+
+@dataclass(frozen=True)
+class OwnMethod(Wrapper):
+    """`inner` finds the best beams for phases that come alone."""
+
+    function: OwnFunction
+
+    @property
+    def takes(self) -> Collection[str]:
+        return set(self.inner.takes) - {"init", "starts"}
+
+    def solve(self, problem: Problem, options: Options, backend: str) -> Solution:
+        work = partial(self._on_chunk, options, backend)
+        chunks = map_chunks(problem.detach(), joint_bytes(problem, options), work)
+        found = join(self._alike(chunks), problem.batch_shape)
+        # Nothing says that the solution is a maximum, so the envelope theorem does not hold.
+        complaint = f"solve gives method {name_of(self.function)!r} no gradient; use precoded_rate"
+        zero = without_derivative(complaint, *problem.tensors)
+        return dataclasses.replace(found, rate=found.rate + zero, objective=found.objective + zero)
+
+    def _on_chunk(self, options: Options, backend: str, chunk: Problem, _: int) -> Solution:
+        """The function sees the valid samples alone, and is not called if there are none."""
+        valid = mask_invalid(chunk)[1]
+        kept = chunk[valid]
+        if len(kept):
+            proposal = self._proposed(kept, options)
+        else:
+            proposal = Proposal(kept.h_ai.new_ones(0, kept.elements))
+        return _among_invalid(self._scored(kept, proposal, options, backend), valid)
+
+    def _proposed(self, problem: Problem, options: Options) -> Proposal:
+        name = name_of(self.function)
+        # Nothing that it does to this copy can change its score.
+        copy = with_tensors(problem, [tensor.clone() for tensor in problem.tensors])
+        try:
+            answer = self.function(copy)
+        except Exception as error:
+            if is_out_of_memory(error):  # the chunk is halved, and tried again
+                raise
+            place = traceback.extract_tb(error.__traceback__)[-1]
+            raise ValueError(
+                f"method {name!r} raised {type(error).__name__} at {place.filename}:"
+                f"{place.lineno}: {error}"
+            ) from error
+        try:
+            return checked_proposal(answer, problem, options)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"method {name!r} gave no valid solution: {error}") from None
+
+    def _scored(
+        self, problem: Problem, proposal: Proposal, options: Options, backend: str
+    ) -> Solution:
+        theta, reflection = proposal.theta, proposal.reflection
+        if reflection is not None:
+            problem = with_fields(problem, h_ai=problem.h_ai * reflection[:, None, None])
+        if proposal.precoder is None:
+            theta = round_phases(theta, options.points) if options.points else theta
+            return self.inner.solve(problem, options._replace(init=theta, phase_bits=None), backend)
+        for option in (*STOP_RULE, *BEAM_OPTIONS):
+            if option in self.takes and not options.is_default(option):
+                name = name_of(self.function)
+                warn(f"{option} has no effect on method {name!r}, which gives its own beams")
+        zeros = torch.zeros(len(problem), dtype=torch.int64, device=problem.device)
+        status = zeros + int(Status.CONVERGED) if proposal.status is None else proposal.status
+        found = Outcome.of(
+            problem,
+            status != int(Status.INVALID_INPUT),
+            theta,
+            proposal.precoder,
+            proposal.jamming,
+            iterations=zeros if proposal.iterations is None else proposal.iterations,
+            converged=status == int(Status.CONVERGED),
+            history=None,
+        ).solution(with_precoder=True)
+        return dataclasses.replace(
+            found, history=flat_history(found, options), reflection=reflection
+        )
+
+    def _alike(self, chunks: list[Solution]) -> list[Solution]:
+        """A chunk with no valid sample takes on the form of the others."""
+        is_void = [bool((each.status == int(Status.INVALID_INPUT)).all()) for each in chunks]
+        if all(is_void):
+            return chunks
+        model = chunks[is_void.index(False)]
+        none = Solution(**{name: tensor[:0] for name, tensor in tensors_of(model).items()})
+        alike = [
+            _among_invalid(none, torch.zeros_like(each.status, dtype=torch.bool)) if void else each
+            for each, void in zip(chunks, is_void, strict=True)
+        ]
+        if any(_form(each) != _form(model) for each in alike):
+            raise ValueError(
+                f"method {name_of(self.function)!r} gave solutions of different forms for two "
+                "parts of the batch; always give the same parts, with as many columns"
+            )
+        return alike
+
+
+def _form(solution: Solution) -> dict[str, torch.Size]:
+    return {name: tensor.shape[1:] for name, tensor in tensors_of(solution).items()}
+
+
+def _among_invalid(solution: Solution, valid: Tensor) -> Solution:
+    """The solution of the `valid` samples, with the marks of an invalid one for each other."""
+    marks = dict.fromkeys(("rate", "objective", "history", "user_rates"), math.nan)
+    marks |= {"theta": 1, "status": int(Status.INVALID_INPUT)}
+    fields = {}
+    for name, tensor in tensors_of(solution).items():
+        fields[name] = tensor.new_full((len(valid), *tensor.shape[1:]), marks.get(name, 0))
+        fields[name][valid] = tensor
+    return Solution(**fields)

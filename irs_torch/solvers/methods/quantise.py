@@ -1,0 +1,65 @@
+"""Phases for hardware with a few bits per element."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ...common.tuning import GRID_MOVES, MOST_SWEEPS
+from ...kernels import runners
+from ...layers.beamformer import best_beam
+from ...layers.channels import ScaledChannels
+from ...model.outcome import Outcome, Scores
+from ...model.problem import Problem
+from ...model.solution import Solution, Status
+from ..shared.options import Options
+from .alternating import Alternating, Iterate
+from .grid import grid_phasors
+
+_BIASES = (0.0, 0.25, -0.25)  # of the rounding, in grid steps; each is refined and the best kept
+
+
+def round_phases(theta: Tensor, points: int, bias: float = 0.0) -> Tensor:
+    return grid_phasors(_nearest_steps(theta, points, bias), points).to(theta.dtype)
+
+
+def refined(
+    problem: Problem, continuous: Solution, options: Options, backend: str
+) -> Iterator[Solution]:
+    """Round to the grid in three ways, and refine each an element at a time."""
+    valid, points = continuous.status != int(Status.INVALID_INPUT), options.points or 0
+    for bias in _BIASES:
+        if backend == "numba":
+            steps = _nearest_steps(continuous.theta, points, bias).long() % points
+            grid = grid_phasors(torch.arange(points, device="cpu"), points)
+            theta, w, found = runners.grid_on_numba(problem, steps, grid, options.tol)
+            run = continuous.iterations, continuous.status, None
+            yield Outcome(theta, w[..., None], Scores.of_one_user(found), *run).solution()
+        else:
+            start = round_phases(continuous.theta, points, bias).where(valid[:, None], math.nan)
+            sweeps = options._replace(max_iterations=MOST_SWEEPS, history=False)
+            yield _OnGrid.run(problem, start, sweeps)
+
+
+def _nearest_steps(theta: Tensor, points: int, bias: float) -> Tensor:
+    return (theta.angle() * (points / math.tau) + bias).round()
+
+
+class _OnGrid(Alternating):
+    """Move one element at a time along the grid, judging each move by its own best beam."""
+
+    def phase_step(self, channels: ScaledChannels, iterate: Iterate) -> Tensor:
+        theta, points = iterate.theta, self.options.points or 0
+        steps = (theta.angle() * (points / math.tau)).round()
+        choices = grid_phasors(steps[..., None] + steps.new_tensor(GRID_MOVES[:points]), points)
+        effective, chosen = channels.effective(theta), []
+        samples = torch.arange(len(theta), device=theta.device)
+        for element, phasors in enumerate(choices.unbind(1)):
+            share = channels.outgoing[..., element, None] * channels.incoming[:, None, element]
+            changes = (phasors - phasors[:, :1]) * channels.gain
+            tried = effective[:, None] + changes[..., None, None] * share[:, None]
+            best = samples, best_beam(tried, theta.dtype).objective.argmax(1)
+            effective = tried[best]
+            chosen.append(phasors[best])
+        return torch.stack(chosen, 1).to(theta.dtype)

@@ -1,0 +1,88 @@
+"""L-BFGS on the phases, with the beamformer eliminated by the W step."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...common.tuning import CONTRACTION, MAX_TURN, PATIENCE, pairs_kept
+from ...layers.beamformer import best_beam
+from ...layers.channels import ScaledChannels
+from ...layers.curvature import (
+    Curvature,
+    diagonal_curvature,
+    eve_jacobian,
+    gauss_newton,
+    local_gradient,
+    turn,
+)
+from ...layers.subproblem import phase_subproblem
+from ..shared.lbfgs import Lbfgs
+from ..shared.loop import Iteration, Step
+from .alternating import Iterate
+
+
+class _Evaluation(NamedTuple):
+    iterate: Iterate
+    gradient: Tensor
+    curvature: Curvature
+    gradient_scale: Tensor  # below 1 where channels are so weak that the gradient would underflow
+
+    @property
+    def value(self) -> Tensor:
+        return self.iterate.objective
+
+
+class _State(NamedTuple):
+    point: _Evaluation
+    lbfgs: Lbfgs
+    last_gain: Tensor
+    shrinking: Tensor  # whether that gain was well below the one before
+
+    @property
+    def objective(self) -> Tensor:
+        return self.point.value
+
+    @property
+    def answer(self) -> tuple[Tensor, Tensor]:
+        return self.point.iterate.answer
+
+
+class QuasiNewton(Iteration[_State]):
+    patience = PATIENCE
+
+    def begin(self, channels: ScaledChannels, theta: Tensor) -> _State:
+        point = _evaluate(channels, theta, None)
+        no_gain = torch.zeros_like(point.value)
+        return _State(point, Lbfgs.fresh(point), no_gain, no_gain.bool())
+
+    def advance(self, channels: ScaledChannels, state: _State) -> Step[_State]:
+        theta, gradient_scale = state.point.iterate.theta, state.point.gradient_scale
+        point, lbfgs, result = state.lbfgs.step(
+            state.point,
+            lambda step: _evaluate(channels, turn(theta, step), gradient_scale),
+            MAX_TURN,
+            pairs_kept(self.problem.eve_antennas),
+        )
+        shrank = result.accepted & (result.gain < CONTRACTION * state.last_gain)
+        moved = _State(point, lbfgs, result.gain.where(result.accepted, 0), shrank)
+        return moved, result.progress(gradient_scale[:, 0] / math.log(2)), shrank & state.shrinking
+
+
+def _evaluate(
+    channels: ScaledChannels, theta: Tensor, gradient_scale: Tensor | None
+) -> _Evaluation:
+    effective = channels.effective(theta)
+    beam = best_beam(effective, theta.dtype)
+    subproblem = phase_subproblem(channels, beam)
+    gradient_scale = subproblem.scale.clamp_max(1) if gradient_scale is None else gradient_scale
+    local = local_gradient(subproblem, theta, gradient_scale)
+    curvature = diagonal_curvature(local.abs())
+    rows, antennas = effective.shape[-2:]
+    if rows > antennas:  # the beam alone cannot null Eve, so her term is steep
+        curvature = gauss_newton(
+            curvature.inverse_diagonal,
+            *eve_jacobian(subproblem, theta, effective, beam, gradient_scale),
+        )
+    return _Evaluation(Iterate(theta, beam), local.imag, curvature, gradient_scale)

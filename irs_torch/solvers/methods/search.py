@@ -1,0 +1,108 @@
+"""A method that runs from one or more starts, a chunk at a time, and keeps each sample's best."""
+
+import dataclasses
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial, reduce
+
+import torch
+from torch import Tensor
+
+from ...common.eager import outside_transforms
+from ...common.memory import check_batch_fits
+from ...common.random_numbers import resolve_seed
+from ...init.starts import batched_start, further_starts, resolve_start
+from ...layers.implicit import wants_gradient
+from ...model.outcome import Start
+from ...model.problem import Problem
+from ...model.receivers import Receivers
+from ...model.solution import Solution, better_of, join
+from ..shared.backends import Backend
+from ..shared.chunking import map_chunks, single_user_bytes
+from ..shared.fused_network import fused_network
+from ..shared.options import Options
+from .envelope import with_envelope
+from .method import Method
+from .quantise import refined
+
+
+def given_and_further(chunk: Problem, given: Start, options: Options) -> Iterator[Start]:
+    yield given
+    yield from further_starts(chunk, given, options.starts - 1, options.seed or 0)
+
+
+@dataclass(frozen=True)
+class Search(Method):
+    offered: Mapping[str, Backend]
+    single_user: bool = True  # whether it covers the paper's model alone
+    handles: Collection[str] = ("init", "starts", "phase_bits")  # options that no backend sees
+    init: str = "ones"  # unless the user gives one
+    starts: Callable[[Problem, Start, Options], Iterable[Start]] = given_and_further
+    # Candidates with discrete phases. None if the starts are on the grid, and stay there.
+    roundings: Callable[[Problem, Solution, Options, str], Iterable[Solution]] | None = refined
+    sample_bytes: Callable[[Problem, Options], int] = single_user_bytes
+
+    @property
+    def backends(self) -> Mapping[str, Backend]:
+        return self.offered
+
+    @property
+    def takes(self) -> Collection[str]:
+        return {*self.handles, *(name for each in self.offered.values() for name in each.reads)}
+
+    def covers(self, receivers: Receivers) -> bool:
+        return receivers.is_single_user or not self.single_user
+
+    def backends_to_compare(self, chosen: str) -> list[str]:
+        """A kernel is shown beside the torch code that defines it."""
+        return [chosen, "torch"] if chosen in ("numba", "triton") else [chosen]
+
+    def solve(self, problem: Problem, options: Options, backend: str) -> Solution:
+        differentiable = wants_gradient(*problem.tensors)
+        if options.init is None:
+            options = options._replace(init=self.init)
+        solution = outside_transforms(self._search, problem, options, backend)
+        return with_envelope(problem, solution) if differentiable else solution
+
+    def _search(self, problem: Problem, options: Options, backend: str) -> Solution:
+        batch = _checked_batch(problem, options)
+        named = isinstance(options.init, str) and options.init in ("ones", "spectral")
+        one_run = options.starts == 1 and not options.points
+        if named and one_run and len(batch) <= 1 and not self.offered[backend].needs_chunks:
+            # The way through the chunks would take far longer than a lone channel does.
+            start = resolve_start(problem, options.init, 0)
+            return self.offered[backend].run(problem, start, options)
+        with torch.no_grad():
+            fused = partial(fused_network, problem=problem, backend=backend, asked=options.backend)
+            seed = resolve_seed(options.seed)
+            problem, start = batched_start(
+                problem.detach(), options.init, seed, options.first, fused
+            )
+            work = partial(self._on_chunk, start, options, backend)
+            batch = _checked_batch(problem, options)
+            return join(map_chunks(problem, self.sample_bytes(problem, options), work), batch)
+
+    def _on_chunk(
+        self, start: Start, options: Options, backend: str, chunk: Problem, offset: int
+    ) -> Solution:
+        options, run = options._replace(first=options.first + offset), self.offered[backend].run
+        given = start[offset : offset + len(chunk)] if isinstance(start, Tensor) else start
+        runs = (run(chunk, each, options) for each in self.starts(chunk, given, options))
+        best = reduce(better_of, runs)
+        if not (options.points and self.roundings):
+            return best
+        discrete = reduce(better_of, self.roundings(chunk, best, options, backend))
+        return dataclasses.replace(
+            discrete, iterations=best.iterations, status=best.status, history=best.history
+        )
+
+
+def _checked_batch(problem: Problem, options: Options) -> torch.Size:
+    """The result is held twice: in chunks, and joined."""
+    batch, (elements, antennas) = problem.batch_shape, problem.h_ai.shape[-2:]
+    columns = 1 + problem.h_ib.shape[-2] + (antennas if options.artificial_noise else 0)
+    reals = 2 * (elements + antennas * columns + 3)
+    if options.history:
+        reals += options.max_iterations + 1
+    check_batch_fits(batch, 2 * reals * problem.power.itemsize, problem.device)
+    return batch

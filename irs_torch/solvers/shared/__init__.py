@@ -1,0 +1,1 @@
+"""What the solvers share: options, backends, chunks, the stop loop and L-BFGS."""

@@ -1,0 +1,96 @@
+"""What a backend says of itself, and which of a method's backends runs."""
+
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...common.checks import check_choice, warn
+from ...kernels.gpu.layout import check_fits
+from ...kernels.runners import numba_obstacle
+from ...model.outcome import Spectral, Start
+from ...model.problem import Problem
+from ...model.solution import Solution
+from . import triton_proof
+from .options import BACKENDS, STOP_RULE, Options
+
+Runner = Callable[[Problem, Start, Options], Solution]  # on a flat batch
+
+
+def _no_limit(problem: Problem, options: Options) -> str | None:
+    return None
+
+
+class Backend(NamedTuple):
+    run: Runner
+    reads: Collection[str] = STOP_RULE  # the options that `run` honours
+    size_limit: Callable[[Problem, Options], str | None] = _no_limit  # says which is exceeded
+    needs_chunks: bool = True  # not if its memory is the same for any batch
+
+
+def choose_backend(
+    method: str, offered: Mapping[str, Backend], problem: Problem, options: Options
+) -> str:
+    """The one asked for, if it can run. "auto" takes the first in `offered` that can."""
+    asked = check_choice("backend", options.backend, BACKENDS)
+    if asked != "auto":
+        allowed = [each for each in ("auto", *offered) if each in BACKENDS]
+        check_choice(f"backend for method {method!r}", asked, allowed)
+        if complaint := _misfit(offered[asked], offered, problem, options):
+            raise ValueError(f"backend {asked!r} {complaint}; use backend 'auto'")
+        return checked_for_device(asked, problem)
+    for name, backend in offered.items():
+        if not _misfit(backend, offered, problem, options) and _is_usable(name, offered, problem):
+            return name
+    raise ValueError(f"no backend of method {method!r} takes all these options; leave some out")
+
+
+def _misfit(
+    backend: Backend, offered: Mapping[str, Backend], problem: Problem, options: Options
+) -> str | None:
+    """An option that is set and that only other backends read, or a size past its limit."""
+    for other in offered.values():
+        for name in other.reads:
+            if name not in backend.reads and not options.is_default(name):
+                return f"cannot honour the option {name}"
+    return backend.size_limit(problem, options)
+
+
+def _is_usable(name: str, offered: Mapping[str, Backend], problem: Problem) -> bool:
+    if name == "numba":
+        return numba_is_usable(problem)
+    if name == "triton":
+        kernel = offered["triton"].run
+        trial = partial(_trial, kernel, offered["torch"].run)
+        return triton_proof.is_proven(kernel, trial, problem)
+    return True
+
+
+def _trial(kernel: Runner, in_torch: Runner, problem: Problem, on_kernel: bool) -> Tensor:
+    run = kernel if on_kernel else in_torch
+    rule = Options(tol=0, max_iterations=triton_proof.DEPTH, history=True)
+    starts: list[Start] = [triton_proof.given_start(problem), Spectral()]
+    return torch.stack([run(problem, start, rule).history for start in starts])  # type: ignore[misc]
+
+
+def numba_is_usable(problem: Problem) -> bool:
+    if problem.device.type != "cpu":
+        return False
+    if obstacle := numba_obstacle():
+        warn(f"{obstacle}, so the much slower torch code runs; pass backend='torch' to confirm")
+    return obstacle is None
+
+
+def checked_for_device(backend: str, problem: Problem) -> str:
+    """For a backend that the user has named."""
+    if backend == "triton":
+        check_fits(problem)
+    elif backend == "numba" and problem.device.type != "cpu":
+        raise ValueError(
+            f"backend 'numba' runs on the CPU, but the problem is on {problem.device}; use 'torch'"
+        )
+    elif backend == "numba" and (obstacle := numba_obstacle()):
+        raise ValueError(f"backend 'numba' cannot run, since {obstacle}; unset it, or use 'torch'")
+    return backend

@@ -1,0 +1,92 @@
+"""Batched L-BFGS ascent with one evaluation per step, so that a batch stays in lockstep."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, TypeVar
+
+import torch
+from torch import Tensor
+
+from ...common.tuning import BACKOFF, MEMORY
+from ...layers.linalg import inner
+from .loop import choose
+
+
+class Preconditioner(Protocol):
+    def solve(self, gradient: Tensor) -> Tensor: ...
+
+
+class Iterate(Protocol):
+    """A nest of tensors with the batch first."""
+
+    @property
+    def value(self) -> Tensor: ...  # what is maximised, (B,)
+    @property
+    def gradient(self) -> Tensor: ...  # real, (B, n)
+    @property
+    def curvature(self) -> Preconditioner: ...
+
+
+P = TypeVar("P", bound=Iterate)
+
+
+class StepResult(NamedTuple):
+    accepted: Tensor
+    gain: Tensor
+    predicted_gain: Tensor  # the step times the gradient
+
+    def progress(self, gradient_scale: Tensor | float = 1.0) -> Tensor:
+        """A rejected step is judged by what it predicted, so it is not taken for convergence."""
+        return self.gain.where(self.accepted, self.predicted_gain * gradient_scale)
+
+
+class Lbfgs(NamedTuple):
+    pairs: tuple[tuple[Tensor, Tensor, Tensor], ...]  # step, fall in gradient, 1 / their product
+    scale: Tensor  # multiplies the preconditioner
+    step_size: Tensor  # the share of the proposed step to take
+
+    @staticmethod
+    def fresh(point: Iterate) -> "Lbfgs":
+        return Lbfgs(
+            (), torch.ones_like(point.gradient[:, :1]), torch.ones_like(point.gradient[:, :1])
+        )
+
+    def step(
+        self,
+        point: P,
+        try_step: Callable[[Tensor], P],
+        cap: Tensor | float,
+        memory: int = MEMORY,
+        rescored: Tensor | None = None,
+    ) -> tuple[P, "Lbfgs", StepResult]:
+        """Try one step, with no entry above `cap`, and keep it where the value rises.
+
+        Where the objective has changed, `rescored` takes the point again instead of a step.
+        """
+        step = self._propose(point, cap)
+        step = step if rescored is None else step.masked_fill(rescored[:, None], 0)
+        trial = try_step(step)
+        gain = trial.value - point.value
+        accepted = gain > 0 if rescored is None else (gain > 0) | rescored
+        kept, change = choose(accepted, trial, point), point.gradient - trial.gradient
+
+        # A rejected step shows the curvature as well.
+        curvature = inner(step, change)
+        concave = curvature > 1e-30
+        scale = (curvature / inner(change, kept.curvature.solve(change))).clamp(1e-4, 1e2)
+        longer, shorter = (self.step_size / BACKOFF).clamp_max(1), self.step_size * BACKOFF
+        pairs = (*self.pairs, (step, change, curvature.reciprocal().where(concave, 0)))[-memory:]
+        learned = Lbfgs(pairs, scale.where(concave, self.scale), choose(accepted, longer, shorter))
+        return kept, learned, StepResult(accepted, gain, inner(step, point.gradient)[:, 0].abs())
+
+    def _propose(self, point: Iterate, cap: Tensor | float) -> Tensor:
+        """The two-loop recursion."""
+        shares, gradient = [], point.gradient
+        for step, change, inverse in reversed(self.pairs):
+            shares.append(inverse * inner(step, gradient))
+            gradient = torch.addcmul(gradient, shares[-1], change, value=-1)
+        proposal = self.scale * point.curvature.solve(gradient)
+        for step, change, inverse in self.pairs:
+            excess = inverse * inner(change, proposal)
+            proposal = torch.addcmul(proposal, shares.pop() - excess, step)
+        longest = proposal.abs().amax(-1, keepdim=True)
+        return proposal * (self.step_size * (cap / longest).clamp_max(1))
