@@ -205,7 +205,7 @@ def test_a_doubtful_place_gets_a_warning(changes, message):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: site(eves=[Node((48, 0, 1.5))]), "bobs.0 and eves.0 coincide"),
+        (lambda: site(eves=[site().alice]), "alice and eves.0 coincide"),
         (lambda: site(bobs=[Node((1, 0, 0)), Node((2, 0, 0), (1, 2))]), "bobs.1 has the array"),
         (lambda: site(eves=[Node((1, 0, 0)), Node((2, 0, 0), (2, 1))]), "eves.1 has the array"),
         (lambda: site(bobs=[]), "bobs is empty"),

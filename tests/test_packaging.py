@@ -127,6 +127,8 @@ def test_no_module_reaches_into_anothers_private_names():
                 owners.setdefault(node.name, set()).add(path)
             elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
                 owners.setdefault(node.id, set()).add(path)
+            elif isinstance(node, ast.Attribute) and ast.unparse(node.value) == "self":
+                owners.setdefault(node.attr, set()).add(path)
     reached = [
         (path.name, name)
         for path, tree in sources.items()

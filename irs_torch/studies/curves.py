@@ -56,12 +56,12 @@ def _row(curve: Curve, index: int, fixed: dict[str, float]) -> dict[str, Any]:
     return row
 
 
-def plot_curves(curves: Sequence[Curve], stem: Path, rate: str) -> list[Path]:
+def plot_curves(curves: Sequence[Curve], paths: list[Path], rate: str) -> None:
     axes = new_axes(curves[0].field, rate)
     for style, (method, field, values, mean, error, *_) in enumerate(curves):
         draw(axes, along(field, values), mean, label_of(method), style, error)
     # Inside the axes, a legend of long labels can hide a curve.
-    return save_figure(axes, stem, columns=2, place="outside upper center")
+    save_figure(axes, paths, columns=2, place="outside upper center")
 
 
 def label_of(method: str) -> str:

@@ -22,7 +22,7 @@ from ..solvers.shared.chunking import chunk_size
 from ..solvers.shared.options import Options
 from ..solvers.solve import solve
 from ..solvers.unrolled.solver import UnrolledSolver, resized
-from .plots import draw, new_axes, save_figure
+from .plots import draw, new_axes, plot_paths, save_figure
 
 STEPS = "steps"
 _LABELS = {
@@ -139,4 +139,4 @@ def plot_evaluation(evaluation: Evaluation, stem: Path, named: Path | None = Non
     by_time.set_xscale("log")
     by_time.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
     by_time.xaxis.set_minor_formatter("")
-    return save_figure(by_time, stem, columns=3, place="outside lower center", named=named)
+    return save_figure(by_time, plot_paths(stem, named), columns=3, place="outside lower center")

@@ -16,7 +16,7 @@ from ..solvers.methods.table import BEST, METHODS, PAPER
 from ..solvers.shared.options import Options
 from .curves import Curve, write_curves
 from .knowledge import Knowledge
-from .plots import draw, new_axes, save_figure
+from .plots import draw, new_axes, plot_paths, save_figure
 from .sweep import sweep
 
 POSITIONS = [float(x) for x in (*range(10, 40, 5), *range(40, 54, 2), *range(55, 75, 5))]
@@ -70,7 +70,7 @@ class Figures:
         for style, curve in enumerate(curves):
             draw(axes, curve.values, curve.mean, labels[curve.method], style, curve.standard_error)
         self._write("grid_search", [({}, curve) for curve in curves])
-        return save_figure(axes, self.folder / "grid_search")
+        return save_figure(axes, plot_paths(self.folder / "grid_search"))
 
     def convergence(self) -> list[Path]:
         source = DrawnSource(Scenario(), self.count, self.seed)
@@ -93,7 +93,9 @@ class Figures:
         ticks = [0, 1, 3, 10, 30, 100, _ITERATIONS]
         axes.set_xticks(ticks, map(str, ticks))
         axes.set_xlim(-0.1, _ITERATIONS)
-        return save_figure(axes, self.folder / "convergence", place="outside upper center")
+        return save_figure(
+            axes, plot_paths(self.folder / "convergence"), place="outside upper center"
+        )
 
     def _with_and_without(
         self, name: str, field: str, values: list[float], other: str, labels: dict[float, str]
@@ -107,7 +109,7 @@ class Figures:
                 rows.append(({other: setting}, curve))
         axes.set_ylim(bottom=0)
         self._write(name, rows)
-        return save_figure(axes, self.folder / name)
+        return save_figure(axes, plot_paths(self.folder / name))
 
     def _sweep(
         self,

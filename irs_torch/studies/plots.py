@@ -52,6 +52,7 @@ _SITE_LABELS = {
     "spacing": "Spacing of {} (wavelengths)",
     **{f"position.{index}": f"{axis} of {{}} (m)" for index, axis in enumerate("xyz")},
 }
+_CREATOR_KEYS = {".png": "Software", ".pdf": "Creator"}
 # Okabe and Ito's colours. Markers and dashes tell the lines apart without them.
 _COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#666666")
 _MARKERS = "os^Dvx+*"
@@ -125,25 +126,28 @@ def draw(
         axes.errorbar(x, y, error[order], fmt="none", ecolor=colour, elinewidth=0.8)
 
 
-def save_figure(
-    axes: Axes, stem: Path, columns: int = 1, place: str = "best", named: Path | None = None
-) -> list[Path]:
-    """Add the legend, and write ``stem.png`` and ``stem.pdf``.
+def plot_paths(stem: Path, named: Path | None = None) -> list[Path]:
+    """``stem.png`` and ``stem.pdf``. Only one that the user has `named` may be someone else's."""
+    paths = []
+    for suffix in _CREATOR_KEYS:
+        if named is not None and named.suffix.lower() == suffix:
+            paths.append(named)
+        else:
+            paths.append(spare_name(stem.with_name(stem.name + suffix)))
+    return paths
 
-    Only the one that the user has `named` may replace someone else's file.
-    """
+
+def save_figure(axes: Axes, paths: list[Path], columns: int = 1, place: str = "best") -> list[Path]:
+    """Add the legend, and write each of `paths`."""
     figure = axes.figure
     assert isinstance(figure, Figure)
     owner: Any = figure if place.startswith("outside") else axes
     entries = axes.get_legend_handles_labels()
     owner.legend(*entries, fontsize=8.5, ncols=columns, handlelength=3, loc=place, framealpha=1)
-    paths = []
-    for kind, key in (("png", "Software"), ("pdf", "Creator")):
-        if named is not None and named.suffix.lower() == f".{kind}":
-            paths.append(named)
-        else:
-            paths.append(spare_name(stem.with_name(f"{stem.name}.{kind}")))
+    for path in paths:
+        suffix = path.suffix.lower()
+        metadata = {_CREATOR_KEYS[suffix]: CREATOR}
         # Journals refuse the Type 3 fonts that Matplotlib embeds by default.
-        with matplotlib.rc_context({"pdf.fonttype": 42}), atomic_path(paths[-1]) as temporary:
-            figure.savefig(temporary, format=kind, dpi=200, metadata={key: CREATOR})
+        with matplotlib.rc_context({"pdf.fonttype": 42}), atomic_path(path) as temporary:
+            figure.savefig(temporary, format=suffix[1:], dpi=200, metadata=metadata)
     return paths

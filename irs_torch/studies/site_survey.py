@@ -13,7 +13,7 @@ from ..model.fields import LINKS
 from ..model.site.deployment import Deployment, nodes_of
 from ..model.site.parts import facing_of, mean_gain
 from ..model.site.placement import Placed, ends_of, placed
-from .plots import new_axes, save_figure
+from .plots import new_axes, plot_paths, save_figure
 
 _LOOKS = {
     "alice": ("Alice", "^", "#000000"),
@@ -91,4 +91,4 @@ def draw_plan(site: Deployment, stem: Path, named: Path | None = None) -> list[P
             tip = tuple(18 * facing / np.linalg.norm(facing))
             arrow = {"arrowstyle": "<-", "color": colour, "shrinkA": 0}
             axes.annotate("", (x, y), tip, textcoords="offset points", arrowprops=arrow)
-    return save_figure(axes, stem, columns=5, place="outside upper center", named=named)
+    return save_figure(axes, plot_paths(stem, named), columns=5, place="outside upper center")

@@ -20,7 +20,7 @@ from ..solvers.bound import upper_bound
 from ..solvers.methods.table import METHODS
 from .curves import BOUND, WITH_NOISE, Curve, plot_curves, write_curves
 from .knowledge import EVE_DRAWS, Knowledge
-from .plots import rate_label
+from .plots import plot_paths, rate_label
 
 # The options of `solve` that a sweep can vary. The seed is also that of the draws.
 SWEPT_OPTIONS = ("tol", "max_iterations", "starts", "phase_bits", "grid_points", "streams", "seed")
@@ -89,8 +89,9 @@ def sweep(
         if output is None:
             return Sweep(curves, [])
         write_curves(output, [({}, curve) for curve in curves], settings)
-        label = rate_label(points[-1].source.receivers)
-        return Sweep(curves, [output, *plot_curves(curves, output.with_suffix(""), label)])
+        plots = plot_paths(output.with_suffix(""))
+        plot_curves(curves, plots, rate_label(points[-1].source.receivers))
+        return Sweep(curves, [output, *plots])
 
 
 def _rates(

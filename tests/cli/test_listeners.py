@@ -58,7 +58,7 @@ def test_a_foreign_file_needs_its_model_stated():
     np.savez("a.npz", **arrays | {"bob": arrays["h_ib"].T}, power=1.0, noise_bob=1.0)
     assert "--bob-antennas" in refused("solve a.npz --method joint")
     assert "do not divide into eves=2" in refused("solve a.npz -K 2 --eves 2 --method joint")
-    assert "method 'joint'" in refused("solve a.npz -K 2")
+    assert "method 'joint'" in refused("solve a.npz -K 2 --method alternating")
     assert "--certify covers" in refused("solve a.npz -K 2 --method joint --certify")
     found = irs.load_problem("a.npz", links={"h_ib": "bob:LKB"}, bob_antennas=2, eves=0)
     assert torch.equal(found.h_ib, PROBLEM.h_ib)

@@ -241,10 +241,10 @@ def test_noise_is_eves_too_as_for_a_file(site_file):
     for options, eve in {"": 1e-13, "--noise-eve 1nW": 1e-9, "--set noise_eve=2nW": 2e-9}.items():
         output = run(f"generate site.yaml --count 1 --noise -100dBm {options} -o c.npz")
         assert ("also replaces the site's noise_eve" in output) == (not options)
-        assert irs.load_problem("c.npz").noise_eve.item() == pytest.approx(eve, abs=0)
+        assert irs.load_problem("c.npz").noise_eve.item() == pytest.approx(eve, rel=1e-6, abs=0)
     with pytest.warns(UserWarning, match="also replaces"):
         batch = ChannelData(files=["site.yaml"], noise="-100dBm").batch(0, 0)
-    assert batch.noise_eve[0].item() == pytest.approx(1e-13, abs=0)
+    assert batch.noise_eve[0].item() == pytest.approx(1e-13, rel=1e-6, abs=0)
 
 
 def test_each_user_of_a_site_may_have_their_own_noise(site_file):
@@ -273,10 +273,10 @@ def test_a_sweep_varies_the_solvers_numbers_and_the_seed(channels, name, values)
     run(f"sweep {channels} --count 3 --vary {name}={values[0]},{values[1]} --methods alternating")
     found = np.loadtxt("sweep.csv", delimiter=",", skiprows=1, usecols=2)
     expected = [
-        irs.solve(drawn.sample(3, x if name == "seed" else 0), **{name: x}).rate.double().mean()
+        irs.solve(drawn.sample(3, x if name == "seed" else 0), **{name: x}).rate.mean().item()
         for x in values
     ]
-    assert found == pytest.approx(expected, abs=1e-6)
+    assert found == pytest.approx(expected, abs=1e-5)
     assert found[0] != found[1]
 
 

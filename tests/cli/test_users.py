@@ -115,7 +115,7 @@ def test_a_sweep_over_users(folder):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ("--users 2", "use solve with method 'joint'"),
+        ("--users 2 --method alternating", "use solve with method 'joint'"),
         ("--users 65 --method joint", "65 users, past the limit of 64"),
         ("--users 2 --weights 1,2,3", "weights has 3 numbers, but users is 2"),
         ("--users 2 --weights 1,x", "weights must be a number"),

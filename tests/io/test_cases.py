@@ -154,6 +154,6 @@ def test_the_right_rate_for_each_user_and_surface(pattern, cases, folder):
     options, expected = RELEASE_3_CASES[pattern]
     levels = "" if pattern.startswith("noise") else "--power 1W --noise 0.1W"
     files = " ".join(map(str, sorted(cases.glob(pattern))))
-    run(f"solve {files} {options} {levels} --method joint -o out.npz")
+    run(f"solve {files} {options} {levels} --method joint --starts 8 -o out.npz")
     rate = irs.load_result("out.npz").solution.rate.mean().item()
     assert expected - 2e-3 < rate < expected + 0.15  # the references are local maxima

@@ -274,11 +274,13 @@ def test_several_batch_axes():
         ("h_ie=He[0]:ML", (1, 4), "picks one Eve of 4"),
         ("h_ie=He[0,0]:L", (1, 1), "picks one Eve of 4"),
         ("h_ie=He[:2]:EML", (2, 4), "has 2 along E, which counts"),
-        ("h_ie=flat:ML", (4, 2), "is divided among 4 Eves"),
+        ("h_ie=flat[4:]:ML", (4, 1), "is divided among 4 Eves"),
+        ("h_ie=first:ML", (4, 3), "is divided among 4 Eves"),
     ],
 )
 def test_a_stored_count_of_eves_gives_way_to_the_axes(link, sizes, message):
     links = {"h_ai": G, "h_ib": normal(1, 6), "He": normal(4, 4, 6), "flat": normal(8, 6)}
+    links |= {"first": normal(12, 6), "second": normal(12, 6, seed=1)}
     np.savez("in.npz", **links, h_ab=0, h_ae=0, eves=4, **LEVELS)
     with pytest.warns(UserWarning, match=message) as caught:
         found = irs.load_problem("in.npz", links=[link])

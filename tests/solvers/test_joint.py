@@ -313,18 +313,24 @@ def test_an_uncertain_eve_is_draws_around_the_estimate():
         (lambda p: dataclasses.replace(p, leakage="best"), "leakage must be"),
         (lambda p: irs.solve(p, "joint", streams=3), "streams is 3"),
         (lambda p: irs.solve(p, "ignore-eve", backend="triton"), "backend for method"),
-        (lambda p: irs.solve(gaussian(), artificial_noise=True), "artificial_noise has no effect"),
+        (
+            lambda p: irs.solve(gaussian(), "alternating", artificial_noise=True),
+            "artificial_noise has no effect",
+        ),
         (lambda p: irs.precoded_rate(p, phasors(2, 3), phasors(4)), r"w\[\.\.\., None\]"),
         (lambda p: irs.uncertain_eve(p, 0.1), "leakage='mean'"),
         *(
             (work, "use solve with method 'joint'")
             for work in (
-                irs.solve, irs.upper_bound, irs.UnrolledSolver(1), irs.WarmStartNet(1, 1),
-                lambda p: irs.solve(p, "classical"), lambda p: irs.BeamformerLayer()(p, phasors(4)),
+                irs.upper_bound,
+                irs.UnrolledSolver(1),
+                irs.WarmStartNet(1, 1),
+                lambda p: irs.solve(p, "classical"),
+                lambda p: irs.BeamformerLayer()(p, phasors(4)),
             )
         ),
     ],
-)  # fmt: skip
+)
 def test_bad_input_is_named(work, message):
     with pytest.raises(ValueError, match=message):
         work(wide())

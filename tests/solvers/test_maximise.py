@@ -214,7 +214,7 @@ def test_a_trial_that_is_nan_is_rejected_for_that_sample_alone():
     tried = []
 
     def objective(edge, x):
-        tried.extend(x[edge == 0.9, 0].tolist())
+        tried.extend(x[(edge > 0) & (edge < 1), 0].tolist())
         return 0.01 * (x[:, 0] - edge).log() - x[:, 0]
 
     edges = torch.tensor([0.9, -5.0, 1.5]).double()

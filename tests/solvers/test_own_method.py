@@ -201,13 +201,13 @@ def test_compare_gives_it_a_row_with_its_gap(module):
 def test_a_sweep_scores_it_on_the_truth_and_draws_its_line(module, monkeypatch):
     drawn = []
     monkeypatch.setattr(
-        "irs_torch.studies.curves.save_figure", lambda axes, *_, **__: drawn.append(axes) or "ab"
+        "irs_torch.studies.curves.save_figure", lambda axes, *_, **__: drawn.append(axes)
     )
     run("sweep --vary nmse=0.1 --count 6 -L 4 --methods _mine:phases,_mine:phases+an")
     truth = irs.Scenario(elements=4).sample(6, seed=0)
     rate = irs.solve(irs.estimate_channels(truth, 0.1, seed=0), phases).rate_on(truth)
     with open("sweep.csv") as file:
-        assert float(next(csv.DictReader(file))["mean_rate"]) == pytest.approx(rate.mean(), 1e-5)
+        assert float(next(csv.DictReader(file))["mean_rate"]) == pytest.approx(rate.mean().item())
     labels = [each.strip() for each in drawn[0].get_legend_handles_labels()[1]]
     assert labels == ["_mine:phases", "_mine:phases, artificial noise"]
 

@@ -72,9 +72,7 @@ def safetensors_variables(path: Path) -> list[StoredArray]:
             shape=shape,
             content="true/false values" if kind == "BOOL" else NUMBERS,
             fetch=partial(_fetch, partial(part, name)),
-            dtype=np.dtype(
-                "c8" if kind == "C64" else "f4" if kind != "F64" and kind[0] in "FB" else "f8"
-            ),
+            dtype=_numpy_type(kind),
             streams=True,
         )
         for name, (shape, kind) in declared.items()

@@ -34,7 +34,7 @@ def links_and_receivers(
     named = _named_views(catalogue, specs)
     for name in _GROUPS:
         if name in stored and name in stated:
-            stated |= _as_the_axes_say(name, stored[name], stated, named)
+            stated |= _as_the_axes_say(name, catalogue, stored[name], stated, named)
     try:
         layout = _layout(catalogue, prefix, specs, stated)
     except ValueError as error:
@@ -72,11 +72,15 @@ def _named_views(catalogue: Catalogue, specs: Sequence[LinkSpec]) -> list[LinkVi
 
 
 def _as_the_axes_say(
-    name: str, variable: StoredArray, stated: Mapping[str, Any], views: Sequence[LinkView]
+    name: str,
+    catalogue: Catalogue,
+    variable: StoredArray,
+    stated: Mapping[str, Any],
+    named: Sequence[LinkView],
 ) -> dict[str, int]:
     """A stored count of users or Eves describes the whole file, of which a link may take a part."""
     rows, group, noun = _GROUPS[name]
-    count, views = stated[name], [view for view in views if rows in FILE_AXES[view.name]]
+    count, views = stated[name], [view for view in named if rows in FILE_AXES[view.name]]
     for view in views:
         if group in view.labels:
             if view.size(group) != count:
@@ -86,21 +90,31 @@ def _as_the_axes_say(
                 )
             return {name: view.size(group)}
     for view in views if count > 1 else ():
+        if name == "users" and rows not in view.labels:  # `_layout` finds that the count is unfit
+            continue
         if view.picks_one_of(count):
             warn(
                 f"{variable} is left out, since the index of {view.name} picks one {noun} of "
                 f"{count}; --{name} 1 confirms that, and --{name} {count} divides the rows instead"
             )
-            if name == "users" and rows in view.labels and "bob_antennas" not in stated:
+            if name == "users" and "bob_antennas" not in stated:
                 return {name: 1, "bob_antennas": view.size(rows)}
             return {name: 1}
-        if rows in view.labels and not (name == "users" and "bob_antennas" in stated):
+        settled = name == "users" and "bob_antennas" in stated
+        if rows in view.labels and not settled and _may_be_a_part(view, named, catalogue):
             warn(
                 f"the axis {rows} of {view.name} is divided among {count} {noun}s, as {variable} "
                 f"says; --{name} {count} confirms that, and --{name} 1 makes them one {noun}'s"
             )
             break
     return {}
+
+
+def _may_be_a_part(view: LinkView, named: Sequence[LinkView], catalogue: Catalogue) -> bool:
+    """Whether more of its kind lies beside what the link takes, in its variable or in another."""
+    taken = {part for each in named for part in each.sources}
+    alike = (each for each in catalogue.variables if each.shape == view.variable.shape)
+    return view.entries < math.prod(view.variable.shape) or any(x not in taken for x in alike)
 
 
 def check_receivers(receivers: Receivers) -> None:

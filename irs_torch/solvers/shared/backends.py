@@ -39,7 +39,8 @@ def choose_backend(
         allowed = [each for each in ("auto", *offered) if each in BACKENDS]
         check_choice(f"backend for method {method!r}", asked, allowed)
         if complaint := _misfit(offered[asked], offered, problem, options):
-            raise ValueError(f"backend {asked!r} {complaint}; use backend 'auto'")
+            fix = "auto" if asked == "torch" else "torch"
+            raise ValueError(f"backend {asked!r} {complaint}; use backend {fix!r}")
         return checked_for_device(asked, problem)
     for name, backend in offered.items():
         if not _misfit(backend, offered, problem, options) and _is_usable(name, offered, problem):
