@@ -15,11 +15,12 @@ from ..model.fields import Array, as_tensor, can_read
 from ..model.outcome import Spectral, Start
 from ..model.problem import Problem, assemble, with_fields
 from ..model.rate import as_vector, warn_of_angles
+from ..model.solution import Solution
 from .network import WarmStartNet, check_network_fits
 from .random import random_phases
 from .spectral import spectral_phases
 
-Init = str | Array | Callable[[Problem], Tensor] | None
+Init = str | Array | Solution | Callable[[Problem], Tensor] | None
 FusedNetwork = Callable[[WarmStartNet], Callable[[Problem], Tensor] | None]  # its kernel, if any
 
 INIT_NAMES = ("ones", "spectral", "random", "learned")
@@ -30,10 +31,12 @@ _NETWORK_ELEMENTS_AT_ONCE = {"cpu": 2**16, "other": 2**20}
 def check_init(name: str, init: Init) -> Init:
     if isinstance(init, (Tensor, np.ndarray)):
         _check_unit(as_tensor(name, init))
+    elif isinstance(init, Solution):
+        _check_unit(init.theta)
     elif not (init is None or callable(init) or (isinstance(init, str) and init in INIT_NAMES)):
         raise ValueError(
-            f"{name} must be one of {', '.join(map(repr, INIT_NAMES))}, unit phasors, or "
-            f"a module that gives them, got {init!r:.60}"
+            f"{name} must be one of {', '.join(map(repr, INIT_NAMES))}, unit phasors, "
+            f"a module that gives them, or a Solution, got {init!r:.60}"
         )
     return init
 
@@ -48,6 +51,8 @@ def resolve_start(
         if init == "random":
             return random_phases(problem, seed, first)
         return problem.h_ai.new_ones(problem.elements)
+    if isinstance(init, Solution):
+        init = init.theta
     phases = init(problem) if callable(init) else init
     phases = as_vector(name, phases, problem.elements, problem)
     warn_of_angles(name, phases)

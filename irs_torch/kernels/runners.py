@@ -7,7 +7,8 @@ from typing import Any
 from torch import Tensor
 
 from ..common.eager import constant_when_traced
-from ..model.outcome import Outcome, Start, StopRule
+from ..model.joint_sizes import JointSizes
+from ..model.outcome import JointStart, Outcome, Start, StopRule
 from ..model.problem import Problem
 from ..model.solution import Solution
 from .gpu import launch as on_gpu
@@ -33,10 +34,12 @@ def grid_on_numba(problem: Problem, steps: Tensor, grid: Tensor, tol: float) -> 
     return _on_cpu().run_on_grid(problem, steps, grid, tol)
 
 
-def joint_on_numba(*arguments: Any) -> Outcome:
+def joint_on_numba(
+    problem: Problem, start: JointStart, sizes: JointSizes, rule: StopRule
+) -> Outcome:
     from .cpu.joint.launch import run_joint
 
-    return run_joint(*arguments)
+    return run_joint(problem, start, sizes, rule)
 
 
 def alternating_on_triton(problem: Problem, start: Start, rule: StopRule) -> Solution:

@@ -17,6 +17,10 @@ class Curvature(NamedTuple):
     inverse_diagonal: Tensor  # (..., L)
     correction: Tensor  # (..., 2 M, L), or (..., 0, L) without Eve's term
 
+    @staticmethod
+    def diagonal(inverse_diagonal: Tensor) -> "Curvature":
+        return Curvature(inverse_diagonal, inverse_diagonal[..., None, :][..., :0, :])
+
     def solve(self, gradient: Tensor) -> Tensor:
         step = gradient * self.inverse_diagonal
         if self.correction.shape[-2] == 0:
@@ -45,7 +49,7 @@ def diagonal_curvature(strength: Tensor) -> Curvature:
     inverse_diagonal = (
         strength + (CURVATURE_FLOOR * strength.mean(-1, keepdim=True) + 1e-12)
     ).reciprocal()
-    return Curvature(inverse_diagonal, inverse_diagonal[..., None, :][..., :0, :])
+    return Curvature.diagonal(inverse_diagonal)
 
 
 def eve_jacobian(

@@ -46,6 +46,11 @@ def identity_like(matrix: Tensor) -> Tensor:
     return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
 
 
+def with_margin(gram: Tensor) -> Tensor:
+    """``I + gram``. Past 140 dB rounding outweighs I, and the margin keeps the sum definite."""
+    return gram + torch.diag_embed(1 + 1e-15 * gram.diagonal(0, -2, -1))
+
+
 def whitening(matrix: Tensor) -> Tensor:
     """``C⁻¹`` for the Cholesky factor C of a positive definite matrix."""
     return inverse_factor(torch.linalg.cholesky_ex(matrix).L)

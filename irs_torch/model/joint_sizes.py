@@ -12,32 +12,32 @@ class JointSizes(NamedTuple):
     bob_antennas: int
     eves: int
     eve_antennas: int
+    rows: int  # of H: all the users' antennas, and then all the Eves'
     streams: int  # of each user
     columns: int  # of [V, Z]
     worst: int  # 1 if the worst of several Eves counts
     least: int  # 1 if the least of several users' rates counts
-    length: int  # of a gradient
-    rank: int  # the rows of the curvature model's Jacobian
+    parameters: int  # the real numbers that give the beams, as in `BeamParameters`
 
     @staticmethod
-    def of(problem: Problem, streams: int, artificial_noise: bool) -> "JointSizes":
-        users, eves, antennas = problem.users, problem.eves, problem.antennas
-        columns = users * streams + (antennas if artificial_noise else 0)
-        worst = int(problem.leakage == "worst" and eves > 1)
-        least = int(problem.fairness == "min" and users > 1)
-        leaked = eves * problem.eve_antennas * streams
-        interfering = problem.bob_antennas * (columns - streams)
+    def of(problem: Problem, streams: int, artificial_noise: bool = False) -> "JointSizes":
+        """Noise that no Eve receives is wasted, so it has at most a column for each of her rows."""
+        eve_rows = problem.h_ie.shape[-2]
+        rows = problem.h_ib.shape[-2] + eve_rows
+        columns = problem.users * streams
+        if artificial_noise:
+            columns += min(problem.antennas, eve_rows)
         return JointSizes(
-            antennas=antennas,
+            antennas=problem.antennas,
             elements=problem.elements,
-            users=users,
+            users=problem.users,
             bob_antennas=problem.bob_antennas,
-            eves=eves,
+            eves=problem.eves,
             eve_antennas=problem.eve_antennas,
+            rows=rows,
             streams=streams,
             columns=columns,
-            worst=worst,
-            least=least,
-            length=2 * antennas * columns + 1 + problem.elements,
-            rank=users * (2 * (leaked + interfering) + worst * eves + least),
+            worst=int(problem.leakage == "worst" and problem.eves > 1),
+            least=int(problem.fairness == "min" and problem.users > 1),
+            parameters=rows + columns + 1 + 2 * rows * columns,
         )

@@ -22,6 +22,16 @@ class Spectral(NamedTuple):
 Start = Tensor | Spectral  # or phases, (..., L)
 
 
+class JointStart(NamedTuple):
+    """Where one run of the joint method begins. It skips a sample whose phases are NaN."""
+
+    theta: Tensor
+    parameters: Tensor  # of the beams, packed, for each sample or for all
+    free: Tensor | bool = True  # the phases that may move
+    held_steps: int = 0  # the first steps, in which the columns keep their shares of the power
+    least_noise: float = 0.0  # the run gives up once artificial noise has less of the power
+
+
 class StopRule(Protocol):
     @property
     def tol(self) -> float: ...

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from enum import IntEnum
 
@@ -117,6 +117,10 @@ def join(chunks: Sequence[Solution], batch_shape: torch.Size) -> Solution:
         flat = torch.cat(parts) if len(parts) > 1 else parts[0]
         joined[name] = flat.reshape(batch_shape + flat.shape[1:])
     return Solution(**joined)
+
+
+def map_tensors(solution: Solution, change: Callable[[Tensor], Tensor]) -> Solution:
+    return Solution(**{name: change(tensor) for name, tensor in tensors_of(solution).items()})
 
 
 def better_of(first: Solution, second: Solution) -> Solution:

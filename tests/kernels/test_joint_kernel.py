@@ -86,7 +86,9 @@ def test_sizes_too_large_for_it_go_to_torch():
         irs.solve(problem, "joint", backend="numba")
     fitting = dataclasses.replace(problem, users=17, bob_antennas=1)
     assert backend_for("joint", fitting, Options()) == "numba"
-    for sizes in ({"users": 16, "antennas": 16}, {"users": 4, "elements": 60_000}):
+    large = irs.Scenario(users=32, antennas=64, elements=256).sample(0)
+    assert backend_for("joint", large, Options()) == "numba"
+    for sizes in ({"users": 300}, {"users": 4, "elements": 200_000}):
         assert backend_for("joint", irs.Scenario(**sizes).sample(0), Options()) == "torch"
 
 

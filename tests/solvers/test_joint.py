@@ -13,10 +13,8 @@ from hypothesis import strategies as st
 from torch.utils.data import default_collate
 
 import irs_torch as irs
-from irs_torch.solvers.methods.joint.discrete import RUNNERS
 from irs_torch.solvers.methods.joint.streams import orthogonal_streams
 from irs_torch.solvers.shared import chunking
-from irs_torch.solvers.shared.options import Options
 
 from ..support import (
     awkward_problems,
@@ -113,12 +111,12 @@ def test_on_the_papers_model_it_ends_where_quasi_newton_does(eve_antennas):
         assert abs(irs.solve(problem, "joint", artificial_noise=noise).rate.mean() - best) < 0.005
 
 
-@pytest.mark.parametrize("backend", RUNNERS)
+@pytest.mark.parametrize("backend", ["numba", "torch"])
 def test_the_total_power_is_free_against_several_eves(backend):
     problem = wide(count=1, leakage="mean")
     found = irs.solve(problem, "joint", tol=1e-9)
-    options = Options(tol=1e-9, max_iterations=200)
-    again = RUNNERS[backend](problem[:], found.theta, options, True, found.precoder / 3)
+    weak = dataclasses.replace(found, beams=found.precoder / 3)
+    again = irs.solve(problem, "joint", init=weak, tol=1e-9, max_iterations=200, backend=backend)
     assert again.rate.item() == pytest.approx(found.rate.item(), abs=1e-4)
 
 
@@ -182,7 +180,7 @@ def test_the_gradient_of_a_given_design():
     )
 
 
-@pytest.mark.parametrize("backend", RUNNERS)
+@pytest.mark.parametrize("backend", ["numba", "torch"])
 def test_awkward_problems(backend):
     for case, paper in awkward_problems(2, count=2).items():
         twice = {"h_ib": paper.h_ib.repeat(1, 2, 1), "h_ab": paper.h_ab.repeat(1, 2, 1)}
@@ -382,7 +380,7 @@ def test_on_the_papers_model_it_keeps_up_with_one_bit_a_phase_and_at_high_power(
 def test_further_starts_come_from_each_of_bobs_antennas():
     problem = irs.Scenario(bob_antennas=2, eve_antennas=4, power=1e3).sample(128, seed=0)
     swapped = dataclasses.replace(problem, h_ib=problem.h_ib.flip(1), h_ab=problem.h_ab.flip(1))
-    first, second = (irs.solve(each, "joint").rate for each in (problem, swapped))
+    aligned = irs.solve(swapped, "joint", max_iterations=0).theta
+    first, second = (irs.solve(problem, "joint", init=each).rate for each in (None, aligned))
     assert (second - first).max() > 0.02
-    both = irs.solve(problem, "joint", starts=2).rate
-    torch.testing.assert_close(both, first.maximum(second), atol=5e-3, rtol=0)
+    assert torch.equal(irs.solve(problem, "joint", starts=2).rate, first.maximum(second))

@@ -38,7 +38,7 @@ class Wrapper(Method):
 class WithoutSurface(Wrapper):
     @property
     def takes(self) -> Collection[str]:
-        return set(self.inner.takes) - {"starts", "phase_bits"}
+        return set(self.inner.takes) - {"init"}
 
     def solve(self, problem: Problem, options: Options, backend: str) -> Solution:
         return with_surface_off(self.inner.solve(problem.without_surface(), options, backend))

@@ -3,6 +3,7 @@
 import dataclasses
 
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...common.joint_tuning import LAST_TEMPERATURE
 from ...layers.implicit import variation
@@ -12,7 +13,7 @@ from ...model.rate import over_users, signed_user_rates
 from ...model.solution import Solution, Status
 from ..shared.options import Options
 from .alternating import Alternating
-from .joint.iteration import JointIteration
+from .joint.search import best_beams
 
 
 def with_envelope(problem: Problem, solution: Solution) -> Solution:
@@ -45,12 +46,14 @@ def _sent(masked: Problem, solution: Solution, silent: Tensor) -> tuple[Tensor, 
     if solution.beams is None:
         again = Alternating(lost, Options(max_iterations=0)).outcome(solution.theta[silent])
     else:
-        beams = {
-            "streams": precoder.shape[-1] // masked.users,
-            "artificial_noise": jamming is not None,
-        }
-        options = Options(tol=1e-12, max_iterations=300, **beams)  # type: ignore[arg-type]
-        again = JointIteration(lost, options, free=False).outcome(solution.theta[silent])
+        options = Options(
+            tol=1e-12,
+            max_iterations=300,
+            streams=precoder.shape[-1] // masked.users,
+            artificial_noise=jamming is not None,
+        )
+        again = best_beams(lost, solution.theta[silent], options)
     if jamming is not None and again.jamming is not None:
-        jamming = jamming.masked_scatter(silent[..., None, None], again.jamming)
+        square = pad(again.jamming, (0, jamming.shape[-1] - again.jamming.shape[-1]))
+        jamming = jamming.masked_scatter(silent[..., None, None], square)
     return precoder.masked_scatter(silent[..., None, None], again.precoder), jamming

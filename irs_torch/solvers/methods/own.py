@@ -43,7 +43,7 @@ class OwnMethod(Wrapper):
 
     @property
     def takes(self) -> Collection[str]:
-        return set(self.inner.takes) - {"init", "starts"}
+        return {*self.inner.takes, "phase_bits"} - {"init", "starts"}
 
     def solve(self, problem: Problem, options: Options, backend: str) -> Solution:
         work = partial(self._on_chunk, options, backend)

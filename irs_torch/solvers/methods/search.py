@@ -16,7 +16,7 @@ from ...layers.implicit import wants_gradient
 from ...model.outcome import Start
 from ...model.problem import Problem
 from ...model.receivers import Receivers
-from ...model.solution import Solution, better_of, join
+from ...model.solution import Solution, better_of, join, map_tensors
 from ..shared.backends import Backend
 from ..shared.chunking import map_chunks, single_user_bytes
 from ..shared.fused_network import fused_network
@@ -31,6 +31,11 @@ def given_and_further(chunk: Problem, given: Start, options: Options) -> Iterato
     yield from further_starts(chunk, given, options.starts - 1, options.seed or 0)
 
 
+def given_alone(chunk: Problem, given: Start, options: Options) -> Iterator[Start]:
+    """For a backend that makes its own further starts."""
+    yield given
+
+
 @dataclass(frozen=True)
 class Search(Method):
     offered: Mapping[str, Backend]
@@ -38,7 +43,7 @@ class Search(Method):
     handles: Collection[str] = ("init", "starts", "phase_bits")  # options that no backend sees
     init: str = "ones"  # unless the user gives one
     starts: Callable[[Problem, Start, Options], Iterable[Start]] = given_and_further
-    # Candidates with discrete phases. None if the starts are on the grid, and stay there.
+    # Candidates with discrete phases. None if the backend's answer is on the grid.
     roundings: Callable[[Problem, Solution, Options, str], Iterable[Solution]] | None = refined
     sample_bytes: Callable[[Problem, Options], int] = single_user_bytes
 
@@ -78,15 +83,21 @@ class Search(Method):
             problem, start = batched_start(
                 problem.detach(), options.init, seed, options.first, fused
             )
-            work = partial(self._on_chunk, start, options, backend)
             batch = _checked_batch(problem, options)
+            if isinstance(options.init, Solution):
+                options = options._replace(init=_flattened(options.init, batch))
+            work = partial(self._on_chunk, start, options, backend)
             return join(map_chunks(problem, self.sample_bytes(problem, options), work), batch)
 
     def _on_chunk(
         self, start: Start, options: Options, backend: str, chunk: Problem, offset: int
     ) -> Solution:
         options, run = options._replace(first=options.first + offset), self.offered[backend].run
-        given = start[offset : offset + len(chunk)] if isinstance(start, Tensor) else start
+        span = slice(offset, offset + len(chunk))
+        given = start[span] if isinstance(start, Tensor) else start
+        if isinstance(options.init, Solution):
+            part = map_tensors(options.init, lambda tensor: tensor[span])
+            options = options._replace(init=dataclasses.replace(part, theta=given))  # type: ignore[arg-type]
         runs = (run(chunk, each, options) for each in self.starts(chunk, given, options))
         best = reduce(better_of, runs)
         if not (options.points and self.roundings):
@@ -95,6 +106,16 @@ class Search(Method):
         return dataclasses.replace(
             discrete, iterations=best.iterations, status=best.status, history=best.history
         )
+
+
+def _flattened(solution: Solution, batch: torch.Size) -> Solution:
+    axes = solution.theta.ndim - 1
+
+    def flat(tensor: Tensor) -> Tensor:
+        tail = tensor.shape[axes:]
+        return tensor.detach().expand(batch + tail).reshape(batch.numel(), *tail)
+
+    return map_tensors(solution, flat)
 
 
 def _checked_batch(problem: Problem, options: Options) -> torch.Size:

@@ -1,7 +1,6 @@
 """The table of methods. A new method is a file in this folder and an entry here."""
 
-import dataclasses
-from functools import partial
+from dataclasses import replace
 from typing import NamedTuple
 
 from ...common.checks import check_choice
@@ -16,12 +15,12 @@ from .alternating import Alternating
 from .baselines import IgnoringEve, WithoutSurface, run_beam_step, uniform_phases
 from .element_wise import ElementWise
 from .grid import best_on_grid
-from .joint import discrete
+from .joint import backends as joint
 from .method import Either, Family, Method
 from .own import OwnFunction, OwnMethod, name_of
 from .quasi_newton import QuasiNewton
 from .sdr import Relaxed
-from .search import Search
+from .search import Search, given_alone
 
 
 class Entry(NamedTuple):
@@ -55,31 +54,22 @@ _QUASI_NEWTON = Search(
     init="spectral",
 )
 _JOINT = Search(
-    discrete.BACKENDS,
+    joint.TURNING,
     single_user=False,
     init="spectral",
-    roundings=discrete.roundings,
+    starts=given_alone,
+    roundings=None,
     sample_bytes=joint_bytes,
 )
 # These two keep the phases that they start from.
 _BEAM_STEP = Search(
-    {"torch": Backend(run_beam_step, BEAM_OPTIONS)},
-    handles=("starts", "phase_bits"),
-    roundings=None,
+    {"torch": Backend(run_beam_step, BEAM_OPTIONS)}, handles=("init",), roundings=None
 )
-_BEST_BEAMS = dataclasses.replace(
-    _JOINT,
-    offered={
-        name: backend._replace(run=partial(backend.run, free=False))  # type: ignore[call-arg]
-        for name, backend in discrete.BACKENDS.items()
-    },
-    handles=_BEAM_STEP.handles,
-    init="ones",
-    roundings=None,
-)
+_BEST_BEAMS = replace(_JOINT, offered=joint.FIXED_PHASES, handles=("init", "starts"), init="ones")
+_DRAWN = ("starts", "phase_bits")
 _RANDOM = Either(
-    dataclasses.replace(_BEAM_STEP, starts=uniform_phases),
-    dataclasses.replace(_BEST_BEAMS, starts=uniform_phases),
+    replace(_BEAM_STEP, handles=_DRAWN, starts=uniform_phases),
+    replace(_BEST_BEAMS, offered=joint.FOR_EACH_DRAW, handles=_DRAWN, starts=uniform_phases),
 )
 _GRID = Search(
     {"torch": Backend(run_beam_step, reads=())},
@@ -118,6 +108,9 @@ METHODS = {
         "Ignoring Eve",
         "the best solution for Bob alone",
         Either(IgnoringEve(_QUASI_NEWTON), IgnoringEve(_JOINT)),
+    ),
+    "beams-only": Entry(
+        "Beams only", "the best beams for the phases of init", Either(_BEAM_STEP, _BEST_BEAMS)
     ),
 }
 # The method that the paper's numbers come from, its independent check, and the one to recommend.

@@ -12,7 +12,7 @@ from ...kernels.gpu.layout import check_fits
 from ...kernels.runners import numba_obstacle
 from ...model.outcome import Spectral, Start
 from ...model.problem import Problem
-from ...model.solution import Solution
+from ...model.solution import Solution, map_tensors
 from . import triton_proof
 from .options import BACKENDS, STOP_RULE, Options
 
@@ -23,11 +23,30 @@ def _no_limit(problem: Problem, options: Options) -> str | None:
     return None
 
 
+def _never(problem: Problem, options: Options) -> bool:
+    return False
+
+
 class Backend(NamedTuple):
     run: Runner
     reads: Collection[str] = STOP_RULE  # the options that `run` honours
     size_limit: Callable[[Problem, Options], str | None] = _no_limit  # says which is exceeded
     needs_chunks: bool = True  # not if its memory is the same for any batch
+    beats_cuda: Callable[[Problem, Options], bool] = _never  # if so, `run` must be `on_the_cpu`
+
+
+def on_the_cpu(run: Runner) -> Runner:
+    """Take a problem from any device, and give the solution back there."""
+
+    def run_there(problem: Problem, start: Start, options: Options) -> Solution:
+        if problem.device.type == "cpu":
+            return run(problem, start, options)
+        if isinstance(options.init, Solution):
+            options = options._replace(init=map_tensors(options.init, lambda each: each.cpu()))
+        found = run(problem.to("cpu"), start.cpu() if isinstance(start, Tensor) else start, options)
+        return map_tensors(found, lambda tensor: tensor.to(problem.device))
+
+    return run_there
 
 
 def choose_backend(
@@ -43,7 +62,12 @@ def choose_backend(
             raise ValueError(f"backend {asked!r} {complaint}; use backend {fix!r}")
         return checked_for_device(asked, problem)
     for name, backend in offered.items():
-        if not _misfit(backend, offered, problem, options) and _is_usable(name, offered, problem):
+        if _misfit(backend, offered, problem, options):
+            continue
+        on_cuda = problem.device.type == "cuda"
+        if on_cuda and backend.beats_cuda(problem, options) and not numba_obstacle():
+            return name
+        if _is_usable(name, offered, problem):
             return name
     raise ValueError(f"no backend of method {method!r} takes all these options; leave some out")
 

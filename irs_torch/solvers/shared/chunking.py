@@ -8,6 +8,7 @@ from typing import TypeVar
 
 import torch
 
+from ...common.joint_tuning import JOINT_MEMORY, MOST_LEADS
 from ...common.memory import available_memory, check_memory, in_shrinking_chunks
 from ...common.tuning import GRID_MOVES
 from ...model.batches import flat_slice
@@ -57,16 +58,16 @@ def single_user_bytes(problem: Problem, options: Options) -> int:
 
 
 def joint_bytes(problem: Problem, options: Options) -> int:
-    """The curvature model has a row for each real signal that must stay small."""
+    """L-BFGS holds two vectors for each pair, and each message has its own masked signals."""
     sizes = JointSizes.of(problem, options.streams_for(problem), options.artificial_noise)
-    length, rank, users = sizes.length, sizes.rank, sizes.users
-    model = (8 * rank + 48) * length + 4 * min(rank, length) ** 2
-    squares = users * (
-        sizes.bob_antennas**2 + sizes.eves * sizes.eve_antennas**2 + sizes.antennas**2
-    )
+    rows, columns, antennas = sizes.rows, sizes.columns, sizes.antennas
+    vectors = (2 * JOINT_MEMORY + 16) * (sizes.parameters + sizes.elements)
     eve_rows = sizes.eves * sizes.eve_antennas
-    signals = (users * (sizes.bob_antennas + eve_rows) + sizes.elements) * sizes.columns
-    return layers_bytes(problem) + (model // 2 + 8 * squares + 6 * signals) * _WIDE
+    widest = max(sizes.bob_antennas, sizes.eve_antennas)
+    signals = (2 * rows + (1 + sizes.users) * eve_rows) * (columns + widest)
+    beams = (rows + antennas) * (rows + antennas + columns)
+    guesses = 4 * min(columns, MOST_LEADS) * columns * (columns + antennas)
+    return layers_bytes(problem) + (vectors + 6 * signals + 6 * beams + guesses) * _WIDE
 
 
 def bound_bytes(problem: Problem) -> int:

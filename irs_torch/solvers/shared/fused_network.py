@@ -22,6 +22,8 @@ def fused_network(
     """Its kernel, if the solver's `backend`, for which the user `asked`, can run it."""
     if backend not in ("numba", "triton") or not _is_plain_light_network(network):
         return None
+    if backend == "numba" and problem.device.type != "cpu":
+        return None
     if backend == "triton" and asked == "auto":
         sizes = triton_proof.sizes_of(problem)
         if not (triton_proof.fits(problem) and _is_proven(problem.device, *sizes)):

@@ -94,7 +94,7 @@ def iterate_until_stopped(
 
 
 class Iteration(ABC, Generic[S]):
-    """A method on the working form. Its answer is the phases, and beams of joint norm 1 or less."""
+    """A method on the working form. Its answer is the phases, and a beam of norm 1."""
 
     patience = 1
     reads: Collection[str] = STOP_RULE  # the options that it honours
@@ -108,19 +108,20 @@ class Iteration(ABC, Generic[S]):
     @abstractmethod
     def advance(self, channels: ScaledChannels, state: S) -> Step[S]: ...
 
-    def split(self, beams: Tensor) -> tuple[Tensor, Tensor | None]:
-        """Into the precoder and the artificial noise."""
-        return beams[..., None], None
-
     def outcome(self, start: Start) -> Outcome:
         masked, valid, channels, theta = prepare(self.problem, start)
         state = self.begin(channels, theta)
-        ((theta, beams), iterations, running), history = iterate_until_stopped(
+        ((theta, beam), iterations, running), history = iterate_until_stopped(
             self.advance, channels, state, valid, self.options, self.patience
         )
-        sent = self.split(beams)
         return Outcome.of(
-            masked, valid, theta, *sent, iterations=iterations, converged=~running, history=history
+            masked,
+            valid,
+            theta,
+            beam[..., None],
+            iterations=iterations,
+            converged=~running,
+            history=history,
         )
 
     @classmethod

@@ -22,8 +22,9 @@ _at_least_one = partial(check_integer, low=1)
 _INIT = Option(
     check_init,
     "The starting phases: ones, spectral, random or learned. Python also takes unit phasors "
-    "(..., L) or a module that gives them, and a command takes a .safetensors file. By default "
-    "spectral for quasi-newton, joint and ignore-eve, and else ones.",
+    "(..., L), a module that gives them, or a Solution, from whose beams joint and beams-only "
+    "begin too. A command takes a .safetensors file. By default spectral for quasi-newton, joint "
+    "and ignore-eve, and else ones.",
     typed_as=str | None,
 )
 _TOL = Option(
@@ -36,11 +37,14 @@ _MAX_ITERATIONS = Option(check_integer, "The most phase updates for a sample.", 
 _BACKEND = Option(
     partial(check_choice, choices=BACKENDS),
     "torch, numba, triton, or auto. That is Numba on the CPU, Triton on CUDA where it fits and "
-    "has passed its check, and else torch.",
+    "has passed its check, and else torch. The joint method takes a small batch on CUDA to Numba.",
     if_unused="",
 )
 _HISTORY = Option(check_flag, "Also give the objective after each iteration.", if_unused="")
-_STARTS = Option(_at_least_one, "Keep the best of this many starts.")
+_STARTS = Option(
+    _at_least_one,
+    "Keep the best of this many starts, which differ in their phases and in whom they serve.",
+)
 _PHASE_BITS = Option(
     optional(partial(check_integer, low=1, high=MAX_PHASE_BITS)),
     "Restrict the phases to 2^bits values.",

@@ -1,115 +1,158 @@
-"""The first beams and the last, as in `solvers.methods.joint.first_beams` and `streams`."""
+"""Beams from their parameters and from H, and the way back, as in `layers.precoder`."""
 
-import math
-
-from ....common.joint_tuning import BEAM_ROUNDS, NOISE_SHARE
 from ....model.joint_sizes import JointSizes
-from ..kinds import Array, SlotTable
-from ..simd.lanes import absolute, conj, inverse_root, real_part, root, squared
-from ..simd.masks import where
+from ..kinds import SlotTable, Wide
+from ..simd.lanes import conj, imag_part, inverse_root, real_part, root, squared
 from ..simd.tables import zero
 from ..workspace import helper, inlined
-from .space import Trial, first_row, solve_whitened, whiten_in_place
-
-_SWEEPS = 10
+from .space import Gradient, Trial, exponential, parameter_places, solve_whitened, whiten_in_place
 
 
 @helper
-def set_first_beams(
-    sizes: JointSizes, at: Trial, system: SlotTable, vector: SlotTable, probes: Array
-) -> None:
-    """Set `x` from `effective`. `system` is room for an N x N matrix, and `vector` for a column."""
-    antennas, streams, messages = sizes.antennas, sizes.streams, sizes.users * sizes.streams
-    rows = first_row(sizes, sizes.users + sizes.eves)
-    for user in range(sizes.users):
-        own = range(first_row(sizes, user), first_row(sizes, user + 1))
-        _invert(at, system, antennas, rows, own, 1 / sizes.users)
-        for made in range(BEAM_ROUNDS):
-            for stream in range(streams):
-                column = user * streams + stream
-                for antenna in range(antennas):
-                    vector[antenna] = 0.0
-                    if made == 0:
-                        at.x[antenna, column] = probes[stream, antenna]
-                for row in own:
-                    received = zero(vector)
-                    for antenna in range(antennas):
-                        received += at.effective[row, antenna] * at.x[antenna, column]
-                    for antenna in range(antennas):
-                        vector[antenna] += conj(at.effective[row, antenna]) * received
-                solve_whitened(system, 0, antennas, vector)
-                _normalise(vector, antennas)
-                for antenna in range(antennas):
-                    vector[antenna] += 1e-9 * probes[stream, antenna]
-                for earlier in range(user * streams, column):
-                    overlap = zero(vector)
-                    for antenna in range(antennas):
-                        overlap += conj(at.x[antenna, earlier]) * vector[antenna]
-                    for antenna in range(antennas):
-                        vector[antenna] -= overlap * at.x[antenna, earlier]
-                _normalise(vector, antennas)
-                for antenna in range(antennas):
-                    at.x[antenna, column] = vector[antenna]
+def form_beams(sizes: JointSizes, at: Trial) -> None:
+    """Set `signal`, and all that leads to it, from `parameters` and `effective`."""
+    roots, power, mix = parameter_places(sizes)
+    stretch = exponential(at.parameters[power]) * _inverse_norm(sizes, at)
+    for row in range(sizes.rows):
+        at.row_weights[row] = exponential(at.parameters[row])
+    if sizes.rows < sizes.antennas:
+        _basis_from_rows(sizes, at)
+    else:
+        _basis_from_antennas(sizes, at)
+    for entry in range(sizes.rows * sizes.columns):
+        at.mix[entry] = at.parameters[mix + 2 * entry] + at.parameters[mix + 2 * entry + 1] * 1j
+    for column in range(sizes.columns):
+        energy = zero(at.scales)
+        for antenna in range(sizes.antennas):
+            entry = zero(at.directions)
+            for row in range(sizes.rows):
+                entry += at.basis[row, antenna] * at.mix[row, column]
+            at.directions[column, antenna] = entry
+            energy += squared(entry)
+        at.scales[column] = scale = inverse_root(energy + 1e-200)
+        for antenna in range(sizes.antennas):
+            at.directions[column, antenna] *= scale
+        at.amplitudes[column] = at.parameters[roots + column] * stretch
+    transmit(sizes, at)
 
-    energy, share = real_part(zero(vector)), 1.0
-    if sizes.columns > messages:
-        share = 1 - NOISE_SHARE
-        _invert(at, system, antennas, first_row(sizes, sizes.users), range(0), 1.0)
-        for column in range(antennas):
-            for antenna in range(antennas):
-                vector[antenna] = 1.0 if antenna == column else 0.0
-            solve_whitened(system, 0, antennas, vector)
-            for antenna in range(antennas):
-                at.x[antenna, messages + column] = vector[antenna]
-                energy += squared(vector[antenna])
-    for antenna in range(antennas):
-        for column in range(messages):
-            at.x[antenna, column] *= math.sqrt(share / messages)
-        for column in range(messages, sizes.columns):
-            at.x[antenna, column] *= root(NOISE_SHARE / energy)
+
+@helper
+def transmit(sizes: JointSizes, at: Trial) -> None:
+    """Set `unit_signal` and `signal` from `directions` and `amplitudes`."""
+    for row in range(sizes.rows):
+        for column in range(sizes.columns):
+            entry = zero(at.signal)
+            for antenna in range(sizes.antennas):
+                entry += at.effective[row, antenna] * at.directions[column, antenna]
+            at.unit_signal[row, column] = entry
+            at.signal[row, column] = entry * at.amplitudes[column]
 
 
 @inlined
-def _invert(
-    at: Trial, system: SlotTable, size: int, rows: int, left_out: range, weight: float
-) -> None:
-    for i in range(size):
+def _inverse_norm(sizes: JointSizes, at: Trial) -> Wide:
+    """Of the roots of the shares."""
+    roots, energy = parameter_places(sizes)[0], zero(at.parameters)
+    for column in range(sizes.columns):
+        energy += at.parameters[roots + column] * at.parameters[roots + column]
+    return inverse_root(energy + 1e-200)
+
+
+@helper
+def _basis_from_antennas(sizes: JointSizes, at: Trial) -> None:
+    """``(I + Hᴴ Λ H)⁻¹ Hᴴ``."""
+    for i in range(sizes.antennas):
+        for row in range(sizes.rows):
+            at.column[row] = conj(at.effective[row, i]) * at.row_weights[row]
         for j in range(i + 1):
-            entry = zero(system)
-            for row in range(rows):
-                if not left_out.start <= row < left_out.stop:
-                    entry += conj(at.effective[row, i]) * at.effective[row, j]
-            system[0, i, j] = entry * weight
-    whiten_in_place(system, 0, size, 1e-14)
-
-
-@inlined
-def _normalise(vector: SlotTable, size: int) -> None:
-    energy = real_part(zero(vector))
-    for k in range(size):
-        energy += squared(vector[k])
-    shrink = where(energy > 0.0, inverse_root(energy), 0.0)
-    for k in range(size):
-        vector[k] *= shrink
+            entry = zero(at.system)
+            for row in range(sizes.rows):
+                entry += at.column[row] * at.effective[row, j]
+            at.system[0, i, j] = entry
+    whiten_in_place(at.system, 0, sizes.antennas, 1e-15)
+    for row in range(sizes.rows):
+        for antenna in range(sizes.antennas):
+            at.column[antenna] = conj(at.effective[row, antenna])
+        solve_whitened(at.system, 0, sizes.antennas, at.column)
+        for antenna in range(sizes.antennas):
+            at.basis[row, antenna] = at.column[antenna]
 
 
 @helper
-def orthogonalise_streams(sizes: JointSizes, x: SlotTable) -> None:
-    """Each user's, by Jacobi's rotations, which also bring the stronger of each pair forward."""
-    for _ in range(_SWEEPS if sizes.streams > 2 else 1):
-        for left in range(sizes.users * sizes.streams):
-            for right in range(left + 1, (left // sizes.streams + 1) * sizes.streams):
-                overlap, lead = zero(x), real_part(zero(x))
-                for antenna in range(sizes.antennas):
-                    overlap += conj(x[antenna, left]) * x[antenna, right]
-                    lead += 0.5 * (squared(x[antenna, left]) - squared(x[antenna, right]))
-                size = root(squared(overlap))
-                long = absolute(lead) + root(lead * lead + size * size) + 1e-150
-                shrink = inverse_root(long * long + size * size)
-                cosine = where(lead < 0.0, size, long) * shrink
-                sine = where(lead < 0.0, long, size) * shrink
-                turn = where(size > 1e-150, conj(overlap) * (1.0 / size), 1.0)
-                for antenna in range(sizes.antennas):
-                    first, second = x[antenna, left], x[antenna, right] * turn
-                    x[antenna, left] = first * cosine + second * sine
-                    x[antenna, right] = second * cosine - first * sine
+def _basis_from_rows(sizes: JointSizes, at: Trial) -> None:
+    """The same, as ``Hᴴ W (I + W H Hᴴ W)⁻¹ W⁻¹`` for ``W² = Λ``."""
+    for i in range(sizes.rows):
+        for j in range(i + 1):
+            entry = zero(at.system)
+            for antenna in range(sizes.antennas):
+                entry += at.effective[i, antenna] * conj(at.effective[j, antenna])
+            at.system[0, i, j] = entry * root(at.row_weights[i] * at.row_weights[j])
+    whiten_in_place(at.system, 0, sizes.rows, 1e-15)
+    for antenna in range(sizes.antennas):
+        for row in range(sizes.rows):
+            at.column[row] = at.effective[row, antenna] * root(at.row_weights[row])
+        solve_whitened(at.system, 0, sizes.rows, at.column)
+        for row in range(sizes.rows):
+            at.basis[row, antenna] = conj(at.column[row]) * inverse_root(at.row_weights[row])
+
+
+@helper
+def form_beams_back(
+    sizes: JointSizes, at: Trial, back: Gradient, gradients: SlotTable, index: int
+) -> None:
+    """From `of_signal`, set `of_effective`, and the parameters' part of a row of `gradients`."""
+    roots, power, mix = parameter_places(sizes)
+    for entry in range(sizes.rows * sizes.antennas):
+        back.of_effective[entry] = 0.0
+    for row in range(sizes.rows):
+        gradients[index, row] = 0.0
+    radial = zero(gradients)
+    for column in range(sizes.columns):
+        _column_back(sizes, at, back, column)
+        radial += back.of_amplitudes[column] * at.amplitudes[column]
+        for row in range(sizes.rows):
+            of_mix, place = back.of_mix[row, column], mix + 2 * (row * sizes.columns + column)
+            gradients[index, place] = real_part(of_mix) * at.scales[column]
+            gradients[index, place + 1] = imag_part(of_mix) * at.scales[column]
+            overlap = real_part(conj(of_mix) * at.unit_signal[row, column])
+            gradients[index, row] -= overlap * at.row_weights[row]
+    shrink, total = _inverse_norm(sizes, at), zero(gradients)
+    for column in range(sizes.columns):
+        total += at.amplitudes[column] * at.amplitudes[column]
+    for column in range(sizes.columns):
+        own = back.of_amplitudes[column] * root(total)
+        gradients[index, roots + column] = shrink * (
+            own - at.parameters[roots + column] * shrink * radial
+        )
+    gradients[index, power] = radial
+
+
+@inlined
+def _column_back(sizes: JointSizes, at: Trial, back: Gradient, column: int) -> None:
+    """Set that column's `of_amplitudes` and `of_mix`, and add its part of `of_effective`."""
+    amplitude, along = at.amplitudes[column], zero(at.amplitudes)
+    for row in range(sizes.rows):
+        along += real_part(conj(at.unit_signal[row, column]) * back.of_signal[row, column])
+    back.of_amplitudes[column] = along
+    for antenna in range(sizes.antennas):
+        entry = at.directions[column, antenna] * (0.0 - along)
+        for row in range(sizes.rows):
+            entry += conj(at.effective[row, antenna]) * back.of_signal[row, column]
+        back.of_direction[antenna] = entry * amplitude
+    for row in range(sizes.rows):
+        of_mix = received = zero(back.of_mix)
+        for antenna in range(sizes.antennas):
+            of_mix += conj(at.basis[row, antenna]) * back.of_direction[antenna]
+            received += at.effective[row, antenna] * back.of_direction[antenna]
+        back.of_mix[row, column], at.column[row] = of_mix, received * at.row_weights[row]
+    for antenna in range(sizes.antennas):  # the inverse, applied by the Woodbury identity
+        entry = back.of_direction[antenna]
+        for row in range(sizes.rows):
+            entry -= at.basis[row, antenna] * at.column[row]
+        back.of_direction[antenna] = entry
+    for row in range(sizes.rows):
+        weight = at.row_weights[row]
+        first = back.of_signal[row, column] * amplitude - back.of_mix[row, column] * weight
+        second = at.mix[row, column] * at.scales[column] - at.unit_signal[row, column] * weight
+        for antenna in range(sizes.antennas):
+            direct = first * conj(at.directions[column, antenna])
+            back.of_effective[row, antenna] += direct + second * conj(back.of_direction[antenna])

@@ -1,14 +1,13 @@
-"""The objective at a trial, and its gradient."""
+"""The objective from the signals, and its gradient in them, as in `layers.rates`."""
 
 from ....model.joint_sizes import JointSizes
-from ..kinds import Mask, SlotTable, Wide
-from ..simd.lanes import conj, imag_part, inverse_root, larger, real_part, smaller
+from ..kinds import Mask, Wide
+from ..simd.lanes import conj, larger, smaller
 from ..simd.tables import zero
 from ..workspace import helper, inlined
 from .space import (
     Gradient,
     Trial,
-    beam_energy,
     exponential,
     first_row,
     log_one_plus,
@@ -36,35 +35,12 @@ def belongs(sizes: JointSizes, column: int, message: int) -> bool:
 
 
 @helper
-def reflect(sizes: JointSizes, at: Trial) -> None:
-    """Set `turned` and `effective`."""
-    for element in range(sizes.elements):
-        for antenna in range(sizes.antennas):
-            at.turned[element, antenna] = at.incoming[element, antenna] * at.theta[element]
-    for row in range(first_row(sizes, sizes.users + sizes.eves)):
-        for left in range(0, sizes.antennas, 2):  # two at once share the loads of R
-            right = min(left + 1, sizes.antennas - 1)
-            first, second = at.direct[row, left], at.direct[row, right]
-            for element in range(sizes.elements):
-                first += at.outgoing[row, element] * at.turned[element, left]
-                second += at.outgoing[row, element] * at.turned[element, right]
-            at.effective[row, left], at.effective[row, right] = first, second
-
-
-@helper
 def evaluate(sizes: JointSizes, at: Trial, slots: Mask, temperature: Wide) -> tuple[Wide, Wide]:
-    """Set `rates` and `shares`. Returns the smoothed objective and the true one, in nats.
+    """Set `rates`, `shares` and `secrecy` from `signal`.
 
-    A user's entry of `rates` ends as their secrecy rate.
+    Returns the smoothed objective and the true one, in nats.
     """
-    reflect(sizes, at)
     users, listeners = sizes.users, sizes.users + sizes.eves
-    for row in range(first_row(sizes, listeners)):
-        for column in range(sizes.columns):
-            signal = zero(at.signal)
-            for antenna in range(sizes.antennas):
-                signal += at.effective[row, antenna] * at.x[antenna, column]
-            at.signal[row, column] = signal
     for listener in range(listeners):
         received = _listen(sizes, at, listener, ALL)
         for message in messages_of(sizes, listener):
@@ -78,17 +54,20 @@ def evaluate(sizes: JointSizes, at: Trial, slots: Mask, temperature: Wide) -> tu
     for user in range(users):
         soft, leakage = _leakage(sizes, at, slots, user, temperature)
         at.shares[user, user] = (at.rates[user, user] - soft) * at.weights[user]
-        at.rates[user, user] -= leakage
+        at.secrecy[user] = at.rates[user, user] - leakage
         if sizes.least and user:
             smoothed = smaller(smoothed, at.shares[user, user])
-            true = smaller(true, at.rates[user, user] * at.weights[user])
+            true = smaller(true, at.secrecy[user] * at.weights[user])
         else:
             smoothed += at.shares[user, user]
-            true += at.rates[user, user] * at.weights[user]
+            true += at.secrecy[user] * at.weights[user]
     total = zero(at.rates)
     for user in range(users):
-        lead = (smoothed - at.shares[user, user]) / temperature
-        at.shares[user, user] = exponential(at.scratch, slots, lead if sizes.least else total * 0.0)
+        if sizes.least:
+            lead = (smoothed - at.shares[user, user]) / temperature
+            at.shares[user, user] = exponential(lead)
+        else:
+            at.shares[user, user] = 1.0
         total += at.shares[user, user]
     if sizes.least:
         smoothed -= temperature * log_one_plus(at.scratch, slots, total - 1.0)
@@ -129,9 +108,7 @@ def _leakage(
     for eve in eves:
         found = larger(found, at.rates[eve, user])
     for eve in eves:
-        at.shares[eve, user] = exponential(
-            at.scratch, slots, (at.rates[eve, user] - found) * coldness
-        )
+        at.shares[eve, user] = exponential((at.rates[eve, user] - found) * coldness)
         total += at.shares[eve, user]
     for eve in eves:
         at.shares[eve, user] *= 1.0 / total
@@ -139,17 +116,16 @@ def _leakage(
 
 
 @helper
-def set_adjoint(sizes: JointSizes, at: Trial, back: Gradient, listener: int, only: int) -> None:
-    """The listener's rows of `adjoint`: of its rates times their shares, or of `only` one rate."""
-    top = first_row(sizes, listener)
-    size, total = first_row(sizes, listener + 1) - top, zero(at.shares)
-    for entry in range(top * sizes.columns, (top + size) * sizes.columns):
-        back.adjoint[entry] = 0.0
-    for message in messages_of(sizes, listener) if only == ALL else range(only, only + 1):
-        share = 2.0 * at.shares[listener, message] if only == ALL else zero(at.shares) + 2.0
-        total += share
-        _add_term(sizes, at, back, listener, message, 0.0 - share)
-    _add_term(sizes, at, back, listener, ALL, total)
+def set_signal_gradient(sizes: JointSizes, at: Trial, back: Gradient) -> None:
+    for entry in range(sizes.rows * sizes.columns):
+        back.of_signal[entry] = 0.0
+    for listener in range(sizes.users + sizes.eves):
+        total = zero(at.shares)
+        for message in messages_of(sizes, listener):
+            share = 2.0 * at.shares[listener, message]
+            total += share
+            _add_term(sizes, at, back, listener, message, 0.0 - share)
+        _add_term(sizes, at, back, listener, ALL, total)
 
 
 @inlined
@@ -161,52 +137,7 @@ def _add_term(
     for column in range(sizes.columns):
         if not belongs(sizes, column, message):
             for i in range(size):
-                back.column[i] = at.signal[top + i, column] * share
-            solve_whitened(at.whiten, pair, size, back.column)
+                at.column[i] = at.signal[top + i, column] * share
+            solve_whitened(at.whiten, pair, size, at.column)
             for i in range(size):
-                back.adjoint[top + i, column] += back.column[i]
-
-
-@helper
-def along_beams(sizes: JointSizes, at: Trial, back: Gradient, rows: range) -> None:
-    """Set `on_x` from those `rows` of `adjoint`."""
-    for antenna in range(sizes.antennas):
-        for column in range(sizes.columns):
-            entry = zero(back.on_x)
-            for row in rows:
-                entry += conj(at.effective[row, antenna]) * back.adjoint[row, column]
-            back.on_x[antenna, column] = entry
-
-
-@helper
-def gradient_of(
-    sizes: JointSizes, at: Trial, back: Gradient, rows: range, gradients: SlotTable, index: int
-) -> None:
-    """Set `local`, and row `index` of `gradients`, from those `rows` of `adjoint`."""
-    along_beams(sizes, at, back, rows)
-    for row in rows:
-        for antenna in range(sizes.antennas):
-            entry = zero(back.mixed)
-            for column in range(sizes.columns):
-                entry += back.adjoint[row, column] * conj(at.x[antenna, column])
-            back.mixed[row, antenna] = entry
-    entries = sizes.antennas * sizes.columns
-    for element in range(sizes.elements):
-        local = zero(back.local)
-        for row in rows:
-            term = back.mixed[row, 0] * conj(at.turned[element, 0])
-            for antenna in range(1, sizes.antennas):
-                term += back.mixed[row, antenna] * conj(at.turned[element, antenna])
-            local += conj(at.outgoing[row, element]) * term
-        back.local[element], gradients[index, 2 * entries + 1 + element] = local, imag_part(local)
-    energy, radial = beam_energy(sizes, at.x), zero(gradients)
-    for entry in range(entries):
-        radial += real_part(conj(at.x[entry]) * back.on_x[entry])
-    shrink = inverse_root(energy)
-    for entry in range(entries):
-        along = back.on_x[entry] * (energy * shrink) - at.x[entry] * (radial * shrink)
-        gradients[index, 2 * entry], gradients[index, 2 * entry + 1] = (
-            real_part(along),
-            imag_part(along),
-        )
-    gradients[index, 2 * entries] = radial
+                back.of_signal[top + i, column] += at.column[i]

@@ -5,77 +5,127 @@ from typing import NamedTuple
 
 from ....model.joint_sizes import JointSizes
 from ..kinds import Mask, SlotTable, Wide
-from ..simd.lanes import absolute, conj, inverse_root, larger, real_part, squared
-from ..simd.masks import where
+from ..simd.lanes import conj, inverse_root, larger, real_part, smaller, squared
 from ..simd.tables import carve, lane, set_lane, zero
 from ..workspace import helper, inlined
 
 
 class Trial(NamedTuple):
-    """The channels at unit power and noise, a trial's beams and phases, and what they give."""
+    """The channels at unit power and noise, a trial's parameters and phases, and what they give."""
 
     incoming: SlotTable  # G, [element, antenna]
     outgoing: SlotTable  # R, [row, element]
     direct: SlotTable
-    x: SlotTable  # [antenna, column]
+    parameters: SlotTable  # real, in the order of `BeamParameters`
     theta: SlotTable
     turned: SlotTable  # diag(theta) G
-    effective: SlotTable
-    signal: SlotTable  # [row, column]
+    effective: SlotTable  # H, [row, antenna]
+    # The fields of `layers.precoder.Beams`.
+    row_weights: SlotTable
+    basis: SlotTable  # transposed, like `effective`
+    mix: SlotTable  # [row, column]
+    scales: SlotTable
+    directions: SlotTable  # [column, antenna]
+    amplitudes: SlotTable
+    unit_signal: SlotTable  # [row, column]
+    signal: SlotTable
+    system: SlotTable  # what `basis` is solved from
+    # Those of `layers.rates`.
     whiten: SlotTable  # [pair, :, :] for the pairs of `objective.pair_of`
     rates: SlotTable  # [listener, message]
     shares: SlotTable  # the smoothed objective's gradient in each of those
+    secrecy: SlotTable  # each user's
     weights: SlotTable  # the users', over their mean
     scratch: SlotTable  # real
+    column: SlotTable  # complex scratch
 
 
 class Gradient(NamedTuple):
-    adjoint: SlotTable  # twice the Wirtinger gradient along the signal, [row, column]
-    mixed: SlotTable  # that times Xᴴ
-    on_x: SlotTable
-    local: SlotTable  # along each phasor, times its conjugate
-    column: SlotTable
+    """Twice the Wirtinger gradients."""
+
+    of_signal: SlotTable  # [row, column]
+    of_mix: SlotTable
+    of_direction: SlotTable  # of one column
+    of_amplitudes: SlotTable
+    of_effective: SlotTable  # [row, antenna]
+    local: SlotTable  # of each phasor, times its conjugate
 
 
 @inlined
 def make_trial(sizes: JointSizes, wide: Wide, address: int) -> tuple[Trial, Gradient, int]:
-    antennas, elements, columns = sizes.antennas, sizes.elements, sizes.columns
-    rows, listeners = first_row(sizes, sizes.users + sizes.eves), sizes.users + sizes.eves
-    widest = max(sizes.bob_antennas, sizes.eve_antennas)
+    antennas, elements, rows, columns = sizes.antennas, sizes.elements, sizes.rows, sizes.columns
+    listeners, widest = sizes.users + sizes.eves, max(sizes.bob_antennas, sizes.eve_antennas)
+    real, side = real_part(wide), min(antennas, rows)
     incoming, address = carve(address, wide, (elements, antennas))
     outgoing, address = carve(address, wide, (rows, elements))
     direct, address = carve(address, wide, (rows, antennas))
-    x, address = carve(address, wide, (antennas, columns))
+    parameters, address = carve(address, real, (sizes.parameters,))
     theta, address = carve(address, wide, (elements,))
     turned, address = carve(address, wide, (elements, antennas))
     effective, address = carve(address, wide, (rows, antennas))
+    row_weights, address = carve(address, real, (rows,))
+    basis, address = carve(address, wide, (rows, antennas))
+    mix, address = carve(address, wide, (rows, columns))
+    scales, address = carve(address, real, (columns,))
+    directions, address = carve(address, wide, (columns, antennas))
+    amplitudes, address = carve(address, real, (columns,))
+    unit_signal, address = carve(address, wide, (rows, columns))
     signal, address = carve(address, wide, (rows, columns))
+    system, address = carve(address, wide, (1, side, side))
     whiten, address = carve(address, wide, (listeners * (sizes.users + 1), widest, widest))
-    rates, address = carve(address, real_part(wide), (listeners, sizes.users))
-    shares, address = carve(address, real_part(wide), (listeners, sizes.users))
-    weights, address = carve(address, real_part(wide), (sizes.users,))
-    scratch, address = carve(address, real_part(wide), (1,))
-    adjoint, address = carve(address, wide, (rows, columns))
-    mixed, address = carve(address, wide, (rows, antennas))
-    on_x, address = carve(address, wide, (antennas, columns))
+    rates, address = carve(address, real, (listeners, sizes.users))
+    shares, address = carve(address, real, (listeners, sizes.users))
+    secrecy, address = carve(address, real, (sizes.users,))
+    weights, address = carve(address, real, (sizes.users,))
+    scratch, address = carve(address, real, (sizes.users,))
+    column, address = carve(address, wide, (max(rows, antennas),))
+    of_signal, address = carve(address, wide, (rows, columns))
+    of_mix, address = carve(address, wide, (rows, columns))
+    of_direction, address = carve(address, wide, (antennas,))
+    of_amplitudes, address = carve(address, real, (columns,))
+    of_effective, address = carve(address, wide, (rows, antennas))
     local, address = carve(address, wide, (elements,))
-    column, address = carve(address, wide, (max(widest, antennas),))
     trial = Trial(
         incoming=incoming,
         outgoing=outgoing,
         direct=direct,
-        x=x,
+        parameters=parameters,
         theta=theta,
         turned=turned,
         effective=effective,
+        row_weights=row_weights,
+        basis=basis,
+        mix=mix,
+        scales=scales,
+        directions=directions,
+        amplitudes=amplitudes,
+        unit_signal=unit_signal,
         signal=signal,
+        system=system,
         whiten=whiten,
         rates=rates,
         shares=shares,
+        secrecy=secrecy,
         weights=weights,
         scratch=scratch,
+        column=column,
     )
-    return trial, Gradient(adjoint, mixed, on_x, local, column), address
+    back = Gradient(
+        of_signal=of_signal,
+        of_mix=of_mix,
+        of_direction=of_direction,
+        of_amplitudes=of_amplitudes,
+        of_effective=of_effective,
+        local=local,
+    )
+    return trial, back, address
+
+
+@inlined
+def parameter_places(sizes: JointSizes) -> tuple[int, int, int]:
+    """Where the roots of the shares, the log norm and the mix begin. The row weights come first."""
+    power = sizes.rows + sizes.columns
+    return sizes.rows, power, power + 1
 
 
 @inlined
@@ -86,12 +136,19 @@ def first_row(sizes: JointSizes, listener: int) -> int:
 
 
 @inlined
-def exponential(scratch: SlotTable, slots: Mask, exponent: Wide) -> Wide:
-    """0 below -60, which keeps subnormal numbers out of the products that follow."""
-    scratch[0], wanted = exponent, slots & (exponent > -60.0) & (absolute(exponent) > 1e-9)
-    for slot in wanted:
-        set_lane(scratch, 0, slot, math.exp(lane(scratch, 0, slot)))
-    return where(wanted, scratch[0], larger(exponent + 1.0, 0.0))
+def exponential(exponent: Wide) -> Wide:
+    """Taylor's series of a 256th, squared eight times: a call for each slot takes far longer.
+
+    Exponents count as ±60 at most, which keeps subnormal numbers out of the products that follow.
+    """
+    small = smaller(larger(exponent, -60.0), 60.0) * (1 / 256)
+    power = small * (1 / 11)
+    for order in range(10, 0, -1):
+        power = (power + 1.0) * (small * (1 / order))
+    power += 1.0
+    for _ in range(8):
+        power *= power
+    return power
 
 
 @inlined
@@ -100,14 +157,6 @@ def log_one_plus(scratch: SlotTable, slots: Mask, excess: Wide) -> Wide:
     for slot in slots:
         set_lane(scratch, 0, slot, math.log1p(lane(scratch, 0, slot)))
     return scratch[0]
-
-
-@inlined
-def beam_energy(sizes: JointSizes, x: SlotTable) -> Wide:
-    energy = real_part(zero(x))
-    for entry in range(sizes.antennas * sizes.columns):
-        energy += squared(x[entry])
-    return energy
 
 
 @helper

@@ -10,7 +10,7 @@ from .space import Trial, first_row
 
 
 @inlined
-def _entry(array: Array, sample: int) -> int:
+def own_entry(array: Array, sample: int) -> int:
     """An array that the batch shares has one."""
     return sample if len(array) > 1 else 0
 
@@ -36,7 +36,7 @@ def _copy(
     table: SlotTable, first: int, slot: int, link: Array, sample: int, factor: float
 ) -> float:
     """Returns a sum that is finite if every entry is."""
-    matrix, check = link[_entry(link, sample)], 0.0
+    matrix, check = link[own_entry(link, sample)], 0.0
     for i in range(matrix.shape[0]):
         for j in range(matrix.shape[1]):
             real, imag = matrix[i, j].real * factor, matrix[i, j].imag * factor
@@ -59,9 +59,21 @@ def store_vector(table: SlotTable, slot: int, vector: Array, factor: float) -> N
 
 
 @inlined
+def load_reals(table: SlotTable, slot: int, vector: Array) -> None:
+    for k in range(len(vector)):
+        set_lane(table, k, slot, vector[k])
+
+
+@inlined
+def store_reals(table: SlotTable, slot: int, vector: Array) -> None:
+    for k in range(len(vector)):
+        vector[k] = lane(table, k, slot)
+
+
+@inlined
 def load_phases(at: Trial, slot: int, start: Array, sample: int) -> bool:
     """Scaled to unit modulus, with 1 for zero. False if any is not finite."""
-    phases, check = start[_entry(start, sample), 0], 0.0
+    phases, check = start[own_entry(start, sample), 0], 0.0
     for k in range(len(phases)):
         size = math.sqrt(float(phases[k].real) ** 2 + float(phases[k].imag) ** 2)
         set_lane(at.theta, k, slot, complex(phases[k]) * (1 / size) if size > 0 else 1 + 0j)

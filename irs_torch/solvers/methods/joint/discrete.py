@@ -1,35 +1,28 @@
 """Discrete phases for the joint method."""
 
 import math
-from collections.abc import Iterator
 from functools import reduce
 
 import torch
 from torch import Tensor
 
+from ....model.joint_sizes import JointSizes
+from ....model.outcome import JointStart
 from ....model.problem import Problem
 from ....model.receivers import Receivers
 from ....model.solution import Solution, Status, better_of
-from ...shared.backends import Backend
-from ...shared.options import BEAM_OPTIONS, STOP_RULE, Options
+from ...shared.options import Options
 from ..quantise import refined, round_phases
-from . import fused, iteration
+from .runs import Engine
+from .warm import parameters_of
 
 _FIXED_SHARES = (0.4, 0.7, 0.9, 1.0)
 
 
-_RUNNERS = {"numba": fused.run, "torch": iteration.run}
-_READS = (*STOP_RULE, *BEAM_OPTIONS)
-BACKENDS = {
-    "numba": Backend(fused.run, _READS, fused.size_limit),
-    "torch": Backend(iteration.run, _READS),
-}
-
-
-def roundings(
-    problem: Problem, continuous: Solution, options: Options, backend: str
-) -> Iterator[Solution]:
-    """Plain rounding, and a gradual one that fixes the phases nearest the grid first.
+def on_grid(
+    engine: Engine, problem: Problem, continuous: Solution, sizes: JointSizes, options: Options
+) -> Solution:
+    """The better of plain rounding, and a gradual one that fixes the phases nearest the grid first.
 
     On the paper's model, where each move has a best beam in closed form, both are then refined an
     element at a time.
@@ -38,22 +31,21 @@ def roundings(
     options = options._replace(max_iterations=max(options.max_iterations, 1), history=False)
 
     def fixed(last: Solution, free: Tensor) -> Solution:
-        start = last.theta.where(free, round_phases(last.theta, points)).where(valid, math.nan)
-        sent = last.precoder
-        if options.artificial_noise:
-            silence = sent.new_zeros(*sent.shape[:-1], problem.antennas)
-            sent = torch.cat([sent, silence if last.jamming is None else last.jamming], -1)
-        initial = sent / problem.power.sqrt()[:, None, None]
-        return _RUNNERS[backend](problem, start, options, free, initial)
+        theta = last.theta.where(free, round_phases(last.theta, points)).where(valid, math.nan)
+        start = JointStart(theta, parameters_of(last, problem, sizes).packed(), free)
+        return engine.run(problem, start, sizes, options)
 
     free, gradual = torch.ones_like(continuous.theta, dtype=torch.bool), continuous
     for share in _FIXED_SHARES:
         distance = (gradual.theta - round_phases(gradual.theta, points)).abs().where(free, -1)
         free = distance.argsort(stable=True).argsort() >= share * problem.elements
         gradual = fixed(gradual, free)
-    yield from (fixed(continuous, free), gradual)
-    if Receivers.of(problem).is_single_user:
-        moved = (
-            x for each in (continuous, gradual) for x in refined(problem, each, options, backend)
-        )
-        yield fixed(reduce(better_of, moved), free)
+    best = better_of(fixed(continuous, free), gradual)
+    if not Receivers.of(problem).is_single_user:
+        return best
+    moved = [
+        found
+        for each in (continuous, gradual)
+        for found in refined(problem, each, options, engine.name)
+    ]
+    return better_of(best, fixed(reduce(better_of, moved), free))

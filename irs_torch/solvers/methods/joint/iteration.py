@@ -1,52 +1,67 @@
-"""L-BFGS on the beams and the phases, in the stop loop that all torch methods share."""
+"""One run in torch: L-BFGS on the beams' parameters and the angles, in the shared stop loop."""
 
 import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ....common.joint_tuning import (
     COOLING,
     FIRST_TEMPERATURE,
+    JOINT_MEMORY,
     LAST_TEMPERATURE,
-    REFIT_INTERVAL,
+    MAX_STEP,
     SETTLED,
 )
-from ....common.tuning import MAX_TURN, PATIENCE
+from ....common.tuning import PATIENCE
+from ....init.starts import prepare
 from ....layers.channels import ScaledChannels
 from ....layers.curvature import Curvature, turn
-from ....layers.linalg import norm, normalise
+from ....layers.linalg import inner, norm
+from ....layers.precoder import Beams, beam_gradient
+from ....layers.rates import Objective
 from ....model.joint_sizes import JointSizes
-from ....model.outcome import Start
+from ....model.outcome import JointStart, Outcome, StopRule
 from ....model.problem import Problem
-from ....model.solution import Solution
+from ....model.rate import energy
 from ...shared.lbfgs import Lbfgs
-from ...shared.loop import Iteration, Step
-from ...shared.options import Options
-from .curvature import fit_curvature
-from .first_beams import first_beams
-from .objective import as_gradient, evaluate, gradients
+from ...shared.loop import Step, iterate_until_stopped
+from .curvature import inverse_curvatures
+from .parameters import BeamParameters
 from .streams import orthogonal_streams
 
 _BITS = 1 / math.log(2)
 
 
-def run(
-    problem: Problem,
-    start: Start,
-    options: Options,
-    free: Tensor | bool = True,
-    initial: Tensor | None = None,
-) -> Solution:
-    return (
-        JointIteration(problem, options, free, initial).outcome(start).solution(with_precoder=True)
+def run_in_torch(problem: Problem, start: JointStart, sizes: JointSizes, rule: StopRule) -> Outcome:
+    masked, valid, channels, theta = prepare(problem, start.theta)
+    iteration = _JointIteration(Objective.of(problem, sizes), start.held_steps, start.least_noise)
+    parameters = start.parameters.expand(len(theta), -1).nan_to_num(0, 0, 0)
+    state = iteration.begin(channels, theta, parameters, start.free)
+    ((theta, parameters), iterations, running), history = iterate_until_stopped(
+        iteration.advance, channels, state, valid, rule, PATIENCE
+    )
+    sent = BeamParameters.unpacked(parameters, sizes).beams(channels.effective(theta)).sent
+    precoder, jamming = sent.tensor_split([sizes.users * sizes.streams], -1)
+    each = precoder.unflatten(2, (sizes.users, sizes.streams)).transpose(1, 2)
+    each = orthogonal_streams(each.flatten(0, 1)).reshape(each.shape)
+    return Outcome.of(
+        masked,
+        valid,
+        theta,
+        each.transpose(1, 2).flatten(2),
+        jamming if jamming.shape[-1] else None,
+        iterations=iterations,
+        converged=~running,
+        history=history,
     )
 
 
 class _Iterate(NamedTuple):
-    x: Tensor
     theta: Tensor
+    parameters: Tensor
     value: Tensor  # the smoothed objective, in nats and for weights of mean 1
     objective: Tensor  # the true one, in bits
     gradient: Tensor
@@ -57,8 +72,8 @@ class _State(NamedTuple):
     point: _Iterate
     lbfgs: Lbfgs
     temperature: Tensor  # in nats, (B, 1)
-    cooled: Tensor  # whether `point` was scored at an earlier temperature, (B,)
-    free: Tensor
+    rescored: Tensor  # whether the next step only takes `point` again, under changed rules, (B,)
+    free: Tensor  # 0 for an angle that must not move, and else 1
     made: int
 
     @property
@@ -67,126 +82,117 @@ class _State(NamedTuple):
 
     @property
     def answer(self) -> tuple[Tensor, Tensor]:
-        return self.point.theta, self.point.x
+        return self.point.theta, self.point.parameters
 
 
-class JointIteration(Iteration[_State]):
-    """`free` says which phases may move, and `initial` is a ``[V, Z]`` to begin with."""
+class _JointIteration(NamedTuple):
+    objective: Objective
+    held_steps: int
+    least_noise: float
 
-    patience = PATIENCE
-
-    def __init__(
-        self,
-        problem: Problem,
-        options: Options,
-        free: Tensor | bool = True,
-        initial: Tensor | None = None,
-    ) -> None:
-        super().__init__(problem, options)
-        self.sizes = JointSizes.of(problem, options.streams_for(problem), options.artificial_noise)
-        self.free, self.initial = free, initial
-        weights = problem.weights or (1.0,) * problem.users
-        self.mean_weight = sum(weights) / problem.users
-        self.weights = torch.tensor(weights, dtype=torch.float64, device=problem.device)
-        self.weights /= self.mean_weight
-
-    def split(self, beams: Tensor) -> tuple[Tensor, Tensor | None]:
-        users, streams = self.sizes.users, self.sizes.streams
-        precoder, noise = beams.tensor_split([users * streams], -1)
-        each = precoder.unflatten(2, (users, streams)).transpose(1, 2)
-        precoder = (
-            orthogonal_streams(each.flatten(0, 1)).reshape(each.shape).transpose(1, 2).flatten(2)
-        )
-        return precoder, noise if self.options.artificial_noise else None
-
-    def begin(self, channels: ScaledChannels, theta: Tensor) -> _State:
-        x = first_beams(channels.effective(theta), self.sizes, self.options.artificial_noise)
-        if self.initial is not None:
-            given = self.initial.to(x.dtype).nan_to_num(0, 0, 0)
-            x = given.where(norm(given.flatten(1))[..., None] > 0, x)
-        free = torch.ones_like(theta.real, dtype=torch.float64) * self.free
-        free = torch.nn.functional.pad(free, (2 * x.shape[1:].numel() + 1, 0), value=1)
+    def begin(
+        self, channels: ScaledChannels, theta: Tensor, parameters: Tensor, free: Tensor | bool
+    ) -> _State:
+        free = torch.ones_like(theta.real, dtype=torch.float64) * free
         temperature = torch.full_like(free[:, :1], FIRST_TEMPERATURE / _BITS)
-        point = self._score(channels, x, theta, temperature, free, None)
-        cooled = torch.zeros_like(point.value, dtype=torch.bool)
+        point = self._score(channels, theta, parameters, temperature, free, made=0)
         return _State(
             point=point,
             lbfgs=Lbfgs.fresh(point),
             temperature=temperature,
-            cooled=cooled,
+            rescored=torch.full_like(point.value, self.held_steps == 1, dtype=torch.bool),
             free=free,
             made=0,
         )
 
     def advance(self, channels: ScaledChannels, state: _State) -> Step[_State]:
-        point, lbfgs, temperature, cooled, free, made = state
-        model = point.curvature if (made + 1) % REFIT_INTERVAL else None
-        point, lbfgs, result = lbfgs.step(
-            point,
-            lambda step: self._score(
-                channels, *_moved(state.point, step), temperature, free, model
-            ),
-            MAX_TURN,
-            rescored=cooled,
+        sizes, temperature, made = self.objective.sizes, state.temperature, state.made + 1
+
+        def try_step(step: Tensor) -> _Iterate:
+            theta, parameters = _moved(state.point, step, sizes)
+            return self._score(channels, theta, parameters, temperature, state.free, made)
+
+        point, lbfgs, result = state.lbfgs.step(
+            state.point, try_step, MAX_STEP, JOINT_MEMORY, state.rescored
         )
         progress = result.progress()
-        if self.sizes.worst or self.sizes.least:
+        unfinished = state.rescored | (made < self.held_steps)
+        settled, cooled = torch.zeros_like(unfinished), temperature
+        if sizes.worst or sizes.least:
             warm = temperature[:, 0] > 1.01 * LAST_TEMPERATURE / _BITS
-            settled = warm & ~cooled & (progress < SETTLED * temperature[:, 0])
-            progress, cooled = progress.masked_fill(warm | cooled, math.inf), settled
-            temperature = (temperature * COOLING).where(settled[:, None], temperature)
-        return (
-            _State(
-                point=point,
-                lbfgs=lbfgs,
-                temperature=temperature,
-                cooled=cooled,
-                free=free,
-                made=made + 1,
-            ),
-            progress * (_BITS * self.mean_weight),
-            None,
+            settled = warm & ~unfinished & (progress < SETTLED * temperature[:, 0])
+            cooled = (temperature * COOLING).where(settled[:, None], temperature)
+            unfinished = unfinished | warm
+        moved = state._replace(
+            point=point,
+            lbfgs=lbfgs,
+            temperature=cooled,
+            rescored=settled | (made == self.held_steps - 1),
+            made=made,
         )
+        bits = (progress * (_BITS * self.objective.mean_weight)).masked_fill(unfinished, math.inf)
+        if not self.least_noise:
+            return moved, bits, None
+        amplitudes = BeamParameters.unpacked(point.parameters, sizes).amplitudes
+        gives_up = energy(amplitudes[:, sizes.users * sizes.streams :]) < self.least_noise
+        return moved, bits.masked_fill(gives_up, 0), gives_up
 
     def _score(
         self,
         channels: ScaledChannels,
-        x: Tensor,
         theta: Tensor,
+        packed: Tensor,
         temperature: Tensor,
         free: Tensor,
-        model: Curvature | None,
+        made: int,
     ) -> _Iterate:
-        """Without a `model` of the curvature, it fits one."""
-        sizes = self.sizes
-        found = evaluate(channels, x, theta, temperature, sizes, self.weights)
-        of_users = gradients(found, found.users, found.user_shares[..., None])
-        of_eves = gradients(found, found.eves, found.eve_shares * found.user_shares[:, None])
-        on_x, local = of_users[0] - of_eves[0], of_users[1] - of_eves[1]
-        gradient, power = as_gradient(x, on_x, local.imag)[:, 0], 2 * x.shape[1:].numel()
+        objective, sizes = self.objective, self.objective.sizes
+        parameters = BeamParameters.unpacked(packed, sizes)
+        beams = parameters.beams(channels.effective(theta))
+        found = objective.evaluate(beams.signal, temperature)
+        value = objective.true_value(found)
+        of_beams, of_effective = _parameter_gradient(parameters, beams, found.of_signal)
+        local = channels.phasor_gradient(theta, of_effective)
+
         # Less than full power can pay with several Eves or users. At a negative rate it would end
         # in silence, where later phases might have made the rate positive.
-        reduced = (norm(x.flatten(1))[:, 0] < 1 - 1e-9) | (gradient[:, power] < 0)
-        movable = free.clone()
-        movable[:, power] = reduced & (found.objective > 0) & (sizes.eves * sizes.users > 1)
-        if model is None:
-            model = fit_curvature(found, x, of_users[0], local[:, 0], temperature, movable, sizes)
-        objective = found.objective * (_BITS * self.mean_weight)
+        may_fall = (value[:, None] > 0) & (sizes.users * sizes.eves > 1)
+        norm_is_free = may_fall.where(of_beams.log_norm < 0, parameters.log_norm < -1e-9)
+        roots_are_free = torch.full_like(parameters.roots, made >= self.held_steps)
+        movable = torch.cat([roots_are_free, norm_is_free], 1)
+        movable = pad(movable, (sizes.rows, 2 * sizes.rows * sizes.columns), value=1)
+        movable = torch.cat([movable, free], 1)
+        diagonal = inverse_curvatures(objective, beams, found, local) * movable
         return _Iterate(
-            x=x,
             theta=theta,
-            value=found.smoothed,
-            objective=objective,
-            gradient=gradient * movable,
-            curvature=model,
+            parameters=packed,
+            value=objective.smoothed_value(found, temperature),
+            objective=value * (_BITS * objective.mean_weight),
+            gradient=torch.cat([of_beams.packed(), local.imag], 1) * movable,
+            curvature=Curvature.diagonal(diagonal),
         )
 
 
-def _moved(point: _Iterate, step: Tensor) -> tuple[Tensor, Tensor]:
-    flat = point.x.flatten(1)
-    along, log_norm, angles = step.split([2 * flat.shape[1], 1, point.theta.shape[1]], 1)
-    length = norm(flat)
-    direction = normalise(flat / length + torch.complex(along[:, 0::2], along[:, 1::2]))
-    x = direction * (length * log_norm.exp()).clamp_max(1)
+def _parameter_gradient(
+    parameters: BeamParameters, beams: Beams, of_signal: Tensor
+) -> tuple[BeamParameters, Tensor]:
+    """In the form of the parameters, and then that of H."""
+    back = beam_gradient(beams, of_signal)
+    of_amplitudes, length = back.of_amplitudes[:, 0], norm(parameters.roots)
+    radial = inner(of_amplitudes, beams.amplitudes[:, 0])
+    tangent = of_amplitudes * parameters.log_norm.exp() - parameters.roots * (radial / length)
+    of_parameters = BeamParameters(
+        log_weights=back.of_log_weights[..., 0],
+        roots=tangent / length,
+        log_norm=radial,
+        mix=back.of_scaled_mix * beams.scales,
+    )
+    return of_parameters, back.of_effective
+
+
+def _moved(point: _Iterate, step: Tensor, sizes: JointSizes) -> tuple[Tensor, Tensor]:
+    along, angles = step.tensor_split([sizes.parameters], 1)
+    parameters = point.parameters + along
+    parameters[:, sizes.rows + sizes.columns].clamp_max_(0)  # the log norm
     turned = turn(point.theta, angles.to(point.theta.real.dtype))
-    return x.view_as(point.x), turned.where(angles != 0, point.theta)
+    return turned.where(angles != 0, point.theta), parameters

@@ -1,0 +1,93 @@
+"""The W step for several users: beams that follow the channels, and the gradient through them.
+
+Column j of the beams lies along ``(I + Hᴴ Λ H)⁻¹ Hᴴ c_j``. With the identity for the mix C, this is
+the form that optimal beams have for users of one antenna and no Eve (Björnson, Bengtsson and
+Ottersten, 2014). A full C reaches every beam that anyone receives.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .linalg import nonzero, solve_definite, with_margin
+
+
+class Beams(NamedTuple):
+    """In double precision, with the batch first."""
+
+    effective: Tensor  # H, (rows, N)
+    row_weights: Tensor  # the diagonal of Λ, (rows, 1)
+    basis: Tensor  # (I + Hᴴ Λ H)⁻¹ Hᴴ, (N, rows)
+    mix: Tensor  # C, (rows, columns)
+    scales: Tensor  # what gives each column a norm of 1, (1, columns)
+    directions: Tensor  # (N, columns)
+    amplitudes: Tensor  # (1, columns)
+    unit_signal: Tensor  # H times the directions, (rows, columns)
+
+    @property
+    def sent(self) -> Tensor:
+        return self.directions * self.amplitudes
+
+    @property
+    def signal(self) -> Tensor:
+        return self.unit_signal * self.amplitudes
+
+
+class BeamGradient(NamedTuple):
+    """Each has the shape of its field in `Beams`. A complex one is twice Wirtinger's."""
+
+    of_effective: Tensor
+    of_log_weights: Tensor
+    of_scaled_mix: Tensor  # of the mix times the scales
+    of_amplitudes: Tensor
+
+
+def beam_basis(effective: Tensor, row_weights: Tensor) -> Tensor:
+    """From the smaller of two equivalent systems, which is also the better conditioned."""
+    rows, antennas = effective.shape[-2:]
+    adjoint = effective.mH
+    if rows >= antennas:
+        return solve_definite(with_margin(adjoint @ (row_weights * effective)), adjoint)
+    root = row_weights.sqrt()
+    weighted = root * effective
+    return (solve_definite(with_margin(weighted @ weighted.mH), weighted) / root).mH
+
+
+def form_beams(effective: Tensor, row_weights: Tensor, mix: Tensor, amplitudes: Tensor) -> Beams:
+    """A column that no one would receive is zero."""
+    basis = beam_basis(effective, row_weights)
+    unscaled = basis @ mix
+    scales = nonzero((unscaled * unscaled.conj()).real.sum(-2, keepdim=True)).rsqrt()
+    directions = unscaled * scales
+    return Beams(
+        effective=effective,
+        row_weights=row_weights,
+        basis=basis,
+        mix=mix,
+        scales=scales,
+        directions=directions,
+        amplitudes=amplitudes,
+        unit_signal=effective @ directions,
+    )
+
+
+def beam_gradient(beams: Beams, of_signal: Tensor) -> BeamGradient:
+    """The chain rule through `form_beams`. It is written out so that inference needs no tape."""
+    effective, weights, basis = beams.effective, beams.row_weights, beams.basis
+    received = beams.unit_signal.conj()
+    of_amplitudes = (received * of_signal).real.sum(-2, keepdim=True)
+    tangent = torch.addcmul(effective.mH @ of_signal, beams.directions, of_amplitudes, value=-1)
+    of_directions = tangent * beams.amplitudes
+    of_scaled_mix = basis.mH @ of_directions
+    # The inverse of I + Hᴴ Λ H, applied by the Woodbury identity.
+    solved = of_directions - basis @ (weights * (effective @ of_directions))
+    weighted = weights * of_scaled_mix
+    of_unit_signal = of_signal * beams.amplitudes - weighted
+    residual = beams.mix * beams.scales - weights * beams.unit_signal
+    return BeamGradient(
+        of_effective=of_unit_signal @ beams.directions.mH + residual @ solved.mH,
+        of_log_weights=-(weighted * received).real.sum(-1, keepdim=True),
+        of_scaled_mix=of_scaled_mix,
+        of_amplitudes=of_amplitudes,
+    )

@@ -1,0 +1,106 @@
+"""The smoothed objective from the signals ``S = H X``, and its gradient in them.
+
+A listener's rate for a message is ``ln det(I + S Sᴴ)``, less that of the columns that are noise to
+the message. The largest of some rates is smoothed to ``τ logsumexp(rate / τ)``, as is the least.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..model.joint_sizes import JointSizes
+from ..model.problem import Problem
+from ..model.rate import energy, gram_factor, other_columns
+
+
+class Evaluation(NamedTuple):
+    """In nats, for weights of mean 1, and with the batch first."""
+
+    own: Tensor  # each user's rate, (users,)
+    leaked: Tensor  # each Eve's of each message, (eves, users)
+    smoothed: Tensor  # each user's weighted secrecy rate under the smoothing, (users,)
+    user_shares: Tensor  # the smoothed objective's gradient in `own`
+    eve_shares: Tensor  # and in `leaked`, with the other sign
+    of_signal: Tensor  # twice its Wirtinger gradient, (rows, columns)
+
+
+class Objective(NamedTuple):
+    sizes: JointSizes
+    weights: Tensor  # over their mean, (users,)
+    mean_weight: float
+    # Over the columns: first all of them, and then those that are noise to each message.
+    user_masks: Tensor  # (users, 2, 1, columns)
+    eve_masks: Tensor  # (1 + users, 1, columns)
+
+    @staticmethod
+    def of(problem: Problem, sizes: JointSizes) -> "Objective":
+        others = other_columns(sizes.users, sizes.streams, sizes.columns, problem.device)
+        others = others.to(torch.complex128)[:, None]
+        everything = torch.ones_like(others)
+        weights = problem.weights or (1.0,) * sizes.users
+        mean_weight = sum(weights) / sizes.users
+        one = torch.ones((), dtype=torch.float64, device=problem.device)
+        return Objective(
+            sizes=sizes,
+            # A tensor made from a list would be copied from the host, which a CUDA graph refuses.
+            weights=torch.stack([one * (weight / mean_weight) for weight in weights]),
+            mean_weight=mean_weight,
+            user_masks=torch.stack([everything, others], 1),
+            eve_masks=torch.cat([everything[:1], others]),
+        )
+
+    def evaluate(self, signal: Tensor, temperature: Tensor) -> Evaluation:
+        """`signal` is ``(B, rows, columns)``, and `temperature` ``(B, 1)`` or ``(1, 1)``."""
+        sizes = self.sizes
+        at_users, at_eves = signal.tensor_split([sizes.users * sizes.bob_antennas], 1)
+        own, of_own = _listen(at_users, sizes.users, self.user_masks)
+        leaked, of_leaked = _listen(at_eves, sizes.eves, self.eve_masks)
+        own = own[..., 0]
+        eve_shares: Tensor | float = 1 / sizes.eves
+        if sizes.worst:
+            scaled = leaked / temperature[..., None]
+            eve_shares, leakage = scaled.softmax(1), temperature * scaled.logsumexp(1)
+        else:
+            leakage = leaked.mean(1)
+        smoothed = self.weights * (own - leakage)
+        if sizes.least:
+            user_shares = self.weights * (-smoothed / temperature).softmax(1)
+        else:
+            user_shares = self.weights.expand_as(own)
+        eve_shares = eve_shares * user_shares[:, None]
+        of_users = (user_shares[..., None, None, None] * of_own).flatten(1, 3)
+        of_eves = (eve_shares[..., None, None] * of_leaked).sum(2).flatten(1, 2)
+        return Evaluation(
+            own=own,
+            leaked=leaked,
+            smoothed=smoothed,
+            user_shares=user_shares,
+            eve_shares=eve_shares,
+            of_signal=2 * torch.cat([of_users, -of_eves], 1),
+        )
+
+    def smoothed_value(self, found: Evaluation, temperature: Tensor) -> Tensor:
+        if self.sizes.least:
+            return -temperature[:, 0] * (-found.smoothed / temperature).logsumexp(1)
+        return found.smoothed.sum(1)
+
+    def true_value(self, found: Evaluation) -> Tensor:
+        leakage = found.leaked.amax(1) if self.sizes.worst else found.leaked.mean(1)
+        secrecy = self.weights * (found.own - leakage)
+        return secrecy.amin(1) if self.sizes.least else secrecy.sum(1)
+
+
+def _listen(signal: Tensor, listeners: int, masks: Tensor) -> tuple[Tensor, Tensor]:
+    """The rates ``(B, listeners, messages)``, and each one's Wirtinger gradient in the signal."""
+    masked = signal.unflatten(1, (listeners, 1, -1)) * masks
+    if masked.shape[-2] == 1:
+        power = energy(masked)
+        nats, solved = power[..., 0].log1p(), masked / (1 + power[..., None])
+    else:
+        factor, nats = gram_factor(masked)
+        half = torch.linalg.solve_triangular(factor, masked, upper=False)
+        solved = torch.linalg.solve_triangular(factor.mH, half, upper=True)
+    all_nats, other_nats = nats.tensor_split([1], 2)
+    all_solved, other_solved = solved.tensor_split([1], 2)
+    return all_nats - other_nats, all_solved - other_solved

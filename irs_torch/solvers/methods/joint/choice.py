@@ -1,0 +1,83 @@
+"""Whom to serve: cheap guesses, which runs of the joint method then try.
+
+The guesses see a stream as one antenna of its user. A set of streams is a mask ``(B, streams)``.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ....common.joint_tuning import MOST_LEADS
+from ....layers.channels import ScaledChannels
+from ....layers.linalg import inverse_factor, norm, whitening, with_margin
+from ....model.joint_sizes import JointSizes
+from ....model.rate import energy
+
+
+class Streams(NamedTuple):
+    channels: ScaledChannels
+    sizes: JointSizes
+    rows: Tensor  # each stream's antenna, among all the users', (streams,)
+    weights: Tensor  # its user's
+
+    @staticmethod
+    def of(channels: ScaledChannels, sizes: JointSizes, weights: Tensor) -> "Streams":
+        rows = torch.arange(sizes.users * sizes.bob_antennas, device=weights.device)
+        rows = rows.view(sizes.users, -1)[:, : sizes.streams].flatten()
+        return Streams(channels, sizes, rows, weights.repeat_interleave(sizes.streams))
+
+    @property
+    def most_served(self) -> int:
+        return min(len(self.rows), self.sizes.antennas)
+
+    def by_strength(self) -> Tensor:
+        """The streams in the order of the most that each could gain alone, ``(B, streams)``.
+
+        Each user's first comes before any second.
+        """
+        incoming, outgoing, direct, gain = self.channels
+        reflected = (outgoing[:, self.rows].abs() * norm(incoming).mT).sum(-1)
+        amplitude = norm(direct[:, self.rows])[..., 0] + gain * reflected
+        order = (self.weights * amplitude.square().log1p()).argsort(descending=True, stable=True)
+        return order.gather(1, (order % self.sizes.streams).argsort(stable=True))
+
+    def led_by(self, lead: Tensor, theta: Tensor) -> Tensor:
+        """As many as Alice can separate, beginning with `lead`. The surface may yet null Eve."""
+        vectors = self.channels.effective(theta)[:, self.rows] * self.most_served**-0.5
+        order = self._greedy_orders(vectors, lead[:, None])[:, 0]
+        return torch.zeros_like(vectors[..., 0], dtype=torch.bool).scatter(1, order, True)
+
+    def candidates(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """Sets for these phases, ``(B, candidates, streams)``, and a guess at each one's rate.
+
+        They are the beginnings of several greedy orders. The guess is the rate of the dual uplink
+        with equal powers, in which the Eves interfere.
+        """
+        count, effective = self.most_served, self.channels.effective(theta)
+        effective = effective * count**-0.5
+        eves = effective[:, self.sizes.users * self.sizes.bob_antennas :]
+        vectors = effective[:, self.rows] @ whitening(with_margin(eves.mH @ eves)).mH
+        alone = self.weights * energy(vectors).log1p()
+        orders = self._greedy_orders(vectors, alone.argsort(descending=True)[:, :MOST_LEADS])
+        chosen = vectors[:, None].take_along_dim(orders[..., None], 2)
+        factor = torch.linalg.cholesky_ex(with_margin(chosen @ chosen.mH)).L
+        # Row m holds the mean squared errors when only the first m + 1 are served.
+        errors = inverse_factor(factor).abs().square().cumsum(-2)
+        served = torch.arange(1, count + 1, device=orders.device)[:, None]
+        sinrs = ((1 / errors - 1) * count / served).tril().clamp_min(0)
+        guesses = (self.weights[orders][:, :, None] * sinrs.log1p()).sum(-1)
+        picks = orders[..., None] == torch.arange(len(self.rows), device=orders.device)
+        return (picks.cumsum(2) > 0).flatten(1, 2), guesses.flatten(1)
+
+    def _greedy_orders(self, vectors: Tensor, leads: Tensor) -> Tensor:
+        """From each lead, add the stream that is least like those so far: a pivoted Cholesky."""
+        remaining = (vectors @ vectors.mH)[:, None].expand(-1, leads.shape[1], -1, -1)
+        picks = [leads[..., None]]
+        for _ in range(self.most_served - 1):
+            column = remaining.take_along_dim(picks[-1][..., None], 3)
+            pivot = column.take_along_dim(picks[-1][..., None], 2).real
+            remaining = remaining - column * (column.mH / (1 + pivot))
+            gains = self.weights * remaining.diagonal(0, 2, 3).real.clamp_min(0).log1p()
+            picks.append(gains.scatter(2, torch.cat(picks, 2), -1).argmax(2, keepdim=True))
+        return torch.cat(picks, 2)
