@@ -6,6 +6,7 @@ from .io.results import load_result
 from .io.site_files import load_deployment
 from .layers.beamformer import BeamformerLayer
 from .layers.phase import PhaseLayer
+from .layers.precoder_layer import PrecoderLayer
 from .model.estimation import estimate_channels, uncertain_eve
 from .model.loss import shortfall
 from .model.noise import PerReceiver
@@ -34,6 +35,7 @@ __all__ = [
     "PhaseLayer",
     "Phasors",
     "PowerLimited",
+    "PrecoderLayer",
     "Problem",
     "Propagation",
     "Scenario",

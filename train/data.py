@@ -11,10 +11,12 @@ import torch
 from torch.utils.data import DataLoader, IterableDataset
 
 import irs_torch as irs
-from irs_torch.common.checks import check_integer, warn
+from irs_torch.common.checks import check_choice, check_integer, warn
 from irs_torch.io.site_files import is_site
+from irs_torch.layers.precoder_layer import check_one_antenna_each
 from irs_torch.model.batches import flat_chunks, flat_slice
 from irs_torch.model.fields import LINKS
+from irs_torch.model.receivers import RECEIVER_OPTIONS
 from irs_torch.model.site.settings import given_noise
 
 from .ranges import Spans, range_of
@@ -36,6 +38,7 @@ class ChannelData(lightning.LightningDataModule):
         batch_size: samples per step and rank.
         validation_batches: how many are drawn from `scenarios`.
         seed: for the draws and the split.
+        receivers: any of users, eves, leakage, fairness and weights, in place of the data's own.
     """
 
     def __init__(
@@ -50,22 +53,29 @@ class ChannelData(lightning.LightningDataModule):
         batch_size: int = 32,
         validation_batches: int = 16,
         seed: int = 0,
+        receivers: dict[str, Any] | None = None,
     ) -> None:
         super().__init__()
         self.batch_size = check_integer("data.batch_size", batch_size, 1)
         self.validation_batches = check_integer("data.validation_batches", validation_batches, 1)
         self.seed = check_integer("data.seed", seed)
         powers: dict[str, Any] = {"power": power, "noise_bob": noise, "noise_eve": noise_eve}
+        receivers = {
+            check_choice("a key of data.receivers", name, RECEIVER_OPTIONS): value
+            for name, value in (receivers or {}).items()
+        }
         if files and all(map(is_site, files)):
             given = {name: text for name, text in powers.items() if text}
             scenarios = [{"site": x, **given_noise(irs.load_deployment(x), given)} for x in files]
             files, powers = None, {}
+        if not files:
+            scenarios = [spans | receivers for spans in scenarios or [{}]]
         self.ranges = [range_of(spans) for spans in scenarios or [{}]]
         self.split: tuple[irs.Problem, irs.Problem] | None = None
         if files:
-            self.split = self._split(
-                irs.load_problem(*files, links=links or (), **powers), held_out
-            )
+            problem = irs.load_problem(*files, links=links or (), **powers, **receivers)
+            check_one_antenna_each(problem, "training")
+            self.split = self._split(problem, held_out)
         elif links or any(powers.values()):
             raise ValueError(
                 "links, power and noise describe a channel file, but none is given; "

@@ -16,7 +16,8 @@ from irs_torch.common.checks import check_choice, check_integer, check_number
 from irs_torch.init.network import LIGHT, PER_ELEMENT
 from irs_torch.kernels.gpu.layout import lanes_for_elements, misfit
 from irs_torch.model.batches import mask_invalid
-from irs_torch.solvers.methods.table import BEST, PAPER, backend_for
+from irs_torch.model.receivers import Receivers
+from irs_torch.solvers.methods.table import BEST, JOINT, PAPER, backend_for
 from irs_torch.solvers.shared.options import Options
 from irs_torch.solvers.unrolled.backend import triton_takes_the_layers
 from irs_torch.solvers.unrolled.solver import resized
@@ -40,10 +41,12 @@ def exact_rates(problem: irs.Problem, method: str = PAPER) -> Tensor:
 class WarmStartTraining(lightning.LightningModule):
     """Trains a start, the steps of the layers after it, or both.
 
+    The exact rate is that of the paper's algorithm, or with several users or Eves of "joint".
+
     Args:
         blocks: the depth of a `WarmStartNet`.
         width: its hidden size.
-        layers: how many of the paper's layers follow the start.
+        layers: how many layers follow the start.
         start_weight: the loss's share that is taken before any layer; the rest, after all.
         learning_rate: the network's peak, after a linear warm-up and before a cosine decay.
         design: that of the `WarmStartNet`, "light" or "per-element".
@@ -105,7 +108,7 @@ class WarmStartTraining(lightning.LightningModule):
         self._gpu_shapes: set[tuple[int, ...]] = set()
 
     def trained(self, layers: int | None = None) -> irs.UnrolledSolver:
-        """The whole model, sharing this one's network. Any further layers are the paper's."""
+        """The whole model, sharing this one's network. Any further layers are untrained."""
         start = self.init if self.network is None else self.network
         return resized(self.solver, self.solver.layers if layers is None else layers, start)
 
@@ -134,6 +137,7 @@ class WarmStartTraining(lightning.LightningModule):
             self._references[index] = self._reference(problem)
         solver = self.trained(max(self.solver.layers, _LAYERS_IN_FIGURE))
         history = self._history(solver, problem)
+        self.solver.several_users = not Receivers.of(problem).is_single_user
         self._totals.append(torch.cat([self._references[index], history], 1))
 
     def on_validation_epoch_end(self) -> None:
@@ -155,6 +159,8 @@ class WarmStartTraining(lightning.LightningModule):
 
     def _for_a_kernel(self, problem: irs.Problem) -> irs.Problem:
         """On the CPU, unless Triton can take it. That compiles for each shape, so it gets few."""
+        if not Receivers.of(problem).is_single_user:  # those layers have no kernel
+            return problem
         if problem.device.type == "cuda" and not misfit(problem):
             shape = problem.antennas, lanes_for_elements(problem.elements), problem.eve_antennas
             if len(self._gpu_shapes) < _MOST_GPU_SHAPES:
@@ -166,13 +172,20 @@ class WarmStartTraining(lightning.LightningModule):
     def _start(self, problem: irs.Problem) -> Tensor | None:
         if self.network is None:
             return None
+        if isinstance(self.network, irs.WarmStartNet) and not Receivers.of(problem).is_single_user:
+            raise ValueError(
+                "WarmStartNet covers one user and one Eve, but the data has several; train the "
+                "steps with --recipe users, or name your own module as model.network"
+            )
         masked, _ = mask_invalid(problem)  # or one NaN would spoil a user's network's gradient
         if type(self.network) is irs.WarmStartNet and self.network.design == LIGHT:
             return self.network(masked, stabilised=True)
         return self.network(masked)
 
     def _reference(self, problem: irs.Problem) -> Tensor:
-        """The paper's rate, which the shares are of, and the rate that the loss is against."""
+        """The rate that the shares are of, and the one that the loss is against."""
+        if not Receivers.of(problem).is_single_user:
+            return irs.solve(problem.detach(), JOINT).rate[:, None].expand(-1, 2)
         moved = self._for_a_kernel(problem)
         exact = exact_rates(moved)
         target = exact if self.knee is None else exact.maximum(exact_rates(moved, BEST))

@@ -11,16 +11,17 @@ from irs_torch import Problem, Scenario
 from irs_torch.common.checks import check_choice
 from irs_torch.io.site_files import deployment_from, load_deployment
 from irs_torch.io.sources import sizes_of_draws
+from irs_torch.layers.precoder_layer import check_one_antenna_each
 from irs_torch.model.fields import DIRECT_LINKS, FIELDS, POWERS
-from irs_torch.model.problem import check_single_user
-from irs_torch.model.receivers import RECEIVER_OPTIONS
+from irs_torch.model.problem import with_tensors
 from irs_torch.model.site.settings import with_settings
 from irs_torch.model.typed_values import WORDS, kind_of, parse_value
 
 Value = int | float | str
 Spans = dict[str, Value | list[Value] | dict[str, Any]]
 
-_SIZES = ("antennas", "elements", "eve_antennas")
+_SIZES = ("antennas", "elements", "eve_antennas", "users", "eves", "bob_antennas")
+_FIXED = ("leakage", "fairness", "weights")
 _DRAWS_PER_SCENARIO = 4
 
 
@@ -28,40 +29,37 @@ class ScenarioRange:
     """`Scenario` fields, each a value or ``[low, high]``; the rest keep the paper's values.
 
     Sizes and powers are log-uniform and other fields uniform. Powers carry a unit. The extra
-    field `blocked` is the chance that a direct link is missing.
+    field `blocked` is the chance that a direct link is missing. `leakage`, `fairness` and
+    `weights` have no range.
     """
 
     def __init__(self, spans: Spans) -> None:
         names = [field.name for field in dataclasses.fields(Scenario)]
-        self.spans = {
-            check_choice("a key of data.scenarios", name, [*names, "blocked"]): _span(name, span)
-            for name, span in spans.items()
-        }
-        if beyond := sorted(self.spans.keys() & set(RECEIVER_OPTIONS)):
-            raise ValueError(
-                f"data.scenarios: {beyond[0]} is beyond the model that the layers cover; leave it "
-                "out"
-            )
+        for name in spans:
+            check_choice("a key of data.scenarios", name, [*names, "blocked"])
+        self.fixed = {name: _fixed(name, x) for name, x in spans.items() if name in _FIXED}
+        self.spans = {name: _span(name, x) for name, x in spans.items() if name not in _FIXED}
         self.blocked = self.spans.pop("blocked", (0.0, 0.0))
         for end in (0, 1):
-            Scenario(**{name: span[end] for name, span in self.spans.items()})  # type: ignore[arg-type]
+            extreme: dict[str, Any] = {name: span[end] for name, span in self.spans.items()}
+            check_one_antenna_each(Scenario(**extreme, **self.fixed).sample(0), "training")
 
     def draw(self, count: int, generator: np.random.Generator) -> Problem:
-        """A batch with one N, L and M, and a new geometry every few samples."""
+        """A batch with the same sizes throughout, and a new geometry every few samples."""
         sizes = {name: _pick(name, self.spans, generator) for name in _SIZES if name in self.spans}
         parts = []
         for first in range(0, count, _DRAWS_PER_SCENARIO):
             others = {
                 name: _pick(name, self.spans, generator) for name in self.spans if name not in sizes
             }
-            scenario = Scenario(**sizes, **others)  # type: ignore[arg-type]
+            scenario = Scenario(**sizes, **others, **self.fixed)  # type: ignore[arg-type]
             size = min(_DRAWS_PER_SCENARIO, count - first)
             parts.append(scenario.sample(size, seed=int(generator.integers(2**63)))[:])
         fields = {name: torch.cat([getattr(part, name) for part in parts]) for name in FIELDS}
         chance = generator.uniform(*self.blocked)
         for name in DIRECT_LINKS:
             fields[name][torch.from_numpy(generator.random(count) < chance)] = 0
-        return Problem(*fields.values())
+        return with_tensors(parts[0], fields.values())
 
 
 class SiteRange:
@@ -73,11 +71,15 @@ class SiteRange:
         if spans.get("noise_eve", "") is None:  # hers follows Bob's
             self.site = with_settings(self.site, {"noise_eve": None})
             spans = {name: span for name, span in spans.items() if name != "noise_eve"}
-        self.spans = {name: _span(name, x) for name, x in spans.items() if name != "site"}
+        fixed = {name: _fixed(name, x) for name, x in spans.items() if name in _FIXED}
+        self.site = with_settings(self.site, fixed)
+        self.spans = {
+            name: _span(name, x) for name, x in spans.items() if name not in ("site", *_FIXED)
+        }
         for end in (0, 1):
             extreme = with_settings(self.site, {name: x[end] for name, x in self.spans.items()})
             sizes_of_draws(extreme)
-            check_single_user(extreme.sample(0), "training")
+            check_one_antenna_each(extreme.sample(0), "training")
 
     def draw(self, count: int, generator: np.random.Generator) -> Problem:
         changes = {name: _pick(name, self.spans, generator) for name in self.spans}
@@ -92,11 +94,21 @@ def _pick(
     name: str, spans: dict[str, tuple[float, float]], generator: np.random.Generator
 ) -> float:
     low, high = spans[name]
+    if name in _SIZES and low == 0:  # no Eve has no logarithm
+        return int(generator.integers(0, int(high), endpoint=True))
     if name in _SIZES or kind_of(name) == "array":
         return min(high, int(math.exp(generator.uniform(math.log(low), math.log(high + 1)))))
     if name in POWERS:
         return math.exp(generator.uniform(math.log(low), math.log(high)))
     return generator.uniform(low, high)
+
+
+def _fixed(name: str, value: Any) -> Any:
+    text = ",".join(map(str, value)) if name == "weights" and isinstance(value, list) else value
+    try:
+        return parse_value(name, str(text))
+    except ValueError as error:
+        raise ValueError(f"in data.scenarios: {error}") from None
 
 
 def _span(name: str, span: Any) -> tuple[float, float]:

@@ -57,9 +57,9 @@ class DeviceAudit(LaunchCount):
         return result
 
 
-def operations_per_layer(eve_antennas: int, training: bool) -> int:
-    """Of one W and Θ step in complex64, off the CPU; with the backward pass if `training`."""
-    problem = Scenario(eve_antennas=eve_antennas).sample(2, seed=0, device="meta")
+def operations_per_layer(eve_antennas: int, training: bool, users: int = 1) -> int:
+    """Of one layer in complex64, off the CPU; with the backward pass if `training`."""
+    problem = Scenario(eve_antennas=eve_antennas, users=users).sample(2, seed=0, device="meta")
     theta = problem.h_ai.new_ones(2, problem.elements).requires_grad_(training)
 
     def count(layers: int) -> int:

@@ -30,7 +30,7 @@ from .learning import network_figures, step_figures
 from .maximise import maximise_figures
 from .measurement import Measurement, guarded
 from .sites import site_figures
-from .training import training_figures
+from .training import several_users_figures, training_figures
 
 SECTIONS = (
     "speed",
@@ -162,7 +162,8 @@ class Bench:
                 yield Measurement(
                     f"one layer off the CPU, M={eve_antennas}, {name}", count, "operations"
                 )
-
+        count = operations_per_layer(1, training=False, users=3)
+        yield Measurement("one layer for 3 users, inference", count, "operations")
         for job in ("training", "inference"):
             yield Measurement(
                 f"any number of fused layers, {job}", fused_operations(10, job), "operations"
@@ -226,6 +227,8 @@ class Bench:
     def training(self) -> Iterator[Measurement]:
         if self.backend != "torch" and FUSED not in self.failed:
             yield from training_figures(self.count, self.device, self.seconds)
+        if self.backend in ("auto", "torch"):
+            yield from several_users_figures(self.count, self.device, self.seconds)
 
     def jobs(self) -> Iterator[Measurement]:
         if self.device.type == "cpu" and self.backend in ("auto", "numba"):

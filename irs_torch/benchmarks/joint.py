@@ -1,6 +1,5 @@
 """The joint method against its JAX peer, and at larger sizes."""
 
-import importlib.util
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
@@ -13,8 +12,9 @@ from ..model.scenario import Scenario
 from ..runs.timing import timed_in_turn
 from ..solvers.methods.table import JOINT
 from ..solvers.solve import solve
+from ..solvers.unrolled.solver import UnrolledSolver
 from . import footprint
-from .measurement import Measurement
+from .measurement import Measurement, has_jax
 
 
 class _Case(NamedTuple):
@@ -31,16 +31,22 @@ _AGAINST_JAX = {
     "3 users, 25 dBW": _Case(_near(users=3, power=10**2.5), 256),
 }
 _LARGER = {
+    "3 users, 55 dBW": {"users": 3, "power": 10**5.5},
+    "4 users, 35 dBW": {"users": 4, "power": 10**3.5},
     "3 users, L=320": {"users": 3, "elements": 320},
     "16 users": {"users": 16},
+    "16 users, N=16": {"users": 16, "antennas": 16},
+    "8 users, N=32, L=100": {"users": 8, "antennas": 32, "elements": 100},
+    "32 users, N=64, L=100": {"users": 32, "antennas": 64, "elements": 100},
 }
 _LARGER_COUNT = 32
+_LARGE_AGAINST_JAX, _JAX_LAYERS = _near(users=8, antennas=32, elements=100, power=10**2.5), 50
 
 
 def joint_figures(
     count: int, device: torch.device, backend: str, seconds: float
 ) -> Iterator[Measurement]:
-    with_jax = device.type == "cpu" and all(map(importlib.util.find_spec, ("jax", "optax")))
+    with_jax = has_jax(device)
     for case, (scenario, most, noise) in _AGAINST_JAX.items():
         problem = scenario.sample(min(count, most), seed=0, device=device)
         jobs: list[Callable[[], np.ndarray]] = [partial(_rates, problem, backend, noise)]
@@ -51,17 +57,32 @@ def joint_figures(
         rates, times = timed_in_turn(jobs, device, seconds=2 * seconds)
         yield Measurement(f"{case}: a channel", 1e6 * times[0] / len(problem), "µs")
         if with_jax:
-            yield Measurement(f"{case}: speed over JAX", times[1] / times[0], "x")
-            excess = float((rates[0] - rates[1]).mean(dtype=float))
-            yield Measurement(f"{case}: mean rate minus JAX's", excess, "bit")
+            yield from _lead(case, rates, times)
+    if with_jax:
+        from .jax_users import jax_layers_rate
+
+        problem = _LARGE_AGAINST_JAX.sample(min(count, 2 * _LARGER_COUNT), seed=0)
+        angles = UnrolledSolver(0, "spectral")(problem).theta.angle()
+        peers = [jax_layers_rate(problem, angles, _JAX_LAYERS, parts) for parts in (1, 2)]
+        jobs = [partial(_rates, problem, backend), *peers]
+        rates, times = timed_in_turn(jobs, device, seconds=2 * seconds)
+        yield from _lead("8 users, N=32, L=100", rates, [times[0], min(times[1:])])
     for case, sizes in _LARGER.items():
         fields = {"bob_x": 48, "power": 10**2.5, **sizes}
         problem = Scenario(**fields).sample(min(count, _LARGER_COUNT), seed=0, device=device)  # type: ignore[arg-type]
-        _, (time,) = timed_in_turn([partial(_rates, problem, backend)], device, seconds=seconds)
+        work = partial(solve, problem, JOINT, backend=backend)
+        (solution,), (time,) = timed_in_turn([work], device, seconds=seconds)
+        yield Measurement(f"{case}: a run", float(solution.iterations.double().mean()), "steps")
         yield Measurement(f"{case}: a channel", 1e6 * time / len(problem), "µs")
         if footprint.MEASURABLE and device.type == "cpu":
             found = footprint.measure(backend, len(problem), JOINT, fields)
             yield Measurement(f"{case}: memory beyond the input", found["gigabytes"], "GB")
+
+
+def _lead(case: str, rates: list[np.ndarray], times: list[float]) -> Iterator[Measurement]:
+    yield Measurement(f"{case}: speed over JAX", times[1] / times[0], "x")
+    excess = float((rates[0] - rates[1]).mean(dtype=float))
+    yield Measurement(f"{case}: mean rate minus JAX's", excess, "bit")
 
 
 def _rates(problem: Problem, backend: str, artificial_noise: bool = False) -> np.ndarray:

@@ -1,8 +1,11 @@
 """One measured number."""
 
+import importlib.util
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
+
+import torch
 
 
 class Measurement(NamedTuple):
@@ -22,3 +25,8 @@ def guarded(name: str, measurements: Iterator[Measurement]) -> Iterator[Measurem
 
 def describe(error: Exception) -> str:
     return " ".join(f"{type(error).__name__}: {error}".split())[:160]
+
+
+def has_jax(device: torch.device) -> bool:
+    """The peers run on the CPU alone."""
+    return device.type == "cpu" and all(map(importlib.util.find_spec, ("jax", "optax")))

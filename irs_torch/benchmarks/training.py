@@ -1,6 +1,5 @@
 """A training step through the layers: fused, in torch, and in JAX."""
 
-import importlib.util
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -12,14 +11,14 @@ from ..model.problem import Problem
 from ..model.scenario import Scenario
 from ..runs.timing import timed_in_turn
 from ..solvers.unrolled.solver import UnrolledSolver
-from .measurement import Measurement
+from .measurement import Measurement, has_jax
 
 _LAYERS, _BATCHES = 10, (64, 256)
 
 
 def training_figures(count: int, device: torch.device, seconds: float) -> Iterator[Measurement]:
     """Ten layers forward and backward, for the gradient of the starting angles."""
-    with_jax = device.type == "cpu" and all(map(importlib.util.find_spec, ("jax", "optax")))
+    with_jax = has_jax(device)
     for batch in sorted({min(count, each) for each in _BATCHES}):
         for eve_antennas in (1, 4):
             problem = Scenario(eve_antennas=eve_antennas).sample(batch, seed=0, device=device)
@@ -46,6 +45,29 @@ def training_figures(count: int, device: torch.device, seconds: float) -> Iterat
                 if name == "JAX":
                     difference = float((ours - found)[:, 0].mean())
                     yield Measurement(f"{case}: mean objective minus JAX's", difference, "bit")
+
+
+def several_users_figures(
+    count: int, device: torch.device, seconds: float
+) -> Iterator[Measurement]:
+    """The same step through the layers for three users, which are plain torch."""
+    for batch in sorted({min(count, each) for each in _BATCHES}):
+        problem = Scenario(users=3, bob_x=48, power=10**2.5).sample(batch, seed=0, device=device)
+        angles = UnrolledSolver(0, "spectral")(problem).theta.angle()
+        jobs: list[Callable[[], np.ndarray]] = [
+            partial(_step, UnrolledSolver(_LAYERS), problem, angles)
+        ]
+        if has_jax(device):
+            from .jax_users import jax_layers_step
+
+            jobs.append(jax_layers_step(problem, angles, _LAYERS))
+        found, times = timed_in_turn(jobs, device, seconds=2 * seconds)
+        case = f"{batch} channels, 3 users"
+        yield Measurement(f"{case}: a step", 1e3 * times[0], "ms")
+        if has_jax(device):
+            yield Measurement(f"{case}: speed over JAX", times[1] / times[0], "x")
+            difference = float((found[0] - found[1])[:, 0].mean())
+            yield Measurement(f"{case}: mean objective minus JAX's", difference, "bit")
 
 
 def _step(model: UnrolledSolver, problem: Problem, angles: Tensor) -> np.ndarray:

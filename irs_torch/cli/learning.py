@@ -10,7 +10,8 @@ import typer
 from typer import Option
 
 from ..common.files import check_output
-from ..solvers.methods.table import BEST, PAPER
+from ..model.receivers import RECEIVER_OPTIONS, Receivers
+from ..solvers.methods.table import BEST
 from ..solvers.unrolled.solver import UnrolledSolver
 from .channels import report_channels
 from .command import typed_options
@@ -35,7 +36,7 @@ def train(
         Option(
             "--recipe",
             "--config",
-            help="quick (the default), shipped, steps or a YAML file. A resume keeps its own.",
+            help="quick (the default), shipped, steps, users or a file. A resume keeps its own.",
         ),
     ] = None,
     output: Annotated[Path, Option("--output", "-o", help="The run's folder.")] = Path(
@@ -55,6 +56,10 @@ def train(
     power: Power = None,
     noise: Noise = None,
     noise_eve: NoiseEve = None,
+    users: Annotated[int | None, Option(help=RECEIVER_OPTIONS["users"].help)] = None,
+    eves: Annotated[int | None, Option(help=RECEIVER_OPTIONS["eves"].help)] = None,
+    leakage: Annotated[str | None, Option(help=RECEIVER_OPTIONS["leakage"].help)] = None,
+    fairness: Annotated[str | None, Option(help=RECEIVER_OPTIONS["fairness"].help)] = None,
     device: Annotated[
         str | None,
         Option(
@@ -74,6 +79,8 @@ def train(
         "data.noise_eve": noise_eve,
     }
     settings["data.files"] = files and [str(path) for path in files]
+    receivers = {"users": users, "eves": eves, "leakage": leakage, "fairness": fairness}
+    settings["data.receivers"] = {name: x for name, x in receivers.items() if x is not None}
     if device is not None:
         target = device_named(device)
         settings["trainer.accelerator"] = target.type
@@ -127,7 +134,7 @@ def evaluate(
 ) -> None:
     """Compare starts and trained steps with the exact algorithm, on 1000 draws or files."""
     from ..studies.evaluate import evaluate as run_evaluation
-    from ..studies.evaluate import plot_evaluation
+    from ..studies.evaluate import plot_evaluation, starts_for_the_best
 
     if not all(depth.isdecimal() for depth in comma_list(layers)):
         raise ValueError(f"--layers must be whole numbers such as 0,1,5, got {layers!r}")
@@ -142,26 +149,27 @@ def evaluate(
         own = own_network(recipe)
     model = UnrolledSolver(0, "learned") if weights is None else UnrolledSolver.load(weights, own)
     source, problem = channels.in_memory(1000, device)
+    if weights is None and not Receivers.of(problem).is_single_user:
+        model = UnrolledSolver(0)  # the shipped network is for the paper's model
     report_channels(source)
     with progress_bar("Evaluating") as progress:
         found = run_evaluation(problem, model, depths, backend, progress)
 
-    exact = found.converged[PAPER].rate
+    exact, *others = found.converged
+    exact_rate, best = found.converged[exact].rate, [exact, *others][-1]
     points = [
         (name, str(depth), point)
         for name, curve in found.curves.items()
         for depth, point in curve.items()
     ]
-    points += [
-        (f"exact ({found.backend})", "-", found.converged[PAPER]),
-        (BEST, "-", found.converged[BEST]),
-    ]
+    points.append((f"exact ({found.backend})", "-", found.converged[exact]))
+    points += [(method, "-", found.converged[method]) for method in others]
     rows = [
         (
             name,
             depth,
             f"{point.rate:.4f}",
-            number(point.rate / exact if exact else None, ".2%"),
+            number(point.rate / exact_rate if exact_rate else None, ".2%"),
             f"{point.shortfall:.4f}",
             duration(point.seconds_per_channel),
         )
@@ -171,6 +179,7 @@ def evaluate(
     show_table(
         ("Start", "Layers", "Mean rate", "Share of exact", "Shortfall", "Time per channel"), rows
     )
-    say("\nThe shortfall is from the best rate that any run, or 16 quasi-Newton starts, found.")
+    starts = f"{starts_for_the_best(best)} {'quasi-Newton' if best == BEST else best} starts"
+    say(f"\nThe shortfall is from the best rate that any run, or {starts}, found.")
     named = output if "output" in typed_options(context) else None
     say("Wrote " + " and ".join(map(str, plot_evaluation(found, output.with_suffix(""), named))))

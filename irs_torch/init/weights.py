@@ -2,6 +2,7 @@
 
 Version 2 adds the design, modules of other classes, and the layers' trained steps. Version 3 adds
 complex128, which safetensors lacks: such tensors are stored as real pairs, under a marked name.
+Version 4 marks steps that were trained for several users. A file gets the lowest that holds it.
 """
 
 import hashlib
@@ -19,7 +20,8 @@ from torch import Tensor
 from ..common.files import PathLike, atomic_path, bundled_folder, existing_file
 
 FORMAT = "irs_torch.WarmStartNet"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+SEVERAL_USERS = "several_users"  # a key of `Weights.solver`
 _STEPS = "irs_torch.steps."  # before the names of their tensors
 _PAIRS = "irs_torch.complex128."
 
@@ -58,7 +60,9 @@ def _on_host(state: Mapping[str, Tensor]) -> dict[str, Tensor]:
 def write_weights(path: PathLike, weights: Weights) -> None:
     steps = {_STEPS + name: tensor for name, tensor in weights.steps.items()}
     tensors, architecture = _on_host({**weights.network, **steps}), dict(weights.architecture)
-    version = FORMAT_VERSION if any(name.startswith(_PAIRS) for name in tensors) else 2
+    version = 3 if any(name.startswith(_PAIRS) for name in tensors) else 2
+    if weights.solver.get(SEVERAL_USERS):
+        version = 4
     if architecture.get("design") == "per-element" and not weights.steps:
         del architecture["design"]  # so that release 1 can read it too
         version = 1

@@ -23,7 +23,12 @@ SITE_VERSION = 1
 _SUFFIXES = (".yaml", ".yml")
 _MOST_ENTRIES = 256
 _NOTHING = ("none", "null", "~", "blocked")
-_LISTS = {"position": "[x, y, z]", "facing": "[x, y, z]", "array": "[rows, columns]"}
+_LISTS = {
+    "rectangle": "as in [30, 70] for its sides along x and y",
+    "position": "[x, y, z]",
+    "facing": "[x, y, z]",
+    "array": "[rows, columns]",
+}
 _LISTS |= {"weights": "[1, 2, ...]"}
 
 

@@ -51,49 +51,49 @@ class Objective(NamedTuple):
         )
 
     def evaluate(self, signal: Tensor, temperature: Tensor) -> Evaluation:
-        """`signal` is ``(B, rows, columns)``, and `temperature` ``(B, 1)`` or ``(1, 1)``."""
+        """`signal` is ``(..., rows, columns)``, and `temperature` ``(..., 1)``."""
         sizes = self.sizes
-        at_users, at_eves = signal.tensor_split([sizes.users * sizes.bob_antennas], 1)
+        at_users, at_eves = signal.tensor_split([sizes.users * sizes.bob_antennas], -2)
         own, of_own = _listen(at_users, sizes.users, self.user_masks)
         leaked, of_leaked = _listen(at_eves, sizes.eves, self.eve_masks)
         own = own[..., 0]
         eve_shares: Tensor | float = 1 / sizes.eves
         if sizes.worst:
             scaled = leaked / temperature[..., None]
-            eve_shares, leakage = scaled.softmax(1), temperature * scaled.logsumexp(1)
+            eve_shares, leakage = scaled.softmax(-2), temperature * scaled.logsumexp(-2)
         else:
-            leakage = leaked.mean(1)
+            leakage = leaked.mean(-2)
         smoothed = self.weights * (own - leakage)
         if sizes.least:
-            user_shares = self.weights * (-smoothed / temperature).softmax(1)
+            user_shares = self.weights * (-smoothed / temperature).softmax(-1)
         else:
             user_shares = self.weights.expand_as(own)
-        eve_shares = eve_shares * user_shares[:, None]
-        of_users = (user_shares[..., None, None, None] * of_own).flatten(1, 3)
-        of_eves = (eve_shares[..., None, None] * of_leaked).sum(2).flatten(1, 2)
+        eve_shares = eve_shares * user_shares[..., None, :]
+        of_users = (user_shares[..., None, None, None] * of_own).flatten(-4, -2)
+        of_eves = (eve_shares[..., None, None] * of_leaked).sum(-3).flatten(-3, -2)
         return Evaluation(
             own=own,
             leaked=leaked,
             smoothed=smoothed,
             user_shares=user_shares,
             eve_shares=eve_shares,
-            of_signal=2 * torch.cat([of_users, -of_eves], 1),
+            of_signal=2 * torch.cat([of_users, -of_eves], -2),
         )
 
     def smoothed_value(self, found: Evaluation, temperature: Tensor) -> Tensor:
         if self.sizes.least:
-            return -temperature[:, 0] * (-found.smoothed / temperature).logsumexp(1)
-        return found.smoothed.sum(1)
+            return -temperature[..., 0] * (-found.smoothed / temperature).logsumexp(-1)
+        return found.smoothed.sum(-1)
 
     def true_value(self, found: Evaluation) -> Tensor:
-        leakage = found.leaked.amax(1) if self.sizes.worst else found.leaked.mean(1)
+        leakage = found.leaked.amax(-2) if self.sizes.worst else found.leaked.mean(-2)
         secrecy = self.weights * (found.own - leakage)
-        return secrecy.amin(1) if self.sizes.least else secrecy.sum(1)
+        return secrecy.amin(-1) if self.sizes.least else secrecy.sum(-1)
 
 
 def _listen(signal: Tensor, listeners: int, masks: Tensor) -> tuple[Tensor, Tensor]:
-    """The rates ``(B, listeners, messages)``, and each one's Wirtinger gradient in the signal."""
-    masked = signal.unflatten(1, (listeners, 1, -1)) * masks
+    """The rates ``(..., listeners, messages)``, and each one's Wirtinger gradient in the signal."""
+    masked = signal.unflatten(-2, (listeners, 1, -1)) * masks
     if masked.shape[-2] == 1:
         power = energy(masked)
         nats, solved = power[..., 0].log1p(), masked / (1 + power[..., None])
@@ -101,6 +101,6 @@ def _listen(signal: Tensor, listeners: int, masks: Tensor) -> tuple[Tensor, Tens
         factor, nats = gram_factor(masked)
         half = torch.linalg.solve_triangular(factor, masked, upper=False)
         solved = torch.linalg.solve_triangular(factor.mH, half, upper=True)
-    all_nats, other_nats = nats.tensor_split([1], 2)
-    all_solved, other_solved = solved.tensor_split([1], 2)
+    all_nats, other_nats = nats.tensor_split([1], -1)
+    all_solved, other_solved = solved.tensor_split([1], -3)
     return all_nats - other_nats, all_solved - other_solved

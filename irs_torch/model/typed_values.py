@@ -19,7 +19,7 @@ WHOLE_NUMBERS = (
 )
 _RATIOS = ("nmse", "eve_nmse", "rician_factor")  # linear, or in dB
 _TRUTHS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
-_SUFFIXES = {"position": "m", "radius": "m", "reference_gain_db": "db"}
+_SUFFIXES = {"position": "m", "radius": "m", "rectangle": "m", "reference_gain_db": "db"}
 
 
 def steps_of(name: str) -> list[str]:

@@ -1,4 +1,4 @@
-"""Starts, depths and trained steps against the exact algorithm, and against quasi-Newton."""
+"""Starts, depths and trained steps against the exact algorithm, and against the best method."""
 
 import itertools
 from collections.abc import Callable
@@ -11,13 +11,16 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 from torch import Tensor, nn
 
+from ..common.checks import warn
 from ..init.network import WarmStartNet
 from ..layers.linalg import to_unit_modulus
+from ..layers.precoder_layer import check_one_antenna_each
 from ..model.batches import flat_chunks
 from ..model.problem import Problem
+from ..model.receivers import Receivers
 from ..runs.chunked import Progress, no_progress
 from ..runs.timing import timed_in_turn
-from ..solvers.methods.table import BEST, METHODS, PAPER, backend_for
+from ..solvers.methods.table import BEST, JOINT, METHODS, PAPER, backend_for
 from ..solvers.shared.chunking import chunk_size
 from ..solvers.shared.options import Options
 from ..solvers.solve import solve
@@ -26,13 +29,13 @@ from .plots import draw, new_axes, plot_paths, save_figure
 
 STEPS = "steps"
 _LABELS = {
-    "ones": "All ones, paper layers",
-    "spectral": "Spectral start, paper layers",
-    "learned": "Network, paper layers",
+    "ones": "All ones, untrained layers",
+    "spectral": "Spectral start, untrained layers",
+    "learned": "Network, untrained layers",
     STEPS: "Trained steps",
     BEST: f"{METHODS[BEST].label} iterations",
+    JOINT: f"{METHODS[JOINT].label} iterations",
 }
-_STARTS_FOR_THE_BEST = 16
 _LEAST_SHORTFALL = 1e-5  # what a log axis shows in place of zero
 
 
@@ -55,37 +58,46 @@ def evaluate(
     backend: str = "auto",
     progress: Progress = no_progress,
 ) -> Evaluation:
-    """On a flat batch. All runs on `backend`."""
-    asked = backend
-    backend, model = (
-        backend_for(PAPER, problem, Options(backend=backend)),
-        model.to(problem.device).eval(),
-    )
+    """On a flat batch. All runs on `backend`, but for the layers of several users: torch."""
+    single_user, asked = Receivers.of(problem).is_single_user, backend
+    check_one_antenna_each(problem, "evaluate")
+    if model.learn_steps and model.several_users == single_user:
+        warn("these steps were trained for the other kind of layer, so expect no gain from them")
+    exact, best_method = (PAPER, BEST) if single_user else (JOINT, JOINT)
+    backend = backend_for(exact, problem, Options(backend=asked))
+    model = model.to(problem.device).eval()
 
     def solved(method: str, **options: Any) -> Tensor:
-        return solve(problem, method, backend=backend, **options).rate
+        return solve(problem, method, backend=asked if method == JOINT else backend, **options).rate
 
     def unrolled(layers: UnrolledSolver) -> Tensor:
         return torch.cat(
             [layers(part).rate for _, part in flat_chunks(problem, chunk_size(problem))]
         )
 
+    def untrained(init: Any, depth: int) -> Tensor:
+        if single_user:
+            return solved(PAPER, init=init, max_iterations=depth, tol=0)
+        return unrolled(UnrolledSolver(depth, init))
+
     starts: dict[str, Any] = {"ones": "ones", "spectral": "spectral"}
     if isinstance(model.init, nn.Module):
         ours = isinstance(model.init, WarmStartNet)
         starts["learned"] = model.init if ours else partial(_unit_phases, model.init)
     runs: dict[tuple[str, int | None], Callable[[], Tensor]] = {
-        (name, depth): partial(solved, PAPER, init=init, max_iterations=depth, tol=0)
+        (name, depth): partial(untrained, init, depth)
         for (name, init), depth in itertools.product(starts.items(), depths)
     }
     if model.learn_steps:
         for layers in sorted({model.layers, *(each for each in depths if each < model.layers)}):
-            runs[STEPS, layers] = partial(unrolled, resized(model, layers, model.init, asked))
-    runs |= {(BEST, depth): partial(solved, BEST, max_iterations=depth, tol=0) for depth in depths}
-    runs |= {(method, None): partial(solved, method) for method in (PAPER, BEST)}
+            trained = resized(model, layers, model.init, asked if single_user else "auto")
+            runs[STEPS, layers] = partial(unrolled, trained)
+    for depth in depths:
+        runs[best_method, depth] = partial(solved, best_method, max_iterations=depth, tol=0)
+    runs |= {(method, None): partial(solved, method) for method in (exact, best_method)}
 
     with torch.no_grad():
-        best = solved(BEST, starts=_STARTS_FOR_THE_BEST)
+        best = solved(best_method, starts=starts_for_the_best(best_method))
         results, seconds = timed_in_turn(list(runs.values()), problem.device, progress)
     rates = torch.stack([best, *results]).double()
     rates = rates[:, rates.isfinite().all(0)]  # every mean is over the same samples
@@ -105,6 +117,11 @@ def evaluate(
     return found
 
 
+def starts_for_the_best(method: str) -> int:
+    """A start of the joint method is several runs."""
+    return 4 if method == JOINT else 16
+
+
 def _unit_phases(network: nn.Module, problem: Problem) -> Tensor:
     """Training scales a network's output to unit modulus, where `solve` would refuse it."""
     return to_unit_modulus(network(problem))
@@ -114,9 +131,8 @@ def plot_evaluation(evaluation: Evaluation, stem: Path, named: Path | None = Non
     figure = Figure(figsize=(9, 4.4), layout="constrained")
     below = "Mean shortfall from the best (bit/s/Hz)"
     by_depth = new_axes("Layers or iterations", below, figure, 121)
-    by_time = new_axes(
-        f"Time per channel on {evaluation.backend}, start included (µs)", "", figure, 122
-    )
+    where = "" if JOINT in evaluation.converged else f" on {evaluation.backend}"
+    by_time = new_axes(f"Time per channel{where}, start included (µs)", "", figure, 122)
     by_time.sharey(by_depth)
     for name, points in evaluation.curves.items():
         shortfalls = [max(point.shortfall, _LEAST_SHORTFALL) for point in points.values()]

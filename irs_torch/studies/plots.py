@@ -49,6 +49,7 @@ _SITE_LABELS = {
     "array.0": "Rows of {}",
     "array.1": "Columns of {}",
     "radius": "Radius of {} (m)",
+    "rectangle": "Side of the rectangle of {} (m)",
     "spacing": "Spacing of {} (wavelengths)",
     **{f"position.{index}": f"{axis} of {{}} (m)" for index, axis in enumerate("xyz")},
 }

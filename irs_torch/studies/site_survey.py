@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from matplotlib.patches import Circle
+from matplotlib.patches import Circle, Rectangle
 
 from ..model.fields import LINKS
 from ..model.site.deployment import Deployment, nodes_of
@@ -86,6 +86,11 @@ def draw_plan(site: Deployment, stem: Path, named: Path | None = None) -> list[P
             axes.annotate(index, (x, y), (4, 4), textcoords="offset points", color=colour, size=8)
         if node.radius:
             axes.add_patch(Circle((x, y), node.radius, color=colour, alpha=0.15, linewidth=0))
+        if any(node.rectangle):
+            corner = x - node.rectangle[0] / 2, y - node.rectangle[1] / 2
+            axes.add_patch(
+                Rectangle(corner, *node.rectangle, color=colour, alpha=0.15, linewidth=0)
+            )
         facing = facing_of(node)[:2].numpy()
         if role == "surfaces" and facing.any():
             tip = tuple(18 * facing / np.linalg.norm(facing))

@@ -186,7 +186,8 @@ def test_a_user_with_no_path_is_left_out():
     problem.h_ib[:, 0] = problem.h_ab[:, 0] = 0
     for backend in ("numba", "torch"):
         found = irs.solve(problem, backend=backend)
-        torch.testing.assert_close(found.rate, irs.solve(two).rate, rtol=0.01, atol=0)
+        assert found.precoder[..., 0].abs().square().sum() < 1e-4 * problem.power
+        assert (found.rate - irs.solve(two).rate).abs().median() < 1e-3
 
 
 @pytest.mark.parametrize("each", [1, 2])

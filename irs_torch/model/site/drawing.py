@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...common.memory import check_memory
 from ...common.random_numbers import normal_block, normal_draws, run_jobs
-from .parts import Node, Propagation, as_point, element_offsets, mean_gain
+from .parts import Node, Propagation, as_point, element_offsets, mean_gain, moves
 
 # By their letter in a link's name.
 ROLES = {"a": "alice", "i": "surfaces", "b": "bobs", "e": "eves"}
@@ -26,7 +26,7 @@ class Group:
     def __init__(self, role: str, nodes: Sequence[Node], wavelength: float, seed: int) -> None:
         self.role, self.nodes, self.wavelength, self.seed = role, nodes, wavelength, seed
         self.sizes = [node.elements for node in nodes]
-        self.moves = any(node.radius for node in nodes)
+        self.moves = any(map(moves, nodes))
         self.owners = torch.repeat_interleave(torch.tensor(self.sizes, dtype=int, device="cpu"))  # type: ignore[arg-type]
         self._factor = cache(_correlation_factor)
 
@@ -35,15 +35,10 @@ class Group:
         found = torch.zeros(count, len(self.nodes), 3, dtype=torch.float64, device="cpu")
         for index, node in enumerate(self.nodes):
             found[:, index] = as_point(node.position)
-            if node.radius:
+            if moves(node):
                 stream = _FIRST_STREAM + len(ROLES) * index + list(ROLES.values()).index(self.role)
                 normal = normal_draws(self.seed, stream, first, count, (1,))[:, 0].numpy()
-                # 1 - exp(-|z|²) is uniform, and independent of z's direction.
-                share = -np.expm1(-(abs(normal) ** 2))
-                shift = torch.from_numpy(
-                    node.radius * np.sqrt(share) * np.exp(1j * np.angle(normal))
-                )
-                found[:, index, :2] += torch.view_as_real(shift)
+                found[:, index, :2] += torch.view_as_real(torch.from_numpy(_shift(node, normal)))
         return found
 
     def offsets(self) -> Tensor:
@@ -141,3 +136,11 @@ def _mixed(reals: Tensor, factors: list[Tensor]) -> Tensor:
     parts = reals.split([len(factor) for factor in factors], -1)
     mixed = [x.contiguous() @ c.T if len(c) > 1 else x for x, c in zip(parts, factors, strict=True)]
     return torch.cat(mixed, -1) if len(mixed) > 1 else mixed[0]
+
+
+def _shift(node: Node, normal: np.ndarray) -> np.ndarray:
+    """As x + jy. For a normal z, ``1 - exp(-|z|²)`` and the angle are uniform and independent."""
+    share, angle = -np.expm1(-(abs(normal) ** 2)), np.angle(normal)
+    if node.radius:
+        return node.radius * np.sqrt(share) * np.exp(1j * angle)
+    return node.rectangle[0] * (share - 0.5) + 1j * node.rectangle[1] * angle / (2 * np.pi)

@@ -29,6 +29,7 @@ class Node:
         facing: the direction that the array's plane is normal to.
         radius: for each draw, the node moves to a uniform point of a horizontal disc of this many
             metres around `position`.
+        rectangle: or of a horizontal rectangle around it, with these sides along x and y.
 
     Example:
         >>> irs.Node((50, 5, 3), array=(8, 8), facing=(0, -1, 0)).elements
@@ -40,27 +41,40 @@ class Node:
     spacing: float = 0.5
     facing: Vector = (1, 0, 0)
     radius: float = 0
+    rectangle: tuple[float, float] = (0, 0)
 
     def __post_init__(self) -> None:
         sides = _listed(self.array)
         if not isinstance(sides, list | tuple) or len(sides) != 2:
             raise ValueError(f"array must be (rows, columns), as in (1, 4), got {self.array!r}")
+        lengths = _listed(self.rectangle)
+        if not isinstance(lengths, list | tuple) or len(lengths) != 2:
+            raise ValueError(
+                f"rectangle must be its sides along x and y, as in (30, 70), got {self.rectangle!r}"
+            )
         checked = {
             "position": _checked_vector("position", self.position),
             "array": tuple(check_integer("each side of array", side, 1) for side in sides),
             "spacing": check_number("spacing", self.spacing, positive=True),
             "facing": _checked_vector("facing", self.facing),
             "radius": check_number("radius", self.radius, 0),
+            "rectangle": tuple(check_number("each side of rectangle", x, 0) for x in lengths),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         if not as_point(self.facing).any():
             raise ValueError("facing must be a direction, as in (0, -1, 0), got (0, 0, 0)")
+        if self.radius and any(self.rectangle):
+            raise ValueError("radius and rectangle both say where the node moves; give one of them")
 
     @property
     def elements(self) -> int:
         """Rows times columns."""
         return self.array[0] * self.array[1]
+
+
+def moves(node: Node) -> bool:
+    return bool(node.radius or any(node.rectangle))
 
 
 @dataclass(frozen=True)

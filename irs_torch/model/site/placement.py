@@ -5,9 +5,11 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from ...common.checks import warn
 from .drawing import ROLES
-from .parts import ROUNDING, Node, as_point, facing_of
+from .parts import ROUNDING, Node, as_point, facing_of, moves
 
 Nodes = Mapping[str, Sequence[Node]]  # by role
 
@@ -36,7 +38,7 @@ def check_placement(nodes: Nodes, open_links: Sequence[str]) -> None:
     everyone = placed(nodes)
     for one, other in itertools.combinations(everyone, 2):
         both_listen = {one.role, other.role} <= {"bobs", "eves"}  # no link joins those
-        moving = one.node.radius or other.node.radius
+        moving = moves(one.node) or moves(other.node)
         if one.position == other.position and not (both_listen or moving):
             raise ValueError(
                 f"{one.name} and {other.name} coincide at {tuple(one.position)}; move one, or give "
@@ -51,9 +53,12 @@ def check_placement(nodes: Nodes, open_links: Sequence[str]) -> None:
 
 def _warn_if_they_can_meet(one: Placed, other: Placed) -> None:
     level, radii = one.position[2] == other.position[2], one.node.radius + other.node.radius
-    if level and math.dist(one.position, other.position) <= radii:
+    sides = np.add(one.node.rectangle, other.node.rectangle)
+    gaps = np.maximum(abs(np.subtract(one.position, other.position)[:2]) - sides / 2, 0)
+    if level and math.hypot(*gaps) <= radii:
+        area = "rectangle" if sides.any() else "radius"
         warn(
-            f"within their radius, {one.name} and {other.name} can come arbitrarily close, where "
+            f"within their {area}, {one.name} and {other.name} can come arbitrarily close, where "
             "the gain has no limit; give them different heights"
         )
 
@@ -64,7 +69,9 @@ def _warn_if_behind(surface: Placed, other: Placed) -> None:
         n * (x - y) for n, x, y in zip(facing, other.position, surface.position, strict=True)
     )
     ahead += ROUNDING * math.hypot(*facing) * math.dist(other.position, surface.position)
-    if ahead < (surface.node.radius + other.node.radius) * math.hypot(*facing[:2]):
+    sides = np.add(surface.node.rectangle, other.node.rectangle)
+    by_discs = (surface.node.radius + other.node.radius) * math.hypot(*facing[:2])
+    if ahead < by_discs + np.abs(facing[:2]) @ sides / 2:
         warn(
             f"{other.name} {'is' if ahead < 0 else 'can move'} behind {surface.name}, which faces "
             f"{tuple(facing)}. Its channels are drawn as if the surface reached it; check facing"

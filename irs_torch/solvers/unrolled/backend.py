@@ -1,4 +1,4 @@
-"""Which backend runs the paper's layers."""
+"""Which backend runs the layers."""
 
 import torch
 from torch import Tensor
@@ -9,6 +9,7 @@ from ...layers.beamformer import BeamformerLayer
 from ...layers.phase import PhaseLayer
 from ...model.outcome import Spectral, Start
 from ...model.problem import Problem, with_tensors
+from ...model.receivers import Receivers
 from ...model.solution import Solution
 from ..shared import triton_proof
 from ..shared.backends import checked_for_device, numba_is_usable
@@ -18,6 +19,12 @@ from .steps import Steps
 
 
 def layers_backend(asked: str, problem: Problem, plain_layers: bool) -> str:
+    if not Receivers.of(problem).is_single_user:
+        if check_choice("backend", asked, BACKENDS) not in ("auto", "torch"):
+            raise ValueError(
+                f"backend {asked!r} has no layers for several users or Eves; use 'auto' or 'torch'"
+            )
+        return "torch"
     if check_choice("backend", asked, BACKENDS) == "auto":
         if plain_layers and triton_takes_the_layers(problem):
             return "triton"

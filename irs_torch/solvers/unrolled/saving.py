@@ -7,11 +7,11 @@ from torch import nn
 
 from ...common.files import PathLike
 from ...init.network import network_from, weights_of
-from ...init.weights import Weights, read_weights
+from ...init.weights import SEVERAL_USERS, Weights, read_weights
 from .steps import Steps
 
 STEPS = Steps._fields
-_Solver = TypeVar("_Solver", bound=nn.Module)
+_Solver = TypeVar("_Solver")
 
 
 def solver_weights(model: Any) -> Weights:
@@ -23,6 +23,8 @@ def solver_weights(model: Any) -> Weights:
     else:
         raise ValueError("save takes a named start or a module; for any other use state_dict")
     steps = {name: getattr(model, name) for name in STEPS if model.learn_steps}
+    if steps and model.several_users:
+        solver[SEVERAL_USERS] = True
     return weights._replace(steps=steps, solver=solver)
 
 
@@ -40,7 +42,9 @@ def load_solver(kind: Callable[..., _Solver], path: PathLike, init: nn.Module | 
         layers, seed = weights.solver.get("layers", 0), weights.solver.get("seed")
         if any(each.shape != (layers,) for each in weights.steps.values()):
             raise ValueError
-        model = kind(layers, start, seed=seed, learn_steps=bool(weights.steps))
+        model: Any = kind(layers, start, seed=seed, learn_steps=bool(weights.steps))
+        if weights.steps:
+            model.several_users = bool(weights.solver.get(SEVERAL_USERS))
         for name in STEPS if weights.steps else ():
             setattr(model, name, nn.Parameter(weights.steps[name]))
     except (KeyError, ValueError):

@@ -1,4 +1,4 @@
-"""The paper's algorithm at a fixed depth, as a differentiable module."""
+"""A fixed number of iterations, as a differentiable module."""
 
 from __future__ import annotations
 
@@ -14,15 +14,17 @@ from ...init.weights import write_weights
 from ...layers.beamformer import BeamformerLayer
 from ...layers.implicit import wants_gradient
 from ...layers.phase import PhaseLayer
+from ...layers.precoder_layer import check_one_antenna_each
 from ...model.fields import Array, as_tensor
 from ...model.outcome import Start
-from ...model.problem import Problem, check_problem, check_single_user
+from ...model.problem import Problem, check_problem
 from ...model.rate import warn_of_angles
+from ...model.receivers import Receivers
 from ...model.solution import Solution
 from ..shared.fused_network import fused_network
 from ..shared.fusing import is_plain
 from ..shared.options import BACKENDS
-from . import fused, in_torch
+from . import fused, gradient_layers, in_torch
 from .backend import layers_backend
 from .saving import STEPS, load_solver, solver_weights
 from .steps import Steps
@@ -30,6 +32,10 @@ from .steps import Steps
 
 class UnrolledSolver(nn.Module):
     """Exactly `layers` iterations of the paper's algorithm, and a closing W step.
+
+    With several users or Eves, or with weights, each layer is instead one gradient step with
+    momentum on the phases and on `PrecoderLayer`'s row weights and shares, in plain torch. Users
+    with several antennas, and artificial noise, are left to `solve`.
 
     First derivatives reach the start, the channels, the power and the noise. No sample stops
     early, so every valid one has the status ``MAX_ITERATIONS``.
@@ -43,6 +49,7 @@ class UnrolledSolver(nn.Module):
         learn_steps: give layer k the parameters ``log_stride[k]`` = a and ``momentum[k]`` = b. With
             the paper's update θ̂, it gives ``unit(θ + exp(a) (θ̂ - θ) + b (θ - last θ))``. They start
             at zero, which is the paper's algorithm; once trained, a layer may lower the objective.
+            A gradient step is multiplied by ``exp(a)``, and its momentum is raised by b.
         backend: "torch" calls `BeamformerLayer` and `PhaseLayer` in turn. "numba" and "triton" run
             all the layers as one fused operation, forward and backward. "auto" takes Numba on the
             CPU and Triton on CUDA where it fits and has passed its check. It takes torch for a
@@ -57,6 +64,7 @@ class UnrolledSolver(nn.Module):
     """
 
     learn_steps, backend = False, "auto"  # for models that earlier releases pickled
+    several_users: bool | None = None  # whether the steps are those of the gradient layers
 
     def __init__(
         self,
@@ -82,6 +90,8 @@ class UnrolledSolver(nn.Module):
             self.log_stride = nn.Parameter(torch.zeros(self.layers))
             self.momentum = nn.Parameter(torch.zeros(self.layers))
         init = check_init("init", init)
+        if isinstance(init, Solution):
+            init = init.theta
         self.init: Init
         if isinstance(init, str) and init == "learned":
             self.init = WarmStartNet.pretrained()
@@ -99,7 +109,8 @@ class UnrolledSolver(nn.Module):
     ) -> Solution:
         """Run the layers, from `theta` if it is given, which is first scaled to unit modulus."""
         check_problem(problem)
-        check_single_user(problem, "UnrolledSolver")
+        check_one_antenna_each(problem, "UnrolledSolver")
+        several = not Receivers.of(problem).is_single_user
         backend = layers_backend(self.backend, problem, self._has_plain_layers())
         if theta is None:
             start = self._own_start(problem, backend)
@@ -107,10 +118,20 @@ class UnrolledSolver(nn.Module):
             start = resolve_start(problem, theta, self.seed, name="theta")
         steps = Steps(self.log_stride, self.momentum) if self.learn_steps else None
         options = {"history": history, "checkpointing": self.checkpointing}
+        if steps is not None:
+            self._note_whom_the_steps_serve(several)
+        if several:
+            return gradient_layers.run_layers(problem, start, steps, self.layers, **options)
         if backend == "torch":
             layers = in_torch.Layers(self.beamformer, self.phase, steps, self.layers)
             return in_torch.run_layers(problem, start, layers, **options)
         return fused.run_layers(problem, start, steps, self.layers, backend, **options)
+
+    def _note_whom_the_steps_serve(self, several: bool) -> None:
+        """A saved file says which layers its steps were trained for."""
+        may_train = torch.is_grad_enabled() or self.several_users is None
+        if may_train and self.several_users != several and not torch.compiler.is_compiling():
+            self.several_users = several
 
     def _has_plain_layers(self) -> bool:
         return is_plain(self.beamformer, BeamformerLayer) and is_plain(self.phase, PhaseLayer)
@@ -153,9 +174,10 @@ UnrolledSolver.__module__ = "irs_torch.solvers.unrolled"  # the name in saved fi
 def resized(
     model: UnrolledSolver, layers: int, init: Init, backend: str = "auto"
 ) -> UnrolledSolver:
-    """With another depth and start, and a copy of the steps. Further layers are the paper's."""
+    """With another depth and start, and a copy of the steps. Further layers are untrained."""
     learn_steps = model.learn_steps and layers > 0
     other = UnrolledSolver(layers, init, seed=model.seed, learn_steps=learn_steps, backend=backend)
+    other.several_users = model.several_users
     for name in STEPS if learn_steps else ():
         steps = nn.functional.pad(getattr(model, name).detach(), (0, layers - model.layers))
         setattr(other, name, nn.Parameter(steps))

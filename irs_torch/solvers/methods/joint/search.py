@@ -28,7 +28,9 @@ from .warm import check_beams_fit, run_from
 _HELD_STEPS = 6  # so that no user is dropped before the surface has had time to null Eve
 _PHASE_RUNS = 3  # of each start, with several users
 _CHOICE_RUNS = 2  # at most, of each start
-_PROMISING = 0.95  # the first start tries a set if its guess is this share of the best one's
+_PROMISING = (
+    0.95  # the first start tries a set whose guess is this share of the best guess, and rate
+)
 _UNCHOSEN = 0.1  # the amplitude of a stream outside the set, which lets it come back
 _SERVED = 0.01  # of an equal share of the power
 _LEAST_NOISE = 1e-3  # of the power
@@ -59,9 +61,17 @@ class _JointSearch:
         self.tried: list[Tensor] = []  # sets of streams
 
     @cached_property
+    def objective(self) -> Objective:
+        return Objective.of(self.problem, self.sizes)
+
+    @cached_property
+    def serving_all(self) -> Tensor:
+        return equal_shares(self.sizes, self.problem.device).packed()
+
+    @cached_property
     def streams(self) -> Streams:
         channels = scale(mask_invalid(self.problem)[0])
-        return Streams.of(channels, self.sizes, Objective.of(self.problem, self.sizes).weights)
+        return Streams.of(channels, self.sizes, self.objective.weights)
 
     def solutions(self, start: Start) -> Iterator[Solution]:
         """With artificial noise, the answer without it stays in the running."""
@@ -136,7 +146,8 @@ class _JointSearch:
         theta = best.theta
         self.tried.append(_served(best))
         sets, guesses = self.streams.candidates(theta)
-        least = promising * guesses.amax(1)
+        achieved = best.rate * (math.log(2) / self.objective.mean_weight)
+        least = promising * guesses.amax(1).maximum(achieved)
         for _ in range(_CHOICE_RUNS):
             known = (sets[:, :, None] == torch.stack(self.tried, 1)[:, None]).all(3).any(2)
             guess, place = guesses.masked_fill(known, -1).max(1)
@@ -166,11 +177,13 @@ class _JointSearch:
     def _run(self, theta: Tensor, served: Tensor | None) -> Solution:
         sizes = self.sizes
         if served is None:
-            parameters = equal_shares(sizes, theta.device)
+            parameters = self.serving_all
         else:
-            parameters = regularised_zero_forcing(sizes, torch.where(served, 1.0, _UNCHOSEN))
+            parameters = regularised_zero_forcing(
+                sizes, torch.where(served, 1.0, _UNCHOSEN)
+            ).packed()
         held_steps = _HELD_STEPS if sizes.columns > 1 else 0
-        start = JointStart(theta, parameters.packed(), self.turning, held_steps)
+        start = JointStart(theta, parameters, self.turning, held_steps)
         return self.engine.run(self.problem, start, sizes, self.options)
 
     def _phases(self, start: Start) -> Tensor:
