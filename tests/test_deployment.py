@@ -231,3 +231,28 @@ def test_a_doubtful_place_gets_a_warning(changes, message):
 def test_bad_input_is_named(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         make()
+
+
+def test_a_rectangle_is_filled_evenly_and_is_checked():
+    def site(bob):
+        surface = irs.Node((0, 10, 3), facing=(0, -1, 0))
+        return irs.Deployment(
+            frequency=3e9,
+            power=1.0,
+            noise_bob=1e-12,
+            alice=irs.Node((0, 0, 5)),
+            surfaces=[surface],
+            bobs=[bob],
+        )
+
+    places = site(irs.Node((20, 1, 2), rectangle=(30, 8))).positions(4000, seed=0).bobs[:, 0]
+    counts = np.histogram2d(*places[:, :2].T.numpy(), bins=3, range=[(5, 35), (-3, 5)])[0]
+    assert counts.sum() == 4000
+    assert counts == pytest.approx(4000 / 9, rel=0.15)
+    with pytest.warns(UserWarning, match="can move behind"):
+        site(irs.Node((20, 1, 2), rectangle=(1, 19)))
+    with pytest.warns(UserWarning, match="arbitrarily close"):
+        site(irs.Node((20, 1, 5), rectangle=(41, 3)))
+    for area in ({"rectangle": (1,)}, {"rectangle": (1, -1)}, {"rectangle": (1, 1), "radius": 1}):
+        with pytest.raises(ValueError, match="rectangle"):
+            irs.Node((0, 0, 0), **area)

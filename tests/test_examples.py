@@ -78,6 +78,11 @@ def means(names):
     return [rate.mean().item() for rate in names["rates"].values()]
 
 
+def test_users_network():
+    spectral, steps, network, joint = means(run_example("users_network.py"))
+    assert spectral < steps < network < joint
+
+
 def test_lossy_surface():
     promised, achieved, ours = means(run_example("lossy_surface.py"))
     assert promised > ours > achieved + 0.05

@@ -64,7 +64,7 @@ class _Layers(NamedTuple):
         log_weights, log_shares, turns = variables.split(
             [sizes.rows, sizes.users, sizes.elements], -1
         )
-        theta = self.start * (1j * turns).exp().to(self.start.dtype)
+        theta = self.start * torch.complex(turns.cos(), turns.sin()).to(self.start.dtype)
         amplitudes = (0.5 * log_shares.log_softmax(-1)).exp()
         return theta, one_beam_each(self.channels.effective(theta), log_weights.exp(), amplitudes)
 
