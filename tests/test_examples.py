@@ -121,8 +121,19 @@ def test_active_surface_on_a_peers_channels(data):
 
 
 def test_star_surface():
-    separate, even, free = means(run_example("star_surface.py"))
-    assert free > max(separate, even) + 0.01
+    names = run_example("star_surface.py")
+    separate, even, coupled, free = means(names)
+    assert free > max(separate, even, coupled) + 0.01
+    assert coupled > separate
+    assert names["found"]["freely, with coupled phases"].violation.max() < 1e-4
+
+
+def test_unitary_surface():
+    names = run_example("unitary_surface.py")
+    diagonal, unitary = means(names)
+    assert unitary > diagonal + 0.05
+    surface = names["found"].variables["surface"]
+    assert (surface @ surface.mH - torch.eye(8)).abs().max() < 1e-4
 
 
 @pytest.mark.slow
@@ -159,11 +170,11 @@ def test_least_power():
     names = run_example("least_power.py")
     assert names["found"].violation.max() < 1e-4
     for target, ours in names["powers"].items():
-        low, high = torch.full((16,), -30.0), torch.full((16,), 50.0)
+        low, high = torch.full((8,), -30.0), torch.full((8,), 50.0)
         for _ in range(14):
             middle = (low + high) / 2
             problem = dataclasses.replace(names["problem"], power=irs.dbw_to_watts(middle))
-            enough = irs.solve(problem, "quasi-newton").rate >= target
+            enough = irs.solve(dataclasses.replace(problem, fairness="min")).rate >= target
             low, high = low.where(enough, middle), middle.where(enough, high)
         assert abs((ours - high).mean()) < 0.1
 

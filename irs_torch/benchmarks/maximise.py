@@ -2,21 +2,25 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.optimize
 import torch
 from torch import Tensor
 
+from ..layers.precoder_layer import PrecoderLayer
 from ..model.problem import Problem
-from ..model.rate import secrecy_rate
+from ..model.rate import precoded_rate, secrecy_rate
 from ..model.scenario import Scenario
 from ..runs.timing import timed_in_turn
 from ..solvers.maximise.optimum import maximise
 from ..solvers.maximise.variables import Phasors, PowerLimited
+from .audit import LaunchCount
 from .measurement import Measurement
 
 _CHANNELS, _SCIPY_CHANNELS = 1024, 32
+_RATE_BATCHES = (16, 256, 4096)
 
 
 def maximise_figures(count: int, device: torch.device, seconds: float) -> Iterator[Measurement]:
@@ -34,6 +38,52 @@ def maximise_figures(count: int, device: torch.device, seconds: float) -> Iterat
     yield Measurement(
         "its mean rate minus SciPy's", float((ours[: len(few)] - theirs).mean()), "bit"
     )
+    for name, constrained in (("a step", False), ("a step with a constraint", True)):
+        yield Measurement(name, operations_per_step(constrained), "operations")
+    yield from rate_figures(device, seconds)
+
+
+def operations_per_step(constrained: bool) -> float:
+    """On a trivial objective, as a mean over two rounds of steps."""
+    constraints = (lambda _, x: 1 + x) if constrained else None
+
+    def count(steps: int) -> int:
+        with LaunchCount() as counted:
+            start = {"x": torch.ones(4, 3)}
+            maximise(lambda _, x: x.sum(1), start, constraints=constraints, max_iterations=steps)
+        return counted.launches.total()
+
+    return (count(120) - count(60)) / 60
+
+
+def rate_figures(device: torch.device, seconds: float) -> Iterator[Measurement]:
+    """`precoded_rate` for three users, forward and backward, against `_plain_rate`."""
+    for count in _RATE_BATCHES:
+        problem = Scenario(users=3).sample(count, seed=0, device=device)
+        theta = problem.h_ai.new_ones(count, problem.elements)
+        given = [each.requires_grad_() for each in (PrecoderLayer()(problem, theta), theta)]
+
+        def step(
+            rate: Callable[..., Tensor], problem: Problem = problem, given: Any = given
+        ) -> Any:
+            return torch.autograd.grad(rate(problem, *given).sum(), given)
+
+        jobs = [partial(step, rate) for rate in (precoded_rate, _plain_rate)]
+        _, (ours, plain) = timed_in_turn(jobs, device, seconds=seconds)
+        yield Measurement(
+            f"precoded_rate on {count} channels, over a plain formula", ours / plain, "x"
+        )
+
+
+def _plain_rate(problem: Problem, precoder: Tensor, theta: Tensor) -> Tensor:
+    """With no checks, in the data's precision, for listeners of one antenna and one Eve."""
+
+    def rates(outgoing: Tensor, direct: Tensor, noise: Tensor) -> Tensor:
+        received = (((outgoing * theta[:, None]) @ problem.h_ai + direct) @ precoder).abs().square()
+        return (1 + received / (noise + received.sum(2, keepdim=True) - received)).log2()
+
+    own = rates(problem.h_ib, problem.h_ab, problem.noise_bob).diagonal(0, 1, 2)
+    return (own - rates(problem.h_ie, problem.h_ae, problem.noise_eve)[:, 0]).clamp_min(0).sum(1)
 
 
 def _secrecy(problem: Problem, theta: Tensor, w: Tensor) -> Tensor:

@@ -37,7 +37,7 @@ def constant_when_traced(function: Callable[P, T]) -> Callable[P, T]:
 
 def outside_transforms(function: Callable[..., T], *arguments: Any) -> T:
     """Call `function` without gradients on the plain tensors that `torch.func` has wrapped."""
-    if not torch._C._are_functorch_transforms_active():
+    if not inside_a_transform():
         return function(*arguments)
     leaves, nest = tree_flatten(arguments)
     result_nest = []
@@ -68,3 +68,8 @@ class _Unwrapped(torch.autograd.Function):
             "torch.func.vmap cannot map a solver, whose samples stop on their own; give the "
             "Problem a batch axis instead"
         )
+
+
+def inside_a_transform() -> bool:
+    """Of `torch.func`, where Python may not look at values."""
+    return torch._C._are_functorch_transforms_active()

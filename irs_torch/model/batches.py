@@ -31,6 +31,13 @@ def flat_chunks(problem: Problem, size: int) -> Iterator[tuple[int, Problem]]:
         yield start, flat_slice(problem, start, start + size)
 
 
+def check_copies_fit(problem: Problem) -> None:
+    """Of every link for every sample, though the problem may share them."""
+    links = problem.tensors[: len(LINKS)]
+    sample_bytes = sum(link.shape[-2] * link.shape[-1] * link.itemsize for link in links)
+    check_batch_fits(problem.batch_shape, sample_bytes, problem.device)
+
+
 def mask_invalid(problem: Problem, usable: Tensor | None = None) -> tuple[Problem, Tensor]:
     """Blank the samples that hold NaN or infinity or are not `usable`, and say which are valid.
 
@@ -39,8 +46,7 @@ def mask_invalid(problem: Problem, usable: Tensor | None = None) -> tuple[Proble
     """
     links, powers = problem.tensors[: len(LINKS)], problem.tensors[len(LINKS) :]
     if can_read(problem.power):
-        sample_bytes = sum(link.shape[-2] * link.shape[-1] * link.itemsize for link in links)
-        check_batch_fits(problem.batch_shape, sample_bytes, problem.device)
+        check_copies_fit(problem)
     # x * 0 is 0 for finite x and NaN otherwise; the log does the same for "positive".
     marks = [(link.detach() * 0).sum((-2, -1)).real for link in links]
     marks += [watts.detach().log() * 0 for watts in powers]

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from ..common.checks import check_flag, warn
-from .batches import mask_invalid
-from .fields import Array, as_tensor, can_read, warn_of_crossed_batches
+from ..common.eager import inside_a_transform
+from .batches import check_copies_fit, mask_invalid
+from .fields import LINKS, Array, as_tensor, can_read, warn_of_crossed_batches
 from .problem import Problem, check_problem
 from .receivers import Receivers
 
@@ -69,7 +70,8 @@ def precoded_rate(
         True
     """
     rates, valid = _checked_rates(problem, precoder, theta, jamming, signed)
-    return over_users(problem, rates).where(valid, math.nan)
+    total = over_users(problem, rates)
+    return total if valid is None else total.where(valid, math.nan)
 
 
 def user_rates(
@@ -96,12 +98,14 @@ def user_rates(
         torch.Size([8, 3])
     """
     rates, valid = _checked_rates(problem, precoder, theta, jamming, signed)
-    return rates.to(problem.power.dtype).where(valid[..., None], math.nan)
+    rates = rates.to(problem.power.dtype)
+    return rates if valid is None else rates.where(valid[..., None], math.nan)
 
 
 def _checked_rates(
     problem: Problem, precoder: Array, theta: Array, jamming: Array | None, signed: bool
-) -> tuple[Tensor, Tensor]:
+) -> tuple[Tensor, Tensor | None]:
+    """And the valid samples, or None if all are."""
     check_problem(problem)
     precoder = _as_matrix("precoder", precoder, problem)
     if precoder.shape[-1] % problem.users:
@@ -112,9 +116,27 @@ def _checked_rates(
     jamming = None if jamming is None else _as_matrix("jamming", jamming, problem)
     theta = as_vector("theta", theta, problem.elements, problem)
     warn_of_angles("theta", theta)
-    masked, valid = mask_invalid(problem)
-    rates = signed_user_rates(masked, precoder, theta, jamming)
+    rates, valid = _rates_if_all_valid(problem, precoder, theta, jamming), None
+    if rates is None:
+        masked, valid = mask_invalid(problem)
+        rates = signed_user_rates(masked, precoder, theta, jamming)
     return rates if check_flag("signed", signed) else rates.clamp_min(0), valid
+
+
+def _rates_if_all_valid(
+    problem: Problem, precoder: Tensor, theta: Tensor, jamming: Tensor | None
+) -> Tensor | None:
+    """Masking costs as much as the formula. A link that is not finite shows in the rates."""
+    if not can_read(problem.power) or inside_a_transform():
+        return None
+    check_copies_fit(problem)
+    powers = problem.power, problem.noise_bob, problem.noise_eve
+    if not all(math.isfinite(watts.detach().log().sum()) for watts in powers):
+        return None
+    rates = signed_user_rates(problem, precoder, theta, jamming)
+    if rates.shape[:-1] != problem.batch_shape and problem.power.ndim:  # the power may widen it
+        return None
+    return rates if math.isfinite(rates.detach().sum()) else None
 
 
 def effective_channels(problem: Problem, theta: Array) -> tuple[Tensor, Tensor]:
@@ -153,27 +175,30 @@ def signed_user_rates(
     ties: float = 0,
 ) -> Tensor:
     """In double precision. Eves within `ties` bits of the worst share the gradient."""
-    wide, sent = problem.to(torch.complex128), precoder.to(torch.complex128)
+    sent = precoder.to(torch.complex128)
     if jamming is not None:
         batch = torch.broadcast_shapes(sent.shape[:-2], jamming.shape[:-2])
-        sent = torch.cat(
-            [each.to(wide.dtype).expand(*batch, -1, -1) for each in (sent, jamming)], -1
-        )
-    reflected, streams = theta[..., None] * (wide.h_ai @ sent), precoder.shape[-1] // problem.users
+        sent = torch.cat([each.to(sent).expand(*batch, -1, -1) for each in (sent, jamming)], -1)
+    h_ai, h_ib, h_ie, h_ab, h_ae = (link.to(sent.dtype) for link in problem.tensors[: len(LINKS)])
+    reflected, streams = theta[..., None] * (h_ai @ sent), precoder.shape[-1] // problem.users
+    others = other_columns(problem.users, streams, sent.shape[-1], sent.device)
+    at_users, at_eves = h_ib @ reflected + h_ab @ sent, h_ie @ reflected + h_ae @ sent
+    own = _message_rates(at_users, problem.noise_bob, problem.users, others[:, None])[..., 0]
+    leaked = _message_rates(at_eves, problem.noise_eve, problem.eves, others)
+    if problem.eves == 1 or problem.leakage == "mean":
+        return (own - leaked.mean(-2)) / math.log(2)
+    return (own - _largest(leaked.mT, ties * math.log(2))) / math.log(2)
 
-    def rates(outgoing: Tensor, direct: Tensor, noise: Tensor, groups: int, axis: int) -> Tensor:
-        """``(..., listeners, messages)``, where the messages run along `axis` of those two."""
-        signal = (outgoing @ reflected + direct @ sent) * noise.rsqrt()[..., None, None]
-        signal = signal.unflatten(-2, (groups, 1, -1))
-        nats = _capacity(signal)
-        if sent.shape[-1] > streams:
-            others = other_columns(problem.users, streams, sent.shape[-1], sent.device)
-            nats = nats - _capacity(signal * others[:, None].unsqueeze(1 - axis))
-        return nats / math.log(2)
 
-    own = rates(wide.h_ib, wide.h_ab, wide.noise_bob, wide.users, 0)[..., 0]
-    leaked = rates(wide.h_ie, wide.h_ae, wide.noise_eve, wide.eves, 1)
-    return own - (leaked.mean(-2) if problem.leakage == "mean" else _largest(leaked.mT, ties))
+def _message_rates(signal: Tensor, noise: Tensor, listeners: int, others: Tensor) -> Tensor:
+    """In nats, ``(..., listeners, messages)``. `others` masks the columns that are noise."""
+    noise = noise.double()[..., None, None]
+    if signal.shape[-2] == listeners:  # one antenna each
+        powers = (signal * signal.conj()).real[..., None, :]
+        return ((powers * ~others).sum(-1) / (noise + (powers * others).sum(-1))).log1p()
+    signal = (signal * noise.rsqrt()).unflatten(-2, (listeners, 1, -1))
+    nats = _capacity(signal)
+    return nats if others.shape[-1] == 1 else nats - _capacity(signal * others[..., None, :])
 
 
 def over_users(problem: Problem, rates: Tensor, ties: float = 0) -> Tensor:
@@ -219,7 +244,7 @@ def _as_matrix(name: str, value: Array, problem: Problem) -> Tensor:
             f"{name} has shape {tuple(matrix.shape)}, but (..., {problem.antennas}, columns) fits; "
             "for one beam pass w[..., None]"
         )
-    column = (matrix if isinstance(value, Tensor) else matrix.numpy())[..., 0]
+    column = (matrix.detach() if isinstance(value, Tensor) else matrix.numpy())[..., 0]
     as_vector(f"each column of {name}", column, problem.antennas, problem)
     return matrix.to(problem.device)
 

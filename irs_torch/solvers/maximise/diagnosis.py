@@ -20,7 +20,7 @@ def check_gradients(task: Task, x: Tensor) -> None:
                 f"the decode of variables[{name!r}] must be differentiable and keep the batch first"
             )
     values = task.values_of(decoded)
-    violated = values.slack.where(values.slack < 0, 0).sum(1)
+    violated = -task.violations(values.slack).sum(1)
     of_objective, of_violated = (
         _has_gradient(each, decoded) for each in (values.objective, violated)
     )
@@ -65,7 +65,7 @@ def with_independent_samples(task: Task, x: Tensor, moved: Tensor) -> Task:
     whole, rows = task.values(x), torch.arange(len(x), device=x.device)
     for kept in (rows[0::2], rows[1::2]):
         others_moved = task.values(moved.index_copy(0, kept, x[kept]))
-        _compare(whole, Values(*(each[kept] for each in others_moved)), kept, _WITHIN_A_BATCH)
+        _compare(task, whole, Values(*(each[kept] for each in others_moved)), kept, _WITHIN_A_BATCH)
     for kept in (rows[len(x) // 2 :].flip(0), rows[:1]):
         try:
             part = task.on(kept).values(x[kept])
@@ -73,12 +73,15 @@ def with_independent_samples(task: Task, x: Tensor, moved: Tensor) -> Task:
             return dataclasses.replace(task, padding=x)
         if part.slack.shape[1] != whole.slack.shape[1]:
             return dataclasses.replace(task, padding=x)
-        _compare(whole, part, kept, _ACROSS_BATCHES)
+        _compare(task, whole, part, kept, _ACROSS_BATCHES)
     return task
 
 
-def _compare(whole: Values, part: Values, kept: Tensor, tolerance: float) -> None:
-    for name, everything, found in zip(("objective", "constraints"), whole, part, strict=True):
+def _compare(task: Task, whole: Values, part: Values, kept: Tensor, tolerance: float) -> None:
+    limits = [name for name in ("constraints", "equalities") if getattr(task, name)]
+    for name, everything, found in zip(
+        ("objective", " or ".join(limits)), whole, part, strict=True
+    ):
         expected = everything[kept]
         typical = everything.abs().nan_to_num(0, 0).mean(0)
         differs = (found - expected).abs() > tolerance * (expected.abs() + typical)

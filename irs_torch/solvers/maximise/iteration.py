@@ -1,4 +1,4 @@
-"""L-BFGS on the augmented Lagrangian, with a scale for each variable."""
+"""One run: L-BFGS steps on the augmented Lagrangian, in rounds, until a solution is recognised."""
 
 import math
 from typing import NamedTuple
@@ -8,56 +8,53 @@ from torch import Tensor
 
 from ...layers.linalg import inner, nonzero, norm
 from ...model.outcome import StopRule
-from ..shared.lbfgs import Lbfgs
+from ..shared.lbfgs import Pairs, capped, next_step_size
 from ..shared.loop import Step, Stopped, choose, iterate_until_stopped
-from .lagrangian import Lagrangian, Scales
-from .task import Task, Values
+from .lagrangian import Lagrangian
+from .rounds import TIGHT_SHARE, Round
+from .scales import Gauge
+from .task import Task, Values, violations
 
-_PAIRS, _PATIENCE = 12, 10
-_HELD_STEPS, _ROUND_STEPS, _LATE_STEPS = 12, 30, 8
-_FIRST_STEP, _GROWTH = 0.3, 3.0
-_BALANCE_RATE, _WIDEST_BALANCE = 0.1, math.log(1e4)
-
-
-class _Diagonal(NamedTuple):
-    entries: Tensor
-
-    def solve(self, gradient: Tensor) -> Tensor:
-        return self.entries * gradient
+_PAIRS, _PATIENCE = 20, 10
+_HELD_STEPS, _ROUND_STEPS, _CLOSING_STEPS = 12, 30, 20
+_CHECK_INTERVAL = 3  # the test of convergence costs half as much as a step
+_LATE_STEPS = 8  # about so many make up `late_gain`, a running mean
+_FIRST_STEP, _DAMPING = 0.3, 0.2
+_STATIONARY = 30  # times the root of tol: the largest gradient at a solution, in the scales
 
 
 class _Iterate(NamedTuple):
     x: Tensor
     values: Values
-    value: Tensor  # the Lagrangian over `scale`, plus a constant
+    estimates: Tensor  # of the Lagrangian's multipliers
+    value: Tensor  # the Lagrangian's, (B, 1)
     gradient: Tensor
-    curvature: _Diagonal
 
 
-class _Anchor(NamedTuple):
-    """Where the current round of the Lagrangian began."""
+class Best(NamedTuple):
+    """The highest feasible point that a run has seen."""
 
     x: Tensor
-    slack: Tensor
+    objective: Tensor  # minus infinity if there is none, (B,)
 
 
 class Answer(NamedTuple):
     x: Tensor
     multipliers: Tensor
-    feasible: Tensor
+    restoring: Tensor  # a sample that stops so has given up
+    best: Best
 
 
 class _State(NamedTuple):
     point: _Iterate
-    lbfgs: Lbfgs
+    pairs: Pairs
+    diagonal: Tensor  # the preconditioner
+    step_size: Tensor
+    round: Round
     lagrangian: Lagrangian
-    anchor: _Anchor
-    holding: Tensor | None  # the samples for which `Variable.held` still applies
-    scale: Tensor  # of the objective, at the start
-    balance: Tensor  # the logarithm of each variable's scale against the others', (B, variables)
+    best: Best
     late_gain: Tensor
-    rounding: float  # of the user's functions
-    tol: float
+    recent: tuple[tuple[Tensor, Tensor], ...]  # the progress and the move of the last steps
     made: int
 
     @property
@@ -65,17 +62,12 @@ class _State(NamedTuple):
         return self.point.values.objective
 
     @property
-    def allowance(self) -> Tensor:
-        return self.lagrangian.allowance(self.tol, self.rounding)
-
-    @property
     def answer(self) -> Answer:
-        slack = self.point.values.slack
-        return Answer(
-            self.point.x,
-            self.lagrangian.multiplier_estimates(slack),
-            (slack >= -self.allowance).all(1),
-        )
+        multipliers = self.round.multipliers
+        if multipliers.shape[1]:
+            estimates = self.point.estimates * self.round.scales.objective
+            multipliers = multipliers.where(self.round.restoring, estimates)
+        return Answer(self.point.x, multipliers, self.round.restoring[:, 0], self.best)
 
 
 class AugmentedLagrangian:
@@ -87,151 +79,224 @@ class AugmentedLagrangian:
 
     def run(self, x: Tensor) -> tuple[Stopped, Tensor | None, Tensor]:
         """Where each sample stopped, its history, and whether its start was valid."""
-        with torch.no_grad():
-            found = self.task.values(x)
+        found = self.task.values(x)
         dtypes = [each.dtype for each in found] + [each.dtype for each in self.task.blocks]
-        rounding = max(torch.finfo(each).eps for each in dtypes)
-        scales = Scales.at(self.task, x, Values(*(each.double() for each in found)), self.probes)
-        lagrangian, scale = Lagrangian.fresh(scales), scales.objective
-        holding = torch.ones_like(scale, dtype=torch.bool)
-        point = self._score(x, 0, lagrangian, scale, holding)
-        point, anchor = point._replace(curvature=_first_scales(point)), _Anchor(x, found.slack)
-        balance = x.new_zeros(len(x), len(self.task.blocks))
+        self.gauge = Gauge(self.probes, self.rule.tol, max(torch.finfo(x).eps for x in dtypes))
+        self.constrained = found.slack.shape[1] > 0
+        values = Values(*(each.double() for each in found))
+        floor = self.task.multiplier_floor(values.slack)
+        first = Round.first(self.gauge.scales_at(self.task, x, values), values, floor)
+        lagrangian = first.lagrangian()
+        point = self._score(x, lagrangian, held_at=x)
+        none = Best(x, torch.full_like(values.objective, -math.inf))
         state = _State(
             point=point,
-            lbfgs=Lbfgs.fresh(point),
+            pairs=Pairs.none(x, _PAIRS),
+            diagonal=_first_diagonal(point.gradient, first.scales.sizes),
+            step_size=torch.ones_like(point.value),
+            round=first,
             lagrangian=lagrangian,
-            anchor=anchor,
-            holding=holding,
-            scale=scale,
-            balance=balance,
-            late_gain=torch.zeros_like(scale),
-            rounding=rounding,
-            tol=self.rule.tol,
+            best=_recorded(none, point, floor, first.scales.allowance),
+            late_gain=torch.zeros_like(point.value),
+            recent=(),
             made=0,
         )
-        self.samples, valid = torch.arange(len(x), device=x.device), _is_finite(point)
-        found_so_far = iterate_until_stopped(
+        self.samples, valid = torch.arange(len(x), device=x.device), _is_finite(point)[:, 0]
+        stopped, history = iterate_until_stopped(
             self._advance, self.samples, state, valid, self.rule, _PATIENCE, torch.no_grad
         )
-        return *found_so_far, valid
+        return stopped, history, valid
 
     def _advance(self, samples: Tensor, state: _State) -> Step[_State]:
+        """The stop loop is told 0 for a sample that looks solved, and else infinity."""
         if samples is not self.samples:
             self.task, self.samples = self.whole.on(samples), samples
-        state = self._between_rounds(state)
-        cap = self.task.spreads(state.point.x).amax(1, keepdim=True)
-        point, lbfgs, result = state.lbfgs.step(
-            state.point, lambda step: self._try(state, step), cap, _PAIRS
-        )
-        progress = result.progress() * state.scale
-        late_gain = state.late_gain * (1 - 1 / _LATE_STEPS) + progress.where(result.accepted, 0)
-        state = state._replace(point=point, lbfgs=lbfgs, late_gain=late_gain, made=state.made + 1)
-        state = self._rescaled(state, result.accepted)
-        residuals = state.lagrangian.residuals_at(point.values.slack)
-        unfinished = (residuals.abs() > state.allowance).any(1)
-        if state.holding is not None:
-            unfinished = unfinished | state.holding
-        progress = progress.masked_fill(unfinished, math.inf)
-        return state, progress.masked_fill(state.lagrangian.is_locally_infeasible, 0), None
+        since, left = state.made - _HELD_STEPS, self.rule.max_iterations - state.made
+        if self.constrained and since > _CLOSING_STEPS and left <= _CLOSING_STEPS:
+            state = self._next_round(state, closing=True) if left == _CLOSING_STEPS else state
+        elif since >= 0 and since % _ROUND_STEPS == 0:
+            state = self._next_round(state, closing=False)
+        state = self._stepped(state, held=since < 0)
+        unfinished = torch.full_like(state.objective, math.inf)
+        if since < _CHECK_INTERVAL or state.made % _CHECK_INTERVAL:
+            return state, unfinished, None
 
-    def _between_rounds(self, state: _State) -> _State:
-        """Release what was held, and later update the multipliers. Either changes the gradient.
+        finished = self._has_settled(state)
+        if self.constrained:
+            # The scales, and so the allowance, hold only near where they were measured.
+            scales = state.round.scales
+            nearby = ((state.point.x - scales.x).abs() <= 0.5 * scales.sizes).all(1, keepdim=True)
+            best = _recorded(state.best, state.point, state.round.floor, scales.allowance * nearby)
+            state = state._replace(best=best)
+            finished = (
+                finished & nearby & _meets_the_constraints(state)
+            ) | state.round.has_given_up
+        return state, unfinished.masked_fill(finished[:, 0], 0), finished[:, 0]
 
-        A sample that has diverged takes its round again, held and under a larger penalty.
-        """
-        point, lagrangian, since = state.point, state.lagrangian, state.made - _HELD_STEPS
-        constrained = lagrangian.multipliers.shape[1] > 0
-        if since != 0 and not (constrained and since > 0 and since % _ROUND_STEPS == 0):
-            return state
-        diverged = torch.zeros_like(state.scale, dtype=torch.bool)
-        if constrained:
-            slack, scales = (
-                point.values.slack,
-                Scales.at(self.task, point.x, point.values, self.probes),
-            )
-            if since == 0:
-                lagrangian = Lagrangian.fresh(scales)
-            else:
-                diverged = lagrangian.has_diverged(state.anchor.slack, slack, scales)
-                onward = lagrangian.next_round(slack, scales, state.late_gain, state.allowance)
-                lagrangian = choose(diverged, lagrangian.with_larger_penalty(), onward)
-        x = choose(diverged, state.anchor.x, point.x)
-        holding = diverged if constrained else None
-        again = self._score(x, 0, lagrangian, state.scale, holding)
-        again = again._replace(curvature=choose(diverged, _first_scales(again), point.curvature))
-        pairs = tuple((s, y, k.masked_fill(diverged[:, None], 0)) for s, y, k in state.lbfgs.pairs)
-        return state._replace(
-            point=again,
-            lbfgs=Lbfgs.fresh(again)._replace(pairs=pairs),
-            lagrangian=lagrangian,
-            anchor=_Anchor(x, again.values.slack),
-            holding=holding,
-        )
-
-    def _score(
-        self,
-        x: Tensor,
-        step: Tensor | float,
-        lagrangian: Lagrangian,
-        scale: Tensor,
-        holding: Tensor | None,
-    ) -> _Iterate:
-        with torch.enable_grad():
-            moved = tried = (x + step).requires_grad_()
-            if holding is not None:
-                moved = choose(holding, self.task.held(tried, x), tried)
-            found = Values(*(each.double() for each in self.task.values(moved)))
-            values = Values(*(each.detach() for each in found))
-            tangent = found.objective + (
-                lagrangian.multiplier_estimates(values.slack) * found.slack
-            ).sum(1)
-            (gradient,) = torch.autograd.grad((tangent / scale).sum(), tried)
-        return _Iterate(
-            moved.detach(), values, lagrangian.value(values) / scale, gradient, _Diagonal(x)
-        )
-
-    def _try(self, state: _State, step: Tensor) -> _Iterate:
+    def _stepped(self, state: _State, held: bool) -> _State:
         """A trial that is not finite is rejected, and teaches nothing about the curvature."""
-        point, lagrangian, scale = state.point, state.lagrangian, state.scale
-        trial = self._score(point.x, step, lagrangian, scale, state.holding)
+        point, diagonal = state.point, state.diagonal
+        direction = state.pairs.direction(point.gradient, diagonal.mul)
+        step = capped(direction, state.round.scales.cap, state.step_size)
+        trial = self._score(point.x + step, state.lagrangian, point.x if held else None)
         finite = _is_finite(trial)
-        gradient = trial.gradient.where(finite[:, None], point.gradient)
+        change = point.gradient - trial.gradient
+        predicted, curvature = inner(step, point.gradient), inner(step, change)
+
         # Where rounding hides the gain, the gradients at the two ends still show it.
-        measured = trial.value - lagrangian.value(point.values) / scale
-        integrated = inner(step, point.gradient + gradient)[:, 0] / 2
-        weighted = (
-            lagrangian.multiplier_estimates(point.values.slack) * lagrangian.scales.slack
-        ).sum(1)
-        noise = 4 * state.rounding * (point.values.objective.abs() + weighted) / scale
+        measured, integrated = trial.value - point.value, predicted.add(curvature, alpha=-0.5)
+        noise = state.lagrangian.objective_weight * state.objective.abs()[:, None]
+        if self.constrained:
+            noise = noise + inner(point.estimates.abs(), state.round.scales.slack)
+        noise = noise * (4 * self.gauge.rounding)
         gain = integrated.where((measured - integrated).abs() <= noise, measured)
-        value = (point.value + gain).where(finite, -math.inf)
-        return trial._replace(value=value, gradient=gradient, curvature=point.curvature)
+        accepted = finite & (gain > 0)
 
-    def _rescaled(self, state: _State, accepted: Tensor) -> _State:
-        """Fit each variable's scale to its step over its change in gradient, then their size."""
-        step, change, inverse = state.lbfgs.pairs[-1]
-        steps, changes = (torch.cat([*map(norm, self.task.split(x))], 1) for x in (step, change))
-        seen = (steps / changes).log()
-        seen = (seen - seen.mean(1, keepdim=True)).clamp(-_WIDEST_BALANCE, _WIDEST_BALANCE)
-        usable = seen.isfinite() & (inverse > 0)
-        balance = state.balance.lerp(seen, _BALANCE_RATE).where(usable, state.balance)
-        shape = torch.cat(
-            [balance[:, k, None].exp().expand_as(x) for k, x in enumerate(self.task.split(step))], 1
+        # Powell's damping: where the gradient hardly falls, or rises, the steps grow fivefold.
+        expected = state.step_size * predicted
+        share = ((1 - _DAMPING) * expected / (expected - curvature)).where(
+            curvature < _DAMPING * expected, 1
         )
-        fitted = shape / (inverse * inner(change, shape * change))
-        # Where the gradient rises, there is no peak to aim for, so the steps grow instead.
-        scales = state.point.curvature.entries
-        unfitted = (scales * _GROWTH).clamp_max(1e100).where(accepted[:, None], scales)
-        point = state.point._replace(curvature=_Diagonal(fitted.where(inverse > 0, unfitted)))
-        lbfgs = state.lbfgs._replace(scale=torch.ones_like(state.lbfgs.scale))
-        return state._replace(point=point, lbfgs=lbfgs, balance=balance)
+        change = (state.step_size * point.gradient).lerp(change, share).where(finite, 0)
+        curvature = inner(step, change)
+        pairs, concave = state.pairs.with_pair(step, change, curvature)
+        progress, best = gain.where(accepted, predicted.abs()), state.best
+        if self.constrained and not self.task.equality_count:
+            best = _higher(best, trial, trial.values.slack.amin(1) >= 0)
+        return state._replace(
+            point=choose(accepted[:, 0], trial, point),
+            pairs=pairs,
+            diagonal=_fitted(diagonal, step, change, curvature).where(concave, diagonal),
+            step_size=next_step_size(state.step_size, accepted),
+            best=best,
+            late_gain=state.late_gain.lerp(progress, 1 / _LATE_STEPS)
+            if self.constrained
+            else progress,
+            # Where rounding hides the gain, it also moves the point, which then proves nothing.
+            recent=(*state.recent[1 - _PATIENCE :], (progress, step * (progress > noise))),
+            made=state.made + 1,
+        )
+
+    def _negligible_gain(self, state: _State) -> Tensor:
+        """In the Lagrangian's units. It stays above 0 where the optimum is exactly 0."""
+        weight = state.round.scales.objective.reciprocal()
+        size = (state.objective.abs()[:, None] * weight).clamp_min(self.rule.tol)
+        return self.rule.tol * size.minimum(weight)
+
+    def _has_settled(self, state: _State) -> Tensor:
+        """The value and the point have both stood still, and the gradient is small."""
+        root, sizes = math.sqrt(self.rule.tol), self.task.sizes(state.point.x)
+        gains, moves = (torch.stack(each) for each in zip(*state.recent, strict=True))
+        value_rests = gains.amax(0) <= self._negligible_gain(state)
+        point_rests = (moves.abs().amax(0) <= root * sizes).all(1, keepdim=True)
+        steepest: Tensor | float = _STATIONARY * max(root, 1e-3)
+        if self.constrained:
+            steepest = steepest * (1 + inner(state.point.estimates.abs(), state.round.scales.slack))
+        return value_rests & point_rests & (norm(state.point.gradient * sizes) <= steepest)
+
+    def _next_round(self, state: _State, closing: bool) -> _State:
+        """A sample that is lost goes back to its best point. `closing` only makes it feasible."""
+        point, last = state.point, state.round
+        scales = self.gauge.scales_at(self.task, point.x, point.values)
+        best = _recorded(state.best, point, last.floor, scales.allowance)
+        coming, restarts = last._replace(scales=scales), torch.zeros_like(last.restoring)
+        if self.constrained:
+            at_rest = state.late_gain <= self._negligible_gain(state)
+            coming = last.following(scales, point.values, state.late_gain.where(~at_rest, 0))
+            lost = coming.has_given_up | (_is_below_best(state) & at_rest & ~last.restoring)
+            lost = lost & best.objective.isfinite()[:, None]
+            if lost.any():
+                coming = choose(lost[:, 0], self._round_from(best.x, coming), coming)
+            if closing:
+                coming = coming._replace(restoring=~coming.is_feasible, stalls=0 * coming.stalls)
+            jumped = (coming.scales.x != point.x).any(1, keepdim=True)
+            restarts = jumped | (coming.restoring != last.restoring) | coming.restoring
+
+        lagrangian = coming.lagrangian()
+        point = self._freed_from_bounds(coming.scales.x, lagrangian)
+        factor = (last.scales.objective / coming.scales.objective).where(~coming.restoring, 1)
+        state.pairs.rescale(factor)
+        state.pairs.forget(restarts[:, 0])
+        diagonal = _first_diagonal(point.gradient, coming.scales.sizes)
+        diagonal = diagonal.minimum(coming.scales.sizes.square()).where(coming.restoring, diagonal)
+        return state._replace(
+            recent=tuple((gain * factor, move) for gain, move in state.recent),
+            point=point,
+            diagonal=diagonal.where(restarts, state.diagonal / factor),
+            step_size=torch.ones_like(state.step_size),
+            round=coming,
+            lagrangian=lagrangian,
+            best=best,
+        )
+
+    def _round_from(self, x: Tensor, last: Round) -> Round:
+        values = Values(*(each.double() for each in self.task.values(x)))
+        fresh = Round.first(self.gauge.scales_at(self.task, x, values), values, last.floor)
+        return fresh._replace(penalties=10 * last.penalties.maximum(fresh.penalties))
+
+    def _freed_from_bounds(self, x: Tensor, lagrangian: Lagrangian) -> _Iterate:
+        """At a bound a coordinate has no gradient, even once it would gain by leaving."""
+        inside = self.task.off_the_bounds(x)
+        if (inside != x).any():
+            x = inside.where(self._score(inside, lagrangian).gradient > 0, x)
+        return self._score(x, lagrangian)
+
+    def _score(self, x: Tensor, lagrangian: Lagrangian, held_at: Tensor | None = None) -> _Iterate:
+        with torch.enable_grad():
+            moved = tried = x.detach().requires_grad_()
+            if held_at is not None:
+                moved = self.task.held(tried, held_at)
+            found = self.task.values(moved)
+        values = Values(*(each.detach().double() for each in found))
+        estimates = (
+            lagrangian.multiplier_estimates(values.slack) if self.constrained else values.slack
+        )
+        weighted = zip(found, (lagrangian.objective_weight[:, 0], estimates), strict=True)
+        outputs, weights = zip(*(each for each in weighted if each[0].requires_grad), strict=True)
+        (gradient,) = torch.autograd.grad(outputs, tried, weights)
+        return _Iterate(
+            moved.detach(), values, estimates, lagrangian.value(values, estimates), gradient
+        )
 
 
-def _first_scales(point: _Iterate) -> _Diagonal:
-    longest = nonzero(point.gradient.abs().amax(1, keepdim=True))
-    return _Diagonal(_FIRST_STEP / longest.expand_as(point.x))
+def _recorded(best: Best, point: _Iterate, floor: Tensor, allowance: Tensor) -> Best:
+    feasible = (violations(point.values.slack, floor) <= allowance).all(1)
+    return _higher(best, point, feasible)
+
+
+def _higher(best: Best, point: _Iterate, feasible: Tensor) -> Best:
+    objective = point.values.objective
+    return choose(feasible & (objective > best.objective), Best(point.x, objective), best)
+
+
+def _meets_the_constraints(state: _State) -> Tensor:
+    """If possible with room to spare, so that the answer stays feasible when it is used again."""
+    residuals = state.lagrangian.residuals(state.point.estimates).abs()
+    wanted = state.round.scales.allowance * torch.where(state.round.stalls > 0, 1, TIGHT_SHARE)
+    return (residuals <= wanted).all(1, keepdim=True) & ~(
+        state.round.restoring | _is_below_best(state)
+    )
+
+
+def _is_below_best(state: _State) -> Tensor:
+    """By more than the allowance can explain."""
+    lead = (state.best.objective - state.objective)[:, None]
+    return lead > 1e-3 * state.round.scales.objective + 1e-5 * state.objective.abs()[:, None]
+
+
+def _first_diagonal(gradient: Tensor, sizes: Tensor) -> Tensor:
+    steepest = nonzero((gradient * sizes).abs().amax(1, keepdim=True))
+    return (_FIRST_STEP * sizes.square() / steepest).clamp_max(1e100)
+
+
+def _fitted(diagonal: Tensor, step: Tensor, change: Tensor, curvature: Tensor) -> Tensor:
+    """The diagonal of the BFGS update, after scaling to the pair (Gilbert and Lemaréchal, 1989)."""
+    squares = change.square()
+    scaled = inner(diagonal, squares) / diagonal  # the curvatures, times `curvature`
+    along = step.square() / diagonal
+    kept = (1 - along / along.sum(1, keepdim=True)).clamp_min(1e-8)
+    return curvature / torch.addcmul(squares, scaled, kept)
 
 
 def _is_finite(point: _Iterate) -> Tensor:
-    return (point.value + point.gradient.sum(1)).isfinite()
+    return (point.value + point.gradient.sum(1, keepdim=True)).isfinite()

@@ -15,6 +15,7 @@ from ...common.eager import never_compiled
 from ...common.options import checked
 from ...common.random_numbers import normal_draws
 from ...layers.implicit import variation
+from ...layers.linalg import nonzero
 from ...model.fields import Array
 from ...model.solution import Status
 from ..shared.loop import choose
@@ -22,10 +23,11 @@ from ..shared.options import OPTIONS, Options
 from .batching import batch_size, common_device, map_tensors, samples_of
 from .diagnosis import check_gradients, with_independent_samples
 from .iteration import AugmentedLagrangian
-from .task import Block, Function, Task, pack
+from .scales import PROBES
+from .task import Block, Function, Task, pack, rows_of
 from .variables import Free, Variable
 
-_PROBES, _SCATTER = 4, 2.0
+_SCATTER = 2.0  # of further starts, in large steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +37,9 @@ class Optimum:
     Attributes:
         variables: each variable's value, by its name.
         objective: the objective there, ``(B,)``.
-        violation: how far the lowest constraint lies below 0, in its own unit, ``(B,)``.
-        multipliers: the objective's gain for each unit added to a constraint, ``(B, k)``.
+        violation: by how much the worst constraint or equality is missed, in its unit, ``(B,)``.
+        multipliers: the objective's gain for each unit added to a constraint, and then to an
+            equality, ``(B, k)``.
         iterations: the steps tried, ``(B,)``.
         status: `Status` codes, ``(B,)``.
         history: on request, the objective after 0, 1, ... steps, ``(B, max_iterations + 1)``.
@@ -77,6 +80,7 @@ def maximise(
     data: Any = None,
     *,
     constraints: Function | None = None,
+    equalities: Function | None = None,
     tol: float = 1e-6,
     max_iterations: int = 3000,
     starts: int = 1,
@@ -96,10 +100,12 @@ def maximise(
         data: a `Problem`, or any nest of problems and tensors, batch first. A tensor that all
             samples share has no axes, or a first axis of 1.
         constraints: called like the objective. It gives ``(B, k)`` numbers that must not be
-            negative. A sample that finds no such point ends as `Status.INFEASIBLE`.
-        tol: a sample stops once ten steps in a row each gain at most ``tol * min(1, |objective|)``,
-            and its constraints are met.
-        max_iterations: the most steps for a sample.
+            negative.
+        equalities: likewise, but its numbers must be 0. A sample ends as `Status.INFEASIBLE` only
+            if it never met all of these, and a search for such a point alone failed too.
+        tol: a sample has converged once ten steps in a row each gain at most ``tol * min(1,
+            |objective|)`` and hardly move, where the gradient is small and the constraints are met.
+        max_iterations: the most steps for a sample. It then gives its best feasible point.
         starts: keep the best of this many. The given one comes first, and random ones follow.
         seed: for those.
         history: also give the objective after each step.
@@ -116,9 +122,9 @@ def maximise(
     options = Options(**checked(OPTIONS, given | {"history": history}))
     differentiable = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
     with torch.inference_mode(False), torch.enable_grad():
-        task, x = _task_and_start(objective, variables, data, constraints)
+        task, x = _task_and_start(objective, variables, data, constraints, equalities)
         fixed = _detached(task)
-        probes = _directions(0, 0, _PROBES, x)
+        probes = _directions(0, 0, PROBES, x)
         check_gradients(fixed, x)
         fixed = with_independent_samples(fixed, x, x + 0.1 * fixed.spreads(x) * probes[0])
         runs = (_run(fixed, each, options, probes) for each in _starts(fixed, x, options))
@@ -140,10 +146,18 @@ def maximise(
 
 
 def _task_and_start(
-    objective: Function, given: Mapping[str, Any], data: Any, constraints: Function | None
+    objective: Function,
+    given: Mapping[str, Any],
+    data: Any,
+    constraints: Function | None,
+    equalities: Function | None,
 ) -> tuple[Task, Tensor]:
-    if not callable(objective) or not (constraints is None or callable(constraints)):
-        raise TypeError("objective and constraints must be functions of (data, **variables)")
+    if not callable(objective) or not all(
+        x is None or callable(x) for x in (constraints, equalities)
+    ):
+        raise TypeError(
+            "objective, constraints and equalities must be functions of (data, **variables)"
+        )
     if not isinstance(given, Mapping) or not given:
         raise TypeError("variables must map names to starts, as in {'theta': irs.Phasors(start)}")
     variables = {}
@@ -165,8 +179,30 @@ def _task_and_start(
     variables, data = samples_of(map_tensors(usable, (variables, data)), everyone)
     coordinates = [each.encode().detach() for each in variables.values()]
     blocks = tuple(Block(each.shape[1:], each.dtype) for each in coordinates)
-    x = torch.cat([pack(each) for each in coordinates], 1)
-    return Task(objective, constraints, variables, data, blocks), x
+    task = Task(objective, constraints, equalities, variables, data, blocks)
+    if any(isinstance(each, Free) and not each.start.is_complex() for each in variables.values()):
+        _suit_units(task)
+    x = _encoded(task)
+    if equalities is not None:
+        count = rows_of("equalities", equalities, data, task.decode(x)).shape[1]
+        task = dataclasses.replace(task, equality_count=count)
+    return task, x
+
+
+def _encoded(task: Task) -> Tensor:
+    return torch.cat([pack(each.encode().detach()) for each in task.variables.values()], 1)
+
+
+def _suit_units(task: Task) -> None:
+    """By the gradient of all the user's functions at the start."""
+    decoded = {name: x.detach().requires_grad_() for name, x in task.decode(_encoded(task)).items()}
+    values = task.values_of(decoded)
+    total = sum((each / nonzero(each.detach().abs())).sum() for each in values)
+    if isinstance(total, Tensor) and total.requires_grad:
+        gradients = torch.autograd.grad(total, list(decoded.values()), materialize_grads=True)
+        for variable, gradient in zip(task.variables.values(), gradients, strict=True):
+            if isinstance(variable, Free):
+                variable.suit_units_to(gradient)
 
 
 def _detached(task: Task) -> Task:
@@ -187,25 +223,28 @@ def _starts(task: Task, x: Tensor, options: Options) -> Iterator[Tensor]:
 
 @torch.no_grad()
 def _run(task: Task, start: Tensor, options: Options, probes: Tensor) -> _Run:
-    (answer, iterations, running), history, valid = AugmentedLagrangian(task, options, probes).run(
-        start
-    )
-    values = task.values(answer.x)
-    status = torch.where(answer.feasible, int(Status.CONVERGED), int(Status.INFEASIBLE))
-    status = status.masked_fill(running, int(Status.MAX_ITERATIONS))
+    stopped, history, valid = AugmentedLagrangian(task, options, probes).run(start)
+    answer, iterations, running = stopped
+    converged, seen = ~running & ~answer.restoring, answer.best.objective.isfinite()
+    x = answer.x
+    if task.constraints is not None or task.equalities is not None:
+        x = choose(seen & ~converged, answer.best.x, x)
+    values = task.values(x)
+    status = torch.where(~running & ~seen, int(Status.INFEASIBLE), int(Status.MAX_ITERATIONS))
+    status = status.masked_fill(converged, int(Status.CONVERGED))
     status = status.where(valid, int(Status.INVALID_INPUT))
-    objective, violation = (x.where(valid, math.nan) for x in (values.objective, values.violation))
+    violation = torch.nn.functional.pad(task.violations(values.slack), (1, 0)).amax(1)
+    objective, violation = (each.where(valid, math.nan) for each in (values.objective, violation))
     multipliers = answer.multipliers.where(valid[:, None], math.nan).to(objective.dtype)
     if history is not None:
         made = torch.arange(history.shape[1], device=history.device) < iterations[:, None]
         history = history.to(objective.dtype).where(made, objective[:, None])
-    feasible = answer.feasible & valid
     return _Run(
-        x=answer.x,
+        x=x,
         objective=objective,
         violation=violation,
         multipliers=multipliers,
-        feasible=feasible,
+        feasible=(converged | seen) & valid,
         iterations=iterations,
         status=status,
         history=history,

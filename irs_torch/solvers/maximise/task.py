@@ -9,18 +9,18 @@ import torch
 from torch import Tensor
 
 from .batching import samples_of
-from .variables import Variable
+from .variables import Variable, off_the_bounds, size_of
 
 Function = Callable[..., Tensor]
 
 
 class Values(NamedTuple):
     objective: Tensor  # (B,)
-    slack: Tensor  # what the constraints gave, (B, k)
+    slack: Tensor  # what the constraints gave, and then the equalities, (B, k)
 
-    @property
-    def violation(self) -> Tensor:
-        return torch.nn.functional.pad(-self.slack, (1, 0)).amax(1)
+
+def violations(slack: Tensor, multiplier_floor: Tensor) -> Tensor:
+    return slack.where(multiplier_floor < 0, slack.clamp_max(0)).abs()
 
 
 class Block(NamedTuple):
@@ -49,9 +49,11 @@ def pack(free: Tensor) -> Tensor:
 class Task:
     objective: Function
     constraints: Function | None
+    equalities: Function | None
     variables: dict[str, Variable]
     data: Any
     blocks: tuple[Block, ...]
+    equality_count: int = 0
     # For functions that take the whole batch or nothing: the rows that stand in for the samples
     # that are left out, and the places of the others.
     padding: Tensor | None = None
@@ -65,6 +67,8 @@ class Task:
         return dataclasses.replace(self, variables=variables, data=data)
 
     def split(self, x: Tensor) -> tuple[Tensor, ...]:
+        if len(self.blocks) == 1:
+            return (x,)
         return x.split([block.length for block in self.blocks], 1)
 
     def decode(self, x: Tensor) -> dict[str, Tensor]:
@@ -76,18 +80,61 @@ class Task:
     def values_of(self, decoded: dict[str, Tensor]) -> Values:
         count = len(next(iter(decoded.values())))
         objective = _checked("objective", self.objective(self.data, **decoded), count, 1)
-        slack = objective.new_zeros(count, 0)
-        if self.constraints is not None:
-            slack = _checked("constraints", self.constraints(self.data, **decoded), count, 2)
-            slack = slack[:, None] if slack.ndim == 1 else slack
-        return Values(self._unpadded(objective), self._unpadded(slack))
+        return Values(self._unpadded(objective), self._slack_of(decoded, objective))
+
+    def slack_near(self, x: Tensor, shares: Tensor) -> Tensor:
+        """With each entry of the variables' values changed by one of the `shares`, ``(n,)``."""
+        decoded, used = self.decode(self._padded(x)), 0
+        for name, value in decoded.items():
+            block = Block(value.shape[1:], value.dtype)
+            places = torch.arange(used, used + block.length, device=x.device) % len(shares)
+            decoded[name] = value * (1 + block.unpack(shares[None, places]))
+            used += block.length
+        return self._slack_of(decoded, self._padded(x))
+
+    def multiplier_floor(self, slack: Tensor) -> Tensor:
+        floor = torch.zeros_like(slack)
+        floor[:, slack.shape[1] - self.equality_count :] = -torch.inf
+        return floor
+
+    def violations(self, slack: Tensor) -> Tensor:
+        return violations(slack, self.multiplier_floor(slack))
 
     def spreads(self, x: Tensor) -> Tensor:
         """The size of a large step in each coordinate."""
+        return self._for_each_coordinate(x, lambda variable, free: variable.spread(free))
+
+    def sizes(self, x: Tensor) -> Tensor:
+        """Like `spreads`, but less for real free entries that have come far below their start."""
+        return self._for_each_coordinate(x, size_of)
+
+    def _for_each_coordinate(
+        self, x: Tensor, measure: Callable[[Variable, Tensor], Tensor | float]
+    ) -> Tensor:
         x = self._padded(x)
         parts = [
-            torch.ones_like(part) * variable.spread(free)
+            torch.ones_like(part) * measure(variable, free)
             for part, (_, variable, free) in zip(self.split(x), self._each(x), strict=True)
+        ]
+        return self._unpadded(torch.cat(parts, 1))
+
+    def _slack_of(self, decoded: dict[str, Tensor], like: Tensor) -> Tensor:
+        parts = [
+            rows_of(name, function, self.data, decoded)
+            for name, function in (
+                ("constraints", self.constraints),
+                ("equalities", self.equalities),
+            )
+            if function is not None
+        ]
+        if len(parts) > 1:
+            return self._unpadded(torch.cat(parts, 1))
+        return self._unpadded(parts[0] if parts else like.new_empty(len(like), 0))
+
+    def off_the_bounds(self, x: Tensor) -> Tensor:
+        parts = [
+            pack(off_the_bounds(variable, free))
+            for _, variable, free in self._each(self._padded(x))
         ]
         return self._unpadded(torch.cat(parts, 1))
 
@@ -107,6 +154,12 @@ class Task:
 
     def _unpadded(self, rows: Tensor) -> Tensor:
         return rows if self.places is None else rows.index_select(0, self.places)
+
+
+def rows_of(name: str, function: Function, data: Any, decoded: dict[str, Tensor]) -> Tensor:
+    count = len(next(iter(decoded.values())))
+    rows = _checked(name, function(data, **decoded), count, 2)
+    return rows[:, None] if rows.ndim == 1 else rows
 
 
 def _checked(name: str, given: Any, count: int, most_axes: int) -> Tensor:

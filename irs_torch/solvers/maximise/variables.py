@@ -12,6 +12,8 @@ from ...model.rate import warn_of_angles
 
 # At a bound a coordinate has no gradient, so a start there moves inside by this much.
 _INSIDE = 0.02
+_LEAST_SIZE = 1e-3  # of a real tensor that goes to 0, as a share of its start
+_MIXED_UNITS = 1e3  # entries of one tensor whose sizes differ by this may have different units
 
 
 class Variable(ABC):
@@ -185,6 +187,18 @@ class Free(Variable):
         super().__init__(start)
         self.size = nonzero(_root_mean_square(self.start)).view(-1, *[1] * (self.start.ndim - 1))
 
+    def suit_units_to(self, gradient: Tensor) -> None:
+        """Give real entries of very different sizes a unit each, if that evens out their effect."""
+        if self.start.is_complex():
+            return
+        own = nonzero(self.start.abs())
+        differ = _rows(own).amax(1) > _MIXED_UNITS * _rows(own).amin(1)
+        effects = [_rows(gradient.abs().double() * size).log() for size in (own, self.size)]
+        effects = [each.where(each.isfinite(), math.nan) for each in effects]
+        uneven = [(each - each.nanmean(1, keepdim=True)).abs().nanmean(1) for each in effects]
+        mixed = differ & (uneven[0] < uneven[1])
+        self.size = own.where(mixed.view(-1, *[1] * (own.ndim - 1)), self.size)
+
     def encode(self) -> Tensor:
         return self.start / self.size
 
@@ -202,6 +216,25 @@ class Free(Variable):
             return free
         now, wanted = norm(_rows(free)), norm(_rows(before))
         return (_rows(free) * (wanted / nonzero(now)).where(wanted > 0, 1)).reshape(free.shape)
+
+
+def off_the_bounds(variable: Variable, free: Tensor) -> Tensor:
+    """`free`, but a little inside where it is at a bound."""
+    if isinstance(variable, PowerLimited):
+        depth = free[:, -1:]
+        return torch.cat([free[:, :-1], depth.where(depth.real.abs() > _INSIDE, _INSIDE)], 1)
+    if not isinstance(variable, Interval):
+        return free
+    closed = variable.low.isfinite() & variable.high.isfinite()
+    bound = ((free / (math.pi / 2)).round() * (math.pi / 2)).where(closed, 0)
+    return free.where((free - bound).abs() > _INSIDE, bound + _INSIDE)
+
+
+def size_of(variable: Variable, free: Tensor) -> Tensor | float:
+    """The scale on which to judge whether `free` has settled."""
+    if isinstance(variable, Free) and not free.is_complex():
+        return nonzero(_root_mean_square(free)).clamp_min(_LEAST_SIZE)
+    return variable.spread(free)
 
 
 for _kind in (Variable, Phasors, PowerLimited, Interval):

@@ -54,8 +54,9 @@ class QuasiNewton(Iteration[_State]):
 
     def begin(self, channels: ScaledChannels, theta: Tensor) -> _State:
         point = _evaluate(channels, theta, None)
+        lbfgs = Lbfgs.fresh(point, pairs_kept(self.problem.eve_antennas))
         no_gain = torch.zeros_like(point.value)
-        return _State(point, Lbfgs.fresh(point), no_gain, no_gain.bool())
+        return _State(point, lbfgs, no_gain, no_gain.bool())
 
     def advance(self, channels: ScaledChannels, state: _State) -> Step[_State]:
         theta, gradient_scale = state.point.iterate.theta, state.point.gradient_scale
@@ -63,7 +64,6 @@ class QuasiNewton(Iteration[_State]):
             state.point,
             lambda step: _evaluate(channels, turn(theta, step), gradient_scale),
             MAX_TURN,
-            pairs_kept(self.problem.eve_antennas),
         )
         shrank = result.accepted & (result.gain < CONTRACTION * state.last_gain)
         moved = _State(point, lbfgs, result.gain.where(result.accepted, 0), shrank)

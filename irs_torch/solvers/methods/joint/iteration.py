@@ -98,7 +98,7 @@ class _JointIteration(NamedTuple):
         point = self._score(channels, theta, parameters, temperature, free, made=0)
         return _State(
             point=point,
-            lbfgs=Lbfgs.fresh(point),
+            lbfgs=Lbfgs.fresh(point, JOINT_MEMORY),
             temperature=temperature,
             rescored=torch.full_like(point.value, self.held_steps == 1, dtype=torch.bool),
             free=free,
@@ -112,9 +112,7 @@ class _JointIteration(NamedTuple):
             theta, parameters = _moved(state.point, step, sizes)
             return self._score(channels, theta, parameters, temperature, state.free, made)
 
-        point, lbfgs, result = state.lbfgs.step(
-            state.point, try_step, MAX_STEP, JOINT_MEMORY, state.rescored
-        )
+        point, lbfgs, result = state.lbfgs.step(state.point, try_step, MAX_STEP, state.rescored)
         progress = result.progress()
         unfinished = state.rescored | (made < self.held_steps)
         settled, cooled = torch.zeros_like(unfinished), temperature
