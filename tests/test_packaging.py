@@ -48,7 +48,7 @@ def test_a_wheel_holds_everything_and_trains_outside_the_checkout(folder):
 
 
 # Each may import those before it.
-LAYERS = ["common", "model", "problem", "solution", "scenario", "layers", "init", "kernels"]
+LAYERS = ["common", "model", "problem", "solution", "scenario", "layers", "kernels", "init"]
 LAYERS += [
     "solvers",
     "io",

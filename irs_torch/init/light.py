@@ -9,20 +9,23 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..common.light_sizes import (
+    COMMON,
+    CORRECTION,
+    INPUTS,
+    MEMORIES,
+    MEMORY,
+    MOST_GRADIENT,
+    MOVES,
+    OUTPUTS,
+)
 from ..layers.channels import ScaledChannels
 from ..layers.curvature import turn, woodbury_inverse
 from ..layers.linalg import apply, inner
 from ..model.rate import energy
 from .linearisation import Linearisation
 
-MOVES, RATIOS, SIZES, MEMORIES = 5, 9, 8, 4
-INPUTS = RATIOS + SIZES + MEMORIES
-# The outputs: three weights a move, one for turning all elements alike, three for the correction
-# that keeps Eve in her null, and what the next block is told.
-COMMON, CORRECTION, MEMORY = 3 * MOVES, 3 * MOVES + 1, 3 * MOVES + 4
-OUTPUTS = MEMORY + MEMORIES
 _FIRST_STRIDE = 0.8
-_MOST_GRADIENT = 2.0  # of a sample, over the batch's mean
 
 
 class LightBlock(nn.Module):
@@ -46,7 +49,7 @@ class LightBlock(nn.Module):
 def flat_weights(blocks: nn.ModuleList) -> Tensor:
     """For the kernels, a row a block: the hidden layer's weight and bias, then the output's."""
     layers: list[Any] = [layer for block in blocks for layer in block.children()]
-    parts = [part.detach().flatten() for layer in layers for part in (layer.weight, layer.bias)]
+    parts = [part.flatten() for layer in layers for part in (layer.weight, layer.bias)]
     return torch.cat(parts).view(len(blocks), -1)
 
 
@@ -157,4 +160,4 @@ def _describe(
 
 def _clip_samples(gradient: Tensor) -> Tensor:
     norms = torch.linalg.vector_norm(gradient, dim=-1, keepdim=True)
-    return gradient * (_MOST_GRADIENT * norms.mean() / (norms + 1e-30)).clamp_max(1)
+    return gradient * (MOST_GRADIENT * norms.mean() / (norms + 1e-30)).clamp_max(1)

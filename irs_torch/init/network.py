@@ -10,6 +10,8 @@ from torch import Tensor, nn
 
 from ..common.checks import check_choice, check_integer, warn
 from ..common.files import PathLike
+from ..kernels.fusing import is_plain
+from ..kernels.network_training import can_fuse_training, stabilised_phases
 from ..layers.channels import ScaledChannels
 from ..model.problem import Problem, check_problem, check_single_user
 from . import light, per_element
@@ -63,11 +65,14 @@ class WarmStartNet(nn.Module):
         """Unit phasors, ``(..., L)``.
 
         `stabilised` gives the same ones, with a gradient that is not the true one but trains the
-        light design far better: it skips the features, and no sample may dominate it.
+        light design far better: it skips the features, and no sample may dominate it. A Numba
+        kernel then runs both passes, unless the problem needs a gradient or the network is hooked.
         """
         check_network_fits(self, problem)
         if stabilised and self.design != LIGHT:
             raise ValueError(f"stabilised needs the design {LIGHT!r}; leave it out")
+        if stabilised and is_plain_light_network(self) and can_fuse_training(problem):
+            return stabilised_phases(problem, light.flat_weights(self.blocks), self.width)
         with _without_autocast(problem.device):
             channels = ScaledChannels.of(problem)
             theta = spectral_phases(channels)
@@ -115,6 +120,12 @@ class WarmStartNet(nn.Module):
                     "make any optimiser after loading them"
                 )
         super()._load_from_state_dict(state, prefix, *rest)
+
+
+def is_plain_light_network(network: WarmStartNet) -> bool:
+    """Whether a kernel may stand in for it."""
+    plain = is_plain(network, WarmStartNet, nn.ModuleList, light.LightBlock, nn.Linear)
+    return plain and next(network.parameters()).dtype in (torch.float32, torch.float64)
 
 
 def check_network_fits(network: WarmStartNet, problem: Problem) -> None:

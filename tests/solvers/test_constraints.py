@@ -246,7 +246,7 @@ def test_sensing(data):
 
 @pytest.mark.slow
 def test_a_star_surfaces_coupling(data):
-    problem = irs.load_problem(data / "star_coupled.npz", eves=0)
+    problem = irs.load_problem(data / "star_coupled.npz", eves=0, links=["h_ab=none"])
     found = functions_of("star_surface.py").design(problem, coupled=True)
     assert (found.status == Status.CONVERGED).all()
     assert found.violation.max() < 1e-5

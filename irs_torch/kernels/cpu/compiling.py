@@ -33,6 +33,7 @@ class Recipe(NamedTuple):
     source: Callable[[int], Kernel]  # the Python function, made to return a fingerprint
     probe: Callable[[Kernel, np.dtype], int]  # runs it on no samples, and gives what it returned
     constants: tuple[ModuleType, ...] = ()  # further modules whose values it is compiled with
+    allocates: bool = False  # whether it makes arrays, and so needs Numba's runtime
 
 
 @cache
@@ -50,7 +51,7 @@ def compiled(recipe: Recipe, dtype: np.dtype) -> Kernel:
     source.__qualname__ = f"{source.__name__}_{variant}"
 
     def jit(cache: bool) -> Kernel:
-        return njit(nogil=True, cache=cache, **JIT_OPTIONS)(source)
+        return njit(nogil=True, cache=cache, **JIT_OPTIONS | {"_nrt": recipe.allocates})(source)
 
     for folder in read_only_caches(source):
         kernel: Any = jit(cache=False)

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...init import light
-from ...init.light import INPUTS
+from ...common import light_sizes
+from ...common.light_sizes import INPUTS
 from ...model.outcome import Spectral, Start, StopRule
 from ...model.problem import Problem
 from ...model.solution import Solution
@@ -20,6 +20,7 @@ from .joint.launch import JOINT
 from .perceptron import PADDED_OUTPUTS, packed
 from .simd.tables import BLOCK_BYTES
 from .threads import run_threads
+from .training.launch import NETWORK_BACKWARD
 from .unrolled.launch import BACKWARD, FORWARD
 
 _NO_ITERATIONS = SimpleNamespace(tol=0.0, max_iterations=0, history=False)
@@ -37,7 +38,23 @@ def run_quasi_newton(problem: Problem, start: Start, rule: StopRule) -> Solution
 
 def run_network(problem: Problem, weights: Tensor, width: int) -> Tensor:
     inputs = Inputs.of(problem)
-    return _start(compiled(_NETWORK, inputs.dtype), inputs, *packed(as_array(weights), width))[0]
+    layers, tape = packed(as_array(weights), width), _tape(inputs, 0)
+    return _start(compiled(_NETWORK, inputs.dtype), inputs, *layers, tape)[0]
+
+
+def run_taped_network(
+    problem: Problem, weights: Tensor, width: int
+) -> tuple[Tensor, tuple[np.ndarray, ...]]:
+    """And what the backward pass needs, which is zeros for an invalid sample."""
+    inputs = Inputs.of(problem)
+    layers, tape = packed(as_array(weights), width), _tape(inputs, len(weights))
+    return _start(compiled(_NETWORK, inputs.dtype), inputs, *layers, tape)[0], tape
+
+
+def _tape(inputs: Inputs, blocks: int) -> tuple[np.ndarray, ...]:
+    count, antennas, elements = inputs.sizes[:3]
+    waves = np.zeros((blocks, count, elements + antennas), inputs.dtype)
+    return waves, np.zeros((blocks, count, 2 * elements + INPUTS), inputs.real)
 
 
 def run_on_grid(
@@ -72,10 +89,14 @@ def _solve(kernel: Kernel, inputs: Inputs, start: Start, rule: StopRule) -> tupl
 
 
 def _start(
-    kernel: Kernel, inputs: Inputs, hidden: np.ndarray, output: np.ndarray
+    kernel: Kernel,
+    inputs: Inputs,
+    hidden: np.ndarray,
+    output: np.ndarray,
+    tape: tuple[np.ndarray, ...],
 ) -> tuple[Tensor, int]:
     theta, (blocks, width, _) = inputs.outputs()[0], hidden.shape
-    job = partial(kernel, *inputs.arrays, theta, hidden, output)
+    job = partial(kernel, *inputs.arrays, theta, hidden, output, *tape)
     room = BLOCK_BYTES * (width + INPUTS + PADDED_OUTPUTS + 64) + 8 * inputs.sizes.elements
     return torch.from_numpy(theta), run_threads(job, inputs.sizes, blocks * (2 + width // 16), room)
 
@@ -96,7 +117,8 @@ def _probe_solver(kernel: Kernel, dtype: np.dtype) -> int:
 
 def _probe_network(kernel: Kernel, dtype: np.dtype) -> int:
     weights = np.zeros((1, 1, 1), np.finfo(dtype).dtype)
-    return _start(kernel, Inputs.none(dtype), weights, weights)[1]
+    inputs = Inputs.none(dtype)
+    return _start(kernel, inputs, weights, weights, _tape(inputs, 0))[1]
 
 
 def _probe_discrete(kernel: Kernel, dtype: np.dtype) -> int:
@@ -106,9 +128,18 @@ def _probe_discrete(kernel: Kernel, dtype: np.dtype) -> int:
 
 _ALTERNATING = Recipe("alternating", partial(driver.kernel_source, False), _probe_solver)
 _QUASI_NEWTON = Recipe("quasi_newton", partial(driver.kernel_source, True), _probe_solver)
-_NETWORK = Recipe("network", network.kernel_source, _probe_network, (light,))
+_NETWORK = Recipe("network", network.kernel_source, _probe_network, (light_sizes,))
 _DISCRETE = Recipe("discrete", discrete.kernel_source, _probe_discrete)
-RECIPES = _QUASI_NEWTON, _ALTERNATING, _NETWORK, BACKWARD, FORWARD, _DISCRETE, JOINT
+RECIPES = (
+    _QUASI_NEWTON,
+    _ALTERNATING,
+    _NETWORK,
+    NETWORK_BACKWARD,
+    BACKWARD,
+    FORWARD,
+    _DISCRETE,
+    JOINT,
+)
 
 
 def compile_all(dtype: str) -> bool:

@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+from ...common.light_sizes import COMMON, CORRECTION, INPUTS, MEMORIES, MEMORY, MOVES, RATIOS, SIZES
 from ...common.tuning import CURVATURE_FLOOR, FAINTEST_PATHS, LEAST_GRADIENT
-from ...init.light import COMMON, CORRECTION, INPUTS, MEMORIES, MEMORY, MOVES, RATIOS, SIZES
 from .beamformer import beam_step
 from .curvature import (
     Curvature,
@@ -62,12 +62,17 @@ def kernel_source(fingerprint: int) -> Callable[..., int]:
         theta: Array,
         hidden: Array,
         output: Array,
+        waves: Array,
+        reals: Array,
         queue: Array,
         permit: Array,
         slots: int,
         memory: Array,
     ) -> int:
-        """Write each sample's phases to `theta`, which is NaN for an invalid one."""
+        """Write each sample's phases to `theta`, which is NaN for an invalid one.
+
+        `waves` and `reals` are the tape, `[block, sample]`, unless they are empty.
+        """
         (count, elements), rows = theta.shape, 1 + h_ie.shape[1]
         ws, address = make_workspace(memory, theta, slots, h_ai.shape[2], elements, rows)
         found, address = carve(address, zero(ws.direct), (1, ws.antennas))
@@ -90,7 +95,12 @@ def kernel_source(fingerprint: int) -> Callable[..., int]:
             for depth in range(len(hidden)):
                 if is_stopped(permit):
                     return fingerprint
+                taped = busy if len(waves) else mask_of(0)
+                for slot in taped:
+                    store_row(ws, ws.trial, (slot,), waves[depth, first + slot])
                 _block(ws, state, busy, layers, depth, hidden.shape[1])
+                for slot in taped:
+                    _record(ws, state, slot, waves[depth, first + slot], reals[depth, first + slot])
             for slot in busy:
                 store_row(ws, ws.trial, (slot,), theta[first + slot])
 
@@ -132,6 +142,19 @@ def _make_state(ws: Workspace, slots: int, hidden_size: int, address: int) -> _S
         hidden=hidden,
         outputs=outputs,
     )
+
+
+@helper
+def _record(ws: Workspace, state: _State, slot: int, waves: Array, reals: Array) -> None:
+    """The beam, after its phases. And the step, Newton's step, the features and the memories."""
+    for antenna in range(ws.antennas):
+        waves[ws.elements + antenna] = lane(ws.direction, antenna, slot)
+    for element in range(ws.elements):
+        place, offset = (slot, element // width(state.step)), element % width(state.step)
+        reals[element] = lane(state.step, place, offset)
+        reals[ws.elements + element] = lane(state.previous, place, offset)
+    for k in range(INPUTS):
+        reals[2 * ws.elements + k] = lane(state.inputs, k, slot)
 
 
 @inlined

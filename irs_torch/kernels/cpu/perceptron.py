@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...init.light import INPUTS, OUTPUTS
+from ...common.light_sizes import INPUTS, OUTPUTS
 from .kinds import ScalarTable, SlotTable
 from .simd.lanes import inverse_root
 from .simd.tables import zero

@@ -6,7 +6,6 @@ import triton
 import triton.language as tl
 
 from ...common.tuning import FAINTEST_PATHS, LEAST_GRADIENT
-from ...init import light
 from .algebra import Many, Real, narrow, repeated, turned
 from .beamformer import beam_step
 from .curvature import add_jacobian, gradient_bound, measure, precondition, push_back

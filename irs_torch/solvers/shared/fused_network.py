@@ -4,23 +4,23 @@ from collections.abc import Callable
 from functools import partial
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ...common.eager import constant_when_traced
-from ...init.light import LightBlock, flat_weights
-from ...init.network import WarmStartNet, check_network_fits
+from ...init.light import flat_weights
+from ...init.network import WarmStartNet, check_network_fits, is_plain_light_network
+from ...kernels.fusing import check_outputs_fit, flat_fields
 from ...kernels.operations import light_network
 from ...layers.beamformer import BeamformerLayer
 from ...model.problem import Problem
 from . import triton_proof
-from .fusing import check_outputs_fit, flat_fields, is_plain
 
 
 def fused_network(
     network: WarmStartNet, problem: Problem, backend: str, asked: str
 ) -> Callable[[Problem], Tensor] | None:
     """Its kernel, if the solver's `backend`, for which the user `asked`, can run it."""
-    if backend not in ("numba", "triton") or not _is_plain_light_network(network):
+    if backend not in ("numba", "triton") or not is_plain_light_network(network):
         return None
     if backend == "numba" and problem.device.type != "cpu":
         return None
@@ -31,15 +31,13 @@ def fused_network(
     return partial(_network_phases, network, backend=backend)
 
 
-def _is_plain_light_network(network: WarmStartNet) -> bool:
-    plain = is_plain(network, WarmStartNet, nn.ModuleList, LightBlock, nn.Linear)
-    return plain and next(network.parameters()).dtype in (torch.float32, torch.float64)
-
-
 def _network_phases(network: WarmStartNet, problem: Problem, backend: str) -> Tensor:
     """Without a gradient. The weights are taken in the problem's precision."""
     check_network_fits(network, problem)
-    batch, weights = problem.batch_shape, flat_weights(network.blocks).to(problem.power.dtype)
+    batch, weights = (
+        problem.batch_shape,
+        flat_weights(network.blocks).detach().to(problem.power.dtype),
+    )
     check_outputs_fit(problem, batch, 1)
     phases = light_network(*flat_fields(problem.detach(), batch), weights, network.width, backend)
     return phases.reshape(*batch, problem.elements)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ...init.spectral import spectral_phases
+from ...kernels.fusing import check_outputs_fit, flat_fields, flattened
 from ...kernels.operations import fused_layers
 from ...layers.channels import ScaledChannels
 from ...layers.implicit import wants_gradient
@@ -13,7 +14,6 @@ from ...layers.linalg import to_unit_modulus
 from ...model.outcome import Outcome, Scores, Start
 from ...model.problem import Problem
 from ...model.solution import Solution, Status
-from ..shared.fusing import check_outputs_fit, flat_fields, flattened
 from .steps import Steps
 
 

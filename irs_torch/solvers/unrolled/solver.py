@@ -11,6 +11,7 @@ from ...common.random_numbers import resolve_seed
 from ...init.network import WarmStartNet
 from ...init.starts import Init, check_init, resolve_start
 from ...init.weights import write_weights
+from ...kernels.fusing import is_plain
 from ...layers.beamformer import BeamformerLayer
 from ...layers.implicit import wants_gradient
 from ...layers.phase import PhaseLayer
@@ -22,7 +23,6 @@ from ...model.rate import warn_of_angles
 from ...model.receivers import Receivers
 from ...model.solution import Solution
 from ..shared.fused_network import fused_network
-from ..shared.fusing import is_plain
 from ..shared.options import BACKENDS
 from . import fused, gradient_layers, in_torch
 from .backend import layers_backend

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules import module as torch_module
 
-from ...common.memory import check_batch_fits
-from ...model.fields import LINKS, can_read
-from ...model.problem import Problem
+from ..common.memory import check_batch_fits
+from ..model.fields import LINKS, can_read
+from ..model.problem import Problem
 
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 

@@ -1,0 +1,60 @@
+"""The light network with its stabilised gradient, on the CPU's kernels."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from ..common.eager import inside_a_transform
+from ..layers.implicit import wants_gradient
+from ..model.batches import flat_slice
+from ..model.problem import Problem
+from .fusing import check_outputs_fit
+from .runners import numba_obstacle
+
+# On CUDA, torch makes about 5,000 launches a step, in which two cores take about so many channels
+# of 32 elements. This is counted at 8 µs a launch, and not timed.
+_MOST_ELEMENTS_FROM_CUDA = 512 * 32
+
+
+def can_fuse_training(problem: Problem) -> bool:
+    """The kernel gives the weights' gradient alone, and cannot be traced."""
+    if torch.compiler.is_compiling() or inside_a_transform() or wants_gradient(*problem.tensors):
+        return False
+    count = problem.batch_shape.numel()
+    small = count * problem.elements <= _MOST_ELEMENTS_FROM_CUDA
+    near = problem.device.type == "cpu" or (problem.device.type == "cuda" and small)
+    return near and count > 0 and not numba_obstacle()
+
+
+def stabilised_phases(problem: Problem, weights: Tensor, width: int) -> Tensor:
+    """`weights` has a row for each block. Invalid samples get ones, as in torch."""
+    batch = problem.batch_shape
+    check_outputs_fit(problem, batch, 3 * len(weights))
+    flat = problem if len(batch) == 1 else flat_slice(problem, 0, batch.numel())
+    flat = flat if flat.device.type == "cpu" else flat.to("cpu")
+    theta = _Network.apply(flat, weights.to(flat.power), width)
+    return theta.to(problem.device).reshape(*batch, problem.elements)
+
+
+class _Network(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, problem: Problem, weights: Tensor, width: int) -> Tensor:
+        from .cpu.launch import run_taped_network
+
+        theta, ctx.tape = run_taped_network(problem, weights, width)
+        theta = theta.masked_fill(theta.isnan(), 1)
+        ctx.problem, ctx.width = problem, width
+        # The links too, so that autograd notices if they are changed before the backward pass.
+        ctx.save_for_backward(weights, theta, *(x for x in problem.tensors if not x.is_inference()))
+        return theta
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, of_theta: Tensor) -> tuple[None, Tensor, None]:
+        from .cpu.training.launch import weights_gradient
+
+        weights, theta, *_ = ctx.saved_tensors
+        of_angles = (theta.conj() * of_theta).imag
+        return None, weights_gradient(ctx.problem, weights, ctx.width, ctx.tape, of_angles), None
