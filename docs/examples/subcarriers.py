@@ -1,7 +1,8 @@
 """One set of phases for all subcarriers, each of which has its own beam.
 
-The model is from Y. Yang, B. Zheng, S. Zhang and R. Zhang, "Intelligent Reflecting Surface Meets
-OFDM: Protocol Design and Rate Maximization", IEEE Trans. Commun. 68(7), 2020, here with an Eve.
+The model is adapted from Y. Yang, B. Zheng, S. Zhang and R. Zhang, "Intelligent Reflecting
+Surface Meets OFDM: Protocol Design and Rate Maximization", IEEE Trans. Commun. 68(7), 2020. That
+paper also shares the power out among the subcarriers. Here each has the same, and there is an Eve.
 """
 
 import torch

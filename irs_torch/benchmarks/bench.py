@@ -30,7 +30,7 @@ from .learning import network_figures, step_figures
 from .maximise import maximise_figures
 from .measurement import Measurement, guarded
 from .sites import site_figures
-from .training import several_users_figures, training_figures
+from .training import network_step_figures, several_users_figures, training_figures
 
 SECTIONS = (
     "speed",
@@ -227,6 +227,8 @@ class Bench:
     def training(self) -> Iterator[Measurement]:
         if self.backend != "torch" and FUSED not in self.failed:
             yield from training_figures(self.count, self.device, self.seconds)
+        if self.device.type == "cpu" and self.backend in ("auto", "numba"):
+            yield from network_step_figures(self.count, self.seconds)
         if self.backend in ("auto", "torch"):
             yield from several_users_figures(self.count, self.device, self.seconds)
 

@@ -68,7 +68,7 @@ def _objective(layers: int, angles: Any, *channel: Any) -> Any:
 
     first = jnp.full(users + 1, -np.log(users), angles.dtype), jnp.zeros(users), angles
     (last, _), _ = jax.lax.scan(layer, (first, jax.tree.map(jnp.zeros_like, first)), None, layers)
-    return secrecy(*last[:2], jnp.exp(1j * last[2]))[0] / np.log(2)
+    return secrecy(last[0], last[1], jnp.exp(1j * last[2]))[0] / np.log(2)
 
 
 def _inverse(matrix: Any) -> Any:

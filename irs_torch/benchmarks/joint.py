@@ -30,7 +30,7 @@ _AGAINST_JAX = {
     "8 Eves, artificial noise, 35 dBW": _Case(_near(eves=8, power=10**3.5), 256, True),
     "3 users, 25 dBW": _Case(_near(users=3, power=10**2.5), 256),
 }
-_LARGER = {
+_LARGER: dict[str, dict[str, float]] = {
     "3 users, 55 dBW": {"users": 3, "power": 10**5.5},
     "4 users, 35 dBW": {"users": 4, "power": 10**3.5},
     "3 users, L=320": {"users": 3, "elements": 320},

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..init.network import WarmStartNet
 from ..model.problem import Problem
 from ..model.scenario import Scenario
 from ..runs.timing import timed_in_turn
@@ -45,6 +46,30 @@ def training_figures(count: int, device: torch.device, seconds: float) -> Iterat
                 if name == "JAX":
                     difference = float((ours - found)[:, 0].mean())
                     yield Measurement(f"{case}: mean objective minus JAX's", difference, "bit")
+
+
+def network_step_figures(count: int, seconds: float) -> Iterator[Measurement]:
+    """The shipped network forward and backward, on the CPU, for the gradient of its weights."""
+    fused, in_torch = WarmStartNet.pretrained(), WarmStartNet.pretrained()
+    in_torch.register_forward_hook(lambda *_: None)  # which no kernel may pass over
+    inference = torch.no_grad()(UnrolledSolver(0, fused))
+
+    def step(network: WarmStartNet, problem: Problem) -> object:
+        objective = UnrolledSolver(0)(problem, network(problem, stabilised=True)).objective
+        return torch.autograd.grad(objective.sum(), list(network.parameters()))
+
+    for eve_antennas in (1, 4):
+        problem = Scenario(eve_antennas=eve_antennas).sample(min(count, _BATCHES[0]), seed=0)
+        jobs = [
+            partial(step, fused, problem),
+            partial(step, in_torch, problem),
+            partial(inference, problem),
+        ]
+        _, (ours, plain, alone) = timed_in_turn(jobs, problem.device, seconds=2 * seconds)
+        case = f"{len(problem)} channels, M={eve_antennas}"
+        yield Measurement(f"{case}: a step of the network", 1e3 * ours, "ms")
+        yield Measurement(f"{case}: that over its fused inference", ours / alone, "x")
+        yield Measurement(f"{case}: its speed over torch's", plain / ours, "x")
 
 
 def several_users_figures(

@@ -17,8 +17,8 @@ class Status(IntEnum):
     """Why a sample stopped.
 
     `CONVERGED` met the stop rule, and `MAX_ITERATIONS` ran out of iterations first. `INVALID_INPUT`
-    held NaN or infinity. `INFEASIBLE` comes only from `maximise`, which found no point that meets
-    the constraints.
+    held NaN or infinity. `INFEASIBLE` comes only from `maximise`, which saw no point that meets
+    the constraints, and searched for one in vain.
 
     Example:
         >>> found = irs.solve(irs.Scenario().sample(1, seed=0), max_iterations=2)

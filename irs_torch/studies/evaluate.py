@@ -92,8 +92,8 @@ def evaluate(
         for layers in sorted({model.layers, *(each for each in depths if each < model.layers)}):
             trained = resized(model, layers, model.init, asked if single_user else "auto")
             runs[STEPS, layers] = partial(unrolled, trained)
-    for depth in depths:
-        runs[best_method, depth] = partial(solved, best_method, max_iterations=depth, tol=0)
+    for most in depths:
+        runs[best_method, most] = partial(solved, best_method, max_iterations=most, tol=0)
     runs |= {(method, None): partial(solved, method) for method in (exact, best_method)}
 
     with torch.no_grad():

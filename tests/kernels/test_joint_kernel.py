@@ -13,6 +13,7 @@ from irs_torch.kernels.cpu.joint import launch
 from irs_torch.solvers.methods.table import backend_for
 from irs_torch.solvers.shared.options import Options
 
+from ..pretend_cuda import pretend
 from ..support import phasors, several, spoiled
 
 SMALL = st.integers(1, 3)
@@ -97,3 +98,22 @@ def test_both_cool_down_alike_and_stop_together():
     fused, plain = (irs.solve(problem, "joint", backend=each) for each in ("numba", "torch"))
     assert (fused.iterations - plain.iterations).abs().median() == 0
     torch.testing.assert_close(fused.rate, plain.rate, atol=1e-4, rtol=0)
+
+
+def test_a_small_batch_on_cuda_goes_to_it_and_comes_back():
+    problem = several(count=3)
+    first = irs.solve(problem, max_iterations=2)
+    expected = irs.solve(problem, init=first).rate
+    with pretend():
+        moved = problem.to("cuda")
+        found = irs.solve(moved, init=irs.solve(moved, max_iterations=2))
+        assert found.rate.device.type == found.precoder.device.type == "cuda"
+        torch.testing.assert_close(found.rate.cpu(), expected)
+        for count, sizes, backend in (
+            (2600, {}, "numba"),
+            (2800, {}, "torch"),
+            (200, {"antennas": 32, "elements": 100, "users": 8}, "torch"),
+        ):
+            one = irs.Scenario(**{"users": 2} | sizes).sample(1, seed=0)
+            many = dataclasses.replace(one, power=torch.ones(count)).to("cuda")
+            assert backend_for("joint", many, Options()) == backend

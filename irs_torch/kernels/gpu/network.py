@@ -5,6 +5,7 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
+from ...common import light_sizes
 from ...common.tuning import FAINTEST_PATHS, LEAST_GRADIENT
 from .algebra import Many, Real, narrow, repeated, turned
 from .beamformer import beam_step
@@ -18,13 +19,13 @@ from .workspace import Workspace, trace_paths
 _INPUTS, _OUTPUTS, _MOVES, _MEMORIES, _COMMON, _CORRECTION, _MEMORY = map(
     tl.constexpr,
     (
-        light.INPUTS,
-        light.OUTPUTS,
-        light.MOVES,
-        light.MEMORIES,
-        light.COMMON,
-        light.CORRECTION,
-        light.MEMORY,
+        light_sizes.INPUTS,
+        light_sizes.OUTPUTS,
+        light_sizes.MOVES,
+        light_sizes.MEMORIES,
+        light_sizes.COMMON,
+        light_sizes.CORRECTION,
+        light_sizes.MEMORY,
     ),
 )
 _FAINTEST, _LEAST_GRADIENT = tl.constexpr(FAINTEST_PATHS**2), tl.constexpr(LEAST_GRADIENT)

@@ -57,29 +57,29 @@ def upper_bound(problem: Problem) -> Tensor:
 
 def _in_chunks(problem: Problem) -> Tensor:
     with torch.inference_mode():
-        parts = map_chunks(
-            problem, bound_bytes(problem), lambda chunk, _: _bound_flat(chunk.to(torch.complex128))
-        )
+        parts = map_chunks(problem, bound_bytes(problem), lambda chunk, _: _bound_flat(chunk))
     return torch.cat(parts)
 
 
 def _bound_flat(problem: Problem) -> Tensor:
-    masked, valid = mask_invalid(problem)
+    masked, valid = mask_invalid(problem.to(torch.complex128))
     channels = scale(masked)
     # Bob's rate with every path in phase and no Eve is crude, but needs no certificate.
     bound = torch.add(*path_amplitudes(channels)).square().log1p() / math.log(2)
     difference = Difference.of(channels)
     bound = bound.minimum(difference.crude_bound())
-    solution = solve(masked, BEST, tol=1e-8, max_iterations=80)
-    rate, beam = solution.rate, BeamformerLayer()(channels, solution.theta).direction
-    sent = solution.theta[..., None] * (channels.incoming @ beam[..., None])
+    # In the problem's own precision, which spares a kernel. Any point gives a valid certificate.
+    theta = solve(problem, BEST, tol=1e-8, max_iterations=80).theta.to(masked.dtype).sgn()
+    beam, _, objective = BeamformerLayer()(channels, theta)
+    rate = objective.clamp_min(0)
+    sent = theta[..., None] * (channels.incoming @ beam[..., None])
     own = multipliers_at(channels, beam[..., None], sent)
     target = rate + _PROVEN_SLACK * rate.clamp(1e-4, 1)
     proven = Certificate.of(difference, own, _INFLATIONS[0]).proves(target)
     bound = bound.minimum(target).where(proven, bound)
 
     left = (valid & ~proven & (bound > target)).nonzero()[:, 0]
-    relaxation = Relaxation.near(*take((channels, beam, solution.theta), left))
+    relaxation = Relaxation.near(*take((channels, beam, theta), left))
     for _ in range(_STAGES):
         if len(left) == 0:
             break

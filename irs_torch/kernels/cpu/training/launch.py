@@ -24,7 +24,7 @@ def weights_gradient(
     inputs, (waves, reals) = Inputs.of(problem), tape
     kernel, elements = compiled(NETWORK_BACKWARD, inputs.dtype), inputs.sizes.elements
     steps, newtons, described = np.split(reals.astype(float), [elements, 2 * elements], 2)
-    movable = steps.any(2) | newtons.any(2)
+    movable = (abs(steps) + abs(newtons)).sum(2) > 0
     perceptrons = _Perceptrons(as_array(weights).astype(float), width, described)
     # The moves that later blocks reuse, after two rows of zeros for the first blocks.
     steps, newtons = (np.concatenate([np.zeros((2, *x.shape[1:])), x]) for x in (steps, newtons))
