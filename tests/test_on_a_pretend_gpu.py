@@ -152,11 +152,17 @@ HUNGRY = {
     "N=128": ({"antennas": 128}, partial(irs.solve, method="quasi-newton", max_iterations=1)),
     "M=16": ({"eve_antennas": 16}, partial(irs.solve, method="quasi-newton", **SHORT)),
     "3 bits": ({"eve_antennas": 4, "elements": 4}, partial(irs.solve, phase_bits=3, tol=1e9)),
-    "16 Eves": ({"eves": 16}, partial(irs.solve, method="joint", max_iterations=3)),
+    "16 Eves": (
+        {"eves": 16},
+        partial(irs.solve, method="joint", backend="torch", max_iterations=3),
+    ),
     "noise": (
         {"antennas": 12},
-        partial(irs.solve, method="joint", artificial_noise=True, max_iterations=3),
+        partial(
+            irs.solve, method="joint", backend="torch", artificial_noise=True, max_iterations=3
+        ),
     ),
+    "8 users": ({"users": 8}, partial(irs.solve, backend="torch", **SHORT)),
     "the bound": ({"elements": 256}, irs.upper_bound),
 }
 

@@ -135,6 +135,7 @@ def test_no_module_reaches_into_anothers_private_names():
         for node in ast.walk(tree)
         if isinstance(node, ast.Attribute | ast.alias)
         and re.match("_[a-zA-Z]", name := getattr(node, "attr", None) or node.name)
+        and name not in ("_replace", "_asdict", "_field_defaults")
         and path not in owners.get(name, {path})
     ]
     assert (reached, "_own_start" in owners) == ([], True)

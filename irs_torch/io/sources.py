@@ -81,7 +81,7 @@ class DrawnSource(Source):
         self.batch_shape = (check_integer("count", count),)
         self.sizes, self.receivers = sizes_of_draws(scenario)
         kind = "deployment" if isinstance(scenario, Deployment) else "scenario"
-        self.settings = {kind: dataclasses.asdict(scenario), "seed": seed}
+        self.settings = {kind: dataclasses.asdict(scenario, dict_factory=_in_use), "seed": seed}
 
     def read(self, start: int, stop: int) -> Problem:
         return self.scenario.sample(stop - start, self.seed, self.dtype, first=start)
@@ -109,3 +109,8 @@ def sizes_of_draws(scenario: Scenario | Deployment) -> tuple[Sizes, Receivers]:
     for axis, size in zip("NLUKM", sizes, strict=True):
         check_size(name, axis, size)
     return Sizes(scenario.antennas, scenario.elements, sum(rows)), receivers
+
+
+def _in_use(fields: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Without a node's absent rectangle, so that runs from before it existed still resume."""
+    return {name: value for name, value in fields if name != "rectangle" or any(value)}

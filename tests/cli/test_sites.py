@@ -203,7 +203,7 @@ def test_training_takes_sites(folder):
     assert 1 < np.ptp([each.power[0] for each in batches]) < 8
     assert not torch.equal(batches[0].h_ai, batches[2].h_ai)
     assert ChannelData(files=["site.yaml"], power="3W").batch(0, 0).power[0] == 3
-    with pytest.raises(ValueError, match="training covers one user"):
+    with pytest.raises(ValueError, match="training covers users of one antenna"):
         ChannelData([{"site": "site.yaml", "bobs.array.1": [1, 2]}])
     recipe = {"model": {"init": "ones", "learn_steps": True}, "data": {"scenarios": [ranged]}}
     (folder / "recipe.yaml").write_text(yaml.safe_dump(recipe))

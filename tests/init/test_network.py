@@ -83,7 +83,8 @@ def test_the_networks_own_parameters_have_true_gradients(problem):
         return torch.func.functional_call(network, {name: value}, (problem[:2],))
 
     assert torch.autograd.gradcheck(phases, (value,), fast_mode=True, atol=1e-6, rtol=1e-4)
-    assert torch.equal(network(problem, stabilised=True), network(problem))
+    double = problem.to(torch.complex128)  # a kernel gives the first, and rounds in its own way
+    torch.testing.assert_close(network(double, stabilised=True), network(double))
 
 
 @pytest.mark.parametrize("design", ["light", "per-element"])
@@ -116,7 +117,7 @@ def test_weights_survive_a_round_trip(network, problem, folder):
     ("change", "message"),
     [
         ({"format": "pt"}, "another model"),
-        ({"format_version": "4"}, "newer"),
+        ({"format_version": "5"}, "newer"),
         ({"architecture": "{"}, "damaged"),
         ({"architecture": '{"blocks": 2, "width": 32}'}, "damaged"),
     ],

@@ -69,8 +69,9 @@ def test_awkward_problems_give_finite_gradients(eve_antennas):
 
 def test_the_module_takes_the_kernel_unless_the_problem_needs_a_gradient():
     for problem, fused in ((gaussian(), True), (with_gradients(gaussian()), False)):
+        module = network()
         with LaunchCount() as counted:
-            step(network(), problem)
+            step(module, problem)
         assert (counted.launches.total() < 200) == fused
 
 

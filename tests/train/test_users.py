@@ -41,7 +41,7 @@ def test_sites_and_files_with_several_users(folder):
     for name in ("site.yaml", "users.npz"):
         run(f"train --recipe users -o {name}.run {SHORT} --trainer.max_steps=2 --channels {name}")
         assert irs.UnrolledSolver.load(f"{name}.run/warm_start.safetensors").several_users
-        assert "joint 1" in table_of(run(f"evaluate --channels {name} --layers 1"), 2)
+        assert "joint 1" in table_of(run(f"evaluate {name} --layers 1"), 2)
     data = ChannelData(files=["users.npz"], receivers={"fairness": "min"})
     assert (data.batch(0, 0).users, data.batch(0, 0).fairness) == (2, "min")
 

@@ -67,7 +67,9 @@ def joint_bytes(problem: Problem, options: Options) -> int:
     signals = (2 * rows + (1 + sizes.users) * eve_rows) * (columns + widest)
     beams = (rows + antennas) * (rows + antennas + columns)
     guesses = 4 * min(columns, MOST_LEADS) * columns * (columns + antennas)
-    return layers_bytes(problem) + (vectors + 6 * signals + 6 * beams + guesses) * _WIDE
+    spectral_start = _layers_bytes(antennas, sizes.elements, 2, problem.dtype)
+    links = 4 * rows * sizes.elements
+    return spectral_start + (links + vectors + 6 * signals + 6 * beams + guesses) * _WIDE
 
 
 def bound_bytes(problem: Problem) -> int:
