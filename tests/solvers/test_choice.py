@@ -138,6 +138,14 @@ def test_artificial_noise_never_costs_rate(problem, method, bits):
     assert noisy.jamming.shape == (2, problem.antennas, problem.antennas)
 
 
+@pytest.mark.parametrize("method", ["no-irs", "random"])
+def test_artificial_noise_keeps_up_with_the_exact_beam_of_the_papers_model(method):
+    problem = near(35, 64, eve_antennas=3).to(torch.complex128)
+    plain = irs.solve(problem, method, seed=0)
+    noisy = irs.solve(problem, method, seed=0, artificial_noise=True, tol=0.1)
+    torch.testing.assert_close(noisy.rate, plain.rate, atol=1e-8, rtol=0)
+
+
 @given(PROBLEMS, st.sampled_from(["joint", "random"]), SMALL, st.booleans(), st.booleans())
 def test_more_starts_never_cost_rate(problem, method, starts, noise, discrete):
     options = {"seed": 0, "artificial_noise": noise, "phase_bits": 2 if discrete else None}

@@ -17,8 +17,10 @@ from ....model.joint_sizes import JointSizes
 from ....model.outcome import JointStart, Outcome, Spectral, Start
 from ....model.problem import Problem
 from ....model.rate import energy
+from ....model.receivers import Receivers
 from ....model.solution import Solution, Status, better_of
 from ...shared.options import Options
+from ..baselines import run_beam_step
 from .choice import Streams
 from .discrete import on_grid
 from .parameters import equal_shares, regularised_zero_forcing
@@ -92,6 +94,8 @@ class _JointSearch:
         given, several = self.options.init, self.sizes.users > 1
         others = self._other_phases(start) if self.turning else iter(())
         count = _PHASE_RUNS if several else 1
+        if not self.turning and Receivers.of(self.problem).is_single_user:
+            given = run_beam_step(self.problem, start, Options())  # which is exact
         if isinstance(given, Solution):
             best = run_from(
                 given, self.engine, self.problem, self.sizes, self.options, self.turning
