@@ -239,14 +239,14 @@ def functions_of(example):
     return types.SimpleNamespace(**runpy.run_path(str(ROOT / "docs/examples" / example)))
 
 
-def run_example(name):
+def run_example(name, **given):
     """The script's names, and as `drawn` the points of each line in its plot."""
     import matplotlib.pyplot as plt
 
     plt.switch_backend("agg")
     try:
-        with torch.random.fork_rng():
-            names = runpy.run_path(str(ROOT / "docs/examples" / name), run_name="__main__")
+        with torch.random.fork_rng([]):
+            names = runpy.run_path(str(ROOT / "docs/examples" / name), given, "__main__")
         drawn = {line.get_label(): dict(line.get_xydata().tolist()) for line in plt.gca().lines}
         return names | {"drawn": drawn}
     finally:

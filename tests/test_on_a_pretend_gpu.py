@@ -122,7 +122,7 @@ def test_the_other_commands_run(monkeypatch, folder):
         monkeypatch.setattr(f"irs_torch.studies.figures.{name}", value)
     monkeypatch.setattr("irs_torch.studies.figures._ITERATIONS", 2)
     monkeypatch.setattr("irs_torch.runs.timing._MOST_ROUNDS", 1)
-    monkeypatch.setattr("irs_torch.studies.evaluate._STARTS_FOR_THE_BEST", 1)
+    monkeypatch.setattr("irs_torch.studies.evaluate.starts_for_the_best", lambda _: 1)
     with pretend():
         run("figures --count 1 --device cuda")
         assert "exact (torch)" in run("evaluate --count 2 -L 2 --layers 1 --device cuda")
@@ -287,5 +287,5 @@ def test_every_example_runs_on_cuda_problems(name, monkeypatch):
     monkeypatch.setattr(irs, "GraphedSolver", lambda model, _: model)
     with pretend() as gpu, warnings.catch_warnings():
         warnings.filterwarnings("error", ".*is real")
-        run_example(name)
+        run_example(name, range=lambda *span: range(*span)[:2])
     assert gpu.peak > 0

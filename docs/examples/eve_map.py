@@ -23,8 +23,8 @@ site = irs.Deployment(
 )
 problem, places = site.sample(8000, seed=0), site.positions(8000, seed=0)
 rates = {
-    "Without the surface": irs.solve(problem, "no-irs").rate,
-    "With the surface": irs.solve(problem, "quasi-newton").rate,
+    "Without the surface": irs.solve(problem, "no-irs").rate.cpu(),
+    "With the surface": irs.solve(problem, "quasi-newton").rate.cpu(),
 }
 
 figure, panels = plt.subplots(1, 2, figsize=(9, 4), sharey=True, layout="constrained")

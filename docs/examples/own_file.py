@@ -7,7 +7,7 @@ import irs_torch as irs
 
 # A stand-in for your file. The draws are its last axis, and each user's link is a column h that
 # acts as hᴴ. Bob is the first user, and the others are Eve's three antennas.
-draws = irs.Scenario(eve_antennas=3).sample(20, seed=0)
+draws = irs.Scenario(eve_antennas=3).sample(20, seed=0).to("cpu")
 users = np.concatenate([draws.h_ib.numpy(), draws.h_ie.numpy()], axis=1).T.conj()
 scipy.io.savemat("stand_in.mat", {"G": np.moveaxis(draws.h_ai.numpy(), 0, -1), "H": users})
 

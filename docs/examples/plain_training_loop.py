@@ -7,8 +7,9 @@ import irs_torch as irs
 
 torch.manual_seed(0)
 scenario = irs.Scenario(eve_antennas=2, power=irs.dbw_to_watts(30))
+unseen = scenario.sample(500, seed=1)
 network = irs.WarmStartNet(blocks=3, width=16, design="light")  # or any module of your own
-model = irs.UnrolledSolver(layers=2, init=network, learn_steps=True)
+model = irs.UnrolledSolver(layers=2, init=network, learn_steps=True).to(unseen.device)
 optimiser = torch.optim.Adam(
     [
         {"params": network.parameters(), "lr": 5e-3},
@@ -16,7 +17,6 @@ optimiser = torch.optim.Adam(
     ]
 )
 
-unseen = scenario.sample(500, seed=1)
 with torch.no_grad():
     rates = {"untrained": model(unseen).rate}
 

@@ -68,7 +68,7 @@ models = {
 }
 draws = site.sample(STEPS * 16, seed=0)
 for model in models.values():
-    optimiser = torch.optim.Adam(model.parameters(), lr=0.02)
+    optimiser = torch.optim.Adam(model.to(draws.device).parameters(), lr=0.02)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, STEPS)
     for step in range(STEPS):
         optimiser.zero_grad()

@@ -181,6 +181,12 @@ def test_high_power_and_large_sizes_converge_in_few_steps(dbw, sizes):
     assert found.iterations.float().mean() < 150
 
 
+def test_with_several_users_noise_also_begins_from_the_first_phases():
+    problem, options = near(35, 16, users=2, eves=8), {"artificial_noise": True}
+    from_plain = irs.solve(problem, init=irs.solve(problem), **options).rate
+    assert (irs.solve(problem, **options).rate - from_plain).max() > 0.02
+
+
 def test_poor_phases_end_near_the_default():
     problem = near(35, users=3)
     best = irs.solve(problem).rate.mean()

@@ -50,7 +50,7 @@ def test_clarabel_steps_in_and_a_sample_that_none_solves_has_not_converged(monke
 
 INSIDE_SCS = """
 import irs_torch as irs, scs
-from irs_torch.solvers import sdr
+from irs_torch.solvers.methods import sdr
 sdr._SOLVERS["SCS"] = {"eps": 1e-300, "max_iters": 10**9}
 solve = scs.solve
 scs.solve = lambda *a, **k: print("inside", flush=True) or solve(*a, **k)
