@@ -159,6 +159,13 @@ def test_ten_layers_come_near_the_joint_method_and_more_come_nearer(dbw, sizes):
     assert history[40] > history[10]
 
 
+def test_a_layer_with_no_stride_and_no_momentum_stands_still():
+    problem, model = near(), irs.UnrolledSolver(2, learn_steps=True)
+    with torch.no_grad():
+        model.log_stride[1], model.momentum[1] = -50, -0.5
+    torch.testing.assert_close(model(problem).theta, irs.UnrolledSolver(1)(problem).theta)
+
+
 def test_a_bad_sample_and_a_user_with_no_path_spoil_nothing():
     problem = near()
     problem.h_ib[2, 0] = problem.h_ab[2, 0] = 0

@@ -153,6 +153,25 @@ def test_variables_held_at_an_answer_are_feasible_and_elsewhere_not(dtype):
     assert (run(irs.Interval(x, 1.001 * x, 1.001 * x)).status == Status.INFEASIBLE).all()
 
 
+def test_one_coordinate_at_rest_does_not_end_a_run():
+    def objective(_, x):
+        return 1 - 1e-7 * (rosenbrock(x[:, 0], x[:, 1]) + x[:, 2].square())
+
+    found = irs.maximise(objective, {"x": double([30, -20, 0])})
+    torch.testing.assert_close(found.variables["x"], double([1, 1, 0]), atol=2e-3, rtol=0)
+
+
+def test_a_held_violation_of_any_size_is_converged_or_infeasible():
+    x = 1 + torch.logspace(-9, -4, 40, dtype=torch.float64)[:, None]
+    found = irs.maximise(
+        lambda _, x: x[:, 0],
+        {"x": irs.Interval(x, x, x)},
+        constraints=lambda _, x: 1 - x,
+        max_iterations=900,
+    )
+    assert found.status.unique_consecutive().tolist() == [Status.CONVERGED, Status.INFEASIBLE]
+
+
 def least_power(problem, form, logarithm, start, **options):
     """For an SINR of 100 at each user."""
     others = 1 - torch.eye(problem.users)
