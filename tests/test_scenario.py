@@ -51,3 +51,8 @@ def test_estimates_have_the_asked_error():
         assert torch.vdot(error, link).abs() < 0.05 * error.norm() * link.norm()
     later = irs.estimate_channels(truth[100:200], 0.04, seed=0, first=100)
     torch.testing.assert_close(later.h_ai, estimate.h_ai[100:200], atol=1e-9, rtol=0)
+
+
+def test_a_noise_for_each_user_may_also_be_marked_as_for_a_problem():
+    marked = irs.Scenario(users=2, noise_bob=irs.PerReceiver([1e-9, 4e-9]), noise_eve=1e-9)
+    assert marked == irs.Scenario(users=2, noise_bob=[1e-9, 4e-9], noise_eve=1e-9)

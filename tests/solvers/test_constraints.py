@@ -298,5 +298,6 @@ def test_the_least_power_for_one_user(logarithm):
     assert reached.mean().item() == pytest.approx(4, abs=0.02)
 
 
-def test_a_step_makes_few_operations():
-    assert operations_per_step(constrained=False) <= 180
+@pytest.mark.parametrize("constrained", [False, True])
+def test_a_step_makes_few_operations(constrained):
+    assert operations_per_step(constrained) <= 180

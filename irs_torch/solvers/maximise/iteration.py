@@ -17,7 +17,8 @@ from .task import Task, Values, violations
 
 _PAIRS, _PATIENCE = 20, 10
 _HELD_STEPS, _ROUND_STEPS, _CLOSING_STEPS = 12, 30, 20
-_CHECK_INTERVAL = 3  # the test of convergence costs half as much as a step
+# Testing for convergence costs a third of a step, and twice that with constraints.
+_CHECK_INTERVAL, _CONSTRAINED_CHECK_INTERVAL = 3, 6
 _LATE_STEPS = 8  # about so many make up `late_gain`, a running mean
 _FIRST_STEP, _DAMPING = 0.3, 0.2
 _STATIONARY = 30  # times the root of tol: the largest gradient at a solution, in the scales
@@ -118,7 +119,8 @@ class AugmentedLagrangian:
             state = self._next_round(state, closing=False)
         state = self._stepped(state, held=since < 0)
         unfinished = torch.full_like(state.objective, math.inf)
-        if since < _CHECK_INTERVAL or state.made % _CHECK_INTERVAL:
+        interval = _CONSTRAINED_CHECK_INTERVAL if self.constrained else _CHECK_INTERVAL
+        if since < _CHECK_INTERVAL or state.made % interval:
             return state, unfinished, None
 
         finished = self._has_settled(state)
