@@ -8,9 +8,10 @@ from torch import Tensor
 
 from ...layers.linalg import inner, nonzero, norm
 from ...model.outcome import StopRule
-from ..shared.lbfgs import Pairs, capped, next_step_size
+from ..shared.lbfgs import capped, next_step_size
 from ..shared.loop import Step, Stopped, choose, iterate_until_stopped
 from .lagrangian import Lagrangian
+from .pairs import Pairs
 from .rounds import TIGHT_SHARE, Round
 from .scales import Gauge
 from .task import Task, Values, violations

@@ -10,65 +10,7 @@ from ...common.tuning import BACKOFF, MEMORY
 from ...layers.linalg import inner
 from .loop import choose
 
-_LEAST_CURVATURE = 1e-30
-
-
-class Pairs(NamedTuple):
-    """A ring of the last steps, and of the fall in gradient over each. It is changed in place.
-
-    The two-loop recursion is a few products with the inverse of the triangle ``R_ij = s_i · y_j``,
-    for pair i no later than j (Byrd, Nocedal and Schnabel, 1994). A pair that shows no curvature
-    has zeros there. All is in double precision, which autocast leaves alone.
-    """
-
-    steps: Tensor  # (B, memory, n)
-    changes: Tensor
-    curvatures: Tensor  # the diagonal of R, (B, 1, memory)
-    inverse: Tensor  # (B, memory, memory)
-    made: int
-
-    @staticmethod
-    def none(gradient: Tensor, memory: int) -> "Pairs":
-        (count, length), zeros = gradient.shape, gradient.double().new_zeros
-        return Pairs(
-            steps=zeros(count, memory, length),
-            changes=zeros(count, memory, length),
-            curvatures=zeros(count, 1, memory),
-            inverse=zeros(count, memory, memory),
-            made=0,
-        )
-
-    def direction(self, gradient: Tensor, precondition: Callable[[Tensor], Tensor]) -> Tensor:
-        row = gradient.double()[:, None]
-        shares = row.bmm(self.steps.mT).bmm(self.inverse.mT)
-        rest = row.baddbmm(shares, self.changes, alpha=-1)
-        first = precondition(rest[:, 0].to(gradient.dtype)).double()[:, None]
-        excess = (shares * self.curvatures).baddbmm(first, self.changes.mT, alpha=-1)
-        return first.baddbmm(excess.bmm(self.inverse), self.steps)[:, 0].to(gradient.dtype)
-
-    def with_pair(self, step: Tensor, change: Tensor, curvature: Tensor) -> tuple["Pairs", Tensor]:
-        """In place of the oldest. Also gives where `curvature`, their product, is of use."""
-        place, concave = self.made % self.steps.shape[1], curvature > _LEAST_CURVATURE
-        self.steps[:, place], self.changes[:, place] = step, change
-        self.curvatures[..., place] = curvature
-        # Without its oldest pair, the triangle's inverse only loses that row.
-        self.inverse[:, place].zero_()
-        self.inverse[..., place].zero_()
-        overlaps = self.changes[:, place, None].bmm(self.steps.mT)
-        column = overlaps.bmm(self.inverse.mT)[:, 0]
-        column[:, place] = -1
-        self.inverse[..., place] = (column / -curvature).where(concave, 0)
-        return self._replace(made=self.made + 1), concave
-
-    def rescale(self, factor: Tensor) -> None:
-        """For an objective that has been multiplied by `factor`, ``(B, 1)``."""
-        self.changes.mul_(factor[..., None])
-        self.curvatures.mul_(factor[..., None])
-        self.inverse.div_(factor[..., None])
-
-    def forget(self, samples: Tensor) -> None:
-        for each in (self.steps, self.changes, self.curvatures, self.inverse):
-            each.masked_fill_(samples[:, None, None], 0)
+LEAST_CURVATURE = 1e-30
 
 
 class Preconditioner(Protocol):
@@ -100,14 +42,15 @@ class StepResult(NamedTuple):
 
 
 class Lbfgs(NamedTuple):
-    pairs: Pairs
+    memory: int
+    pairs: tuple[tuple[Tensor, Tensor, Tensor], ...]  # step, fall in gradient, 1 / their product
     scale: Tensor  # multiplies the preconditioner
     step_size: Tensor  # the share of the proposed step to take
 
     @staticmethod
     def fresh(point: Iterate, memory: int = MEMORY) -> "Lbfgs":
         one = torch.ones_like(point.gradient[:, :1])
-        return Lbfgs(Pairs.none(point.gradient, memory), one, one)
+        return Lbfgs(memory, (), one, one)
 
     def step(
         self,
@@ -120,10 +63,7 @@ class Lbfgs(NamedTuple):
 
         Where the objective has changed, `rescored` takes the point again instead of a step.
         """
-        direction = self.pairs.direction(
-            point.gradient, lambda rest: self.scale * point.curvature.solve(rest)
-        )
-        step = capped(direction, cap, self.step_size)
+        step = capped(self._direction(point), cap, self.step_size)
         step = step if rescored is None else step.masked_fill(rescored[:, None], 0)
         trial = try_step(step)
         gain = trial.value - point.value
@@ -132,11 +72,26 @@ class Lbfgs(NamedTuple):
 
         # A rejected step shows the curvature as well.
         curvature = inner(step, change)
-        pairs, concave = self.pairs.with_pair(step, change, curvature)
+        concave = curvature > LEAST_CURVATURE
+        pairs = (*self.pairs, (step, change, curvature.reciprocal().where(concave, 0)))
         scale = (curvature / inner(change, kept.curvature.solve(change))).clamp(1e-4, 1e2)
         step_size = next_step_size(self.step_size, accepted[:, None])
-        learned = Lbfgs(pairs, scale.where(concave, self.scale), step_size)
+        learned = Lbfgs(
+            self.memory, pairs[-self.memory :], scale.where(concave, self.scale), step_size
+        )
         return kept, learned, StepResult(accepted, gain, inner(step, point.gradient)[:, 0].abs())
+
+    def _direction(self, point: Iterate) -> Tensor:
+        """The two-loop recursion."""
+        shares, gradient = [], point.gradient
+        for step, change, inverse in reversed(self.pairs):
+            shares.append(inverse * inner(step, gradient))
+            gradient = torch.addcmul(gradient, shares[-1], change, value=-1)
+        direction = self.scale * point.curvature.solve(gradient)
+        for step, change, inverse in self.pairs:
+            excess = inverse * inner(change, direction)
+            direction = torch.addcmul(direction, shares.pop() - excess, step)
+        return direction
 
 
 def capped(direction: Tensor, cap: Tensor | float, step_size: Tensor) -> Tensor:
