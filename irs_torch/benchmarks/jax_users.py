@@ -39,7 +39,7 @@ def _objective(layers: int, angles: Any, *channel: Any) -> Any:
     to_bob, to_eve, users = jnp.sqrt(power / noise_bob), jnp.sqrt(power / noise_eve), len(h_ib)
     outgoing = jnp.concatenate([to_bob * h_ib, to_eve * h_ie])
     direct = jnp.concatenate([to_bob * h_ab, to_eve * h_ae])
-    own_beam = np.eye(users + 1, users)
+    own_beam = np.eye(users + 1, users, dtype=np.float32)  # pymanopt turns on JAX's doubles
 
     def secrecy(log_weights: Any, log_shares: Any, theta: Any) -> tuple[Any, Any]:
         h = (outgoing * theta) @ h_ai + direct
@@ -66,7 +66,11 @@ def _objective(layers: int, angles: Any, *channel: Any) -> Any:
         velocity = jax.tree.map(lambda step, last: step + 0.5 * last, steps, velocity)
         return (jax.tree.map(jnp.add, carried[0], velocity), velocity), None
 
-    first = jnp.full(users + 1, -np.log(users), angles.dtype), jnp.zeros(users), angles
+    first = (
+        jnp.full(users + 1, -np.log(users), angles.dtype),
+        jnp.zeros(users, angles.dtype),
+        angles,
+    )
     (last, _), _ = jax.lax.scan(layer, (first, jax.tree.map(jnp.zeros_like, first)), None, layers)
     return secrecy(last[0], last[1], jnp.exp(1j * last[2]))[0] / np.log(2)
 
