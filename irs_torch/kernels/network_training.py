@@ -13,8 +13,8 @@ from ..model.problem import Problem
 from .fusing import check_outputs_fit
 from .runners import numba_obstacle
 
-# On CUDA, torch makes about 5,000 launches a step, in which two cores take about so many channels
-# of 32 elements. This is counted at 8 µs a launch, and not timed.
+# On CUDA, torch makes about 5,000 launches a step. This limit covers the usual training batches,
+# and where the CPU stops being quicker has not been timed.
 _MOST_ELEMENTS_FROM_CUDA = 512 * 32
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..common.eager import never_compiled
+from ..common.eager import inside_a_transform, never_compiled
 from ..layers.implicit import FIRST_ORDER_ONLY
 from ..model.fields import LINKS
 from ..model.problem import Problem, assemble
@@ -47,7 +47,7 @@ def light_network(*arguments: Any) -> Tensor:
 
 def _under_transforms() -> bool:
     """`torch.func` refuses an operation's own derivative, but takes an `autograd.Function`."""
-    return not torch.compiler.is_compiling() and torch._C._are_functorch_transforms_active()
+    return not torch.compiler.is_compiling() and inside_a_transform()
 
 
 class _Layers(torch.autograd.Function):

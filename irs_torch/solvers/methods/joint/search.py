@@ -30,9 +30,8 @@ from .warm import check_beams_fit, run_from
 _HELD_STEPS = 6  # so that no user is dropped before the surface has had time to null Eve
 _PHASE_RUNS = 3  # of each start, with several users
 _CHOICE_RUNS = 2  # at most, of each start
-_PROMISING = (
-    0.95  # the first start tries a set whose guess is this share of the best guess, and rate
-)
+# The first start tries a set whose guess is this share of both the best guess and the rate so far.
+_PROMISING = 0.95
 _UNCHOSEN = 0.1  # the amplitude of a stream outside the set, which lets it come back
 _SERVED = 0.01  # of an equal share of the power
 _LEAST_NOISE = 1e-3  # of the power
