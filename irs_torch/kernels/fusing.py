@@ -27,7 +27,7 @@ def is_plain(module: nn.Module, *kinds: type) -> bool:
 
 def flat_fields(problem: Problem, batch: torch.Size) -> list[Tensor]:
     links, powers = problem.tensors[: len(LINKS)], problem.tensors[len(LINKS) :]
-    table = torch.stack([each.expand(batch) for each in powers], -1)
+    table = torch.stack(torch.broadcast_tensors(*powers), -1).expand(*batch, 3)
     return [*(flattened(link, batch, 2) for link in links), table.reshape(math.prod(batch), 3)]
 
 

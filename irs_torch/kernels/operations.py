@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..common.eager import inside_a_transform, never_compiled
+from ..common.eager import inside_a_transform, is_unobserved, never_compiled
 from ..layers.implicit import FIRST_ORDER_ONLY
 from ..model.fields import LINKS
 from ..model.problem import Problem, assemble
@@ -37,6 +37,8 @@ for _name, _schema in _SCHEMAS.items():
 
 
 def fused_layers(*arguments: Any) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    if is_unobserved(*arguments):
+        return _DirectLayers.apply(*arguments)
     return (_Layers.apply if _under_transforms() else _Layers.forward)(*arguments)
 
 
@@ -70,10 +72,26 @@ class _Layers(torch.autograd.Function):
     def backward(ctx: Any, *given: Tensor | None) -> tuple[Tensor | None, ...]:
         needed = ctx.needs_input_grad[: len(_SAMPLE_AXES)]
         wanted = sum(1 << k for k, each in enumerate(needed) if each)
-        run = _LayersBackward.apply if _under_transforms() else _LayersBackward.forward
-        found = run(*ctx.saved_tensors, *given[:3], ctx.layers, wanted, ctx.backend)
+        arguments = *ctx.saved_tensors, *given[:3], ctx.layers, wanted, ctx.backend
+        if not torch.is_grad_enabled() and is_unobserved(*arguments):
+            found = _run_layers_backward(*arguments)
+        else:
+            run = _LayersBackward.apply if _under_transforms() else _LayersBackward.forward
+            found = run(*arguments)
         kept = (each if need else None for each, need in zip(found, needed, strict=True))
         return *kept, None, None, None
+
+
+class _DirectLayers(torch.autograd.Function):
+    """Past torch's dispatcher, which takes as long as the kernel does for 64 channels."""
+
+    @staticmethod
+    def forward(ctx: Any, *arguments: Any) -> Any:
+        outputs = _run_layers(*arguments)
+        _Layers.setup_context(ctx, arguments, outputs)
+        return outputs
+
+    backward = _Layers.backward
 
 
 class _LayersBackward(torch.autograd.Function):
@@ -98,7 +116,6 @@ for _name, _function in (("layers", _Layers), ("layers_backward", _LayersBackwar
     )
 
 
-@torch.library.impl("irs_torch::layers", "default")
 @never_compiled
 def _run_layers(*arguments: Any) -> tuple[Tensor, ...]:
     *fields, start, steps, layers, taped, backend = arguments
@@ -117,7 +134,6 @@ def _layers_outputs(*arguments: Any) -> tuple[Tensor, ...]:
     )
 
 
-@torch.library.impl("irs_torch::layers_backward", "default")
 @never_compiled
 def _run_layers_backward(*arguments: Any) -> tuple[Tensor, ...]:
     """The kernel gives each sample's own gradients, which are summed here for shared inputs."""
@@ -147,6 +163,10 @@ def _run_layers_backward(*arguments: Any) -> tuple[Tensor, ...]:
         for k in shared:
             totals[k] += own[k].sum(0)
     return found
+
+
+torch.library.impl("irs_torch::layers", "default", _run_layers)
+torch.library.impl("irs_torch::layers_backward", "default", _run_layers_backward)
 
 
 @torch.library.register_fake("irs_torch::layers_backward")

@@ -25,8 +25,9 @@ class Curvature(NamedTuple):
         step = gradient * self.inverse_diagonal
         if self.correction.shape[-2] == 0:
             return step
-        # Double precision: the two terms cancel in Eve's directions, and autocast leaves it alone.
-        removed = apply(self.correction.mT, apply(self.correction, gradient.double()))
+        # The methods' is in double precision, since the two terms cancel in Eve's directions.
+        wide = gradient.to(self.correction.dtype)
+        removed = apply(self.correction.mT, apply(self.correction, wide))
         return (step - removed).to(gradient.dtype)
 
 

@@ -119,6 +119,11 @@ def can_read(tensor: Tensor) -> bool:
     return tensor.device.type == "cpu" and not torch.compiler.is_compiling()
 
 
+def all_true(flags: Tensor) -> bool:
+    """False also where Python may not look."""
+    return can_read(flags) and not torch.jit.is_tracing() and bool(flags.all())
+
+
 def check_batches(fields: dict[str, Tensor], eves: int) -> None:
     shapes = {
         name: each.shape[:-2] if name in LINKS else each.shape for name, each in fields.items()

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from .fields import can_read
+from .fields import all_true
 from .problem import Problem
 from .rate import over_users, signed_user_rates
 from .solution import Solution, Status
@@ -114,26 +114,33 @@ class Outcome(NamedTuple):
     def solution(self, with_precoder: bool = False) -> Solution:
         """The paper's methods give `w` alone, which keeps their result files at version 1."""
         valid = (self.status != int(Status.INVALID_INPUT)) & self.scores.objective.isfinite()
-        objective, rate, user_rates = self.scores.where(valid)
-        iterations, history = self.iterations.where(valid, 0), self.history
+        # Masking what needs none would be a tenth of the fastest solves.
+        found = self if all_true(valid) else self._masked(valid)
+        (objective, rate, user_rates), history = found.scores, self.history
         if history is not None:
             steps = torch.arange(history.shape[-1], device=history.device)
-            history = history.where(steps < iterations[..., None], objective[..., None])
+            history = history.where(steps < found.iterations[..., None], objective[..., None])
         sending = rate[..., None, None] > 0
         if user_rates is not None:
             user_rates = user_rates.masked_fill(rate[..., None] == 0, 0)
         precoder = self.precoder.where(sending, 0)
-        # Copying the phases would be a tenth of the fastest solves.
-        all_valid = can_read(valid) and valid.all()
         return Solution(
-            theta=self.theta if all_valid else self.theta.where(valid[..., None], 1),
+            theta=found.theta,
             w=precoder[..., 0].contiguous(),
             rate=rate,
-            objective=objective,
-            iterations=iterations,
-            status=self.status.where(valid, int(Status.INVALID_INPUT)),
+            objective=objective.contiguous(),
+            iterations=found.iterations,
+            status=found.status,
             history=history,
             beams=precoder if with_precoder else None,
             jamming=None if self.jamming is None else self.jamming.where(sending, 0),
             user_rates=user_rates,
+        )
+
+    def _masked(self, valid: Tensor) -> "Outcome":
+        return self._replace(
+            theta=self.theta.where(valid[..., None], 1),
+            scores=self.scores.where(valid),
+            iterations=self.iterations.where(valid, 0),
+            status=self.status.where(valid, int(Status.INVALID_INPUT)),
         )

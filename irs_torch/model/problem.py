@@ -155,9 +155,13 @@ class Problem:
     @property
     def batch_shape(self) -> torch.Size:
         """The leading axes of all the fields, broadcast. Indexing and `len` follow them."""
-        links, powers = self.tensors[: len(LINKS)], (self.power, self.noise_bob, self.noise_eve)
-        shapes = [link.shape[:-2] for link in links if link.ndim > 2]
-        shapes += [watts.shape for watts in powers if watts.ndim]
+        shapes = []
+        for link in (self.h_ai, self.h_ib, self.h_ie, self.h_ab, self.h_ae):
+            if link.ndim > 2:
+                shapes.append(link.shape[:-2])
+        for watts in (self.power, self.noise_bob, self.noise_eve):
+            if watts.ndim:
+                shapes.append(watts.shape)
         return common_shape(shapes)
 
     @property
@@ -254,7 +258,7 @@ _pytree.register_pytree_node(
 def check_problem(problem: object) -> None:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be an irs_torch.Problem, got {type(problem).__name__}")
-    if problem.device.type == "mps":
+    if problem.h_ai.is_mps:
         check_device(problem.device)
 
 

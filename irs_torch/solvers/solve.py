@@ -11,7 +11,7 @@ from ..model.receivers import Receivers
 from ..model.solution import Solution
 from .methods.own import OwnFunction, name_of
 from .methods.table import METHODS, UNNAMED, default_method, method_for
-from .shared.options import OPTIONS, Options
+from .shared.options import DEFAULTS, OPTIONS, Options
 
 _Keywords = ParamSpec("_Keywords")
 
@@ -69,12 +69,16 @@ def solve(problem: Problem, method: str | OwnFunction = UNNAMED, **given: Any) -
         (torch.Size([8, 4]), torch.Size([8, 32]), torch.Size([8]))
     """
     check_problem(problem)
-    if unknown := sorted(given.keys() - OPTIONS.keys()):
-        raise TypeError(f"solve() got an unexpected keyword argument {unknown[0]!r}")
-    options = Options(**checked(OPTIONS, given))
+    options = _checked_options(given) if given else DEFAULTS
     if method is UNNAMED:
         method = default_method(Receivers.of(problem), options)
     chosen, name = method_for(method, problem, options), name_of(method)
     backend = chosen.backend_for(name, problem, options)
     options.check_for(name, chosen.takes, problem)
     return chosen.solve(problem, options, backend)
+
+
+def _checked_options(given: dict[str, Any]) -> Options:
+    if unknown := sorted(given.keys() - OPTIONS.keys()):
+        raise TypeError(f"solve() got an unexpected keyword argument {unknown[0]!r}")
+    return Options(**checked(OPTIONS, given))

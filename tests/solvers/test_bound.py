@@ -36,7 +36,7 @@ def test_the_bound_holds_whatever_the_optimiser_proposes(multiplier, monkeypatch
     problem = gaussian(eve_antennas=2, count=20)
     for module in (bound, relaxation):
         monkeypatch.setattr(
-            module, "multipliers_at", lambda _, __, sent: sent[..., 0].real * 0 + multiplier
+            module, "multipliers_at", lambda _, __, sent: sent[:, 0].real * 0 + multiplier
         )
     monkeypatch.setattr(bound, "_STAGES", 2)
     monkeypatch.setattr(

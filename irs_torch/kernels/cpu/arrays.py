@@ -4,7 +4,6 @@ The work around a kernel is in NumPy, whose calls are far cheaper than torch's. 
 time of a call on one channel.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -22,15 +21,15 @@ class Inputs(NamedTuple):
 
     @staticmethod
     def of(problem: Problem) -> "Inputs":
-        tensors, batch = problem.tensors, tuple(problem.batch_shape)
-        links = [as_matrices(as_array(each)) for each in tensors[: len(LINKS)]]
-        powers = np.empty((math.prod(batch), 3))
+        tensors, batch = problem.tensors, problem.batch_shape
+        arrays = [as_matrices(as_array(each)) for each in tensors[: len(LINKS)]]
+        powers = np.empty((batch.numel(), 3))
         for column, watts in enumerate(tensors[len(LINKS) :]):
-            powers[:, column] = as_array(watts)
-        _, elements, antennas = links[0].shape
-        rows = links[1].shape[1] + links[2].shape[1]
-        sizes = Sizes(len(powers), antennas, elements, rows, links[0].itemsize)
-        return Inputs([*links, powers], sizes, batch)
+            powers[:, column] = as_array(watts) if watts.ndim else watts.item()
+        h_ai, h_ib, h_ie = arrays[:3]
+        _, elements, antennas = h_ai.shape
+        sizes = Sizes(len(powers), antennas, elements, h_ib.shape[1] + h_ie.shape[1], h_ai.itemsize)
+        return Inputs([*arrays, powers], sizes, batch)
 
     @staticmethod
     def none(dtype: np.dtype) -> "Inputs":

@@ -2,12 +2,13 @@
 
 from ...common.tuning import VANISHING_BEAM
 from .kinds import Mask, Wide
+from .pipelines import helper, inlined
 from .simd.lanes import absolute, conj, inverse_root, real_part, root, squared
 from .simd.masks import where
 from .simd.sums import folded, totals
 from .simd.tables import zero
 from .tridiagonal import top_eigenvector, tridiagonalise, undo_reflections
-from .workspace import EVE, Workspace, helper, inlined
+from .workspace import EVE, Workspace
 
 
 @inlined

@@ -20,11 +20,11 @@ from numba.core import event
 from numba.core.registry import cpu_target
 
 from ...common import tuning
+from .pipelines import JIT_OPTIONS, LanesPipeline, ScalarPipeline
 from .read_only import read_only_caches
-from .workspace import JIT_OPTIONS
 
 Kernel = Callable[..., int]
-_NOT_COMPILED = ("launch.py", "compiling.py", "read_only.py")
+_NOT_COMPILED = ("launch.py", "compiling.py", "read_only.py", "arrays.py", "threads.py", "ahead.py")
 _LOG = logging.getLogger("irs_torch")
 
 
@@ -51,7 +51,9 @@ def compiled(recipe: Recipe, dtype: np.dtype) -> Kernel:
     source.__qualname__ = f"{source.__name__}_{variant}"
 
     def jit(cache: bool) -> Kernel:
-        return njit(nogil=True, cache=cache, **JIT_OPTIONS | {"_nrt": recipe.allocates})(source)
+        pipeline = ScalarPipeline if recipe.allocates else LanesPipeline
+        options = JIT_OPTIONS | {"_nrt": recipe.allocates, "pipeline_class": pipeline}
+        return njit(nogil=True, cache=cache, **options)(source)
 
     for folder in read_only_caches(source):
         kernel: Any = jit(cache=False)
@@ -89,7 +91,7 @@ class _Notice(event.Listener):
     def on_start(self, started: Any) -> None:
         if started.data["dispatcher"].py_func is self.source:
             _LOG.warning(
-                "Compiling the CPU kernel for %s, which takes up to a minute. %s.",
+                "Compiling the CPU kernel for %s, which takes about half a minute. %s.",
                 self.label,
                 self.advice,
             )

@@ -5,11 +5,12 @@ from typing import NamedTuple
 from ...common.tuning import CURVATURE_FLOOR
 from .kinds import BlockTable, Mask, SlotTable, Wide
 from .phase import set_gradient_weights, weighted_rows
+from .pipelines import helper, inlined
 from .simd.lanes import conj, imag_part, inverse_root, larger, real_part, root, smaller, squared
 from .simd.masks import where
 from .simd.sums import folded, totals
 from .simd.tables import carve, lane, zero
-from .workspace import BOB, EVE, Workspace, arriving, helper, inlined
+from .workspace import BOB, EVE, Workspace, arriving
 
 
 class Curvature(NamedTuple):

@@ -6,12 +6,13 @@ from collections.abc import Callable
 from ...common.tuning import GRID_MOVES, MOST_SWEEPS
 from .beamformer import beam_step, best_ratio
 from .kinds import Array, Mask, SlotTable, Wide
+from .pipelines import helper, inlined
 from .sharing import claim, is_stopped
 from .simd.lanes import absolute, smaller
 from .simd.masks import mask_of, where
 from .simd.tables import carve, lane, set_lane, width, zero
 from .transfer import bits_gained, keep, load, report
-from .workspace import EVE, Workspace, helper, inlined, make_workspace
+from .workspace import EVE, Workspace, make_workspace
 
 
 def kernel_source(fingerprint: int) -> Callable[..., int]:

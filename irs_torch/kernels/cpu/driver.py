@@ -8,6 +8,7 @@ from ...model.solution import Status
 from .beamformer import beam_step
 from .kinds import Array, Arrays
 from .phase import next_guess, phase_step
+from .pipelines import helper
 from .quasi_newton import lbfgs_step, make_lbfgs
 from .sharing import RUN, claim, is_stopped
 from .simd.lanes import absolute, smaller
@@ -15,15 +16,18 @@ from .simd.masks import SLOTS, mask_of, where
 from .simd.tables import carve, lane, zero
 from .spectral import spectral_start
 from .transfer import bits_gained, keep, load, load_start, report, warm_up
-from .workspace import helper, make_workspace
+from .workspace import make_workspace
 
 GIVEN_START = -1
 _CONVERGED, _EXHAUSTED, _INVALID, *_ = map(int, Status)
 _OBJECTIVE, _MADE, _SMALL_GAINS = range(3)
 
 
-def kernel_source(quasi_newton: bool, fingerprint: int) -> Callable[..., int]:
-    """One method's kernel, still to be compiled. It returns `fingerprint`."""
+def kernel_source(quasi_newton: bool, small: bool, fingerprint: int) -> Callable[..., int]:
+    """One method's kernel, still to be compiled. It returns `fingerprint`.
+
+    A `small` one takes only surfaces of one block, against one antenna at Eve.
+    """
     patience = PATIENCE if quasi_newton else 1
 
     def solve_channels(
@@ -51,6 +55,8 @@ def kernel_source(quasi_newton: bool, fingerprint: int) -> Callable[..., int]:
         """Solve the runs of samples that this thread can claim."""
         count, antennas = w.shape
         ws, address = make_workspace(memory, w, slots, antennas, theta.shape[1], 1 + h_ie.shape[1])
+        if small and (ws.blocks != 1 or ws.rows != 2):
+            return 0  # past here the compiler knows both sizes, and drops their loops
         found, address = carve(address, zero(ws.direct), (max(rank, 0) + 1, antennas))
         beam, address = carve(address, zero(ws.direct), (antennas + 1,))
         state, address = carve(address, zero(ws.gains), (3,))
@@ -87,7 +93,7 @@ def kernel_source(quasi_newton: bool, fingerprint: int) -> Callable[..., int]:
                 spectral_start(ws, fresh, found, rank)
             warm = max(warm, sample)
             if warm < min(sample + slots, end):
-                warm_up(links, theta, warm)
+                warm_up(ws, links, theta, warm)
                 warm += 1
 
             trial_bob, trial_eve = beam_step(ws, busy)

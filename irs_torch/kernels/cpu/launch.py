@@ -14,6 +14,7 @@ from ...model.outcome import Spectral, Start, StopRule
 from ...model.problem import Problem
 from ...model.solution import Solution
 from . import discrete, driver, network
+from .ahead import compiled_beside
 from .arrays import Inputs, as_array, as_matrices
 from .compiling import Kernel, Recipe, compiled
 from .joint.launch import JOINT
@@ -33,7 +34,10 @@ def run_alternating(problem: Problem, start: Start, rule: StopRule) -> Solution:
 
 def run_quasi_newton(problem: Problem, start: Start, rule: StopRule) -> Solution:
     inputs = Inputs.of(problem)
-    return _solve(compiled(_QUASI_NEWTON, inputs.dtype), inputs, start, rule)[0]
+    sizes = inputs.sizes
+    small = sizes.rows == 2 and sizes.elements * sizes.itemsize <= 2 * BLOCK_BYTES
+    kernel = compiled(_SMALL_QUASI_NEWTON if small else _QUASI_NEWTON, inputs.dtype)
+    return _solve(kernel, inputs, start, rule)[0]
 
 
 def run_network(problem: Problem, weights: Tensor, width: int) -> Tensor:
@@ -48,7 +52,8 @@ def run_taped_network(
     """And what the backward pass needs, which is zeros for an invalid sample."""
     inputs = Inputs.of(problem)
     layers, tape = packed(as_array(weights), width), _tape(inputs, len(weights))
-    return _start(compiled(_NETWORK, inputs.dtype), inputs, *layers, tape)[0], tape
+    kernel = compiled_beside(_NETWORK, NETWORK_BACKWARD, inputs.dtype)
+    return _start(kernel, inputs, *layers, tape)[0], tape
 
 
 def _tape(inputs: Inputs, blocks: int) -> tuple[np.ndarray, ...]:
@@ -126,12 +131,16 @@ def _probe_discrete(kernel: Kernel, dtype: np.dtype) -> int:
     return _refine(kernel, Inputs.none(dtype), steps, grid, 0.0)[1]
 
 
-_ALTERNATING = Recipe("alternating", partial(driver.kernel_source, False), _probe_solver)
-_QUASI_NEWTON = Recipe("quasi_newton", partial(driver.kernel_source, True), _probe_solver)
+_ALTERNATING = Recipe("alternating", partial(driver.kernel_source, False, False), _probe_solver)
+_QUASI_NEWTON = Recipe("quasi_newton", partial(driver.kernel_source, True, False), _probe_solver)
+_SMALL_QUASI_NEWTON = Recipe(
+    "small_quasi_newton", partial(driver.kernel_source, True, True), _probe_solver
+)
 _NETWORK = Recipe("network", network.kernel_source, _probe_network, (light_sizes,))
 _DISCRETE = Recipe("discrete", discrete.kernel_source, _probe_discrete)
 RECIPES = (
     _QUASI_NEWTON,
+    _SMALL_QUASI_NEWTON,
     _ALTERNATING,
     _NETWORK,
     NETWORK_BACKWARD,
@@ -140,6 +149,10 @@ RECIPES = (
     _DISCRETE,
     JOINT,
 )
+
+
+def compile_one(name: str, dtype: str) -> None:
+    compiled(next(recipe for recipe in RECIPES if recipe.name == name), np.dtype(dtype))
 
 
 def compile_all(dtype: str) -> bool:

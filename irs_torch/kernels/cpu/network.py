@@ -19,6 +19,7 @@ from .curvature import (
 from .kinds import Array, Block, BlockTable, Mask, ScalarTable, SlotTable, Wide
 from .perceptron import PADDED_OUTPUTS, perceive
 from .phase import log_ratio_gradient, path_energies, set_gradient_weights, trace_paths
+from .pipelines import helper, inlined
 from .sharing import claim, is_stopped
 from .simd.lanes import absolute, conj, imag_part, inverse_root, real_part, root, smaller, squared
 from .simd.masks import SLOTS, mask_of
@@ -26,7 +27,7 @@ from .simd.sums import folded, totals
 from .simd.tables import carve, lane, set_lane, width, zero
 from .spectral import spectral_start
 from .transfer import load, store_row
-from .workspace import BOB, EVE, Workspace, helper, inlined, make_workspace, turned
+from .workspace import BOB, EVE, Workspace, make_workspace, turned
 
 _DECREMENT, _PREDICTED = range(2)
 _SIZE, _TOTAL, _FACING, _BENT, _PLAIN, _ALONG_STEP, _ALONG_PREVIOUS = range(7)

@@ -4,9 +4,9 @@ import numpy as np
 
 from ...common.light_sizes import INPUTS, OUTPUTS
 from .kinds import ScalarTable, SlotTable
+from .pipelines import inlined
 from .simd.lanes import inverse_root
 from .simd.tables import zero
-from .workspace import inlined
 
 _TOGETHER = 4  # outputs that share each load of an input
 PADDED_OUTPUTS = -(-OUTPUTS // _TOGETHER) * _TOGETHER

@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 from ...common.tuning import INERTIA, LARGE_GAIN, ROOT_TOLERANCE
 from .kinds import Block, BlockTable, Mask, Wide
+from .pipelines import helper, inlined
 from .simd.lanes import absolute, conj, larger, real_part, root, smaller, squared
 from .simd.masks import where
 from .simd.sums import folded, totals
 from .simd.tables import lane, zero
 from .tridiagonal import top_eigenvalue, tridiagonalise
-from .workspace import BOB, EVE, Workspace, arriving, helper, inlined, to_unit_modulus
+from .workspace import BOB, EVE, Workspace, arriving, to_unit_modulus
 
 _MAX_TRIALS = 60
 _EIGENVALUE_ACCURACY = (2e-2, 1e-6)

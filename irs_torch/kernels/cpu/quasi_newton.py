@@ -19,11 +19,12 @@ from .curvature import (
 )
 from .kinds import BlockTable, Mask, SlotTable, Wide
 from .phase import path_energies, trace_paths
+from .pipelines import inlined
 from .simd.lanes import absolute, larger, real_part, root, smaller, widen
 from .simd.masks import SLOTS, where
 from .simd.sums import folded, narrow_totals, peak
 from .simd.tables import carve, lane, set_lane, zero
-from .workspace import BOB, EVE, Workspace, inlined, turned
+from .workspace import BOB, EVE, Workspace, turned
 
 _UNIT, _SCALE, _STEP_SIZE, _LENGTH = range(4)
 _pairs_kept = inlined(pairs_kept)

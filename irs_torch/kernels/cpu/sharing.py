@@ -10,7 +10,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .kinds import Array
-from .workspace import inlined
+from .pipelines import inlined
 
 STOP, QUOTA, RUN = range(3)  # in a permit: a flag, the samples left to claim, and how many at once
 _BEYOND_ANY_BATCH = 2**62

@@ -5,15 +5,16 @@ import math
 from ...common.tuning import ALIGNMENT_ROUNDS
 from .beamformer import reflect
 from .kinds import Mask, SlotTable, Wide
+from .pipelines import inlined
 from .simd.lanes import conj, inverse_root, larger, real_part, root, squared
 from .simd.masks import where
 from .simd.sums import folded, totals
 from .simd.tables import zero
 from .tridiagonal import top_of_semidefinite
-from .workspace import BOB, Workspace, arriving, helper, inlined, to_unit_modulus
+from .workspace import BOB, Workspace, arriving, to_unit_modulus
 
 
-@helper
+@inlined
 def spectral_start(ws: Workspace, slots: Mask, found: SlotTable, rank: int) -> None:
     """Set `trial` from eigenvector number `rank`. `found` is room for the earlier ones."""
     for slot in slots:

@@ -5,11 +5,23 @@ import math
 import numpy as np
 
 from .kinds import Array, Arrays, BlockTable, Mask, SlotTable, Wide
+from .pipelines import helper, inlined
 from .simd.lanes import absolute, imag_part, larger, real_part, squared
 from .simd.masks import where
 from .simd.sums import peak, total
-from .simd.tables import PARTS, gather, lane, prefetch, put, set_lane, wide_part, width, zero
-from .workspace import BOB, EVE, Workspace, helper, inlined
+from .simd.tables import (
+    BLOCK_BYTES,
+    PARTS,
+    gather,
+    lane,
+    prefetch,
+    put,
+    set_lane,
+    wide_part,
+    width,
+    zero,
+)
+from .workspace import BOB, EVE, Workspace
 
 # In `scales`, for Bob and for Eve: the factor from a raw link to its share of H. That of h_ai
 # includes the scale of the outgoing link, and the other way round.
@@ -97,9 +109,9 @@ def load(ws: Workspace, slot: int, links: Arrays, powers: Array, sample: int) ->
 
 
 @inlined
-def warm_up(links: Arrays, theta: Array, sample: int) -> None:
+def warm_up(ws: Workspace, links: Arrays, theta: Array, sample: int) -> None:
     """Fetch a later sample's memory meanwhile. The processor keeps up with long ones by itself."""
-    step = _LINE_BYTES // theta.itemsize
+    step = width(ws.theta) * _LINE_BYTES // (2 * BLOCK_BYTES)
     for link in links:
         for entry in range(0, min(link.shape[1] * link.shape[2], _MOST_LINES * step), step):
             prefetch(link, _first(link, sample) + entry)

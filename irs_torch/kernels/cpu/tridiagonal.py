@@ -1,10 +1,11 @@
 """The top eigenpair of small Hermitian matrices: Householder, Laguerre, inverse iteration."""
 
 from .kinds import Mask, Wide
+from .pipelines import helper, inlined
 from .simd.lanes import absolute, conj, larger, real_part, root, squared
 from .simd.masks import where
 from .simd.tables import zero
-from .workspace import Tridiagonal, helper, inlined
+from .workspace import Tridiagonal
 
 
 @helper

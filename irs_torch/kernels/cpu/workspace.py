@@ -3,19 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from ...common.tuning import pairs_kept
 from .kinds import Array, Block, BlockTable, SlotTable
+from .pipelines import inlined
 from .simd.lanes import inverse_root, real_part, squared, widen
 from .simd.masks import SLOTS
 from .simd.sums import folded
 from .simd.tables import BLOCK_BYTES, PARTS, carve, lane, wide_part, width, zero_block, zero_slots
-
-# No fast-math: NaN must survive so that bad samples are seen, and the lanes set their own flags.
-JIT_OPTIONS = {"_nrt": False, "error_model": "numpy"}
-_HELPER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **JIT_OPTIONS}
-helper, inlined = njit(**_HELPER), njit(forceinline=True, **_HELPER)
 
 BOB, EVE = 0, 1
 
@@ -75,7 +70,7 @@ def scratch_bytes(antennas: int, elements: int, rows: int, itemsize: int) -> tup
     return per_slot, across + 4 * BLOCK_BYTES * blocks
 
 
-@helper
+@inlined
 def make_workspace(
     memory: Array, like: Array, slots: int, antennas: int, elements: int, rows: int
 ) -> tuple[Workspace, int]:

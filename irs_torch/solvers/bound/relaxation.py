@@ -9,26 +9,31 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from ...common.random_numbers import normal_draws
 from ...common.tuning import CURVATURE_FLOOR
 from ...layers.channels import ScaledChannels
 from ...layers.curvature import Curvature, gauss_newton
-from ...layers.linalg import TINY, as_pairs, inner, nonzero, norm, normalise
-from ...model.rate import energy
+from ...layers.linalg import TINY, as_pairs, inner, nonzero, normalise
 from ..shared.lbfgs import Lbfgs
+from ..shared.loop import choose
 
 _BEAMS = 3
+_ROUGH_STEPS, _ROUGH_MEMORY = 18, 4
 _STEPS = 10  # between two fits of the curvature
 _SPREAD = 0.1  # of the further beams at the start; at zero they would never grow
 _MAX_STEP = 0.5
 
 
 class _BeamState(NamedTuple):
-    beams: Tensor  # F, (B, N, 3)
-    directions: Tensor  # the direction of each z_i, (B, L, 3)
-    arriving: Tensor  # G F
-    signal: Tensor  # (B, 1 + M, 3)
+    """The three beams are axis 1, since torch is slow along a short last axis."""
+
+    beams: Tensor  # Fᵀ, (B, 3, N)
+    directions: Tensor  # the direction of each z_i, (B, 3, L)
+    arriving: Tensor  # (G F)ᵀ
+    lengths: Tensor  # of each (G F)_i, (B, 1, L)
+    signal: Tensor  # (B, 3, 1 + M)
     value: Tensor
     gradient: Tensor  # along the real and imaginary parts of F and of the directions
     curvature: Curvature
@@ -37,17 +42,17 @@ class _BeamState(NamedTuple):
 def multipliers_at(channels: ScaledChannels, beams: Tensor, sent: Tensor) -> Tensor:
     """``y_i = ±|(Rᴴ J s)_i| / |(G F)_i|``, the multipliers of a stationary point, kept from 0.
 
-    One is negative where its element would do better to absorb.
+    One is negative where its element would do better to absorb. Each beam is a row.
     """
     signal = _signal(channels, beams, sent)
     weights = _weights(signal)
-    gradient = _along_elements(channels, signal * (weights / weights[:, :1]))
-    opposed, gradient = inner(sent, gradient).real[..., 0] < 0, norm(gradient)[..., 0]
-    arriving = norm(channels.incoming @ beams)[..., 0]
+    gradient = _along_elements(channels, signal * (weights / weights[..., :1]))
+    opposed = _overlaps(sent, gradient) < 0
     gradient, arriving = (
-        size + 1e-9 * size.mean(-1, keepdim=True) + TINY for size in (gradient, arriving)
+        size + 1e-9 * size.mean(-1, keepdim=True) + TINY
+        for size in (_lengths(gradient), _lengths(beams @ channels.incoming.mT))
     )
-    return (-gradient).where(opposed, gradient) / arriving
+    return ((-gradient).where(opposed, gradient) / arriving)[:, 0]
 
 
 class Relaxation(NamedTuple):
@@ -60,11 +65,11 @@ class Relaxation(NamedTuple):
     @staticmethod
     def near(channels: ScaledChannels, beam: Tensor, theta: Tensor) -> "Relaxation":
         antennas, shape = beam.shape[1], (beam.shape[1] + theta.shape[1], _BEAMS - 1)
-        further = _SPREAD * normal_draws(0, 0, 0, 1, shape).to(beam.device)
-        beams = torch.cat([beam[..., None], further[:, :antennas].expand(len(beam), -1, -1)], -1)
+        further = _SPREAD * normal_draws(0, 0, 0, 1, shape).to(beam.device).mT
+        beams = torch.cat([beam[:, None], further[..., :antennas].expand(len(beam), -1, -1)], 1)
         # The elements must not all follow the beams: at N = 1 those have only one direction.
-        directions = normalise(theta[..., None] * (channels.incoming @ beams))
-        directions[..., 1:] += further[:, antennas:]
+        directions = _unit_columns(theta[:, None] * (beams @ channels.incoming.mT))
+        directions[:, 1:] += further[..., antennas:]
         point = _evaluate(channels, beams, directions)
         return Relaxation(channels, point, Lbfgs.fresh(point))
 
@@ -75,83 +80,106 @@ class Relaxation(NamedTuple):
 
     def multipliers(self) -> Tensor:
         point = self.point
-        return multipliers_at(self.channels, point.beams, norm(point.arriving) * point.directions)
+        return multipliers_at(self.channels, point.beams, point.lengths * point.directions)
 
-    def stepped(self) -> "Relaxation":
+    def roughly_stepped(self) -> "Relaxation":
+        """In single precision, which is quicker and mostly enough. It is kept where it gains."""
+        channels, point = tree_map_only(Tensor, _narrowed, self[:2])
+        rough = Relaxation(channels, point, Lbfgs.fresh(point, _ROUGH_MEMORY))
+        with torch.autocast(point.value.device.type, enabled=False):
+            point = rough.stepped(_ROUGH_STEPS).point
+        reached = _evaluate(self.channels, point.beams.cdouble(), point.directions.cdouble())
+        return self._replace(point=choose(reached.value > self.point.value, reached, self.point))
+
+    def stepped(self, steps: int = _STEPS) -> "Relaxation":
         channels, point, lbfgs = self
         point = point._replace(curvature=_curvature(channels, point))
-        for _ in range(_STEPS):
+        for _ in range(steps):
             point, lbfgs, _ = lbfgs.step(point, partial(_moved, channels, point), _MAX_STEP)
         return Relaxation(channels, point, lbfgs)
 
 
+def _narrowed(tensor: Tensor) -> Tensor:
+    return tensor.cfloat() if tensor.is_complex() else tensor.float()
+
+
+def _overlaps(left: Tensor, right: Tensor) -> Tensor:
+    """The real inner product of each pair of columns, ``(B, 1, L)``."""
+    products = (as_pairs(left) * as_pairs(right)).sum(1, keepdim=True)
+    return products[..., 0] + products[..., 1]
+
+
+def _lengths(columns: Tensor) -> Tensor:
+    return _overlaps(columns, columns).sqrt()
+
+
+def _unit_columns(columns: Tensor) -> Tensor:
+    return columns * nonzero(_lengths(columns)).reciprocal()
+
+
 def _moved(channels: ScaledChannels, point: _BeamState, step: Tensor) -> _BeamState:
-    moves = torch.view_as_complex(step.unflatten(1, (-1, _BEAMS, 2)))
-    of_beams, of_directions = moves.tensor_split([point.beams.shape[1]], 1)
+    moves = torch.view_as_complex(step.unflatten(1, (_BEAMS, -1, 2)))
+    of_beams, of_directions = moves.tensor_split([point.beams.shape[2]], 2)
     trial = _evaluate(channels, point.beams + of_beams, point.directions + of_directions)
     return trial._replace(curvature=point.curvature)
 
 
 def _signal(channels: ScaledChannels, beams: Tensor, sent: Tensor) -> Tensor:
-    return channels.gain[..., None] * (channels.outgoing @ sent) + channels.direct @ beams
+    return channels.gain[:, None] * (sent @ channels.outgoing.mT) + beams @ channels.direct.mT
 
 
 def _weights(signal: Tensor) -> Tensor:
-    """``1 / f_B`` for Bob's row and ``-1 / f_E`` for each of Eve's."""
-    bob, eve = 1 + energy(signal[:, 0]), 1 + energy(signal[:, 1:].flatten(1))
-    return torch.stack([1 / bob, *[-1 / eve] * (signal.shape[1] - 1)], 1)[..., None]
+    """``1 / f_B`` for Bob's column and ``-1 / f_E`` for each of Eve's."""
+    received = _overlaps(signal, signal)
+    bob, eve = 1 + received[..., :1], 1 + received[..., 1:].sum(2, keepdim=True)
+    return torch.cat([1 / bob, *[-1 / eve] * (signal.shape[2] - 1)], 2)
 
 
 def _along_elements(channels: ScaledChannels, weighted: Tensor) -> Tensor:
-    return channels.outgoing.mH @ (weighted * channels.gain[..., None])
+    return (weighted * channels.gain[:, None]) @ channels.outgoing.conj()
 
 
 def _evaluate(channels: ScaledChannels, beams: Tensor, directions: Tensor) -> _BeamState:
-    beams, directions = normalise(beams.flatten(1)).view_as(beams), normalise(directions)
-    arriving = channels.incoming @ beams
-    signal = _signal(channels, beams, norm(arriving) * directions)
+    beams, directions = normalise(beams.flatten(1)).view_as(beams), _unit_columns(directions)
+    arriving = beams @ channels.incoming.mT
+    lengths = _lengths(arriving)
+    signal = _signal(channels, beams, lengths * directions)
     weights = _weights(signal)
-    gradient = _gradient(channels, beams, directions, arriving, weights * signal)
-    ratio, unfitted = (
-        -weights[:, 1, 0] / weights[:, 0, 0],
-        Curvature(gradient[:, :0], gradient[:, :0]),
-    )
+    gradient = _gradient(channels, (beams, directions, arriving, lengths), weights * signal)
     return _BeamState(
         beams=beams,
         directions=directions,
         arriving=arriving,
+        lengths=lengths,
         signal=signal,
-        value=ratio,
+        value=-weights[:, 0, 1] / weights[:, 0, 0],
         gradient=gradient,
-        curvature=unfitted,
+        curvature=Curvature(gradient[:, :0], gradient[:, :0]),
     )
 
 
-def _gradient(
-    channels: ScaledChannels, beams: Tensor, directions: Tensor, arriving: Tensor, weighted: Tensor
-) -> Tensor:
+def _gradient(channels: ScaledChannels, at: tuple[Tensor, ...], weighted: Tensor) -> Tensor:
     """The gradient of ``Re <weighted, signal>`` along the constraints."""
-    gradient, lengths = _along_elements(channels, weighted), norm(arriving)
-    along = inner(directions, gradient).real
-    on_beams = channels.incoming.mH @ (arriving * (along / nonzero(lengths)))
-    on_beams = on_beams + channels.direct.mH @ weighted
+    beams, directions, arriving, lengths = at
+    gradient = _along_elements(channels, weighted)
+    along = _overlaps(directions, gradient)
+    on_beams = (arriving * (along / nonzero(lengths))) @ channels.incoming.conj()
+    on_beams = on_beams + weighted @ channels.direct.conj()
     on_beams = on_beams - inner(beams.flatten(1), on_beams.flatten(1)).real[..., None] * beams
-    return as_pairs(torch.cat([on_beams, lengths * (gradient - along * directions)], 1)).flatten(1)
+    return as_pairs(torch.cat([on_beams, lengths * (gradient - along * directions)], 2)).flatten(1)
 
 
 def _curvature(channels: ScaledChannels, point: _BeamState) -> Curvature:
     weights = _weights(point.signal)
-    strength = norm(point.arriving) * norm(_along_elements(channels, weights * point.signal))
-    strength = strength + CURVATURE_FLOOR * strength.mean(1, keepdim=True)
-    beam_strength = (1 - weights[:, :1]).expand(-1, point.beams.shape[1], 1)
-    inverse_diagonal = (torch.cat([beam_strength, strength], 1) + 1e-30).reciprocal()
+    strength = point.lengths * _lengths(_along_elements(channels, weights * point.signal))
+    strength = strength + CURVATURE_FLOOR * strength.mean(2, keepdim=True)
+    beam_strength = (1 - weights[..., :1]).expand(-1, 1, point.beams.shape[2])
+    inverse_diagonal = (torch.cat([beam_strength, strength], 2) + 1e-30).reciprocal()
     # One row of the Jacobian for each real number that Eve hears.
-    rows = point.signal.shape[1]
-    axes = torch.eye(
-        2 * _BEAMS * rows, dtype=inverse_diagonal.dtype, device=inverse_diagonal.device
-    )
-    axes = torch.view_as_complex(axes[2 * _BEAMS :].unflatten(1, (rows, _BEAMS, 2)))
-    jacobian = [_gradient(channels, *point[:3], axis * (-weights[:, 1:2]).sqrt()) for axis in axes]
+    rows = point.signal.shape[2]
+    axes = torch.eye(2 * _BEAMS * rows, dtype=strength.dtype, device=strength.device)
+    axes = torch.view_as_complex(axes[2 * _BEAMS :].unflatten(1, (rows, _BEAMS, 2))).mT
+    jacobian = [_gradient(channels, point[:4], axis * (-weights[..., 1:2]).sqrt()) for axis in axes]
     return gauss_newton(
-        inverse_diagonal.expand(-1, -1, 2 * _BEAMS).flatten(1), torch.stack(jacobian, 1)
+        inverse_diagonal[..., None].expand(-1, _BEAMS, -1, 2).flatten(1), torch.stack(jacobian, 1)
     )

@@ -26,7 +26,7 @@ PROVEN_GAP = 1e-3  # bits below the bound within which a rate counts as optimal
 _INFLATIONS = (1e-5, 1e-3, 1e-2, 1e-1, 1.0)
 # A sample is dropped once its bound is this near to the best that any multipliers could prove.
 _PROVEN_SLACK, _RELAXED_SLACK, _SHARE_OF_GAP = 3e-5, 2e-4, 0.005
-_STAGES = 12
+_STAGES = 13  # the first in single precision
 # A sample that is still this many bits loose gets interior-point steps. Their cost grows steeply
 # with L + N, so past the first of these sizes it must be looser, and past the second none does.
 _LOOSE, _CHEAP_SIZE, _LARGEST_SIZE = 0.002, 40, 600
@@ -72,18 +72,18 @@ def _bound_flat(problem: Problem) -> Tensor:
     theta = solve(problem, BEST, tol=1e-8, max_iterations=80).theta.to(masked.dtype).sgn()
     beam, _, objective = BeamformerLayer()(channels, theta)
     rate = objective.clamp_min(0)
-    sent = theta[..., None] * (channels.incoming @ beam[..., None])
-    own = multipliers_at(channels, beam[..., None], sent)
+    sent = theta[:, None] * (beam[:, None] @ channels.incoming.mT)
+    own = multipliers_at(channels, beam[:, None], sent)
     target = rate + _PROVEN_SLACK * rate.clamp(1e-4, 1)
     proven = Certificate.of(difference, own, _INFLATIONS[0]).proves(target)
     bound = bound.minimum(target).where(proven, bound)
 
     left = (valid & ~proven & (bound > target)).nonzero()[:, 0]
     relaxation = Relaxation.near(*take((channels, beam, theta), left))
-    for _ in range(_STAGES):
+    for stage in range(_STAGES):
         if len(left) == 0:
             break
-        relaxation = relaxation.stepped()
+        relaxation = relaxation.stepped() if stage else relaxation.roughly_stepped()
         floor = relaxation.rate.maximum(rate[left])
         slack = _RELAXED_SLACK * floor.clamp(1e-4, 1) + _SHARE_OF_GAP * (floor - rate[left])
         certificate = Certificate.of(

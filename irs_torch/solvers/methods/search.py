@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 
 import torch
 from torch import Tensor
@@ -51,7 +51,7 @@ class Search(Method):
     def backends(self) -> Mapping[str, Backend]:
         return self.offered
 
-    @property
+    @cached_property
     def takes(self) -> Collection[str]:
         return {*self.handles, *(name for each in self.offered.values() for name in each.reads)}
 
@@ -64,19 +64,18 @@ class Search(Method):
 
     def solve(self, problem: Problem, options: Options, backend: str) -> Solution:
         differentiable = wants_gradient(*problem.tensors)
-        if options.init is None:
-            options = options._replace(init=self.init)
         solution = outside_transforms(self._search, problem, options, backend)
         return with_envelope(problem, solution) if differentiable else solution
 
     def _search(self, problem: Problem, options: Options, backend: str) -> Solution:
+        init = self.init if options.init is None else options.init
         batch = _checked_batch(problem, options)
-        named = isinstance(options.init, str) and options.init in ("ones", "spectral")
+        named = isinstance(init, str) and init in ("ones", "spectral")
         one_run = options.starts == 1 and not options.points
         if named and one_run and len(batch) <= 1 and not self.offered[backend].needs_chunks:
             # The way through the chunks would take far longer than a lone channel does.
-            start = resolve_start(problem, options.init, 0)
-            return self.offered[backend].run(problem, start, options)
+            return self.offered[backend].run(problem, resolve_start(problem, init, 0), options)
+        options = options._replace(init=init)
         with torch.no_grad():
             fused = partial(fused_network, problem=problem, backend=backend, asked=options.backend)
             seed = resolve_seed(options.seed)

@@ -61,10 +61,10 @@ def choose_backend(
             fix = "auto" if asked == "torch" else "torch"
             raise ValueError(f"backend {asked!r} {complaint}; use backend {fix!r}")
         return checked_for_device(asked, problem)
+    on_cuda = problem.device.type == "cuda"
     for name, backend in offered.items():
         if _misfit(backend, offered, problem, options):
             continue
-        on_cuda = problem.device.type == "cuda"
         if on_cuda and backend.beats_cuda(problem, options) and not numba_obstacle():
             return name
         if _is_usable(name, offered, problem):
@@ -76,10 +76,9 @@ def _misfit(
     backend: Backend, offered: Mapping[str, Backend], problem: Problem, options: Options
 ) -> str | None:
     """An option that is set and that only other backends read, or a size past its limit."""
-    for other in offered.values():
-        for name in other.reads:
-            if name not in backend.reads and not options.is_default(name):
-                return f"cannot honour the option {name}"
+    for name in options.changed():
+        if name not in backend.reads and any(name in other.reads for other in offered.values()):
+            return f"cannot honour the option {name}"
     return backend.size_limit(problem, options)
 
 

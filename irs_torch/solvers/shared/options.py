@@ -103,7 +103,13 @@ class Options(NamedTuple):
         value, default = getattr(self, name), self._field_defaults[name]
         return value is None if default is None else value == default
 
+    def changed(self) -> list[str]:
+        """Those that differ from their defaults."""
+        return [] if self is DEFAULTS else [x for x in self._fields if not self.is_default(x)]
+
     def check_for(self, method: str, taken: Collection[str], problem: Problem) -> None:
+        if self is DEFAULTS:
+            return
         self.streams_for(problem)
         for name in self.unused(taken):
             if self.is_default(name):
@@ -118,7 +124,7 @@ class Options(NamedTuple):
             )
 
 
-OPTIONS = options_of(Options)
+OPTIONS, DEFAULTS = options_of(Options), Options()
 _SOME_METHODS = [name for name, option in OPTIONS.items() if option.if_unused]
 STOP_RULE = ("tol", "max_iterations")
 BEAM_OPTIONS = ("streams", "artificial_noise")

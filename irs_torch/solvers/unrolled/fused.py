@@ -11,6 +11,7 @@ from ...kernels.operations import fused_layers
 from ...layers.channels import ScaledChannels
 from ...layers.implicit import wants_gradient
 from ...layers.linalg import to_unit_modulus
+from ...model.fields import all_true
 from ...model.outcome import Outcome, Scores, Start
 from ...model.problem import Problem
 from ...model.solution import Solution, Status
@@ -38,14 +39,14 @@ def run_layers(
     if start is not None:
         if start.shape[:-1] not in ((), batch):
             batch = torch.broadcast_shapes(batch, start.shape[:-1])
-        # NaN is kept out of the scaling, whose gradient would spread it to a shared network.
-        finite = start.detach() * 0 == 0
-        start = flattened(to_unit_modulus(start.where(finite, 1)).where(finite, math.nan), batch, 1)
+        start = flattened(_scaled(start), batch, 1)
     inputs = [each for each in (*problem.tensors, start, steps) if each is not None]
     taped = wants_gradient(*inputs) and not checkpointing
     check_outputs_fit(problem, batch, 2 + layers if taped else 2)
-    found = fused_layers(*flat_fields(problem, batch), start, steps, layers, taped, backend)
-    theta, w, objectives = (each.reshape(*batch, each.shape[1]) for each in found[:3])
+    *found, _ = fused_layers(*flat_fields(problem, batch), start, steps, layers, taped, backend)
+    if len(batch) != 1:
+        found = [each.reshape(*batch, each.shape[1]) for each in found]
+    theta, w, objectives = found
     iterations = torch.full(batch, layers, device=problem.device)
     status = torch.full(batch, int(Status.MAX_ITERATIONS), device=problem.device)
     trace = objectives if history else None
@@ -58,3 +59,11 @@ def run_layers(
         status=status,
         history=trace,
     ).solution()
+
+
+def _scaled(start: Tensor) -> Tensor:
+    """NaN is kept out of the scaling, whose gradient would spread it to a shared network."""
+    finite = start.detach() * 0 == 0
+    if all_true(finite):
+        return to_unit_modulus(start)
+    return to_unit_modulus(start.where(finite, 1)).where(finite, math.nan)

@@ -2,9 +2,9 @@
 
 from ....model.joint_sizes import JointSizes
 from ..kinds import SlotTable, Wide
+from ..pipelines import helper, inlined
 from ..simd.lanes import conj, imag_part, inverse_root, real_part, root, squared
 from ..simd.tables import zero
-from ..workspace import helper, inlined
 from .space import Gradient, Trial, exponential, parameter_places, solve_whitened, whiten_in_place
 
 

@@ -1,9 +1,9 @@
 """From the phases to H, and from H's gradient back to theirs. Most of the work is here."""
 
 from ....model.joint_sizes import JointSizes
+from ..pipelines import helper
 from ..simd.lanes import conj
 from ..simd.tables import zero
-from ..workspace import helper
 from .space import Gradient, Trial
 
 

@@ -4,10 +4,10 @@ from ....common.joint_tuning import DAMPING, FAINTEST_COLUMN, FLATTEST_MIX
 from ....common.tuning import CURVATURE_FLOOR
 from ....model.joint_sizes import JointSizes
 from ..kinds import Mask, SlotTable, Wide
+from ..pipelines import helper, inlined
 from ..simd.lanes import larger, real_part, root, smaller, squared
 from ..simd.masks import where
 from ..simd.tables import zero
-from ..workspace import helper, inlined
 from .objective import belongs
 from .space import Gradient, Trial, parameter_places
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from ....model.joint_sizes import JointSizes
 from ..kinds import Array, Mask
+from ..pipelines import helper
 from ..sharing import claim, is_stopped
 from ..simd.lanes import widen
 from ..simd.masks import SLOTS, mask_of
 from ..simd.tables import BLOCK_BYTES, lane, zero, zero_slots
-from ..workspace import helper
 from .beams import form_beams, transmit
 from .channels import reflect
 from .loop import INVALID, iterate

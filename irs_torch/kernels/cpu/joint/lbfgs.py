@@ -5,10 +5,10 @@ from typing import NamedTuple
 from ....common.joint_tuning import JOINT_MEMORY, MAX_STEP
 from ....model.joint_sizes import JointSizes
 from ..kinds import Mask, SlotTable, Wide
+from ..pipelines import helper, inlined
 from ..simd.lanes import absolute, larger, real_part, smaller, squared
 from ..simd.masks import where
 from ..simd.tables import carve, zero
-from ..workspace import helper, inlined
 from .space import Trial, dot, parameter_places
 
 # The rows of `vectors`. The rings of steps, and of the fall in gradient over each, come first.

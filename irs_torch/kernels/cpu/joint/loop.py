@@ -13,11 +13,11 @@ from ....common.tuning import BACKOFF, PATIENCE
 from ....model.joint_sizes import JointSizes
 from ....model.solution import Status
 from ..kinds import Array, Arrays, Mask, Wide
+from ..pipelines import helper, inlined
 from ..sharing import RUN, claim, is_stopped
 from ..simd.lanes import absolute, imag_part, smaller
 from ..simd.masks import SLOTS, mask_of, where
 from ..simd.tables import carve, lane, set_lane, zero
-from ..workspace import helper, inlined
 from .beams import form_beams, form_beams_back
 from .channels import reflect, reflect_back
 from .curvature import refit

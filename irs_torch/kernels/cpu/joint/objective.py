@@ -2,9 +2,9 @@
 
 from ....model.joint_sizes import JointSizes
 from ..kinds import Mask, Wide
+from ..pipelines import helper, inlined
 from ..simd.lanes import conj, larger, smaller
 from ..simd.tables import zero
-from ..workspace import helper, inlined
 from .space import (
     Gradient,
     Trial,

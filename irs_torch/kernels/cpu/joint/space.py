@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from ....model.joint_sizes import JointSizes
 from ..kinds import Mask, SlotTable, Wide
+from ..pipelines import helper, inlined
 from ..simd.lanes import conj, inverse_root, larger, real_part, smaller, squared
 from ..simd.tables import carve, lane, set_lane, zero
-from ..workspace import helper, inlined
 
 
 class Trial(NamedTuple):

@@ -2,10 +2,10 @@
 
 from ....model.joint_sizes import JointSizes
 from ..kinds import SlotTable
+from ..pipelines import helper
 from ..simd.lanes import absolute, conj, inverse_root, real_part, root, squared
 from ..simd.masks import where
 from ..simd.tables import zero
-from ..workspace import helper
 
 _SWEEPS = 10
 

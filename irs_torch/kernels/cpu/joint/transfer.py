@@ -4,8 +4,8 @@ import math
 
 from ....model.joint_sizes import JointSizes
 from ..kinds import Array, Arrays, SlotTable
+from ..pipelines import helper, inlined
 from ..simd.tables import lane, set_lane
-from ..workspace import helper, inlined
 from .space import Trial, first_row
 
 

@@ -2,19 +2,16 @@
 
 import math
 
-from numba import njit
-
 from ..kinds import Array
+from ..pipelines import allocating
 
-scalar = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
-
-@scalar
+@allocating
 def squared(z: complex) -> float:
     return z.real * z.real + z.imag * z.imag
 
 
-@scalar
+@allocating
 def factorise(matrix: Array) -> None:
     """Cholesky's factor into the lower triangle, with the inverse of each diagonal entry.
 
@@ -31,7 +28,7 @@ def factorise(matrix: Array) -> None:
         matrix[i, i] = 1 / math.sqrt(rest) if rest > 1e-14 * whole else 0.0
 
 
-@scalar
+@allocating
 def solve(factor: Array, vector: Array) -> None:
     """In place, from what `factorise` left."""
     for i in range(len(vector)):

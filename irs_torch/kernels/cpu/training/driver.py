@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 
 from ..kinds import Array, Arrays
+from ..pipelines import allocating
 from ..sharing import claim, is_stopped
-from .algebra import scalar
 from .linearisation import Point, linearise, linearise_back, make_point
 from .step import step_back
 
@@ -53,7 +53,7 @@ def kernel_source(fingerprint: int) -> Callable[..., int]:
     return block_back
 
 
-@scalar
+@allocating
 def _load(at: Point, of: Point, links: Arrays, powers: Array, waves: Array, sample: int) -> None:
     """Also clears the gradients that are summed."""
     elements, antennas = at.incoming.shape

@@ -9,8 +9,9 @@ from torch import Tensor
 from ....common import light_sizes
 from ....common.light_sizes import INPUTS, MEMORIES, MEMORY, MOST_GRADIENT, MOVES, OUTPUTS
 from ....model.problem import Problem
+from ..ahead import compiled_after_wait
 from ..arrays import Inputs, as_array
-from ..compiling import Kernel, Recipe, compiled
+from ..compiling import Kernel, Recipe
 from ..threads import run_threads
 from . import driver
 
@@ -22,7 +23,7 @@ def weights_gradient(
 ) -> Tensor:
     """Shaped like `weights`, which has a row for each block. `tape` is `run_taped_network`'s."""
     inputs, (waves, reals) = Inputs.of(problem), tape
-    kernel, elements = compiled(NETWORK_BACKWARD, inputs.dtype), inputs.sizes.elements
+    kernel, elements = compiled_after_wait(NETWORK_BACKWARD, inputs.dtype), inputs.sizes.elements
     steps, newtons, described = np.split(reals.astype(float), [elements, 2 * elements], 2)
     movable = (abs(steps) + abs(newtons)).sum(2) > 0
     perceptrons = _Perceptrons(as_array(weights).astype(float), width, described)

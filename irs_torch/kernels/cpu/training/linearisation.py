@@ -7,7 +7,8 @@ import numpy as np
 
 from ....common.tuning import CURVATURE_FLOOR
 from ..kinds import Array
-from .algebra import factorise, scalar, solve, squared
+from ..pipelines import allocating
+from .algebra import factorise, solve, squared
 
 
 class Point(NamedTuple):
@@ -25,7 +26,7 @@ class Point(NamedTuple):
     beam: Array
 
 
-@scalar
+@allocating
 def make_point(antennas: int, elements: int, rows: int) -> Point:
     return Point(
         incoming=np.empty((elements, antennas), np.complex128),
@@ -41,7 +42,7 @@ def make_point(antennas: int, elements: int, rows: int) -> Point:
     )
 
 
-@scalar
+@allocating
 def received_powers(at: Point) -> tuple[float, float]:
     """Bob's and Eve's, without the noise."""
     eve = 0.0
@@ -50,7 +51,7 @@ def received_powers(at: Point) -> tuple[float, float]:
     return squared(at.signal[0]), eve
 
 
-@scalar
+@allocating
 def linearise(at: Point) -> float:
     """From the links and the beam, with the direct links in `effective`. Returns `size`."""
     rows, elements = at.outgoing.shape
@@ -81,7 +82,7 @@ def linearise(at: Point) -> float:
     return size
 
 
-@scalar
+@allocating
 def _factorise_woodbury(at: Point) -> None:
     count = len(at.jacobian)
     for i in range(count):
@@ -103,7 +104,7 @@ def _factorise_woodbury(at: Point) -> None:
     factorise(at.system)
 
 
-@scalar
+@allocating
 def linearise_back(at: Point, of: Point, of_size: float, of_angles: Array) -> None:
     """From the gradients of `local`, `diagonal`, `jacobian`, `signal` and `effective`."""
     rows, elements = at.outgoing.shape
@@ -148,7 +149,7 @@ def linearise_back(at: Point, of: Point, of_size: float, of_angles: Array) -> No
             of_angles[element] += (at.outgoing[row, element].conjugate() * entry).imag
 
 
-@scalar
+@allocating
 def _beam_back(at: Point, of: Point) -> None:
     """The beam solves ``(A - γ C) w = 0``, for ``A = I + bᴴ b`` and ``C = I + Eᴴ E``."""
     (rows, antennas), (bob, eve) = at.effective.shape, received_powers(at)

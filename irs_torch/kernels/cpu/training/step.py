@@ -4,13 +4,14 @@ import numpy as np
 
 from ....common.light_sizes import COMMON, CORRECTION, MOVES
 from ..kinds import Array
-from .algebra import scalar, solve
+from ..pipelines import allocating
+from .algebra import solve
 from .linearisation import Point
 
 _NEWTON, _EVES_PART, _CARRIED = range(3)  # in `moves`; the last three come from earlier blocks
 
 
-@scalar
+@allocating
 def _pushed_back(at: Point, moved: Array) -> tuple[Array, Array]:
     """Woodbury's multipliers for the change in Eve's signal, and the adjoint Jacobian on them."""
     count, elements = at.jacobian.shape
@@ -31,7 +32,7 @@ def _pushed_back(at: Point, moved: Array) -> tuple[Array, Array]:
     return multipliers, spread
 
 
-@scalar
+@allocating
 def _push_back_gradient(
     at: Point, of: Point, moved: Array, pushed: tuple[Array, Array], of_result: Array
 ) -> Array:
@@ -53,7 +54,7 @@ def _push_back_gradient(
     return of_moved
 
 
-@scalar
+@allocating
 def _subtract_pair(rows: Array, of_rows: Array, left: Array, right: Array, sign: float) -> None:
     """The gradient of ``Re(leftᴴ E Eᴴ right)``, where E is Eve's part of `rows`."""
     for column in range(rows.shape[1]):
@@ -65,7 +66,7 @@ def _subtract_pair(rows: Array, of_rows: Array, left: Array, right: Array, sign:
             of_rows[1 + row, column] -= (right[row] * on_left + left[row] * on_right) * sign
 
 
-@scalar
+@allocating
 def step_back(
     at: Point,
     of: Point,
@@ -130,7 +131,7 @@ def step_back(
     return of_size - of_common * common
 
 
-@scalar
+@allocating
 def _null_back(
     at: Point,
     of: Point,

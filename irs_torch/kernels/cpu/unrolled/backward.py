@@ -5,13 +5,14 @@ from collections.abc import Callable
 
 from ..beamformer import beam_step
 from ..kinds import Array, Arrays, Mask, SlotTable, Wide
+from ..pipelines import helper, inlined
 from ..sharing import claim, is_stopped
 from ..simd.lanes import conj, imag_part, inverse_root, real_part, squared
 from ..simd.masks import mask_of, where
 from ..simd.sums import total
 from ..simd.tables import carve, lane, set_lane, width, zero
 from ..transfer import load, load_row, store_row
-from ..workspace import BOB, EVE, Workspace, helper, inlined, make_workspace
+from ..workspace import BOB, EVE, Workspace, make_workspace
 from .beamformer import beam_step_back
 from .gradients import (
     PHASES,

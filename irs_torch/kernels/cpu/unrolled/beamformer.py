@@ -4,10 +4,11 @@ import math
 
 from ....common.tuning import TIED_GAP
 from ..kinds import SlotTable, Wide
+from ..pipelines import helper, inlined
 from ..simd.lanes import conj, inverse_root, real_part, squared
 from ..simd.masks import where
 from ..simd.tables import zero
-from ..workspace import BOB, EVE, Workspace, helper, inlined
+from ..workspace import BOB, EVE, Workspace
 from .gradients import ACROSS, PHASES, Gradients
 
 

@@ -6,12 +6,13 @@ from collections.abc import Callable
 from ..beamformer import beam_step
 from ..kinds import Array, Block, BlockTable, Mask
 from ..phase import next_guess, phase_step
+from ..pipelines import inlined
 from ..sharing import claim, is_stopped
 from ..simd.masks import mask_of
 from ..simd.tables import carve, lane, zero
 from ..spectral import spectral_start
 from ..transfer import bits_gained, keep, load, load_start, report, store_row
-from ..workspace import Workspace, inlined, make_workspace, to_unit_modulus
+from ..workspace import Workspace, make_workspace, to_unit_modulus
 
 
 def kernel_source(fingerprint: int) -> Callable[..., int]:

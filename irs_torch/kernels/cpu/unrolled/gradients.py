@@ -7,12 +7,13 @@ that of their angles.
 from typing import NamedTuple
 
 from ..kinds import Block, BlockTable, Mask, SlotTable
+from ..pipelines import helper, inlined
 from ..simd.lanes import conj, imag_part, real_part
 from ..simd.masks import SLOTS
 from ..simd.sums import folded, totals
 from ..simd.tables import carve, lane, zero
 from ..transfer import OF_DIRECT, OF_INCOMING, OF_OUTGOING
-from ..workspace import EVE, Workspace, arriving, helper, inlined
+from ..workspace import EVE, Workspace, arriving
 
 # The gradient of the path a_rl is a sum of terms ``factors[r, k] * conj(vectors[k, l])``.
 # The Θ step gives the first three vectors, and the W step the last, which is θ itself.

@@ -10,12 +10,13 @@ from ..phase import (
     scale_paths,
     target,
 )
+from ..pipelines import helper, inlined
 from ..simd.lanes import absolute, conj, imag_part, inverse_root, real_part, squared
 from ..simd.masks import where
 from ..simd.sums import folded, totals
 from ..simd.tables import lane, zero
 from ..tridiagonal import top_of_semidefinite
-from ..workspace import BOB, EVE, Workspace, helper, inlined
+from ..workspace import BOB, EVE, Workspace
 from .forward import overshoot
 from .gradients import CHANGE, EIGENVECTOR, TARGET, Gradients
 

@@ -1,0 +1,72 @@
+"""Building a backward pass on another core, while this process builds the forward one.
+
+Numba compiles one function at a time, so that takes a second process. All that comes back is the
+cache on disk. If the process fails, the kernel is built here when it is needed, as any other is.
+"""
+
+import os
+import subprocess
+import sys
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from threading import Thread
+from typing import Any
+
+import numpy as np
+import torch
+from numba import config
+from numba.core import event
+
+from .compiling import Kernel, Recipe, compiled
+
+_BUILD = (
+    "import sys; from irs_torch.kernels.cpu.launch import compile_one; compile_one(*sys.argv[1:])"
+)
+_MOST_SECONDS = 180
+
+
+@cache
+def compiled_beside(recipe: Recipe, later: Recipe, dtype: np.dtype) -> Kernel:
+    """If `recipe` must be built, `later` is begun too. Ask `compiled_after_wait` for that one."""
+    with event.install_listener("numba:compile", _Starter(_builder(later, dtype))):
+        return compiled(recipe, dtype)
+
+
+def compiled_after_wait(recipe: Recipe, dtype: np.dtype) -> Kernel:
+    if (builder := _builder(recipe, dtype)).is_alive():
+        builder.join()
+    return compiled(recipe, dtype)
+
+
+@cache
+def _builder(recipe: Recipe, dtype: np.dtype) -> Thread:
+    return Thread(target=_build, args=(recipe.name, dtype.name), daemon=True)
+
+
+def _build(*names: str) -> None:
+    same = {"PYTHONPATH": os.pathsep.join(map(str, sys.path)), "NUMBA_CACHE_DIR": config.CACHE_DIR}
+    with suppress(OSError, subprocess.SubprocessError):
+        subprocess.run(
+            [sys.executable, "-P", "-c", _BUILD, *names],
+            env=os.environ | same,
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            timeout=_MOST_SECONDS,
+        )
+
+
+class _Starter(event.Listener):
+    def __init__(self, builder: Thread) -> None:
+        self.builder = builder
+
+    def on_start(self, started: Any) -> None:
+        kept_on_disk = started.data["dispatcher"].stats.cache_path is not None
+        # Inside an application, `sys.executable` is that application.
+        is_python = Path(sys.executable or "").name.lower().startswith("python")
+        if kept_on_disk and is_python and torch.get_num_threads() > 1:
+            with suppress(RuntimeError):  # it has begun already
+                self.builder.start()
+
+    def on_end(self, ended: Any) -> None:
+        pass
