@@ -55,7 +55,7 @@ class WarmStartTraining(lightning.LightningModule):
         learn_steps: also train each layer's stride and momentum.
         step_learning_rate: their peak.
         knee: that of `shortfall`. It weighs a sample by how much is left, so the loss is then
-            against the better of the paper's converged rate and quasi-Newton's.
+            against quasi-Newton's rate, which is nearer to the optimum than the paper's.
     """
 
     def __init__(
@@ -113,11 +113,12 @@ class WarmStartTraining(lightning.LightningModule):
         return resized(self.solver, self.solver.layers if layers is None else layers, start)
 
     def training_step(self, problem: irs.Problem, index: int) -> Tensor:
-        exact, target = self._reference(problem).unbind(-1)
-        history = self._history(self.solver, problem)
+        target, history = self._target(problem), self._history(self.solver, problem)
         loss = self._loss(history, target)
         self.log("train/loss", loss, prog_bar=True, batch_size=len(problem))
-        self._log_shares("train", history.detach().clamp_min(0).nansum(0) / exact.nansum())
+        if self._is_logged_step():
+            exact = self._exact(problem, target)
+            self._log_shares("train", history.detach().clamp_min(0).nansum(0) / exact.nansum())
         # The second term is zero for a finite loss. For any other it plants a NaN gradient,
         # which reaches every rank, so that all of them skip the step together.
         return loss + _trainable(self)[0].real.sum() * (0 * loss.detach())
@@ -125,16 +126,24 @@ class WarmStartTraining(lightning.LightningModule):
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         gradients = [p.grad for p in self.parameters() if p.grad is not None]
         norm = torch.nn.utils.get_total_norm(gradients)
-        if norm.isfinite():
-            self.log("train/gradient_norm", norm)
-        else:
+        if not norm.isfinite():
             optimizer.zero_grad(set_to_none=True)  # Adam then leaves weights and moments alone
             self.skipped_steps += 1
-        self.log("train/skipped_steps", float(self.skipped_steps))
+        elif self._is_logged_step():
+            self.log("train/gradient_norm", norm)
+        if self._is_logged_step():
+            self.log("train/skipped_steps", float(self.skipped_steps))
+
+    def _is_logged_step(self) -> bool:
+        """Lightning spends a millisecond or two on each value, also where it then drops it."""
+        trainer: Any = self.trainer
+        every, done = trainer.log_every_n_steps, self.global_step + 1
+        return done == trainer.max_steps or (every > 0 and done % every == 0)
 
     def validation_step(self, problem: irs.Problem, index: int) -> None:
         if index not in self._references:
-            self._references[index] = self._reference(problem)
+            target = self._target(problem)
+            self._references[index] = torch.stack([self._exact(problem, target), target], -1)
         solver = self.trained(max(self.solver.layers, _LAYERS_IN_FIGURE))
         history = self._history(solver, problem)
         self.solver.several_users = not Receivers.of(problem).is_single_user
@@ -182,14 +191,18 @@ class WarmStartTraining(lightning.LightningModule):
             return self.network(masked, stabilised=True)
         return self.network(masked)
 
-    def _reference(self, problem: irs.Problem) -> Tensor:
-        """The rate that the shares are of, and the one that the loss is against."""
+    def _target(self, problem: irs.Problem) -> Tensor:
+        """The rate that the loss is against."""
         if not Receivers.of(problem).is_single_user:
-            return irs.solve(problem.detach(), JOINT).rate[:, None].expand(-1, 2)
-        moved = self._for_a_kernel(problem)
-        exact = exact_rates(moved)
-        target = exact if self.knee is None else exact.maximum(exact_rates(moved, BEST))
-        return torch.stack([exact, target], -1).to(problem.device)
+            return irs.solve(problem.detach(), JOINT).rate
+        method = PAPER if self.knee is None else BEST
+        return exact_rates(self._for_a_kernel(problem), method).to(problem.device)
+
+    def _exact(self, problem: irs.Problem, target: Tensor) -> Tensor:
+        """The rate that the shares are of."""
+        if self.knee is None or not Receivers.of(problem).is_single_user:
+            return target
+        return exact_rates(self._for_a_kernel(problem)).to(problem.device)
 
     def _loss(self, history: Tensor, target: Tensor) -> Tensor:
         blend = history[:, self.solver.layers].lerp(history[:, 0], self.start_weight)
