@@ -8,6 +8,7 @@ import pytest
 import torch
 from hypothesis import given
 from torch.autograd import gradcheck
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import irs_torch as irs
 from irs_torch.kernels import operations
@@ -294,3 +295,22 @@ def test_channels_from_inference_mode_can_be_trained_on(checkpointing):
         model(problem, start).objective.sum().backward()
         gradients.append(model.log_stride.grad)
     torch.testing.assert_close(*gradients)
+
+
+def test_the_way_past_the_dispatcher_gives_the_same_and_is_not_taken_under_a_mode():
+    class Watcher(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
+            seen.append(str(function))
+            return function(*arguments, **keywords or {})
+
+    def step():
+        theta = torch.ones(5, 6, dtype=torch.complex128, requires_grad=True)
+        rate = irs.UnrolledSolver(2)(gaussian(3, 6, 2, count=5), theta).objective
+        return rate, *torch.autograd.grad(rate.sum(), theta)
+
+    seen = []
+    with Watcher():
+        watched = step()
+    assert {"irs_torch.layers.default", "irs_torch.layers_backward.default"} <= set(seen)
+    with mock.patch.object(torch.ops, "irs_torch", None):
+        assert all(map(torch.equal, step(), watched))

@@ -4,6 +4,7 @@ import torch
 from hypothesis import given, settings
 
 import irs_torch as irs
+from irs_torch.layers.channels import ScaledChannels
 from irs_torch.solvers.bound import relaxation
 from irs_torch.solvers.bound import search as bound
 
@@ -155,3 +156,22 @@ def test_an_element_that_nothing_reaches_leaves_the_bound_tight():
     )
     problem.h_ai[:, 0] = 0
     torch.testing.assert_close(irs.upper_bound(problem), irs.upper_bound(fewer), atol=5e-3, rtol=0)
+
+
+def test_autocast_leaves_the_bound_alone():
+    problem = irs.Scenario().sample(16, seed=0)
+    with torch.autocast("cpu"):
+        inside = irs.upper_bound(problem)
+    assert torch.equal(inside, irs.upper_bound(problem))
+
+
+@pytest.mark.parametrize("power", [1e-12, 30.0, 1e30])
+def test_steps_in_single_precision_gain_on_usual_channels_and_never_lose(power):
+    problem = irs.Scenario(power=power).sample(16, 0, torch.complex128)
+    found = irs.solve(problem, "random", seed=0)
+    beam = torch.ones_like(found.w)
+    before = relaxation.Relaxation.near(ScaledChannels.of(problem), beam, found.theta)
+    after = before.roughly_stepped()
+    assert (after.rate >= before.rate).all()
+    if power == 30:
+        assert after.rate.mean() > irs.solve(problem).rate.mean() - 0.05

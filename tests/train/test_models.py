@@ -73,3 +73,31 @@ def test_your_own_network_from_python():
     trainer = lightning.Trainer(max_steps=40, accelerator="cpu", barebones=True)
     trainer.fit(module, ChannelData([{"elements": 16}], batch_size=16, validation_batches=1))
     assert module.trained()(fresh).rate.mean() > before + 0.5
+
+
+@pytest.mark.parametrize(("knee", "method"), [(None, "alternating"), (0.1, "quasi-newton")])
+def test_the_loss_and_the_logged_shares_have_their_own_reference_rates(knee, method):
+    module = WarmStartTraining(
+        layers=1, start_weight=0, init="ones", learn_steps=True, knee=knee, step_learning_rate=1e-12
+    )
+    problem, logged = irs.Scenario(power=3000.0).sample(8, seed=0), []
+    module.log = lambda name, value, **_: logged.append(
+        (module.global_step, name, float(torch.as_tensor(value).detach()))
+    )
+    trainer = lightning.Trainer(
+        max_steps=5,
+        log_every_n_steps=2,
+        logger=False,
+        enable_checkpointing=False,
+        limit_val_batches=0,
+    )
+    trainer.fit(module, torch.utils.data.DataLoader([problem] * 5, batch_size=None))
+
+    found = irs.UnrolledSolver(1)(problem)
+    loss = irs.shortfall(found.objective, irs.solve(problem, method).rate, knee)
+    share = found.rate.sum() / irs.solve(problem).rate.sum()
+    for name, steps, value in (("loss", range(5), loss), ("share_at_K", (1, 3, 4), share)):
+        series = {step: x for step, each, x in logged if each == f"train/{name}"}
+        assert series == pytest.approx(dict.fromkeys(steps, float(value)), rel=1e-4)
+    for name in ("gradient_norm", "skipped_steps"):
+        assert [step for step, each, _ in logged if each == f"train/{name}"] == [1, 3, 4]

@@ -85,7 +85,9 @@ def _bound_flat(problem: Problem) -> Tensor:
             break
         relaxation = relaxation.stepped() if stage else relaxation.roughly_stepped()
         floor = relaxation.rate.maximum(rate[left])
-        slack = _RELAXED_SLACK * floor.clamp(1e-4, 1) + _SHARE_OF_GAP * (floor - rate[left])
+        # Capped, since the gap may be wide only because `rate` is poor.
+        excused = (_SHARE_OF_GAP * (floor - rate[left])).clamp_max(_LOOSE)
+        slack = _RELAXED_SLACK * floor.clamp(1e-4, 1) + excused
         certificate = Certificate.of(
             take(difference, left), relaxation.multipliers(), _INFLATIONS[0]
         )
