@@ -74,7 +74,8 @@ def solve(problem: Problem, method: str | OwnFunction = UNNAMED, **given: Any) -
         method = default_method(Receivers.of(problem), options)
     chosen, name = method_for(method, problem, options), name_of(method)
     backend = chosen.backend_for(name, problem, options)
-    options.check_for(name, chosen.takes, problem)
+    if given:
+        options.check_for(name, chosen.takes, problem)
     return chosen.solve(problem, options, backend)
 
 

@@ -13,7 +13,7 @@ from irs_torch.benchmarks.audit import HOST_WAITS, DeviceAudit, DeviceFault, ope
 from irs_torch.benchmarks.bench import Bench
 from irs_torch.init.starts import batched_start
 from irs_torch.layers import majoriser, phase, spectrum
-from irs_torch.model import outcome
+from irs_torch.model import fields
 from irs_torch.model.solution import tensors_of
 from irs_torch.solvers.methods.table import METHODS
 from irs_torch.solvers.shared.backends import Backend
@@ -47,7 +47,7 @@ def audit_on_meta(model, sizes):
 def waits_in_profile(model, sizes, monkeypatch):
     """The profiler also sees the reads inside backward formulas."""
     problem = with_gradients(irs.Scenario(**sizes).sample(3, 0))
-    for module in (phase, majoriser, spectrum, outcome):
+    for module in (phase, majoriser, spectrum, fields):
         monkeypatch.setattr(module, "can_read", lambda _: False)
     with torch.profiler.profile() as profile:
         step(model, problem)

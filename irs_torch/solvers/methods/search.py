@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial, reduce
+from functools import partial, reduce
 
 import torch
 from torch import Tensor
@@ -51,7 +51,7 @@ class Search(Method):
     def backends(self) -> Mapping[str, Backend]:
         return self.offered
 
-    @cached_property
+    @property
     def takes(self) -> Collection[str]:
         return {*self.handles, *(name for each in self.offered.values() for name in each.reads)}
 

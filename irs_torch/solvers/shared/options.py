@@ -105,11 +105,9 @@ class Options(NamedTuple):
 
     def changed(self) -> list[str]:
         """Those that differ from their defaults."""
-        return [] if self is DEFAULTS else [x for x in self._fields if not self.is_default(x)]
+        return [] if self is DEFAULTS else [x for x in OPTIONS if not self.is_default(x)]
 
     def check_for(self, method: str, taken: Collection[str], problem: Problem) -> None:
-        if self is DEFAULTS:
-            return
         self.streams_for(problem)
         for name in self.unused(taken):
             if self.is_default(name):
