@@ -88,7 +88,8 @@ class Relaxation(NamedTuple):
         rough = Relaxation(channels, point, Lbfgs.fresh(point, _ROUGH_MEMORY))
         with torch.autocast(point.value.device.type, enabled=False):
             point = rough.stepped(_ROUGH_STEPS).point
-        reached = _evaluate(self.channels, point.beams.cdouble(), point.directions.cdouble())
+        beams, directions = (each.to(torch.complex128) for each in point[:2])
+        reached = _evaluate(self.channels, beams, directions)
         return self._replace(point=choose(reached.value > self.point.value, reached, self.point))
 
     def stepped(self, steps: int = _STEPS) -> "Relaxation":
@@ -100,7 +101,7 @@ class Relaxation(NamedTuple):
 
 
 def _narrowed(tensor: Tensor) -> Tensor:
-    return tensor.cfloat() if tensor.is_complex() else tensor.float()
+    return tensor.to(torch.complex64 if tensor.is_complex() else torch.float32)
 
 
 def _overlaps(left: Tensor, right: Tensor) -> Tensor:
