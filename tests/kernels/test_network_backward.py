@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import irs_torch as irs
 from irs_torch.benchmarks.audit import LaunchCount
+from irs_torch.kernels import network_training
 
 from ..pretend_cuda import pretend
 from ..support import awkward_problems, gaussian, phasors, spoiled, with_gradients
@@ -81,3 +82,10 @@ def test_a_small_batch_on_cuda_goes_to_the_cpu_and_comes_back():
         module, problem = network().to("cuda"), gaussian().to("cuda")
         assert module(problem, stabilised=True).device.type == "cuda"
         assert torch.equal(step(module, problem)[1], expected)
+
+
+@pytest.mark.parametrize(("count", "elements", "fused"), [(512, 32, True), (65, 256, False)])
+def test_only_a_small_batch_leaves_a_gpu(count, elements, fused):
+    with pretend(free=2**30):
+        problem = irs.Scenario(elements=elements).sample(count, seed=0).to("cuda")
+        assert network_training.can_fuse_training(problem) == fused

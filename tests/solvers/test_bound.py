@@ -175,3 +175,10 @@ def test_steps_in_single_precision_gain_on_usual_channels_and_never_lose(power):
     assert (after.rate >= before.rate).all()
     if power == 30:
         assert after.rate.mean() > irs.solve(problem).rate.mean() - 0.05
+
+
+def test_usual_channels_are_settled_by_the_first_stages_alone(monkeypatch):
+    monkeypatch.setattr(bound, "_STAGES", 5)
+    monkeypatch.setattr(bound.Certificate, "tighten", None)
+    problem = irs.Scenario().sample(32, seed=0)
+    assert (irs.upper_bound(problem) - best_rate(problem)).mean() < 0.02
