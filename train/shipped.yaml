@@ -9,7 +9,7 @@ model:
   layers: 1
   start_weight: 0.8
   knee: 0.02
-  learning_rate: 4e-3
+  learning_rate: 2.5e-3
 data:
   seed: 0
   batch_size: 48
@@ -61,7 +61,7 @@ data:
       h_ab.exponent: [4, 6]
       h_ae.exponent: [4, 6]
 trainer:
-  max_steps: 4000
-  val_check_interval: 500
+  max_steps: 20000
+  val_check_interval: 1000
   log_every_n_steps: 25
   gradient_clip_val: 0.02

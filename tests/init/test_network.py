@@ -64,7 +64,7 @@ def test_rotating_the_antennas_of_alice_or_eve_does_not_matter(network, problem)
 
 @pytest.mark.parametrize(
     ("case", "most"),
-    list(zip(learning.CASES, (0.005, 0.08, 0.012, 0.015, 0.07, 0.3), strict=True)),
+    list(zip(learning.CASES, (0.005, 0.08, 0.012, 0.015, 0.07, 0.25), strict=True)),
 )
 def test_the_shipped_network_is_near_the_best_of_many_starts(case, most):
     scenario = learning.CASES[case]
