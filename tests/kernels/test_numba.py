@@ -123,12 +123,14 @@ def test_the_fused_network_gives_the_modules_phases_for_any_weights(sizes):
 @pytest.mark.parametrize("eve_antennas", [1, 4])
 def test_the_fused_network_on_awkward_problems(eve_antennas):
     for case, problem in awkward_problems(eve_antennas).items():
-        fused, module = fused_and_module(problem, "learned")
+        fused = next(fused_and_module(problem, "learned"))
+        # Real links start on a saddle, from which torch's own rounding drifts in single precision.
+        _, module = fused_and_module(problem.to(torch.complex128), "learned")
         assert fused.rate.isfinite().all(), case
         # With M = N and six elements, 75 dBW asks for a null deeper than single precision holds.
         if (case, eve_antennas) != ("75 dBW", 4):
             torch.testing.assert_close(
-                fused.objective, module.objective, atol=1e-3, rtol=0, msg=case
+                fused.objective.double(), module.objective, atol=1e-3, rtol=0, msg=case
             )
 
 
