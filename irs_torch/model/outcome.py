@@ -138,9 +138,12 @@ class Outcome(NamedTuple):
         )
 
     def _masked(self, valid: Tensor) -> "Outcome":
-        return self._replace(
+        return Outcome(  # torch 2.8 cannot trace `_replace`
             theta=self.theta.where(valid[..., None], 1),
+            precoder=self.precoder,
             scores=self.scores.where(valid),
             iterations=self.iterations.where(valid, 0),
             status=self.status.where(valid, int(Status.INVALID_INPUT)),
+            history=self.history,
+            jamming=self.jamming,
         )
