@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import irs_torch as irs
@@ -48,6 +48,7 @@ def test_the_papers_problem_ends_where_quasi_newton_does(fields):
 
 @settings(max_examples=8)
 @given(st.integers(-12, 3), st.integers(-12, 6), st.integers(0, 99))
+@example(0, 0, 99)  # where the norm of `limited` first falls to 0
 def test_each_kind_of_variable_finds_its_closed_form_in_any_units(size, unit, seed):
     size, unit, target = 10.0**size, 10.0**unit, phasors(2, 3, seed=seed) * torch.tensor([1, 2, 3])
 

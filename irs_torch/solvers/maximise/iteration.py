@@ -15,6 +15,7 @@ from .pairs import Pairs
 from .rounds import TIGHT_SHARE, Round
 from .scales import Gauge
 from .task import Task, Values, violations
+from .variables import off_the_bounds, through_zero
 
 _PAIRS, _PATIENCE = 20, 10
 _HELD_STEPS, _ROUND_STEPS, _CLOSING_STEPS = 12, 30, 20
@@ -200,9 +201,12 @@ class AugmentedLagrangian:
     def _next_round(self, state: _State, closing: bool) -> _State:
         """A sample that is lost goes back to its best point. `closing` only makes it feasible."""
         point, last = state.point, state.round
+        if not self.constrained:
+            point = self._revived(point, state.lagrangian)
         scales = self.gauge.scales_at(self.task, point.x, point.values)
         best = _recorded(state.best, point, last.floor, scales.allowance)
-        coming, restarts = last._replace(scales=scales), torch.zeros_like(last.restoring)
+        coming = last._replace(scales=scales)
+        restarts = (point.x != state.point.x).any(1, keepdim=True)
         if self.constrained:
             at_rest = state.late_gain <= self._negligible_gain(state)
             coming = last.following(scales, point.values, state.late_gain.where(~at_rest, 0))
@@ -237,9 +241,17 @@ class AugmentedLagrangian:
         fresh = Round.first(self.gauge.scales_at(self.task, x, values), values, last.floor)
         return fresh._replace(penalties=10 * last.penalties.maximum(fresh.penalties))
 
+    def _revived(self, point: _Iterate, lagrangian: Lagrangian) -> _Iterate:
+        """A norm that has shrunk to nothing has no gradient, even if its direction is wrong."""
+        beyond = self.task.moved(point.x, through_zero)
+        if torch.equal(beyond, point.x):
+            return point
+        trial = self._score(beyond, lagrangian)
+        return choose((_is_finite(trial) & (trial.value > point.value))[:, 0], trial, point)
+
     def _freed_from_bounds(self, x: Tensor, lagrangian: Lagrangian) -> _Iterate:
         """At a bound a coordinate has no gradient, even once it would gain by leaving."""
-        inside = self.task.off_the_bounds(x)
+        inside = self.task.moved(x, off_the_bounds)
         if (inside != x).any():
             x = inside.where(self._score(inside, lagrangian).gradient > 0, x)
         return self._score(x, lagrangian)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .batching import samples_of
-from .variables import Variable, off_the_bounds, size_of
+from .variables import Variable, size_of
 
 Function = Callable[..., Tensor]
 
@@ -131,11 +131,8 @@ class Task:
             return self._unpadded(torch.cat(parts, 1))
         return self._unpadded(parts[0] if parts else like.new_empty(len(like), 0))
 
-    def off_the_bounds(self, x: Tensor) -> Tensor:
-        parts = [
-            pack(off_the_bounds(variable, free))
-            for _, variable, free in self._each(self._padded(x))
-        ]
+    def moved(self, x: Tensor, move: Callable[[Variable, Tensor], Tensor]) -> Tensor:
+        parts = [pack(move(variable, free)) for _, variable, free in self._each(self._padded(x))]
         return self._unpadded(torch.cat(parts, 1))
 
     def held(self, x: Tensor, before: Tensor) -> Tensor:

@@ -255,3 +255,12 @@ def _real_like(name: str, value: float | Array, start: Tensor) -> Tensor:
     if tensor.is_complex():
         raise ValueError(f"{name} must be real, got {tensor.dtype}")
     return tensor.to(start.device, start.real.dtype)
+
+
+def through_zero(variable: Variable, free: Tensor) -> Tensor:
+    """A `PowerLimited` that has all but vanished, on the far side of 0, which no step can reach."""
+    if type(variable) is not PowerLimited:
+        return free
+    depth = math.sqrt(-math.log(_INSIDE))
+    beyond = torch.cat([-free[:, :-1], torch.full_like(free[:, -1:], depth)], 1)
+    return beyond.where(free[:, -1:].real.abs() > depth, free)
