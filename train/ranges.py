@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from irs_torch import Problem, Scenario
 from irs_torch.common.checks import check_choice
@@ -55,8 +54,8 @@ class ScenarioRange:
             }
             scenario = Scenario(**sizes, **others, **self.fixed)  # type: ignore[arg-type]
             size = min(_DRAWS_PER_SCENARIO, count - first)
-            parts.append(scenario.sample(size, seed=int(generator.integers(2**63))))
-        fields = {name: _joined(parts, name) for name in FIELDS}
+            parts.append(scenario.sample(size, seed=int(generator.integers(2**63)))[:])
+        fields = {name: torch.cat([getattr(part, name) for part in parts]) for name in FIELDS}
         chance = generator.uniform(*self.blocked)
         for name in DIRECT_LINKS:
             fields[name][torch.from_numpy(generator.random(count) < chance)] = 0
@@ -89,13 +88,6 @@ class SiteRange:
 
 def range_of(spans: Spans) -> ScenarioRange | SiteRange:
     return SiteRange(spans) if "site" in spans else ScenarioRange(spans)
-
-
-def _joined(parts: list[Problem], name: str) -> Tensor:
-    """A part shares its powers, and any link that is blocked, among its samples."""
-    axes = 0 if name in POWERS else 2
-    fields = [(getattr(part, name), len(part.h_ai)) for part in parts]
-    return torch.cat([x if x.ndim > axes else x.expand(count, *x.shape) for x, count in fields])
 
 
 def _pick(
