@@ -183,3 +183,28 @@ SITE_SWEEP = (
     "sweep site.yaml --vary surfaces.0.array=1,2 --count 6 --methods quasi-newton,no-irs --tol 1e-7"
 )
 USERS_RUN = "solve --count 5 -L 4 --users 2 --method no-irs --chunk-size 2"
+
+
+def problems_for_several_users():
+    """One for each rule that the layers follow."""
+    sizes = {"antennas": 3, "elements": 6, "bob_x": 48, "power": 300.0}
+    scenarios = {
+        "sum": irs.Scenario(**sizes, users=3),
+        "min": irs.Scenario(**sizes, users=2, fairness="min", weights=(1, 2)),
+        "crowded": irs.Scenario(**sizes, users=5, noise_bob=(1e-8,) * 4 + (4e-8,), noise_eve=1e-8),
+        "Eves": irs.Scenario(**sizes, eves=2, eve_antennas=2),
+    }
+    return {
+        name: scenario.sample(3, seed=7, dtype=torch.complex128)
+        for name, scenario in scenarios.items()
+    }
+
+
+def seeded_draws_with_unlike_noise():
+    site = dataclasses.replace(square(), noise_bob=(1e-12, 3e-12))
+    problems = {"crowded": problems_for_several_users()["crowded"], "site": site.sample(2, seed=3)}
+    return {
+        f"{name} {field.name}": getattr(problem, field.name).contiguous().clone()
+        for name, problem in problems.items()
+        for field in dataclasses.fields(problem)[:8]
+    }
