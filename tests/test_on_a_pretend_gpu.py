@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import irs_torch as irs
-from irs_torch.benchmarks import device_check
+from irs_torch.benchmarks import device_check, device_paths
 from irs_torch.layers import phase
 from irs_torch.model.problem import with_tensors
 from irs_torch.model.receivers import Receivers
@@ -136,7 +136,29 @@ def test_the_device_check_passes_and_covers_streams_discrete_phases_and_training
     with pretend():
         agreements = list(device_check.device_agreements(torch.device("cuda"), "torch", count=2))
     assert [each for each in agreements if not each.difference <= device_check.TOLERANCE] == []
-    assert {"several streams", "discrete phases", "training step"} < {v.path for v in agreements}
+    covered = {"several streams", "several users", "maximise", "discrete phases", "training step"}
+    assert covered < {each.path for each in agreements}
+
+
+def test_the_device_check_notices_a_path_that_ran_elsewhere(monkeypatch):
+    def on(backend):
+        return lambda problem: irs.solve(problem, "joint", backend=backend, max_iterations=1).rate
+
+    paths = {
+        f"{backend} {leaves}": device_check.Path.alike(on(backend), leaves)
+        for backend in ("auto", "torch")
+        for leaves in (False, True)
+    }
+    paths["lost"] = device_check.Path.alike(lambda problem: problem.power.cpu())
+    monkeypatch.setattr(device_check, "_paths", lambda *_: paths)
+    with pretend():
+        errors = {
+            x.path: x.error for x in device_check.device_agreements(torch.device("cuda"), count=2)
+        }
+    assert errors["auto True"] == errors["torch False"] == ""
+    assert "ran on the CPU, and not on cuda" in errors["auto False"]
+    assert "and not on the CPU" in errors["torch True"]
+    assert "its answer is on cpu" in errors["lost"]
 
 
 def test_training_runs_and_resumes_on_the_cpu():
@@ -289,3 +311,15 @@ def test_every_example_runs_on_cuda_problems(name, monkeypatch):
         warnings.filterwarnings("error", ".*is real")
         run_example(name, range=lambda *span: range(*span)[:2])
     assert gpu.peak > 0
+
+
+def test_the_device_check_measures_a_gradient_in_bits_whatever_the_links_unit():
+    problem = irs.Scenario(elements=4).sample(2, seed=0)
+    unit = problem.h_ib.abs().mean()
+    gradient = device_paths.link_gradient(problem, lambda each: 3 * each.h_ib.real / unit)
+    torch.testing.assert_close(gradient, torch.full_like(gradient, 3))
+
+
+def test_the_device_checks_stalled_runs_do_get_off_their_plateau():
+    problem = irs.Scenario(elements=4).sample(2, seed=0)
+    assert device_paths.stalled(problem, "quasi-newton", "torch").tolist() == [1, 1, 1, 1]

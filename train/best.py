@@ -18,14 +18,22 @@ class BestWeights(lightning.Callback):
     def __init__(self) -> None:
         self.loss = math.inf
         self.weights: dict[str, Any] | None = None
+        self._scored: dict[str, Any] = {}
+
+    def on_validation_batch_start(
+        self, trainer: lightning.Trainer, module: Any, batch: Any, index: int, loader: int = 0
+    ) -> None:
+        """Note the weights that are scored. A callback that averages them swaps its own in."""
+        if index == 0:
+            self._scored = copy.deepcopy(module.state_dict())
 
     def on_validation_end(self, trainer: lightning.Trainer, module: Any) -> None:
         if not trainer.sanity_checking:
-            self.consider(float(trainer.callback_metrics["val/loss"]), module)
+            self.consider(float(trainer.callback_metrics["val/loss"]), self._scored)
 
-    def consider(self, loss: float, module: nn.Module) -> None:
+    def consider(self, loss: float, weights: dict[str, Any]) -> None:
         if loss < self.loss:
-            self.loss, self.weights = loss, copy.deepcopy(module.state_dict())
+            self.loss, self.weights = loss, copy.deepcopy(weights)
 
     def take_from(self, checkpoint: dict[str, Any]) -> None:
         """What this run's copy of the callback found, which may have been in another process."""

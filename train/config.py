@@ -13,16 +13,17 @@ from jsonargparse import ArgumentError, ArgumentParser
 from lightning import Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
-from lightning.pytorch.plugins import DoublePrecision
+from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
-import irs_torch as irs
 from irs_torch.common.checks import check_device, check_integer, warn
+from irs_torch.common.user_code import importing_from_here
 from irs_torch.init.network import network_from
 from irs_torch.init.weights import Weights, pretrained_path, read_weights
 
 from .data import ChannelData
 from .module import WarmStartTraining
+from .plugins import AtomicCheckpoints, DoubleWithComplex
 from .recipes import RECIPE_VERSION, in_decimal, read_recipe
 
 _TRAINER_DEFAULTS: dict[str, Any] = {
@@ -67,6 +68,12 @@ class Configuration(LightningCLI):
     def before_instantiate_classes(self) -> None:
         check_integer("checkpoint_every", self.config.checkpoint_every, 1)
         _check_precision(self.config.trainer.precision)
+        if self.config.trainer.limit_val_batches == 0:
+            raise ValueError(
+                "trainer.limit_val_batches is 0, but validation picks the weights to export; to "
+                "spend less on it, lower data.validation_batches or raise "
+                "trainer.val_check_interval"
+            )
         model = self.config.model
         if self.config.init_from is not None and not self.resume:
             self.start = read_start(self.config.init_from)
@@ -116,7 +123,9 @@ class Configuration(LightningCLI):
 
     def after_instantiate_classes(self) -> None:
         if self.trainer.precision == "64-true":
-            self.trainer.strategy.precision_plugin = _DoubleProblems()
+            self.trainer.strategy.precision_plugin = DoubleWithComplex()
+        if type(self.trainer.strategy.checkpoint_io) is TorchCheckpointIO:
+            self.trainer.strategy.checkpoint_io = AtomicCheckpoints()
         if self.start is not None:
             try:
                 if self.model.network is not None:
@@ -127,12 +136,6 @@ class Configuration(LightningCLI):
                 raise ValueError(
                     f"{self.config.init_from} does not fit the model: {error}"
                 ) from None
-
-
-class _DoubleProblems(DoublePrecision):
-    def convert_input(self, data: Any) -> Any:
-        """Lightning's own converts real tensors only, and cannot look inside a problem."""
-        return data.to(torch.complex128) if isinstance(data, irs.Problem) else data
 
 
 def configure(recipe: str, overrides: Sequence[str], resume: bool) -> Configuration:
@@ -146,17 +149,30 @@ def configure(recipe: str, overrides: Sequence[str], resume: bool) -> Configurat
             raise ValueError(f"in the recipe {recipe} or its overrides: {error}") from None
 
 
-def own_network(recipe: str) -> torch.nn.Module:
-    """The module that a recipe names as `model.network`, untrained."""
+def own_network(recipe: str) -> torch.nn.Module | None:
+    """Return the module that a recipe names as `model.network`, untrained, if it names one."""
     parser = ArgumentParser(exit_on_error=False)
     parser.add_argument("--network", type=torch.nn.Module, required=True)
     try:
-        named = read_recipe(recipe)["model"]["network"]
-        return parser.instantiate_classes(parser.parse_object({"network": named})).network
-    except (ArgumentError, KeyError, TypeError) as error:
+        if (named := (read_recipe(recipe).get("model") or {}).get("network")) is None:
+            return None
+        with importing_from_here():
+            return parser.instantiate_classes(parser.parse_object({"network": named})).network
+    except (ArgumentError, AttributeError, TypeError) as error:
         raise ValueError(
             f"the recipe {recipe} must name a module as model.network: {error}"
         ) from None
+
+
+def data_of(recipe: str) -> ChannelData:
+    """Return the channels that a recipe trains on."""
+    parser = ArgumentParser(exit_on_error=False)
+    parser.add_class_arguments(ChannelData, "data")
+    try:
+        given = parser.parse_object({"data": read_recipe(recipe).get("data") or {}})
+        return parser.instantiate_classes(given).data
+    except ArgumentError as error:
+        raise ValueError(f"in the recipe {recipe}: {error}") from None
 
 
 def read_start(init_from: str) -> Weights:
@@ -166,7 +182,10 @@ def read_start(init_from: str) -> Weights:
 def _check_precision(precision: object) -> None:
     name = str(precision or 32)
     if name in ("16", "bf16", "16-mixed", "bf16-mixed"):
-        warn(f"trainer.precision={name} has no effect: the layers switch autocast off")
+        warn(
+            f"trainer.precision={name} has no effect on our networks and layers, which switch "
+            "autocast off. A network of your own does run in it"
+        )
     elif name not in ("32", "32-true", "64", "64-true"):
         raise ValueError(
             f"trainer.precision must be 32-true or 64-true, got {name}; half precision is too "

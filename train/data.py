@@ -21,7 +21,7 @@ from irs_torch.model.site.settings import given_noise
 
 from .ranges import Spans, range_of
 
-_TRAINING, _VALIDATION, _SPLIT = range(3)
+_TRAINING, _VALIDATION, _SPLIT, _EVALUATION = range(4)
 
 
 class ChannelData(lightning.LightningDataModule):
@@ -96,6 +96,12 @@ class ChannelData(lightning.LightningDataModule):
         generator = np.random.default_rng([self.seed, _VALIDATION])
         ranges = itertools.islice(itertools.cycle(self.ranges), self.validation_batches)
         return [each.draw(self.batch_size, generator) for each in ranges]
+
+    def unseen(self, count: int, seed: int) -> irs.Problem:
+        """Return up to `count` fresh draws from the first range, or held-out channels of files."""
+        if self.split is not None:
+            return self.split[1][:count]
+        return self.ranges[0].draw(count, np.random.default_rng([self.seed, _EVALUATION, seed]))
 
     def train_dataloader(self) -> DataLoader[irs.Problem]:
         return DataLoader(_Stream(self), batch_size=None)

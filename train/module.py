@@ -1,6 +1,7 @@
 """The LightningModule: a network, the layers' steps or both, against the exact algorithm."""
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import lightning
@@ -245,6 +246,11 @@ class WarmStartTraining(lightning.LightningModule):
             ):
                 group["initial_lr"] = rate
                 group["lr"] = rate * factor(scheduler.last_epoch)
+
+    def on_train_batch_start(self, problem: irs.Problem, index: int) -> None:
+        """Lightning logs by a count of its own, which a resumed run can leave one step ahead."""
+        with suppress(AttributeError):
+            self.trainer.fit_loop.epoch_loop._batches_that_stepped = self.global_step
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[VERSION_KEY] = CHECKPOINT_VERSION

@@ -7,10 +7,11 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from lightning.pytorch.callbacks import LearningRateMonitor, ModelCheckpoint
+from lightning.pytorch.callbacks import LearningRateMonitor, ModelCheckpoint, ProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from irs_torch.common.files import locked_folder
+from irs_torch.common.user_code import importing_from_here
 
 from .best import BestWeights
 from .config import configure
@@ -44,6 +45,7 @@ class Result(NamedTuple):
     improved: bool  # whether any step beat the weights that this call began with
 
 
+@importing_from_here()
 def train(
     output: Path,
     recipe: str | None = None,
@@ -72,7 +74,7 @@ def train(
     def score() -> dict[str, float]:
         """Under ddp_spawn and ddp_fork, only the result comes back from the processes."""
         (scores,) = trainer.validate(module, cli.datamodule, verbose=False)
-        best.consider(scores["val/loss"], module)
+        best.consider(scores["val/loss"], module.state_dict())
         return dict(scores)
 
     with warnings.catch_warnings(), ExitStack() as stack:
@@ -108,6 +110,10 @@ def train(
             ended = read_checkpoint(output)
             best.take_from(ended)
             module.on_load_checkpoint(ended)
+        # A callback that averages the weights would go on swapping its own in.
+        trainer.callbacks = [
+            x for x in trainer.callbacks if x is best or isinstance(x, ProgressBar)
+        ]
         score()
         best.restore(module)
         scores = score()

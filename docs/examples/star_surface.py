@@ -3,6 +3,8 @@
 The model is the energy splitting of X. Mu, Y. Liu, L. Guo, J. Lin and R. Schober, "Simultaneously
 Transmitting and Reflecting (STAR) RIS Aided Wireless Communications", IEEE Trans. Wireless Commun.
 21(5), 2022. A passive lossless element also couples its two phases: they differ by a right angle.
+That problem is from Z. Wang, X. Mu, Y. Liu and R. Schober, "Coupled Phase-Shift STAR-RISs: A
+General Optimization Framework", IEEE Wireless Commun. Lett., doi:10.1109/LWC.2022.3219020.
 """
 
 import dataclasses

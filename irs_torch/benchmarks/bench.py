@@ -14,7 +14,7 @@ from ..model.problem import Problem
 from ..model.scenario import Scenario
 from ..model.solution import Solution
 from ..runs.timing import timed
-from ..solvers.bound import PROVEN_GAP, upper_bound
+from ..solvers.bound import is_proven, upper_bound
 from ..solvers.methods.quantise import round_phases
 from ..solvers.methods.table import BEST, PAPER, REFERENCE, backend_names
 from ..solvers.solve import solve
@@ -30,6 +30,7 @@ from .learning import network_figures, step_figures
 from .maximise import maximise_figures
 from .measurement import Measurement, guarded
 from .sites import site_figures
+from .structured import structured_figures
 from .training import network_step_figures, several_users_figures, training_figures
 
 SECTIONS = (
@@ -39,6 +40,7 @@ SECTIONS = (
     "bound",
     "memory",
     "quality",
+    "structured",
     "peer",
     "training",
     "jobs",
@@ -179,7 +181,7 @@ class Bench:
         yield Measurement(f"upper bound of {len(problem)} channels", seconds, "s")
         yield Measurement("its mean distance from the best of 16 starts", float(gap.mean()), "bit")
         yield Measurement(
-            "samples proven optimal", 100 * float((gap <= PROVEN_GAP).double().mean()), "%"
+            "samples proven optimal", 100 * float(is_proven(rate, bound).double().mean()), "%"
         )
         lone = self._draw(Scenario(antennas=1), 1000)
         gap = upper_bound(lone) - self._solve(lone, BEST, starts=16).rate
@@ -219,6 +221,9 @@ class Bench:
         )
         gain = _mean(self._solve(problem, phase_bits=2)) - _mean(rounded)
         yield Measurement("two-bit phases, over plain rounding", gain, "bit")
+
+    def structured(self) -> Iterator[Measurement]:
+        yield from structured_figures(self._solve, self.count, self.device)
 
     def peer(self) -> Iterator[Measurement]:
         if self.device.type == "cpu" and self.backend in ("auto", "numba"):

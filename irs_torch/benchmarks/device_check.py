@@ -1,41 +1,36 @@
-"""Checking every accelerator path against the CPU's answers, on every sample."""
+"""Checking every accelerator path against the CPU's answers, on every sample, and where it ran."""
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
+from ..common.checks import describe
 from ..kernels.gpu.requirements import has_triton
-from ..model.loss import shortfall
 from ..model.problem import Problem
-from ..model.rate import energy
 from ..model.scenario import Scenario
 from ..solvers.bound import upper_bound
 from ..solvers.methods.table import BEST, JOINT, PAPER, backend_names
-from ..solvers.solve import solve
 from ..solvers.unrolled.graphed import GraphedSolver
 from ..solvers.unrolled.solver import UnrolledSolver
-from .measurement import describe
+from . import device_paths as paths
+from .device_paths import Path
 
-Path = Callable[[Problem], Tensor]
 TOLERANCE = 1e-3
-NETWORK, GRADIENT, GRAPH, BOUND = "network and layers", "gradient", "CUDA graph", "upper bound"
-STREAMS, DISCRETE, TRAINING = "several streams", "discrete phases", "training step"
+NETWORK, GRAPH, BOUND = "network and layers", "CUDA graph", "upper bound"
 FUSED = "fused network, layers and gradients"
-# A deeper trajectory may pass near a saddle, which amplifies rounding. And from all ones, a few
-# first steps need more trials than the layers make off the CPU, so the paths start elsewhere.
-_DEPTH = 3
 
 
 class Agreement(NamedTuple):
     path: str
     eve_antennas: int
     difference: float  # the most over all samples, in bits
-    error: str = ""  # what the path raised; the difference is then NaN
+    error: str = ""  # what the path raised, or where it strayed; the difference is then NaN
 
 
 def gpu_backends() -> list[str]:
@@ -45,87 +40,84 @@ def gpu_backends() -> list[str]:
 def device_agreements(
     device: torch.device, backend: str = "auto", count: int = 64
 ) -> Iterator[Agreement]:
-    """For the paths of one `backend`, or of all."""
-    for name, (tested, reference) in _paths(device, backend).items():
+    """Yield how each path compares, for one `backend` or for all."""
+    for name, path in _paths(device, backend).items():
         for eve_antennas in (1, 4):
             problem = Scenario(eve_antennas=eve_antennas).sample(count, seed=0)
             try:
-                found = tested(problem.to(device)).detach().cpu()
+                found = _on_the_device(path, problem.to(device))
             except Exception as error:  # whatever stops one path must not hide the others
                 yield Agreement(name, eve_antennas, math.nan, describe(error))
             else:
-                difference = (found - reference(problem).detach()).abs().max()
+                difference = (found - path.reference(problem).detach()).abs().max()
                 yield Agreement(name, eve_antennas, float(difference))
 
 
-def _paths(device: torch.device, backend: str) -> dict[str, tuple[Path, Path]]:
-    def objectives(problem: Problem, method: str, backend: str = "auto") -> Tensor:
-        found = solve(
-            problem, method, backend=backend, init="spectral", max_iterations=_DEPTH, tol=0
-        )
-        return torch.stack([found.objective, found.rate])
+def _on_the_device(path: Path, problem: Problem) -> Tensor:
+    """Return a path's answer, and raise if it was not found where it should be."""
+    with _Departures() as departures:
+        found = path.tested(problem).detach()
+    if found.device != problem.device:
+        raise RuntimeError(f"its answer is on {found.device}, and not on {problem.device}")
+    if problem.device.type != "cpu" and departures.seen != path.goes_to_cpu:
+        places = ("the CPU", problem.device) if departures.seen else (problem.device, "the CPU")
+        raise RuntimeError("it ran on {}, and not on {}".format(*places))
+    return found.cpu()
 
-    def unrolled(problem: Problem, init: str = "learned", backend: str = "torch") -> Tensor:
-        return UnrolledSolver(_DEPTH, init, backend=backend).to(problem.device)(problem).rate
 
-    def gradient(problem: Problem, backend: str = "torch") -> Tensor:
-        link = problem.h_ib.clone().requires_grad_()
-        rate = unrolled(dataclasses.replace(problem, h_ib=link), "spectral", backend)
-        # Times the link's size, so that it is in bits too.
-        return torch.autograd.grad(rate.sum(), link)[0] * link.abs().mean()
+class _Departures(TorchFunctionMode):
+    """Notices a batch of links being copied from a device to the CPU."""
 
-    def streams(problem: Problem) -> Tensor:
-        h_ib, h_ab = (torch.cat([link, link.flip(-1)], -2) for link in (problem.h_ib, problem.h_ab))
-        wide = dataclasses.replace(
-            problem, h_ib=h_ib, h_ab=h_ab, bob_antennas=2, eves=problem.eve_antennas
-        )
-        found = solve(wide, JOINT, artificial_noise=True, max_iterations=_DEPTH, tol=0)
-        return torch.stack([found.rate, energy(found.w) / wide.power])
+    seen = False
 
-    def discrete(problem: Problem) -> Tensor:
-        # From phases that no device has rounded, or a tie could send two devices apart.
-        options: dict[str, Any] = {
-            "init": "random",
-            "seed": 0,
-            "max_iterations": 0,
-            "phase_bits": 2,
-        }
-        return solve(problem.to(torch.complex128), backend="torch", **options).objective
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if getattr(func, "__name__", "") in ("to", "cpu") and isinstance(result, Tensor):
+            leaves = result.device.type == "cpu" and args[0].device.type != "cpu"
+            self.seen |= leaves and result.is_complex() and result.ndim > 2
+        return result
 
-    def training(problem: Problem, backend: str = "torch") -> Tensor:
-        model = UnrolledSolver(_DEPTH, "spectral", learn_steps=True, backend=backend)
-        model.to(problem.device)
-        shortfall(
-            model(problem).objective, solve(problem, backend="torch", max_iterations=0).rate
-        ).backward()
-        torch.optim.SGD(model.parameters(), lr=10).step()
-        return torch.cat([model.log_stride, model.momentum, model(problem).rate])
 
-    def fused(problem: Problem, backend: str) -> Tensor:
-        with torch.no_grad():
-            rate = unrolled(problem, "learned", backend)
-        return torch.cat([rate, training(problem, backend), gradient(problem, backend).flatten()])
+def _graphed(problem: Problem) -> Tensor:
+    """Capture on other channels, so that a replay which ignored its input would be caught."""
+    example = dataclasses.replace(problem, h_ai=problem.h_ai.flip(0))
+    model = UnrolledSolver(paths.DEPTH, "learned").to(problem.device)
+    return GraphedSolver(model, example)(problem).rate
 
-    def graphed(problem: Problem) -> Tensor:
-        # Captured on other channels, so that a replay which ignored its input would be caught.
-        example = dataclasses.replace(problem, h_ai=problem.h_ai.flip(0))
-        return GraphedSolver(UnrolledSolver(_DEPTH, "learned").to(device), example)(problem).rate
 
+def _paths(device: torch.device, backend: str) -> dict[str, Path]:
     backends = gpu_backends() if backend == "auto" else [backend]
-    paths: dict[str, tuple[Path, Path]] = {
-        f"{method}, {each}": (
-            partial(objectives, method=method, backend=each),
-            partial(objectives, method=method),
+    found = {
+        f"{method}, {each}": Path(
+            partial(paths.objectives, method=method, backend=each),
+            partial(paths.objectives, method=method),
         )
         for each in backends
         for method in (PAPER, BEST, "element-wise", JOINT)
         if each in backend_names(method)
     }
     if "triton" in backends:
-        paths[FUSED] = partial(fused, backend="triton"), partial(fused, backend="torch")
+        stalled = partial(paths.stalled, method=BEST)
+        for name, work in ((FUSED, paths.fused), ("leaving a plateau, triton", stalled)):
+            found[name] = Path(partial(work, backend="triton"), partial(work, backend="torch"))
     if "torch" in backends:
-        paths |= {NETWORK: (unrolled,) * 2, GRADIENT: (gradient,) * 2, BOUND: (upper_bound,) * 2}
-        paths |= {STREAMS: (streams,) * 2, DISCRETE: (discrete,) * 2, TRAINING: (training,) * 2}
+        found |= {
+            NETWORK: Path.alike(paths.unrolled),
+            "gradient": Path.alike(paths.layers_gradient),
+            "training step": Path.alike(paths.training),
+            "the network's training step": Path.alike(partial(paths.stabilised, hooked=True)),
+            "a small such step": Path.alike(partial(paths.stabilised, hooked=False), True),
+            BOUND: Path.alike(upper_bound),
+            "discrete phases": Path.alike(paths.discrete),
+            "leaving a plateau": Path.alike(
+                partial(paths.stalled, method="element-wise", backend="torch")
+            ),
+            "several streams": Path.alike(paths.streams),
+            "several users": Path(paths.users, partial(paths.users, backend="auto")),
+            "a small batch of those": Path.alike(partial(paths.users, backend="auto"), True),
+            "their gradients": Path.alike(paths.users_gradient),
+            "maximise": Path.alike(paths.maximised),
+        }
         if device.type == "cuda":
-            paths[GRAPH] = graphed, unrolled
-    return paths
+            found[GRAPH] = Path(_graphed, paths.unrolled)
+    return found

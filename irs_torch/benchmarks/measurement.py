@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import torch
 
+from ..common.checks import describe
+
 
 class Measurement(NamedTuple):
     name: str
@@ -21,10 +23,6 @@ def guarded(name: str, measurements: Iterator[Measurement]) -> Iterator[Measurem
         yield from measurements
     except Exception as error:
         yield Measurement(name, math.nan, "", error=describe(error))
-
-
-def describe(error: Exception) -> str:
-    return " ".join(f"{type(error).__name__}: {error}".split())[:160]
 
 
 def has_jax(device: torch.device) -> bool:

@@ -22,7 +22,7 @@ from ..runs.chunked import Execution
 from ..runs.own_methods import is_own
 from ..runs.ranks import torchrun_ranks
 from ..runs.sanity import sanity_report
-from ..solvers.bound import PROVEN_GAP
+from ..solvers.bound import PROVEN_WITHIN
 from ..solvers.methods.table import BEST, METHODS, PAPER, default_method
 from .command import typed_options
 from .console import duration, note, number, progress_bar, say, show_table
@@ -207,7 +207,7 @@ def _report(summary: Summary, source: Source, method: str) -> None:
     say(f"Converged   {summary.statuses[Status.CONVERGED]:,} of {count:,}")
     if summary.mean_gap is not None:
         say(f"Mean gap    {summary.mean_gap:.5f} bit below the proven upper bound")
-        say(f"Proven      {summary.proven_share:.1%} optimal within {PROVEN_GAP:g} bit")
+        say(f"Proven      {summary.proven_share:.1%} optimal {PROVEN_WITHIN}")
     if invalid := summary.statuses[Status.INVALID_INPUT]:
         note(
             f"Warning: {invalid:,} invalid channels hold NaN or infinity; they have NaN rates "

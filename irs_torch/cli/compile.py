@@ -2,6 +2,8 @@
 
 import logging
 import multiprocessing
+import os
+import threading
 from concurrent.futures import ProcessPoolExecutor
 from typing import Annotated
 
@@ -9,7 +11,7 @@ import torch
 from typer import Option
 
 from ..common.checks import check_choice, warn
-from ..kernels.runners import numba_obstacle
+from ..kernels.availability import numba_obstacle
 from ..model.scenario import Scenario
 from ..solvers.methods.table import BEST, PAPER
 from ..solvers.solve import solve
@@ -35,7 +37,7 @@ def compile(
     are kept inside the package, or in the folder NUMBA_CACHE_DIR if that is set.
     """
     if obstacle := numba_obstacle():
-        raise ValueError(f"nothing can be compiled, since {obstacle}; unset it")
+        raise ValueError(f"nothing can be compiled, since {obstacle}")
     dtypes = list(DTYPES) if dtype is None else [check_choice("--dtype", dtype, DTYPES)]
     given = {"antennas": antennas, "elements": elements, "eve_antennas": eve_antennas}
     sizes = {name: size for name, size in given.items() if size is not None}
@@ -46,13 +48,24 @@ def compile(
     elif sizes:
         warn("the CPU's kernels serve every size, so -N, -L and -M count only with --device cuda")
     say("Building the CPU's kernels, which takes a few minutes unless they are built already")
-    with ProcessPoolExecutor(len(dtypes), multiprocessing.get_context("spawn")) as pool:
+    spawning = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(len(dtypes), spawning, _end_with_parent) as pool:
         for name, kept in zip(dtypes, pool.map(_compile_for_cpu, dtypes), strict=True):
             if not kept:
                 raise ValueError(
                     "the kernels cannot be kept; set NUMBA_CACHE_DIR to a writable folder"
                 )
             say(f"Ready: the CPU's kernels for {name}")
+
+
+def _end_with_parent() -> None:
+    """Make this worker exit when the command does, even if that is killed."""
+
+    def wait() -> None:
+        multiprocessing.parent_process().join()  # type: ignore[union-attr]
+        os._exit(1)
+
+    threading.Thread(target=wait, daemon=True).start()
 
 
 def _compile_for_cpu(dtype: str) -> bool:

@@ -48,7 +48,7 @@ Links = Annotated[
         "(Alice to Bob or Eve), cascade_bob or cascade_eve. AXES has a letter for each axis: B "
         "(batch, also several), N, L, M, K, U (users), E (Eves), S (surfaces) or C (real and "
         "imaginary part). For example, "
-        "--link h_ai=G:LNB --link 'h_ib=H[:,0]:LB:conj' --link h_ab=none, where none is a blocked "
+        '--link h_ai=G:LNB --link "h_ib=H[:,0]:LB:conj" --link h_ab=none, where none is a blocked '
         "link. :imag=VARIABLE and :times=AMPLITUDE may follow. Variables stack, as in "
         "h_ib=u1,u2:UL, and noise_bob=VARIABLE:U gives each user a noise power.",
         "--link",

@@ -9,7 +9,9 @@ from typing import Annotated
 import typer
 from typer import Option
 
+from ..common.checks import check_integer
 from ..common.files import check_output
+from ..model.problem import Problem
 from ..model.receivers import RECEIVER_OPTIONS, Receivers
 from ..solvers.methods.table import BEST
 from ..solvers.unrolled.solver import UnrolledSolver
@@ -27,6 +29,8 @@ from .groups import (
     comma_list,
     device_named,
 )
+
+_COUNT = 1000  # channels to evaluate on
 
 
 def train(
@@ -113,6 +117,31 @@ def train(
         say(f"Wrote {result.weights}; see the curves with: tensorboard --logdir {output}")
 
 
+def _channels_to_evaluate(
+    channels: ChannelOptions, typed: set[str], recipe: str | None, device: str
+) -> Problem:
+    """Return the channels that the user described, or else unseen ones of the recipe's kind."""
+    # `--weights` is the model's file here, and not the users' weights.
+    describing = vars(channels).keys() - {"count", "seed", "dtype", "weights", "files"}
+    if recipe is None or channels.files or typed & describing:
+        source, problem = channels.in_memory(_COUNT, device)
+        report_channels(source)
+        if recipe is not None:
+            say("These are the channels that you described, and not the recipe's.")
+        return problem
+    from irs_torch.train.config import data_of
+
+    data = data_of(recipe)
+    count = check_integer("--count", _COUNT if channels.count is None else channels.count, 1)
+    problem = data.unseen(count, check_integer("--seed", channels.seed))
+    problem = problem.to(device_named(device), channels.torch_dtype() or problem.dtype)
+    origin = "held out by the recipe" if data.split else "drawn as the recipe's first scenario says"
+    receivers = Receivers.of(problem).describe(problem.h_ie.shape[-2])
+    sizes = f"N={problem.antennas}, L={problem.elements}, {receivers}"
+    say(f"Channels    {len(problem):,} ({sizes}), {origin}")
+    return problem
+
+
 def evaluate(
     context: typer.Context,
     channels: ChannelOptions,
@@ -121,7 +150,11 @@ def evaluate(
         Option(help="A network, trained steps or both. By default, the shipped network."),
     ] = None,
     recipe: Annotated[
-        str | None, Option(help="If --weights is of your own network: the recipe that names it.")
+        str | None,
+        Option(
+            help="The recipe of --weights. It names any network of your own, and gives the "
+            "channels unless you describe others."
+        ),
     ] = None,
     layers: Annotated[
         str, Option(help="The depths to try, separated by commas.")
@@ -145,13 +178,12 @@ def evaluate(
         from irs_torch.train.config import own_network
 
         if weights is None:
-            raise ValueError("--recipe names the class of the network in --weights; give those too")
+            raise ValueError("--recipe says how --weights were trained; give those too")
         own = own_network(recipe)
     model = UnrolledSolver(0, "learned") if weights is None else UnrolledSolver.load(weights, own)
-    source, problem = channels.in_memory(1000, device)
+    problem = _channels_to_evaluate(channels, typed_options(context), recipe, device)
     if weights is None and not Receivers.of(problem).is_single_user:
         model = UnrolledSolver(0)  # the shipped network is for the paper's model
-    report_channels(source)
     with progress_bar("Evaluating") as progress:
         found = run_evaluation(problem, model, depths, backend, progress)
 

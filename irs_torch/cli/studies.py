@@ -14,7 +14,7 @@ from ..model.receivers import RECEIVER_OPTIONS
 from ..model.typed_values import WORDS, kind_of, parse_value
 from ..runs.chunked import Execution
 from ..runs.ranks import torchrun_ranks
-from ..solvers.bound import PROVEN_GAP
+from ..solvers.bound import PROVEN_WITHIN
 from ..solvers.methods.table import JOINT, PAPER, default_method
 from ..studies import compare as comparing
 from .channels import note_exhausted, report_channels
@@ -102,7 +102,7 @@ def compare(
     if certify:
         say(
             f"The gap is to the upper bound, whose mean is {found.mean_bound:.4f}. Proven is "
-            f"the share that is optimal within {PROVEN_GAP:g} bit."
+            f"the share that is optimal {PROVEN_WITHIN}."
         )
     if found.invalid:
         note(f"Warning: {found.invalid:,} invalid channels hold NaN or infinity, and are left out")

@@ -11,14 +11,23 @@ import torch
 _INSIDE = ("irs_torch", "torch", "dataclasses")
 
 
-def warn(message: str) -> None:
-    """Warn at the line that called the library. Traced code stays silent, and so in one graph."""
-    if torch.compiler.is_compiling():
+def warn(message: str, while_tracing: bool = False) -> None:
+    """Warn at the line that called the library.
+
+    Traced code stays silent, and so in one graph. Code that a tracer calls as plain Python, to take
+    its result for a constant, can warn `while_tracing`.
+    """
+    if torch.compiler.is_compiling() and not while_tracing:
         return
     frame, depth = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _INSIDE:
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, stacklevel=depth)
+
+
+def describe(error: Exception) -> str:
+    """Return an error's kind and the beginning of its message, on one line."""
+    return " ".join(f"{type(error).__name__}: {error}".split())[:200]
 
 
 def check_integer(name: str, value: object, low: int = 0, high: int | None = None) -> int:

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
+from .torch_internals import inside_a_transform
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -68,20 +70,3 @@ class _Unwrapped(torch.autograd.Function):
             "torch.func.vmap cannot map a solver, whose samples stop on their own; give the "
             "Problem a batch axis instead"
         )
-
-
-def inside_a_transform() -> bool:
-    """Of `torch.func`, where Python may not look at values."""
-    return torch._C._are_functorch_transforms_active()
-
-
-def is_unobserved(*arguments: Any) -> bool:
-    """Whether they are plain CPU tensors, and no tracer, transform or mode is watching."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing() or inside_a_transform():
-        return False
-    tensors = [each for each in arguments if isinstance(each, Tensor)]
-    if torch._C._len_torch_dispatch_stack() or torch.overrides.has_torch_function(tensors):
-        return False
-    return all(
-        type(each) is Tensor and each.is_cpu and torch._C._has_storage(each) for each in tensors
-    )

@@ -3,7 +3,6 @@
 import codecs
 import os
 import secrets
-import tempfile
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -55,12 +54,19 @@ def check_output(path: Path, suffixes: Collection[str], inputs: Iterable[PathLik
     if path.exists() and any(path.samefile(existing_file(source)) for source in inputs):
         raise ValueError(f"the output {path} would overwrite an input; choose another name")
     try:
-        tempfile.TemporaryFile(dir=path.parent).close()
+        try_writing_in(path.parent)
     except OSError as error:
         raise ValueError(
             f"cannot write {path}: {error.strerror}; create the folder {path.parent} or choose "
             "another"
         ) from None
+
+
+def try_writing_in(folder: Path) -> None:
+    """Raise `OSError` unless a file can be made there. On Windows, `tempfile` retries for hours."""
+    probe = folder / f".{secrets.token_hex(8)}.tmp"
+    probe.touch(exist_ok=False)
+    probe.unlink()
 
 
 @contextmanager
@@ -81,7 +87,8 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
 def locked_folder(folder: Path) -> Iterator[None]:
     """Make `folder` and keep other processes out of it. If it is left empty, it is removed.
 
-    The system drops the lock of a killed process, so none is ever stale.
+    The system drops the lock of a killed process. On a file system without locks, the lock file
+    itself is the mark, and outlives a kill.
     """
     folder.mkdir(parents=True, exist_ok=True)
     lock = filelock.FileLock(folder / _LOCK, timeout=0)
@@ -89,7 +96,8 @@ def locked_folder(folder: Path) -> Iterator[None]:
         lock.acquire()
     except filelock.Timeout:
         raise ValueError(
-            f"another process is working in {folder}; wait for it, or choose another --output"
+            f"another process is working in {folder}; wait for it, or choose another --output. If "
+            f"it was killed, as on another node, delete {folder / _LOCK}"
         ) from None
     except NotImplementedError:
         warn(f"{folder} cannot be locked on this file system; run one process at a time in it")

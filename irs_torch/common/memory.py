@@ -32,6 +32,12 @@ def check_batch_fits(batch: torch.Size, sample_bytes: int, device: torch.device)
         check_memory(f"the result for a batch of shape {tuple(batch)}", size, fix, 1, device)
 
 
+def check_work_fits(what: str, size: int, fix: str, device: torch.device | None = None) -> None:
+    """Refuse work of `size` bytes that cannot fit. For small work it costs nothing."""
+    if size > _SURELY_FITS:
+        check_memory(what, size, fix, 1, device)
+
+
 def is_out_of_memory(error: BaseException) -> bool:
     """The CPU's allocator raises a plain `RuntimeError`."""
     failed = isinstance(error, RuntimeError) and "DefaultCPUAllocator" in str(error)

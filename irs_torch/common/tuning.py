@@ -25,6 +25,11 @@ MAX_TURN = 2.0  # cap on any element's step
 CURVATURE_FLOOR = 0.05  # as a share of the gradient's mean modulus
 BACKOFF = 0.3  # shrinks the step after a rejection
 
+# Stalls. A beam misses the surface if it gives it less than this share of what an average one does.
+MISSED_SHARE = 0.02
+SCREENED_ELEMENTS = 8  # a first look at each sample reads only so many
+SCREENED_SLOPE = 0.5  # it clears one with two paths at an angle of a larger tangent
+
 # Discrete phases.
 GRID_MOVES = (0, 1, -1, 2, -2, 3, -3, 4)  # in grid steps; these reach every point of up to 3 bits
 MOST_SWEEPS = 100  # a backstop: every sweep that changes a phase raises the objective

@@ -72,10 +72,10 @@ def refine(
         misalignment = 1 - point.local.real * diagonal
         common = gradient.sum(-1, keepdim=True) / point.size.clamp_min(1e-30)
 
-        with torch.set_grad_enabled(torch.is_grad_enabled() and not stabilised):
-            features, decrement = _describe(
-                point, moves, misalignment, common, decrement, predicted_gain
-            )
+        features, decrement = _describe(
+            point, moves, misalignment, common, decrement, predicted_gain
+        )
+        features = features.detach() if stabilised else features
         outputs = block(torch.cat([features, memory], -1).to(dtype)).to(real)
         memory = outputs[..., MEMORY:] * (1 + outputs[..., MEMORY:].square()).rsqrt()
 
@@ -90,9 +90,8 @@ def refine(
                 _leak(point, mix, newton, outputs[..., CORRECTION:MEMORY])
             )
         older, step, previous = step, mix.where(point.movable, 0), newton.where(point.movable, 0)
+        step = _with_clipped_gradient(step) if stabilised else step
         predicted_gain = inner(step, gradient) * point.gradient_scale
-        if stabilised and step.requires_grad:
-            step.register_hook(_clip_samples)
         theta = turn(theta, step)
     return theta
 
@@ -158,6 +157,21 @@ def _describe(
     return torch.cat([2 * ratios, 5 * roots - 4], -1), decrement
 
 
+def _with_clipped_gradient(step: Tensor) -> Tensor:
+    """Return the step, with a gradient in which no sample dominates. A trace keeps no hooks."""
+    if torch.compiler.is_compiling():
+        return torch.ops.irs_torch.clip_gradient(step)
+    if step.requires_grad:
+        step.register_hook(_clip_samples)
+    return step
+
+
 def _clip_samples(gradient: Tensor) -> Tensor:
     norms = torch.linalg.vector_norm(gradient, dim=-1, keepdim=True)
     return gradient * (MOST_GRADIENT * norms.mean() / (norms + 1e-30)).clamp_max(1)
+
+
+torch.library.define("irs_torch::clip_gradient", "(Tensor step) -> Tensor")
+torch.library.impl("irs_torch::clip_gradient", "default", torch.clone)
+torch.library.register_fake("irs_torch::clip_gradient", lambda step: torch.empty_like(step))
+torch.library.register_autograd("irs_torch::clip_gradient", lambda _, given: _clip_samples(given))

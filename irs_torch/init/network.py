@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ..common.checks import check_choice, check_integer, warn
 from ..common.files import PathLike
+from ..kernels.availability import again_without_kernels
 from ..kernels.fusing import is_plain
 from ..kernels.network_training import can_fuse_training, stabilised_phases
 from ..layers.channels import ScaledChannels
@@ -61,6 +62,7 @@ class WarmStartNet(nn.Module):
         """The constructor's arguments."""
         return {"blocks": len(self.blocks), "width": self.width, "design": self.design}
 
+    @again_without_kernels
     def forward(self, problem: Problem, *, stabilised: bool = False) -> Tensor:
         """Unit phasors, ``(..., L)``.
 

@@ -14,7 +14,7 @@ from ..model.batches import flat_slice, mask_invalid
 from ..model.fields import Array, as_tensor, can_read
 from ..model.outcome import Spectral, Start
 from ..model.problem import Problem, assemble, with_fields
-from ..model.rate import as_vector, warn_of_angles
+from ..model.rate import as_vector, warn_of_real_start
 from ..model.solution import Solution
 from .network import WarmStartNet, check_network_fits
 from .random import random_phases
@@ -55,7 +55,7 @@ def resolve_start(
         init = init.theta
     phases = init(problem) if callable(init) else init
     phases = as_vector(name, phases, problem.elements, problem)
-    warn_of_angles(name, phases)
+    warn_of_real_start(name, phases)
     return phases.to(problem.dtype)
 
 
@@ -98,19 +98,27 @@ def batched_start(
     return widened, phases.reshape(power.numel(), problem.elements)
 
 
-def further_starts(problem: Problem, taken: Start, count: int, seed: int) -> Iterator[Start]:
-    """Spectral starts, for each of Bob's antennas and from two more eigenvectors.
+def all_starts(problem: Problem, given: Start, count: int, seed: int) -> Iterator[Start]:
+    """Yield `given`, and then the numbered starts that differ from it, `count` in all."""
+    yield given
+    first = 0 if isinstance(given, Tensor) else 1
+    for number in range(first, first + count - 1):
+        yield numbered_start(problem, number, seed)
 
-    Each user's first antenna comes before any second. Random phases, shared by the batch, follow.
+
+def numbered_start(problem: Problem, number: int, seed: int) -> Start:
+    """Return one of an endless series of starts, for a flat batch.
+
+    Spectral ones come first: for each of Bob's antennas, with each user's first before any second,
+    and then from two more eigenvectors. Random phases, shared by the batch, follow.
     """
     rows = sorted(range(problem.h_ib.shape[-2]), key=lambda row: row % problem.bob_antennas)
     spectral = [Spectral(row=row) for row in rows]
     spectral += map(Spectral, range(1, min(3, problem.antennas)))
-    spectral = spectral[0 if isinstance(taken, Tensor) else 1 :][:count]
-    yield from spectral
+    if number < len(spectral):
+        return spectral[number]
     lone = assemble(tensor.new_empty(tensor.shape[1:]) for tensor in problem.tensors)
-    for draw in range(1, 1 + count - len(spectral)):
-        yield random_phases(lone, seed, draw=draw).expand(len(problem), -1)
+    return random_phases(lone, seed, draw=1 + number - len(spectral)).expand(len(problem), -1)
 
 
 @cache

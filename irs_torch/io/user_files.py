@@ -1,17 +1,17 @@
 """Files that each hold one user, Eve or surface, and so are no draws of a batch."""
 
 import math
-import shlex
 from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
 
+from ..model.fields import LINKS
 from .file_source import FileSource
 from .formats.stored_array import NUMBERS, TEXT, StoredArray
 from .links.catalogue import AmbiguousName, Catalogue
 from .links.indexing import written
-from .links.syntax import FILE_AXES, LinkSpec, members_of, split_index
+from .links.syntax import FILE_AXES, LinkSpec, link_option, members_of, split_index
 from .links.view import LinkView
 
 _MOST_COMPARED = 2**24  # entries
@@ -69,6 +69,9 @@ def doubt_of_stacking(parts: Sequence[FileSource]) -> str | None:
     if _repeat_their_first_hop(*parts[:2]):
         views = [view for view in parts[0].views if "K" in FILE_AXES[view.name]]
         return _doubt(parts, views, "U", "user", "they hold the same draws of h_ai")
+    if _differ_in_eve_alone(*parts[:2]):
+        views = [view for view in parts[0].views if "M" in FILE_AXES[view.name]]
+        return _doubt(parts, views, "E", "Eve", "they differ in Eve's links alone")
     return None
 
 
@@ -79,6 +82,15 @@ def _repeat_their_first_hop(first: FileSource, second: FileSource) -> bool:
     one, other = first.read(0, 2), second.read(0, 2)
     changes = not one.h_ai[0].equal(one.h_ai[1])
     return changes and one.h_ai.equal(other.h_ai) and not one.h_ib.equal(other.h_ib)
+
+
+def _differ_in_eve_alone(first: FileSource, second: FileSource) -> bool:
+    """Return whether two files give Bob the same draws, and Eve different ones."""
+    if min(first.count, second.count) < 1 or first.drawn:
+        return False
+    one, other = (part.read(0, min(first.count, second.count, 2)) for part in (first, second))
+    same = {name: getattr(one, name).equal(getattr(other, name)) for name in LINKS}
+    return same["h_ai"] and same["h_ib"] and same["h_ab"] and not all(same.values())
 
 
 def _doubt(
@@ -92,7 +104,7 @@ def _doubt(
             members.append("...")
         axes = letter + view.labels.replace(letter, "").replace(".", "")
         text = f"{view.name}={','.join(members)}:{axes}{':conj' if view.spec.conjugate else ''}"
-        options.append(f"--link {shlex.quote(text)}")
+        options.append(link_option(text))
     return (
         f"{len(parts)} files were read as further draws, but {reason}. If each is one {noun}'s, "
         f"give {' '.join(options)}"

@@ -4,23 +4,17 @@ import math
 
 import torch
 from torch import Tensor, nn
-from torch.nn.modules import module as torch_module
 
 from ..common.memory import check_batch_fits
+from ..common.torch_internals import may_be_hooked
 from ..model.fields import LINKS, can_read
 from ..model.problem import Problem
-
-_HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 
 
 def is_plain(module: nn.Module, *kinds: type) -> bool:
     """Whether a kernel, which passes over subclasses, adapters and hooks, may stand in."""
-    if any(getattr(torch_module, f"_global{name}") for name in _HOOKS):
-        return False
-    return all(
-        type(part) in kinds
-        and "forward" not in part.__dict__  # torch 2.8 cannot trace `vars`
-        and not any(getattr(part, name) for name in _HOOKS)
+    return not may_be_hooked(module) and all(
+        type(part) in kinds and "forward" not in part.__dict__  # torch 2.8 cannot trace `vars`
         for part in module.modules()
     )
 

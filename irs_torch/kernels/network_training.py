@@ -4,14 +4,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from ..common.eager import inside_a_transform
-from ..layers.implicit import wants_gradient
+from ..common.torch_internals import inside_a_transform
+from ..layers.implicit import first_order_only, wants_gradient
 from ..model.batches import flat_slice
 from ..model.problem import Problem
+from .availability import numba_can_run
 from .fusing import check_outputs_fit
-from .runners import numba_obstacle
 
 # On CUDA, torch makes about 5,000 launches a step. This limit covers the usual training batches,
 # and where the CPU stops being quicker has not been timed.
@@ -25,7 +24,7 @@ def can_fuse_training(problem: Problem) -> bool:
     count = problem.batch_shape.numel()
     small = count * problem.elements <= _MOST_ELEMENTS_FROM_CUDA
     near = problem.device.type == "cpu" or (problem.device.type == "cuda" and small)
-    return near and count > 0 and not numba_obstacle()
+    return near and count > 0 and numba_can_run()
 
 
 def stabilised_phases(problem: Problem, weights: Tensor, width: int) -> Tensor:
@@ -33,9 +32,11 @@ def stabilised_phases(problem: Problem, weights: Tensor, width: int) -> Tensor:
     batch = problem.batch_shape
     check_outputs_fit(problem, batch, 3 * len(weights))
     flat = problem if len(batch) == 1 else flat_slice(problem, 0, batch.numel())
-    flat = flat if flat.device.type == "cpu" else flat.to("cpu")
+    # The backward pass finds Eve's signal again from the tape. In a deep null, that of single
+    # precision would leave nothing of it but rounding.
+    flat = flat.to("cpu", torch.complex128)
     theta = _Network.apply(flat, weights.to(flat.power), width)
-    return theta.to(problem.device).reshape(*batch, problem.elements)
+    return theta.to(problem.h_ai).reshape(*batch, problem.elements)
 
 
 class _Network(torch.autograd.Function):
@@ -51,10 +52,10 @@ class _Network(torch.autograd.Function):
         return theta
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, of_theta: Tensor) -> tuple[None, Tensor, None]:
         from .cpu.training.launch import weights_gradient
 
         weights, theta, *_ = ctx.saved_tensors
         of_angles = (theta.conj() * of_theta).imag
-        return None, weights_gradient(ctx.problem, weights, ctx.width, ctx.tape, of_angles), None
+        found = weights_gradient(ctx.problem, weights, ctx.width, ctx.tape, of_angles)
+        return None, first_order_only(found, weights, of_theta), None

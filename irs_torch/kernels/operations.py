@@ -11,7 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..common.eager import inside_a_transform, is_unobserved, never_compiled
+from ..common.eager import never_compiled
+from ..common.torch_internals import inside_a_transform, is_unobserved
 from ..layers.implicit import FIRST_ORDER_ONLY
 from ..model.fields import LINKS
 from ..model.problem import Problem, assemble

@@ -6,27 +6,18 @@ from typing import Any
 
 from torch import Tensor
 
-from ..common.eager import constant_when_traced
 from ..model.joint_sizes import JointSizes
-from ..model.outcome import JointStart, Outcome, Start, StopRule
+from ..model.outcome import JointStart, Outcome, Screened, Start, StopRule
 from ..model.problem import Problem
 from ..model.solution import Solution
 from .gpu import launch as on_gpu
 
 
-@constant_when_traced
-def numba_obstacle() -> str | None:
-    """Why the CPU's kernels cannot run, if they cannot. They have no form in plain Python."""
-    from numba import config
-
-    return "NUMBA_DISABLE_JIT is set" if config.DISABLE_JIT else None
-
-
-def alternating_on_numba(problem: Problem, start: Start, rule: StopRule) -> Solution:
+def alternating_on_numba(problem: Problem, start: Start, rule: StopRule) -> Screened:
     return _on_cpu().run_alternating(problem, start, rule)
 
 
-def quasi_newton_on_numba(problem: Problem, start: Start, rule: StopRule) -> Solution:
+def quasi_newton_on_numba(problem: Problem, start: Start, rule: StopRule) -> Screened:
     return _on_cpu().run_quasi_newton(problem, start, rule)
 
 
@@ -40,6 +31,12 @@ def joint_on_numba(
     from .cpu.joint.launch import run_joint
 
     return run_joint(problem, start, sizes, rule)
+
+
+def heat_on_numba(problem: Problem, start: JointStart, sizes: JointSizes, rule: StopRule) -> Tensor:
+    from .cpu.joint.launch import run_heat
+
+    return run_heat(problem, start, sizes, rule)
 
 
 def alternating_on_triton(problem: Problem, start: Start, rule: StopRule) -> Solution:

@@ -4,7 +4,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
+
+from ..common.torch_internals import has_tangent
 
 FIRST_ORDER_ONLY = (
     "irs_torch has first derivatives in reverse mode only; for a second derivative or a "
@@ -21,10 +22,19 @@ def variation(tensor: Tensor) -> Tensor:
 
 def wants_gradient(*tensors: Tensor) -> bool:
     """Whether to attach derivatives. A forward-mode tangent would pass them by, so it raises."""
-    forward = not torch.compiler.is_compiling() and forward_ad._current_level >= 0
-    if forward and any(forward_ad.unpack_dual(each).tangent is not None for each in tensors):
+    if has_tangent(*tensors):
         raise NotImplementedError(FIRST_ORDER_ONLY)
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
+def first_order_only(gradient: Tensor, *sources: Tensor) -> Tensor:
+    """Return a gradient that was found without autograd, so that differentiating it raises.
+
+    It is tied to all the `sources` that it depends on, or autograd would take it for a constant.
+    """
+    if not torch.is_grad_enabled():
+        return gradient
+    return gradient + _Zero.apply(torch.stack([x.real.sum().to(gradient) for x in sources]).sum())
 
 
 def without_derivative(reason: str, *tensors: Tensor) -> Tensor | float:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 TINY = 1e-100
+_LARGEST_TURN = 0.3
 
 
 def nonzero(divisor: Tensor) -> Tensor:
@@ -40,6 +41,12 @@ def inner(left: Tensor, right: Tensor) -> Tensor:
 def apply(matrix: Tensor, vector: Tensor) -> Tensor:
     # A row times a matrix is the quicker form of the product on the CPU.
     return (vector[..., None, :] @ matrix.mT)[..., 0, :]
+
+
+def irregular_angles(count: int, device: torch.device) -> Tensor:
+    """Return small fixed angles with no pattern, which take a point off a saddle of symmetry."""
+    index = torch.arange(1, count + 1, dtype=torch.float64, device=device)
+    return _LARGEST_TURN * index.square().sin()
 
 
 def identity_like(matrix: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from ..model.batches import mask_invalid
 from ..model.fields import Array, as_tensor, can_read
 from ..model.problem import Problem, check_problem
-from ..model.rate import as_vector, warn_of_angles
+from ..model.rate import as_vector, check_pairs_fit, warn_of_angles
 from .channels import scale
 from .linalg import nonzero, normalise
 from .precoder import Beams, form_beams
@@ -50,6 +50,7 @@ class PrecoderLayer(nn.Module):
         """
         check_problem(problem)
         check_one_antenna_each(problem, "PrecoderLayer")
+        check_pairs_fit(problem, problem.users, tables=1)
         theta = as_vector("theta", theta, problem.elements, problem)
         warn_of_angles("theta", theta)
         rows = problem.users + problem.h_ie.shape[-2]

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..model.joint_sizes import JointSizes
 from ..model.problem import Problem
-from ..model.rate import energy, gram_factor, other_columns
+from ..model.rate import energy, gram_factor, mean_weight, other_columns
 
 
 class Evaluation(NamedTuple):
@@ -39,13 +39,13 @@ class Objective(NamedTuple):
         others = others.to(torch.complex128)[:, None]
         everything = torch.ones_like(others)
         weights = problem.weights or (1.0,) * sizes.users
-        mean_weight = sum(weights) / sizes.users
+        mean = mean_weight(problem)
         one = torch.ones((), dtype=torch.float64, device=problem.device)
         return Objective(
             sizes=sizes,
             # A tensor made from a list would be copied from the host, which a CUDA graph refuses.
-            weights=torch.stack([one * (weight / mean_weight) for weight in weights]),
-            mean_weight=mean_weight,
+            weights=torch.stack([one * (weight / mean) for weight in weights]),
+            mean_weight=mean,
             user_masks=torch.stack([everything, others], 1),
             eve_masks=torch.cat([everything[:1], others]),
         )
@@ -89,6 +89,11 @@ class Objective(NamedTuple):
         leakage = found.leaked.amax(-2) if self.sizes.worst else found.leaked.mean(-2)
         secrecy = self.weights * (found.own - leakage)
         return secrecy.amin(-1) if self.sizes.least else secrecy.sum(-1)
+
+    def own_value(self, found: Evaluation) -> Tensor:
+        """Return what `true_value` would be if no Eve listened."""
+        rates = self.weights * found.own
+        return rates.amin(-1) if self.sizes.least else rates.sum(-1)
 
 
 def _listen(signal: Tensor, listeners: int, masks: Tensor) -> tuple[Tensor, Tensor]:

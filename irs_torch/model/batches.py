@@ -25,6 +25,11 @@ def flat_slice(problem: Problem, start: int, stop: int) -> Problem:
     return problem[torch.unravel_index(positions, batch)]
 
 
+def taken(flat: Problem, samples: Tensor) -> Problem:
+    """Return those samples of a problem whose fields all have one batch axis, at little cost."""
+    return with_tensors(flat, [tensor.index_select(0, samples) for tensor in flat.tensors])
+
+
 def flat_chunks(problem: Problem, size: int) -> Iterator[tuple[int, Problem]]:
     """Each chunk of the flattened batch with its offset. An empty batch is one empty chunk."""
     for start in range(0, max(problem.batch_shape.numel(), 1), size):

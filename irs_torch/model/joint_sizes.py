@@ -19,6 +19,11 @@ class JointSizes(NamedTuple):
     least: int  # 1 if the least of several users' rates counts
     parameters: int  # the real numbers that give the beams, as in `BeamParameters`
 
+    @property
+    def must_choose(self) -> bool:
+        """Whether there are more streams than Alice has antennas, and she may leave some out."""
+        return self.users * self.streams > self.antennas and not self.least
+
     @staticmethod
     def of(problem: Problem, streams: int, artificial_noise: bool = False) -> "JointSizes":
         """Noise that no Eve receives is wasted, so it has at most a column for each of her rows."""

@@ -12,6 +12,7 @@ from .receivers import Receivers
 
 # Each noise power's links, and the option that counts its receivers.
 NOISES = {"noise_bob": (("h_ib", "h_ab"), "users"), "noise_eve": (("h_ie", "h_ae"), "eves")}
+SCALED_FOR = "links_scaled_for"  # in a saved problem, names the noise powers that scaled its links
 Levels = float | tuple[float, ...]  # one for all, or one for each receiver
 
 
@@ -20,7 +21,8 @@ class PerReceiver:
     """A noise power for each user as `noise_bob`, or for each Eve as `noise_eve`.
 
     A plain array of powers runs along the batch. A problem keeps the first receiver's noise, and
-    scales the others' links to the same SNR, so its rates and solutions are the true ones.
+    scales the others' links to the same SNR, so its rates and solutions are the true ones. So to
+    change the noise, make a new problem from your own links, and not by `dataclasses.replace`.
 
     Args:
         watts: ``(..., users)`` or ``(..., eves)``. A last axis of 1 stands for all of them.
@@ -59,6 +61,22 @@ def with_noise(
         for link in link_names:
             fields[link] = (links[link].unflatten(-2, (count, -1)) * factors).flatten(-3, -2)
     return fields
+
+
+def scales_links(given: Any) -> bool:
+    """Return whether a noise power differs among its receivers, so that their links are scaled."""
+    if not isinstance(given, PerReceiver):
+        return False
+    watts = as_tensor("watts", given.watts)
+    return watts.ndim > 0 and _varies_among(watts.shape[-1], watts)
+
+
+def warn_of_scaled_links(name: str, way: str) -> None:
+    warn(
+        f"{name} differed among the {NOISES[name][1]}, so their links were scaled to the first "
+        f"one's noise. The new {name} applies to those scaled links, on top of the old "
+        f"differences. To replace the noise, {way}"
+    )
 
 
 def warn_if_per_receiver(name: str, watts: Tensor, receivers: Receivers) -> None:

@@ -41,6 +41,13 @@ class StopRule(Protocol):
     def history(self) -> bool: ...
 
 
+class Screened(NamedTuple):
+    """A backend's solution, with the converged samples that may only have stalled."""
+
+    solution: Solution
+    suspects: Tensor | None  # their numbers in the flat batch, or None if there are none
+
+
 class Scores(NamedTuple):
     objective: Tensor
     rate: Tensor

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import InitVar, dataclass
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -12,9 +12,28 @@ from torch.utils import _pytree
 
 from ..common.checks import check_device, check_dtype, check_flag, check_integer
 from .cascades import factor_cascades, with_antenna_axes
-from .fields import FIELDS, LINKS, POWERS, Array, as_links, as_power, check_batches, common_shape
-from .noise import PerReceiver, check_eve_can_follow, with_noise
+from .fields import (
+    FIELDS,
+    LINKS,
+    POWERS,
+    Array,
+    as_links,
+    as_power,
+    can_read,
+    check_batches,
+    common_shape,
+)
+from .noise import (
+    NOISES,
+    PerReceiver,
+    check_eve_can_follow,
+    scales_links,
+    warn_of_scaled_links,
+    with_noise,
+)
 from .receivers import RECEIVER_OPTIONS, SINGLE_USER, Receivers
+
+_ITSELF = property(lambda self: self)
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -61,6 +80,9 @@ class Problem:
     users: int = 1
     fairness: str = "sum"
     weights: tuple[float, ...] | None = None
+    # `dataclasses.replace` passes this on, and so tells the constructor which problem it changes.
+    _replaces: InitVar[Any] = _ITSELF
+    _scaled_for: ClassVar[tuple[str, ...]] = ()  # the noise powers that have scaled its links
 
     def __init__(
         self,
@@ -79,6 +101,7 @@ class Problem:
         users: int = 1,
         fairness: str = "sum",
         weights: Sequence[float] | Array | None = None,
+        _replaces: Problem | None = None,
     ) -> None:
         given: Any = bob_antennas, check_integer("eves", eves, 1), leakage, users, fairness, weights
         receivers = Receivers(*given).checked()
@@ -94,6 +117,9 @@ class Problem:
         check_batches(fields, eves)
         for name, value in (fields | receivers._asdict()).items():
             object.__setattr__(self, name, value)
+        noises = {"noise_bob": noise_bob, "noise_eve": noise_eve}
+        scaled = {name for name, noise in noises.items() if scales_links(noise)}
+        _mark_scaled(self, scaled | _still_scaled(_replaces, links | noises))
 
     @classmethod
     def from_cascades(
@@ -218,6 +244,28 @@ class Problem:
 Problem.__module__ = "irs_torch.problem"  # the name in saved files, which safe loading goes by
 
 
+def _still_scaled(old: Problem | None, given: dict[str, Any]) -> set[str]:
+    """Return the noise powers whose scaled links a replacement keeps. Warn if those change."""
+    kept = set()
+    for name in old._scaled_for if old is not None else ():
+        if given[name] is getattr(old, name):
+            kept.add(name)
+        elif any(given[x] is getattr(old, x) and _may_be_open(given[x]) for x in NOISES[name][0]):
+            warn_of_scaled_links(name, "make a new Problem from your own links, or load it again")
+            kept.add(name)
+    return kept
+
+
+def _may_be_open(link: Tensor) -> bool:
+    return not can_read(link) or bool(link.any())
+
+
+def _mark_scaled(problem: Problem, names: Iterable[str]) -> Problem:
+    if names := tuple(sorted(names)):
+        object.__setattr__(problem, "_scaled_for", names)
+    return problem
+
+
 def assemble(tensors: Iterable[Tensor], receivers: Receivers = SINGLE_USER) -> Problem:
     """Skip the checks, which read values and so would wait for the device."""
     problem = object.__new__(Problem)
@@ -227,7 +275,8 @@ def assemble(tensors: Iterable[Tensor], receivers: Receivers = SINGLE_USER) -> P
 
 
 def with_tensors(problem: Problem, tensors: Iterable[Tensor]) -> Problem:
-    return assemble(tensors, Receivers.of(problem))
+    changed = assemble(tensors, Receivers.of(problem))
+    return _mark_scaled(changed, problem._scaled_for) if problem._scaled_for else changed
 
 
 def with_fields(problem: Problem, **changes: Tensor) -> Problem:

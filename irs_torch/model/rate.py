@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from ..common.checks import check_flag, warn
-from ..common.eager import inside_a_transform
+from ..common.memory import check_work_fits
+from ..common.torch_internals import inside_a_transform
 from .batches import check_copies_fit, mask_invalid
 from .fields import LINKS, Array, as_tensor, can_read, warn_of_crossed_batches
 from .problem import Problem, check_problem
@@ -172,9 +173,14 @@ def signed_user_rates(
     precoder: Tensor,
     theta: Tensor,
     jamming: Tensor | None = None,
-    ties: float = 0,
+    ties: Tensor | None = None,
 ) -> Tensor:
-    """In double precision. Eves within `ties` bits of the worst share the gradient."""
+    """Return each user's secrecy rate before clamping, in double precision.
+
+    Eves within `ties` bits of the worst, ``(...)``, share the gradient.
+    """
+    if problem.users > 1:
+        check_pairs_fit(problem, precoder.shape[-1], tables=4)
     sent = precoder.to(torch.complex128)
     if jamming is not None:
         batch = torch.broadcast_shapes(sent.shape[:-2], jamming.shape[:-2])
@@ -187,7 +193,22 @@ def signed_user_rates(
     leaked = _message_rates(at_eves, problem.noise_eve, problem.eves, others)
     if problem.eves == 1 or problem.leakage == "mean":
         return (own - leaked.mean(-2)) / math.log(2)
-    return (own - _largest(leaked.mT, ties * math.log(2))) / math.log(2)
+    ties = None if ties is None else ties[..., None] * math.log(2)
+    return (own - _largest(leaked.mT, ties)) / math.log(2)
+
+
+def check_pairs_fit(problem: Problem, columns: int, tables: int) -> None:
+    """Refuse so many users that `tables` of what each listener hears of each beam cannot fit."""
+    if torch.compiler.is_compiling():
+        return
+    rows = problem.h_ib.shape[-2] + problem.h_ie.shape[-2] * problem.users
+    count = problem.batch_shape.numel()
+    check_work_fits(
+        f"working on {count:,} channels of {problem.users:,} users",
+        tables * max(count, 1) * rows * columns * torch.complex128.itemsize,
+        "use fewer users, or a part of the batch at a time",
+        problem.device,
+    )
 
 
 def _message_rates(signal: Tensor, noise: Tensor, listeners: int, others: Tensor) -> Tensor:
@@ -201,15 +222,19 @@ def _message_rates(signal: Tensor, noise: Tensor, listeners: int, others: Tensor
     return nats if others.shape[-1] == 1 else nats - _capacity(signal * others[..., None, :])
 
 
-def over_users(problem: Problem, rates: Tensor, ties: float = 0) -> Tensor:
+def over_users(problem: Problem, rates: Tensor, ties: Tensor | None = None) -> Tensor:
     """The weighted sum or least of ``(..., users)``, in the problem's precision."""
     if problem.weights is not None:
-        ties *= sum(problem.weights) / problem.users
+        ties = None if ties is None else ties * mean_weight(problem)
         rates = torch.stack(
             [x * w for x, w in zip(rates.unbind(-1), problem.weights, strict=True)], -1
         )
     total = rates.sum(-1) if problem.fairness == "sum" else -_largest(-rates, ties)
     return total.to(problem.power.dtype)
+
+
+def mean_weight(problem: Problem) -> float:
+    return sum(problem.weights) / problem.users if problem.weights else 1.0
 
 
 def other_columns(users: int, streams: int, columns: int, device: torch.device) -> Tensor:
@@ -218,8 +243,10 @@ def other_columns(users: int, streams: int, columns: int, device: torch.device) 
     return owners != torch.arange(users, device=device)[:, None]
 
 
-def _largest(rates: Tensor, ties: float) -> Tensor:
-    return (rates * (rates.detach() / ties).softmax(-1)).sum(-1) if ties else rates.amax(-1)
+def _largest(rates: Tensor, ties: Tensor | None) -> Tensor:
+    if ties is None:
+        return rates.amax(-1)
+    return (rates * (rates.detach() / ties[..., None]).softmax(-1)).sum(-1)
 
 
 def _capacity(signal: Tensor) -> Tensor:
@@ -290,6 +317,19 @@ def _warn_of_one_stream(problem: Problem, w: Tensor) -> None:
         "and artificial noise. Score one with solution.rate_on(problem), or confirm one beam with "
         "precoded_rate(problem, w[..., None], theta)"
     )
+
+
+def warn_of_real_start(name: str, theta: Tensor) -> None:
+    """Warn of real phases that are about to be scaled to unit modulus, which leaves only signs."""
+    if theta.is_complex():
+        return
+    if not can_read(theta) or (theta.abs() > 1 + 1e-3).any():
+        warn_of_angles(name, theta)
+    elif theta.requires_grad or (theta.abs() < 1 - 1e-3).any():
+        warn(
+            f"{name} is real, but it is read as phasors, so only its signs count, and it gets no "
+            "gradient; for angles in radians, pass torch.exp(1j * angles)"
+        )
 
 
 def warn_of_angles(name: str, theta: Tensor) -> None:

@@ -15,6 +15,7 @@ from ..common.checks import (
     check_number,
     dtype_name,
 )
+from ..common.memory import check_work_fits
 from ..common.random_numbers import Job, filling, resolve_seed, run_jobs
 from .fields import LINKS, POWERS
 from .noise import NOISES, Levels, as_argument, checked_levels
@@ -115,6 +116,12 @@ class Scenario:
             "e": self.eve_antennas,
         }
         copies = {"i": 1, "b": self.users, "e": self.eves}
+        entries = sum(copies[link[3]] * sizes[link[3]] * sizes[link[2]] for link in LINKS)
+        check_work_fits(
+            f"drawing {count:,} channels of {entries:,} entries",
+            entries * (count * dtype.itemsize + (16 if count or self.rician_factor else 0)),
+            "lower count or the sizes, or draw a part at a time with first=",
+        )
         arrays: dict[str, np.ndarray] = {}
         jobs: list[Job] = []
         for stream, link in enumerate(LINKS):

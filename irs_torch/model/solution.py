@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from enum import IntEnum
@@ -126,9 +127,35 @@ def map_tensors(solution: Solution, change: Callable[[Tensor], Tensor]) -> Solut
 def better_of(first: Solution, second: Solution) -> Solution:
     """Per sample of a flat batch, the one with the higher rate, or else the higher objective."""
     wins_a_tie = (second.rate == first.rate) & (second.objective > first.objective)
-    wins = (second.rate > first.rate) | wins_a_tie
-    chosen = {
-        name: torch.where(wins.view(-1, *[1] * (old.ndim - 1)), getattr(second, name), old)
-        for name, old in tensors_of(first).items()
+    return chosen((second.rate > first.rate) | wins_a_tie, second, first)
+
+
+def best_of_repeats(found: Solution, times: int) -> Solution:
+    """Return each sample's best, as by `better_of`, from a flat batch that is repeated `times`."""
+    if times == 1:
+        return found
+    count = len(found.rate) // times
+    rates, objectives = (
+        x.view(times, count).nan_to_num(-math.inf) for x in (found.rate, found.objective)
+    )
+    winners = objectives.masked_fill(rates < rates.amax(0), -math.inf).argmax(0)
+    return samples_of(found, winners * count + torch.arange(count, device=winners.device))
+
+
+def chosen(flags: Tensor, new: Solution, old: Solution) -> Solution:
+    """Per sample of a flat batch, `new` where its flag is set, and else `old`."""
+    picked = {
+        name: torch.where(flags.view(-1, *[1] * (tensor.ndim - 1)), getattr(new, name), tensor)
+        for name, tensor in tensors_of(old).items()
     }
-    return Solution(**chosen)
+    return Solution(**picked)
+
+
+def samples_of(solution: Solution, samples: Tensor | slice) -> Solution:
+    return map_tensors(solution, lambda tensor: tensor[samples])
+
+
+def with_samples(whole: Solution, samples: Tensor, part: Solution) -> Solution:
+    """Return `whole`, with `part` in place of the samples that have those numbers."""
+    fields = tensors_of(whole).items()
+    return Solution(**{name: x.index_copy(0, samples, getattr(part, name)) for name, x in fields})

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..common.checks import dtype_name
@@ -19,7 +20,7 @@ from ..model.fields import FIELDS
 from ..model.problem import Problem, check_single_user
 from ..model.receivers import Receivers
 from ..model.solution import Solution, Status, tensors_of
-from ..solvers.bound import PROVEN_GAP, upper_bound
+from ..solvers.bound import is_proven, upper_bound
 from ..solvers.methods.table import PAPER, REFERENCE, WITHOUT_SURFACE
 from .chunked import Arrays, Execution, Statistics, check_result_file, file_stamps, spooled
 from .own_methods import is_own
@@ -150,7 +151,8 @@ def _summarise(spool: Spool, backend: str, seconds: float) -> Summary:
     def columns() -> Iterator[np.ndarray]:
         yield np.empty((0, 4))
         for _, (rate, iterations, status, bound) in spool.blocks(*names):
-            table = np.column_stack([rate, iterations, bound - rate, bound - rate <= PROVEN_GAP])
+            proven = is_proven(torch.tensor(rate), torch.tensor(bound)).numpy()
+            table = np.column_stack([rate, iterations, bound - rate, proven])
             yield table[status != Status.INVALID_INPUT]
 
     statistics = Statistics.of(columns)

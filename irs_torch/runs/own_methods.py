@@ -3,15 +3,16 @@
 import hashlib
 import importlib
 import operator
-import os
 import re
-import sys
 from collections.abc import Collection
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from torch import nn
 
+from ..common.user_code import importing_from_here, source_files
+from ..init.weights import weights_digest
 from ..model.problem import Problem
 
 _NAME = re.compile(r"[^\W\d]\w*(\.\w+)*:\w+(\.\w+)*")
@@ -36,29 +37,37 @@ class ImportedMethod:
     def __init__(self, name: str) -> None:
         self.__name__ = name
         module_name, _, attribute = name.partition(":")
-        folder = os.getcwd()
-        sys.path.insert(0, folder)
-        importlib.invalidate_caches()
         try:
-            self._module = importlib.import_module(module_name)
-            self._function = operator.attrgetter(attribute)(self._module)
+            with importing_from_here():
+                self._module = importlib.import_module(module_name)
+                self._function = operator.attrgetter(attribute)(self._module)
         except Exception as error:  # the module's own code may raise anything
             raise ValueError(
                 f"method {name!r} cannot be imported ({type(error).__name__}: {error}); name a "
                 "module without its .py, that lies in this folder or is installed"
             ) from None
-        finally:
-            sys.path.remove(folder)
         if not callable(self._function) or isinstance(self._function, type):
             raise ValueError(f"method {name!r} must be a function, or an instance of a module")
 
     @property
-    def source_digest(self) -> str | None:
-        """So that a run does not resume with other code."""
-        path = getattr(self._module, "__file__", None)
-        return None if path is None else hashlib.sha256(Path(path).read_bytes()).hexdigest()
+    def checksums(self) -> dict[str, str | None]:
+        """Return what must not change under a resumed run, by a name for each part."""
+        path, name = getattr(self._module, "__file__", None), self.__name__
+        found = {
+            f"the checksum of the code of {name}": path and _checksum([Path(path)]),
+            f"the checksum of the code beside {name}": _checksum(source_files(self._module)),
+        }
+        if isinstance(self._function, nn.Module):
+            with suppress(ValueError):  # it holds more than plain tensors
+                weights = weights_digest(self._function.state_dict())
+                found[f"the checksum of the weights of {name}"] = weights
+        return found
 
     def __call__(self, problem: Problem) -> Any:
         if isinstance(self._function, nn.Module):
             self._function.to(problem.device).eval()
         return self._function(problem)
+
+
+def _checksum(files: list[Path]) -> str:
+    return hashlib.sha256(b"".join(each.read_bytes() for each in files)).hexdigest()

@@ -99,7 +99,8 @@ def second_opinion(source: Source, spool: Spool) -> SecondOpinion | None:
         solve(problem, BEST, backend="torch", max_iterations=_QUICK_ITERATIONS).rate.mean()
     )
     rate = float(spool.read("rate", 0, stop)[chosen].mean())
-    return SecondOpinion(len(chosen), rate, better) if better > rate + _CLEAR_GAIN else None
+    clearly = better > rate + _CLEAR_GAIN * min(1, better)
+    return SecondOpinion(len(chosen), rate, better) if clearly else None
 
 
 def _fit(source: Source) -> int:

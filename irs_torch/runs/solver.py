@@ -51,9 +51,7 @@ class Solver:
     @property
     def code_stamp(self) -> dict[str, str | None]:
         """For a method of the user's own, what must not change under a resumed run."""
-        if isinstance(self.runs, str):
-            return {}
-        return {f"the checksum of the code of {self.method}": self.runs.source_digest}
+        return {} if isinstance(self.runs, str) else self.runs.checksums
 
     @property
     def settings(self) -> dict[str, Any]:

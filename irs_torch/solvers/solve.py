@@ -6,6 +6,7 @@ from typing import Any, ParamSpec, Protocol
 
 from ..common.eager import never_compiled
 from ..common.options import checked
+from ..kernels.availability import again_without_kernels
 from ..model.problem import Problem, check_problem
 from ..model.receivers import Receivers
 from ..model.solution import Solution
@@ -50,6 +51,7 @@ def _taking(declared: Callable[_Keywords, Options]) -> Callable[[Any], _Solve[_K
 
 @_taking(Options)
 @never_compiled
+@again_without_kernels
 def solve(problem: Problem, method: str | OwnFunction = UNNAMED, **given: Any) -> Solution:
     """Maximise the secrecy rate of every sample, each on its own.
 

@@ -16,7 +16,7 @@ from ..runs.chunked import Progress, no_progress
 from ..runs.own_methods import check_method
 from ..runs.solver import Solver
 from ..runs.timing import timed
-from ..solvers.bound import PROVEN_GAP, upper_bound
+from ..solvers.bound import is_proven, upper_bound
 from ..solvers.methods.table import BEST, METHODS, PAPER, REFERENCE
 
 DEFAULT_METHODS = (PAPER, REFERENCE, BEST, "element-wise", "random", "no-irs")
@@ -83,6 +83,7 @@ def compare(
         rate = solution.rate.double().where(kept, torch.nan)
         reference = rate if each.method == REFERENCE else reference
         gap = None if bound is None else (bound[: len(rate)] - rate)[kept]
+        proven = None if bound is None else is_proven(rate, bound[: len(rate)])[kept]
         rows.append(
             Row(
                 method=each.method,
@@ -95,7 +96,7 @@ def compare(
                 exhausted=int((solution.status[kept] == int(Status.MAX_ITERATIONS)).sum()),
                 seconds_per_channel=seconds,
                 gap=None if gap is None else float(gap.mean()),
-                proven_share=None if gap is None else float((gap <= PROVEN_GAP).double().mean()),
+                proven_share=None if proven is None else float(proven.double().mean()),
             )
         )
     mean_bound = None if bound is None else float(bound[valid].mean())

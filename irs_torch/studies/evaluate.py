@@ -17,6 +17,7 @@ from ..layers.linalg import to_unit_modulus
 from ..layers.precoder_layer import check_one_antenna_each
 from ..model.batches import flat_chunks
 from ..model.problem import Problem
+from ..model.rate import warn_of_real_start
 from ..model.receivers import Receivers
 from ..runs.chunked import Progress, no_progress
 from ..runs.timing import timed_in_turn
@@ -62,7 +63,8 @@ def evaluate(
     single_user, asked = Receivers.of(problem).is_single_user, backend
     check_one_antenna_each(problem, "evaluate")
     if model.learn_steps and model.several_users == single_user:
-        warn("these steps were trained for the other kind of layer, so expect no gain from them")
+        kind = "several users" if model.several_users else "the paper's model"
+        warn(f"these steps were trained for {kind}, unlike these channels, so expect no gain")
     exact, best_method = (PAPER, BEST) if single_user else (JOINT, JOINT)
     backend = backend_for(exact, problem, Options(backend=asked))
     model = model.to(problem.device).eval()
@@ -124,7 +126,9 @@ def starts_for_the_best(method: str) -> int:
 
 def _unit_phases(network: nn.Module, problem: Problem) -> Tensor:
     """Training scales a network's output to unit modulus, where `solve` would refuse it."""
-    return to_unit_modulus(network(problem))
+    theta = network(problem)
+    warn_of_real_start("the network's output", theta)
+    return to_unit_modulus(theta)
 
 
 def plot_evaluation(evaluation: Evaluation, stem: Path, named: Path | None = None) -> list[Path]:

@@ -168,7 +168,7 @@ def test_bench_reports_every_section():
     figures = {each["name"]: each["value"] for each in report["figures"]}
     assert abs(figures["quasi-newton, numba: mean rate minus pymanopt's"]) < 0.02
     assert abs(figures["quasi-newton, numba: mean rate minus that of JAX"]) < 0.02
-    assert len({each["section"] for each in report["figures"]}) == 13
+    assert len({each["section"] for each in report["figures"]}) == 14
     assert abs(figures["2 channels, M=1: mean objective minus JAX's"]) < 1e-4
     assert abs(figures["K=2, M=2: mean rate minus JAX's"]) < 0.1
     assert not any(each.get("error") for each in report["figures"])

@@ -89,3 +89,18 @@ def test_only_a_small_batch_leaves_a_gpu(count, elements, fused):
     with pretend(free=2**30):
         problem = irs.Scenario(elements=elements).sample(count, seed=0).to("cuda")
         assert network_training.can_fuse_training(problem) == fused
+
+
+@pytest.mark.parametrize("dbw", [55, 62])
+@pytest.mark.parametrize("eve_antennas", [1, 4, 6])
+def test_single_precision_keeps_the_gradient_where_eve_is_deep_in_a_null(eve_antennas, dbw):
+    scenario = irs.Scenario(eve_antennas=eve_antennas, bob_x=48, power=irs.dbw_to_watts(dbw))
+    problem, gradients = scenario.sample(24, seed=1), []
+    for dtype in (torch.complex64, torch.complex128):
+        module = irs.WarmStartNet.pretrained().to(dtype.to_real())
+        if dtype == torch.complex128:
+            module.register_forward_hook(lambda *_: None)  # which takes torch
+        found = irs.UnrolledSolver(1)(problem.to(dtype), module(problem.to(dtype), stabilised=True))
+        parts = torch.autograd.grad(found.objective.mean(), list(module.parameters()))
+        gradients.append(torch.cat([each.flatten().double() for each in parts]))
+    assert (gradients[0] - gradients[1]).norm() < 0.01 * gradients[1].norm()

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import irs_torch as irs
 from irs_torch.layers.channels import scale
 from irs_torch.model.joint_sizes import JointSizes
-from irs_torch.solvers.methods.joint.choice import Streams
+from irs_torch.solvers.methods.joint.choice import Streams, by_strength
 
 from ..support import phasors, plain_total, plain_user_rates, several, spoiled
 
@@ -85,7 +85,7 @@ def test_a_guess_is_the_dual_uplinks_rate_with_the_eves_interfering():
     problem = several(3, 5, 1, 1, 2, count=1, weights=(1.0, 3.0, 1.0, 0.5, 2.0))
     weights, theta = torch.tensor(problem.weights).double(), phasors(1, 4)
     channels = scale(problem[:])
-    sets, guesses = Streams.of(channels, JointSizes.of(problem, 1), weights).candidates(theta)
+    sets, guesses = Streams.of(problem[:], JointSizes.of(problem, 1)).candidates(theta)
     h = channels.effective(theta)[0].numpy() / 3**0.5
     assert sets[0].sum(1).tolist() == [1, 2, 3] * 5
     for served, guess in zip(sets[0].numpy(), guesses[0], strict=True):
@@ -93,14 +93,14 @@ def test_a_guess_is_the_dual_uplinks_rate_with_the_eves_interfering():
         for user in served.nonzero()[0]:
             others = h[[k for k in range(7) if k != user and (k >= 5 or served[k])]]
             sinr = h[user] @ np.linalg.solve(np.eye(3) + others.conj().T @ others, h[user].conj())
-            expected += weights[user] * np.log1p(sinr.real * 3 / served.sum())
+            expected += weights[user] * np.log2(1 + sinr.real * 3 / served.sum())
         assert guess.item() == pytest.approx(expected.item())
 
 
 def test_of_two_users_with_one_channel_only_one_is_chosen():
     problem = downlink(4, 3, 100.0, count=8)
     problem.h_ab[:, 1] = problem.h_ab[:, 0] = 3 * problem.h_ab[:, 0]
-    streams = Streams.of(scale(problem[:]), JointSizes.of(problem, 1), torch.ones(4))
+    streams = Streams.of(problem[:], JointSizes.of(problem, 1))
     served = streams.led_by(torch.ones(8, dtype=torch.int64), phasors(8, 4))
     assert served.tolist() == [[False, True, True, True]] * 8
 
@@ -109,8 +109,7 @@ def test_each_users_first_stream_leads_before_any_second():
     problem = several(4, 3, 2, 1, 1, count=1)
     for link in (problem.h_ib, problem.h_ab):
         link *= torch.tensor([1e2, 1e5, 1e4, 1e1, 1e0, 1e3])[:, None]
-    streams = Streams.of(scale(problem[:]), JointSizes.of(problem, 2), torch.ones(3))
-    assert streams.by_strength().tolist() == [[2, 0, 4, 1, 5, 3]]
+    assert by_strength(problem[:], JointSizes.of(problem, 2)).tolist() == [[2, 0, 4, 1, 5, 3]]
 
 
 SMALL = st.integers(1, 3)
@@ -201,7 +200,11 @@ def test_a_user_with_no_path_is_left_out():
     for backend in ("numba", "torch"):
         found = irs.solve(problem, backend=backend)
         assert found.precoder[..., 0].abs().square().sum() < 1e-4 * problem.power
-        assert (found.rate - irs.solve(two).rate).abs().median() < 1e-3
+        # The others' part is a maximum of the problem without that user, and as good in the mean.
+        rest = proposed(two, found.precoder[..., 1:], found.theta)
+        torch.testing.assert_close(rest.rate, found.rate, atol=1e-3, rtol=0)
+        assert (irs.solve(two, init=rest).rate < found.rate + 5e-3).all()
+        assert found.rate.mean() > 0.999 * irs.solve(two).rate.mean()
 
 
 @pytest.mark.parametrize("each", [1, 2])

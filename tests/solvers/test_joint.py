@@ -380,11 +380,14 @@ def test_on_the_papers_model_it_keeps_up_with_one_bit_a_phase_and_at_high_power(
 def test_further_starts_come_from_each_of_bobs_antennas():
     problem = irs.Scenario(bob_antennas=2, eve_antennas=4, power=1e3).sample(128, seed=0)
     swapped = dataclasses.replace(problem, h_ib=problem.h_ib.flip(1), h_ab=problem.h_ab.flip(1))
+    # The last bit of a start can decide between two optima, so the starts themselves are compared.
     aligned = irs.solve(swapped, "joint", max_iterations=0).theta
-    first, second = (irs.solve(problem, "joint", init=each).rate for each in (None, aligned))
-    assert (second - first).max() > 0.02
-    both = irs.solve(problem, "joint", starts=2).rate
-    assert (both >= first).all()
-    # The last bit of a start can decide between two optima, so a few samples differ.
-    assert ((both - first.maximum(second)).abs() < 1e-3).float().mean() > 0.95
-    assert (both - first).mean() > 0.9 * (first.maximum(second) - first).mean()
+    first, second, both = (
+        irs.solve(problem, "joint", max_iterations=0, streams=1, **options).objective
+        for options in ({}, {"init": aligned}, {"starts": 2})
+    )
+    assert (second > first + 0.1).any()
+    torch.testing.assert_close(both, first.maximum(second), atol=1e-4, rtol=0)
+    gains = irs.solve(problem, "joint", starts=2).rate - irs.solve(problem, "joint").rate
+    assert gains.min() >= 0
+    assert gains.max() > 0.02

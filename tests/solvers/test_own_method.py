@@ -241,3 +241,39 @@ def test_a_command_names_a_method_that_it_cannot_use(name, message, module):
     path = list(sys.path)
     assert message in refused(f"solve --count 3 -L 2 --chunk-size 2 -o a.npz --method {name}")
     assert sys.path == path
+
+
+@pytest.mark.parametrize("edited", ["_parts/inner.py", "_parts/constants.py", "_neighbour.py"])
+def test_a_sweep_does_not_resume_after_any_of_its_code_has_changed(edited, folder, monkeypatch):
+    sources = {
+        "_parts/__init__.py": "from .inner import method",
+        "_parts/inner.py": "from .constants import TURN\nimport _neighbour\n"
+        "def method(problem):\n    return TURN * problem.h_ai[..., 0].sgn()\n",
+        "_parts/constants.py": "TURN = 1",
+        "_neighbour.py": "",
+        "_unrelated.py": "",
+    }
+    (folder / "_parts").mkdir()
+    for name, text in sources.items():
+        (folder / name).write_text(text)
+    line = "sweep --vary bob_x=40,50 --count 4 -L 2 --methods _parts:method -o a.csv --resume"
+    try:
+        with monkeypatch.context() as patch:
+            patch.setattr("irs_torch.studies.sweep.write_curves", lambda *_: int("cut off"))
+            refused(line)
+            (folder / "_unrelated.py").write_text("changed = True")
+            assert "cut off" in refused(line)
+        (folder / edited).write_text(sources[edited] + "\nchanged = True")
+        assert "cannot resume: the checksum of the code beside _parts:method" in refused(line)
+    finally:
+        for name in ("_parts", "_parts.inner", "_parts.constants", "_neighbour"):
+            sys.modules.pop(name, None)
+
+
+def test_nor_after_its_weights_have(module, monkeypatch):
+    line = "solve --count 2 -L 2 --method _mine:model -o out.npz --resume"
+    with monkeypatch.context() as patch:
+        patch.setattr("irs_torch.runs.batch.write_arrays", lambda *_: int("cut off"))
+        refused(line)
+    next(sys.modules["_mine"].model.parameters()).data += 1
+    assert "the weights of _mine:model" in refused(line)

@@ -169,3 +169,11 @@ def test_a_recipe_of_many_shapes_sends_all_but_a_few_to_the_cpu(monkeypatch):
         assert history.device.type == "cuda"
     assert on_gpu == [True, True, True, True, False, True, False, True]
     assert training.solver.log_stride.grad.all()
+
+
+def test_the_warning_is_not_lost_under_torch_compile(monkeypatch):
+    monkeypatch.setattr(requirements, "has_triton", lambda: False)
+    torch.compiler.reset()
+    compiled = torch.compile(irs.UnrolledSolver(1), fullgraph=True, backend="eager")
+    with pytest.warns(UserWarning, match="Triton is not installed"):
+        assert compiled(PROBLEM).rate.isfinite().all()

@@ -32,7 +32,7 @@ def test_the_recipe_trains_steps_that_evaluate_draws_against_the_joint_method(fo
     expected = irs.solve(problem, max_iterations=2).rate.mean().item()
     assert rates["joint"] == pytest.approx(expected, abs=1e-3)
     assert (folder / "evaluation.png").exists()
-    assert "other kind of layer" in run(f"evaluate --weights {WEIGHTS} --count 4 --layers 1")
+    assert "trained for several users" in run(f"evaluate --weights {WEIGHTS} --count 4 --layers 1")
 
 
 def test_sites_and_files_with_several_users(folder):

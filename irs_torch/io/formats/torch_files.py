@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ...common.memory import check_memory
 from ...model.fields import POWERS
+from ...model.noise import SCALED_FOR
 from ...model.problem import Problem
 from ...model.receivers import RECEIVER_OPTIONS
 from .containers import container_variables
@@ -42,10 +43,17 @@ def torch_variables(path: Path) -> list[StoredArray]:
             f"{path} is damaged, or holds objects other than tensors, which are never unpickled; "
             "save a dictionary of tensors, with torch.from_numpy for any arrays"
         ) from None
-    content = vars(content) if isinstance(content, Problem) else content
+    content = _fields_of(content) if isinstance(content, Problem) else content
     if isinstance(content, Mapping):
         return [each for key, value in content.items() for each in _unpacked(path, str(key), value)]
     return _unpacked(path, path.stem, content)
+
+
+def _fields_of(problem: Problem) -> dict[str, object]:
+    """Return a saved problem's fields, with the noise powers that scaled its links as text."""
+    fields = dict(vars(problem))
+    scaled = fields.pop("_scaled_for", ())
+    return fields | ({SCALED_FOR: ",".join(map(str, scaled))} if scaled else {})
 
 
 def safetensors_variables(path: Path) -> list[StoredArray]:
@@ -88,7 +96,7 @@ def _numpy_type(kind: str) -> np.dtype:
 
 
 def _unpacked(path: Path, name: str, value: object) -> list[StoredArray]:
-    value = vars(value) if isinstance(value, Problem) else value
+    value = _fields_of(value) if isinstance(value, Problem) else value
     if isinstance(value, Mapping):
         return [
             each for key, entry in value.items() for each in _unpacked(path, f"{name}.{key}", entry)

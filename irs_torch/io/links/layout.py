@@ -48,6 +48,18 @@ def resolve_links(
     return layout._replace(blocked=list(zeros.values()))
 
 
+def holds_an_eve(catalogue: Catalogue, prefix: str, given: Iterable[LinkSpec]) -> bool:
+    """Whether a link to an Eve is mapped, or stored under its own name, and is not blocked."""
+    specs = specs_by_name(given)
+    names = [x for x in _names_in_use(catalogue, prefix, specs) if "M" in FILE_AXES[x]]
+    blocked = _saved_as_blocked(catalogue, prefix, names, specs)
+    return any(
+        specs[name].variable if name in specs else _find(catalogue, prefix, name)
+        for name in names
+        if name not in blocked
+    )
+
+
 def specs_by_name(given: Iterable[LinkSpec]) -> dict[str, LinkSpec]:
     specs: dict[str, LinkSpec] = {}
     for spec in given:

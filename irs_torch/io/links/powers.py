@@ -14,10 +14,12 @@ from ...common.memory import check_memory
 from ...model.fields import Array, as_tensor
 from ...model.noise import (
     NOISES,
+    SCALED_FOR,
     PerReceiver,
     as_argument,
     check_eve_can_follow,
     warn_if_per_receiver,
+    warn_of_scaled_links,
 )
 from ...model.receivers import Receivers
 from ...model.units import parse_levels
@@ -68,6 +70,11 @@ class PowerReader(NamedTuple):
             raise ValueError(f"{twice[0]} is given both as a value and by --link; keep one")
         powers = {name: self._given(name, value) for name, value in values.items()}
         powers |= {name: self._mapped(spec) for name, spec in specs.items()}
+        replaced = {*powers, *(["noise_eve"] if given.get("noise_bob") is not None else [])}
+        for name in filter(self._has_scaled_the_links, sorted(replaced & NOISES.keys())):
+            warn_of_scaled_links(
+                name, f"draw the channels of {self.catalogue} again with the new one"
+            )
         for name in ("power", "noise_bob"):
             if name not in powers:
                 powers[name] = self._stored(name)
@@ -92,13 +99,25 @@ class PowerReader(NamedTuple):
             return False
         if not catalogue.find_beside(self.prefix, "noise_bob"):
             return True
+        if self._drawn_with("noise_eve") is not None:
+            return True
+        return not self._stored("noise_bob").watts.equal(self._stored("noise_eve").watts)
+
+    def _has_scaled_the_links(self, name: str) -> bool:
+        """Return whether the file's links were scaled for a noise that differs among receivers."""
+        if marks := self.catalogue.find_beside(self.prefix, SCALED_FOR):
+            return name in "".join(map(str, marks.read().ravel()))
+        levels = self._drawn_with(name)
+        return isinstance(levels, list) and any(each != levels[0] for each in levels)
+
+    def _drawn_with(self, name: str) -> Any:
+        """Return a setting of the scenario or the site that one of our own files was drawn from."""
+        catalogue = self.catalogue
         if catalogue.formats == [CHANNELS_FORMAT] and (settings := catalogue.find("settings")):
             with suppress(KeyError, TypeError, ValueError):
                 drawn = json.loads("".join(settings.read().ravel()))
-                kind = "scenario" if "scenario" in drawn else "deployment"
-                if drawn[kind]["noise_eve"] is not None:
-                    return True
-        return not self._stored("noise_bob").watts.equal(self._stored("noise_eve").watts)
+                return drawn["scenario" if "scenario" in drawn else "deployment"][name]
+        return None
 
     def _given(self, name: str, value: Any) -> Power:
         if isinstance(value, str):

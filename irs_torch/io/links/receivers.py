@@ -12,7 +12,7 @@ from ...common.options import checked
 from ...model.receivers import RECEIVER_OPTIONS, SINGLE_USER, Receivers
 from ..formats.stored_array import NOTHING, NUMBERS, TEXT, StoredArray
 from .catalogue import CHANNELS_FORMAT, Catalogue
-from .layout import Layout, resolve_links
+from .layout import Layout, holds_an_eve, resolve_links
 from .mapping import mapped_view
 from .syntax import FILE_AXES, LinkSpec, check_size
 from .view import LinkView
@@ -31,6 +31,9 @@ def links_and_receivers(
     beside = {k: catalogue.find_beside(prefix, k) for k in RECEIVER_OPTIONS if k not in given}
     stored = {name: each for name, each in beside.items() if each and each.content != NOTHING}
     stated = given | _values({k: x for k, x in stored.items() if k not in _OF_SEVERAL_USERS})
+    if "eves" in stored and stated.get("eves") == 0 and holds_an_eve(catalogue, prefix, specs):
+        del stated["eves"]
+        warn(f"{stored['eves']} is 0, but an Eve has links, which count; --eves 0 drops them")
     named = _named_views(catalogue, specs)
     for name in _GROUPS:
         if name in stored and name in stated:
@@ -171,7 +174,7 @@ def _weights(variable: StoredArray, users: int) -> Any:
 
 def _stored(name: str, variable: StoredArray) -> Any:
     """A variable counts only if it could be the option, and is the same for each of its draws."""
-    is_word = isinstance(getattr(SINGLE_USER, name), str)
+    is_word, least = isinstance(getattr(SINGLE_USER, name), str), 0 if name == "eves" else 1
     if (
         variable.content == (TEXT if is_word else NUMBERS)
         and math.prod(variable.shape) <= _MOST_ENTRIES
@@ -183,8 +186,9 @@ def _stored(name: str, variable: StoredArray) -> Any:
             value = values.pop()
             if is_word:
                 return RECEIVER_OPTIONS[name].check(str(variable), value)
-            if value.real >= 1 and value.real % 1 == 0 and not value.imag:
+            if value.real >= least and value.real % 1 == 0 and not value.imag:
                 return int(value.real)
-    wanted, flag = "word" if is_word else "whole number of at least 1", name.replace("_", "-")
+    wanted = "word" if is_word else f"whole number of at least {least}"
+    flag = name.replace("_", "-")
     warn(f"{variable} is not one {wanted}, so it is not taken as {name}; give --{flag} to set that")
     return None

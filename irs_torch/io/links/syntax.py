@@ -3,6 +3,7 @@
 import cmath
 import math
 import re
+import shlex
 from dataclasses import dataclass
 from types import EllipsisType
 
@@ -176,3 +177,11 @@ def check_size(what: str, axis: str, size: int) -> None:
             f"{what} gives {axis} = {size:,}{_MEANINGS.get(axis, '')}, past the limit of "
             f"{MAX_SIZES[axis]:,}; check the sizes and the order of the axes"
         )
+
+
+def link_option(text: str) -> str:
+    """Return `--link` with its value, in double quotes where needed, which cmd.exe takes too."""
+    if shlex.quote(text) == text:
+        return f"--link {text}"
+    is_literal = not any(mark in text for mark in '"$`\\!')
+    return f'--link "{text}"' if is_literal else f"--link {shlex.quote(text)}"

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import shlex
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from ..formats.stored_array import StoredArray, complex_from
 from .amplitudes import Amplitudes
 from .indexing import Ranges, select, written
-from .syntax import GROUP_AXES, LinkSpec, axes_of
+from .syntax import GROUP_AXES, LinkSpec, axes_of, link_option
 
 
 @dataclass(frozen=True)
@@ -69,7 +68,7 @@ class LinkView:
         text = f"{self.name}={self.variable.name}{written(self.spec.index)}:{''.join(axes)}"
         if self.spec.conjugate:
             text += ":conj"
-        return "--link " + shlex.quote(text + more)
+        return link_option(text + more)
 
     @property
     def sources(self) -> list[StoredArray]:

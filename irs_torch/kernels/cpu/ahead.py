@@ -20,9 +20,13 @@ from numba.core import event
 
 from .compiling import Kernel, Recipe, compiled
 
-_BUILD = (
-    "import sys; from irs_torch.kernels.cpu.launch import compile_one; compile_one(*sys.argv[1:])"
-)
+# Its input closes when this process ends in any way, and then it ends too.
+_BUILD = """
+import os, sys, threading
+threading.Thread(target=lambda: (os.read(0, 1), os._exit(1)), daemon=True).start()
+from irs_torch.kernels.cpu.launch import compile_one
+compile_one(*sys.argv[1:])
+"""
 _MOST_SECONDS = 180
 
 
@@ -46,11 +50,16 @@ def _builder(recipe: Recipe, dtype: np.dtype) -> Thread:
 
 def _build(*names: str) -> None:
     same = {"PYTHONPATH": os.pathsep.join(map(str, sys.path)), "NUMBA_CACHE_DIR": config.CACHE_DIR}
-    with suppress(OSError, subprocess.SubprocessError):
+    reading, writing = os.pipe()
+    with (
+        open(reading) as lifeline,
+        open(writing, "w"),
+        suppress(OSError, subprocess.SubprocessError),
+    ):
         subprocess.run(
             [sys.executable, "-P", "-c", _BUILD, *names],
             env=os.environ | same,
-            stdin=subprocess.DEVNULL,
+            stdin=lifeline,
             capture_output=True,
             timeout=_MOST_SECONDS,
         )

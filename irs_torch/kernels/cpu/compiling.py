@@ -15,13 +15,13 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
+from llvmlite import binding as llvm
+from numba import config
 from numba.core import event
-from numba.core.registry import cpu_target
 
 from ...common import tuning
-from .pipelines import JIT_OPTIONS, LanesPipeline, ScalarPipeline
-from .read_only import read_only_caches
+from ..availability import kernel_failed
+from . import pipelines
 
 Kernel = Callable[..., int]
 _NOT_COMPILED = ("launch.py", "compiling.py", "read_only.py", "arrays.py", "threads.py", "ahead.py")
@@ -38,8 +38,26 @@ class Recipe(NamedTuple):
 
 @cache
 def compiled(recipe: Recipe, dtype: np.dtype) -> Kernel:
-    processor = hashlib.sha256(repr(cpu_target.target_context.codegen().magic_tuple()).encode())
-    variant = f"{recipe.name}_{dtype.name}_{processor.hexdigest()[:8]}"
+    """Return the kernel, from a cache on disk or else built now. It raises `KernelFailed`."""
+    try:
+        return _loaded_or_built(recipe, dtype)
+    except MemoryError:
+        raise
+    except Exception as error:  # a Numba that has changed may fail in any way
+        raise kernel_failed(error) from error
+
+
+def _processor() -> str:
+    """Return a short name for the instructions that Numba builds for."""
+    chosen = (getattr(config, name, None) for name in ("CPU_NAME", "CPU_FEATURES", "ENABLE_AVX"))
+    kind = [llvm.get_process_triple(), llvm.get_host_cpu_name(), *chosen]
+    with suppress(RuntimeError):  # LLVM cannot list them on every system
+        kind.append(llvm.get_host_cpu_features().flatten())
+    return hashlib.sha256(repr(kind).encode()).hexdigest()[:8]
+
+
+def _loaded_or_built(recipe: Recipe, dtype: np.dtype) -> Kernel:
+    variant = f"{recipe.name}_{dtype.name}_{_processor()}"
     # Numba notices edits to one file only, but it does key its cache on closed-over values.
     here, own = Path(__file__).parent, Path(inspect.getfile(recipe.source(0))).parent
     files = {path for folder in (here, here / "simd", own) for path in folder.glob("*.py")}
@@ -51,11 +69,9 @@ def compiled(recipe: Recipe, dtype: np.dtype) -> Kernel:
     source.__qualname__ = f"{source.__name__}_{variant}"
 
     def jit(cache: bool) -> Kernel:
-        pipeline = ScalarPipeline if recipe.allocates else LanesPipeline
-        options = JIT_OPTIONS | {"_nrt": recipe.allocates, "pipeline_class": pipeline}
-        return njit(nogil=True, cache=cache, **options)(source)
+        return pipelines.kernel(source, recipe.allocates, cache)
 
-    for folder in read_only_caches(source):
+    for folder in _read_only_caches(source):
         kernel: Any = jit(cache=False)
         kernel._cache = folder
         with suppress(Exception):  # it is missing, or damaged
@@ -72,12 +88,22 @@ def compiled(recipe: Recipe, dtype: np.dtype) -> Kernel:
             with suppress(Exception):  # a damaged cache raises whatever its unpickling does
                 if recipe.probe(kernel, dtype) == fingerprint:
                     return kernel
-            with suppress(OSError):
+            with suppress(OSError, AttributeError):
                 kernel._cache.flush()
         notice.advice = "It cannot be kept on disk; set NUMBA_CACHE_DIR to a writable folder"
         kernel = jit(cache=False)
         recipe.probe(kernel, dtype)
     return kernel
+
+
+def _read_only_caches(source: Kernel) -> list[Any]:
+    """Return none if the private parts of Numba that read them have changed."""
+    try:
+        from .read_only import read_only_caches
+
+        return list(read_only_caches(source))
+    except (ImportError, AttributeError, TypeError):
+        return []
 
 
 class _Notice(event.Listener):

@@ -10,6 +10,7 @@ from .kinds import Array, Arrays
 from .phase import next_guess, phase_step
 from .pipelines import helper
 from .quasi_newton import lbfgs_step, make_lbfgs
+from .screen import may_be_real, may_miss, surface_is_stronger
 from .sharing import RUN, claim, is_stopped
 from .simd.lanes import absolute, smaller
 from .simd.masks import SLOTS, mask_of, where
@@ -44,6 +45,7 @@ def kernel_source(quasi_newton: bool, small: bool, fingerprint: int) -> Callable
         iterations: Array,
         status: Array,
         history: Array,
+        suspects: Array,
         rank: int,
         tol: float,
         max_iterations: int,
@@ -102,6 +104,10 @@ def kernel_source(quasi_newton: bool, small: bool, fingerprint: int) -> Callable
             accepted = busy & (fresh | (gain > 0.0)) if quasi_newton else busy
             bob, eve = where(accepted, trial_bob, bob), where(accepted, trial_eve, eve)
             keep(ws, beam, accepted)
+            for slot in fresh:
+                for antenna in range(antennas):
+                    w[samples[slot], antenna] = lane(beam, antenna, slot)
+                suspects[samples[slot]] = may_miss(h_ai, samples[slot], w[samples[slot]])
             state[_OBJECTIVE] = where(fresh, 0.0, state[_OBJECTIVE]) + where(accepted, gain, 0.0)
             threshold = tol * smaller(absolute(state[_OBJECTIVE]), 1.0)
             progress = where(accepted, gain, predicted_gain)
@@ -132,6 +138,11 @@ def kernel_source(quasi_newton: bool, small: bool, fingerprint: int) -> Callable
                     history[done, column] = objectives[done]
                 if not math.isfinite(objectives[done]):
                     _mark_invalid(outputs, done)
+                missed = suspects[done] or may_miss(h_ai, done, w[done])
+                suspects[done] = status[done] == _CONVERGED and (
+                    (missed and surface_is_stronger(h_ai, h_ib, h_ab, done))
+                    or may_be_real(h_ai, h_ib, h_ie, done, theta[done])
+                )
             busy &= running
             if quasi_newton:
                 predicted_gain = lbfgs_step(

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from ...common import light_sizes
 from ...common.light_sizes import INPUTS
-from ...model.outcome import Spectral, Start, StopRule
+from ...model.narrowing import has_spare_antennas, narrowed
+from ...model.outcome import Screened, Spectral, Start, StopRule
 from ...model.problem import Problem
 from ...model.solution import Solution
 from . import discrete, driver, network
@@ -27,17 +28,24 @@ from .unrolled.launch import BACKWARD, FORWARD
 _NO_ITERATIONS = SimpleNamespace(tol=0.0, max_iterations=0, history=False)
 
 
-def run_alternating(problem: Problem, start: Start, rule: StopRule) -> Solution:
-    inputs = Inputs.of(problem)
+def run_alternating(problem: Problem, start: Start, rule: StopRule) -> Screened:
+    inputs, start = Inputs.of(problem), _cheapest(problem, start)
     return _solve(compiled(_ALTERNATING, inputs.dtype), inputs, start, rule)[0]
 
 
-def run_quasi_newton(problem: Problem, start: Start, rule: StopRule) -> Solution:
-    inputs = Inputs.of(problem)
+def run_quasi_newton(problem: Problem, start: Start, rule: StopRule) -> Screened:
+    inputs, start = Inputs.of(problem), _cheapest(problem, start)
     sizes = inputs.sizes
     small = sizes.rows == 2 and sizes.elements * sizes.itemsize <= 2 * BLOCK_BYTES
     kernel = compiled(_SMALL_QUASI_NEWTON if small else _QUASI_NEWTON, inputs.dtype)
     return _solve(kernel, inputs, start, rule)[0]
+
+
+def _cheapest(problem: Problem, start: Start) -> Start:
+    """Return the start, with a spectral one found beforehand if fewer antennas will do for that."""
+    if isinstance(start, Tensor) or not has_spare_antennas(problem):
+        return start
+    return run_quasi_newton(narrowed(problem.detach()), start, _NO_ITERATIONS).solution.theta
 
 
 def run_network(problem: Problem, weights: Tensor, width: int) -> Tensor:
@@ -74,7 +82,7 @@ def run_on_grid(
     return theta, w, objective
 
 
-def _solve(kernel: Kernel, inputs: Inputs, start: Start, rule: StopRule) -> tuple[Solution, int]:
+def _solve(kernel: Kernel, inputs: Inputs, start: Start, rule: StopRule) -> tuple[Screened, int]:
     count, (theta, w, objective) = inputs.sizes.samples, inputs.outputs()
     iterations, status = np.empty(count, np.int64), np.empty(count, np.int64)
     history = np.empty((count, rule.max_iterations + 1 if rule.history else 0), objective.dtype)
@@ -82,7 +90,8 @@ def _solve(kernel: Kernel, inputs: Inputs, start: Start, rule: StopRule) -> tupl
         given, rank = as_matrices(as_array(start)[..., None, :]), driver.GIVEN_START
     else:
         given, rank = inputs.arrays[0], start.rank
-    outputs = theta, w, objective, iterations, status, history
+    flags = np.zeros(count, bool)
+    outputs = theta, w, objective, iterations, status, history, flags
     job = partial(kernel, *inputs.arrays, given, *outputs, rank, rule.tol, rule.max_iterations)
     fingerprint = run_threads(job, inputs.sizes, rule.max_iterations)
     fields = [theta, w, np.maximum(objective, 0), objective, iterations, status]
@@ -90,7 +99,9 @@ def _solve(kernel: Kernel, inputs: Inputs, start: Start, rule: StopRule) -> tupl
         fields.append(history)
     if not inputs.batch:
         fields = [each[0, ...] for each in fields]
-    return Solution(*map(torch.from_numpy, fields)), fingerprint
+    (numbers,) = flags.nonzero()
+    suspects = torch.from_numpy(numbers) if len(numbers) else None
+    return Screened(Solution(*map(torch.from_numpy, fields)), suspects), fingerprint
 
 
 def _start(
@@ -156,6 +167,9 @@ def compile_one(name: str, dtype: str) -> None:
 
 
 def compile_all(dtype: str) -> bool:
-    """In one process, since the kernels share their helpers. False if they cannot be kept."""
-    kernels: list[Any] = [compiled(recipe, np.dtype(dtype)) for recipe in RECIPES]
+    """Build all that problems of one precision need, and return whether it can be kept on disk."""
+    wanted = [(recipe, dtype) for recipe in RECIPES if recipe is not NETWORK_BACKWARD]
+    # The network trains in double precision, whatever the problem's is.
+    wanted += [(_NETWORK, "complex128"), (NETWORK_BACKWARD, "complex128")]
+    kernels: list[Any] = [compiled(recipe, np.dtype(precision)) for recipe, precision in wanted]
     return all(kernel.stats.cache_path for kernel in kernels)

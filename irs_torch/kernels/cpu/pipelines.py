@@ -1,97 +1,39 @@
-"""Numba's compiler, made to optimise each function once.
+"""The decorators that compile the kernels and their helpers.
 
-By itself it optimises every helper and makes its machine code, and then does both again in each
-caller. Here a helper stays as it was lowered until a kernel takes in its own copy. So a kernel's
-machine code is complete in itself, and the process that compiled it runs what later ones load.
+They take the `shortcuts` through Numba's compiler where those work, and else its public way, which
+takes longer to build them.
 """
 
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import binding as llvm
-from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
-from numba.core.registry import CPUDispatcher
-from numba.core.types.misc import unliteral
+from numba import njit
 
 # No fast-math: NaN must survive so that bad samples are seen, and the lanes set their own flags.
-JIT_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+shortcuts: Any
+try:
+    from . import shortcuts
+except Exception:  # they rest on private names, which any release of Numba may change
+    shortcuts = None
 
 
-class _HelperLibrary(JITCodeLibrary):
-    def _optimize_functions(self, module: Any) -> None:
-        pass
-
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
-        self._finalized = True
-        self._get_module_for_linking()  # which keeps a copy for the callers
-        for function in self.get_defined_functions():
-            function.linkage = llvm.Linkage.available_externally  # gets no machine code
-        super()._finalize_final_module()
-
-
-class _KernelLibrary(JITCodeLibrary):
-    def _optimize_functions(self, module: Any) -> None:
-        pass
-
-    def _optimize_final_module(self) -> None:
-        for function in self.get_defined_functions():
-            if function.linkage == llvm.Linkage.linkonce_odr:  # or another kernel's copy might run
-                function.linkage = llvm.Linkage.internal
-        self._run_passes()
-
-    def _run_passes(self) -> None:
-        super()._optimize_final_module()
-
-
-class _LanesLibrary(_KernelLibrary):
-    """Its loops are short and in vectors already, so unrolling them would only take time."""
-
-    def _run_passes(self) -> None:
-        if not hasattr(llvm, "create_pass_builder"):  # Numba 0.60
-            return super()._run_passes()
-        tuning = llvm.create_pipeline_tuning_options(speed_level=2)
-        tuning.loop_unrolling = tuning.loop_interleaving = False
-        tuning.loop_vectorization = tuning.slp_vectorization = False
-        builder = llvm.create_pass_builder(self.codegen._tm, tuning)
-        builder.getModulePassManager().run(self._final_module, builder)
-
-
-class _Pipeline(Compiler):
-    library: type[JITCodeLibrary]
-
-    def define_pipelines(self) -> Any:
-        state = self.state
-        state.library = self.library(state.targetctx.codegen(), state.func_id.func_qualname)
-        state.library.enable_object_caching()
-        return super().define_pipelines()
-
-
-class _HelperPipeline(_Pipeline):
-    library = _HelperLibrary
-
-
-class LanesPipeline(_Pipeline):
-    library = _LanesLibrary
-
-
-class ScalarPipeline(_Pipeline):
-    library = _KernelLibrary
-
-
-class _Helper(CPUDispatcher):
-    def get_call_template(self, arguments: Any, keywords: Any) -> Any:
-        """Numba would compile it again for each constant that it is called with."""
-        named = {name: unliteral(kind) for name, kind in keywords.items()}
-        return super().get_call_template(tuple(map(unliteral, arguments)), named)
+def kernel(source: Callable[..., int], allocates: bool, cache: bool) -> Any:
+    """Return a kernel's dispatcher. One that `allocates` arrays is scalar code."""
+    options: dict[str, Any] = _OPTIONS | {"_nrt": allocates}
+    if shortcuts is not None:
+        options["pipeline_class"] = (
+            shortcuts.ScalarPipeline if allocates else shortcuts.LanesPipeline
+        )
+    return njit(nogil=True, cache=cache, **options)(source)
 
 
 def _helpers(**options: bool) -> Callable[[Any], Any]:
-    chosen = JIT_OPTIONS | {"nopython": True, "no_cpython_wrapper": True} | options
-    return lambda function: _Helper(function, targetoptions=chosen, pipeline_class=_HelperPipeline)
+    chosen = _OPTIONS | {"no_cpython_wrapper": True} | options
+    if shortcuts is None:
+        return njit(**chosen)
+    return lambda function: shortcuts.helper(function, chosen)
 
 
 helper, inlined, allocating = _helpers(), _helpers(forceinline=True), _helpers(_nrt=True)

@@ -17,6 +17,12 @@ _BEYOND_ANY_BATCH = 2**62
 
 
 @inlined
+def own_entry(array: Array, sample: int) -> int:
+    """Return the sample's place in an array, which has one entry if the batch shares it."""
+    return sample if len(array) > 1 else 0
+
+
+@inlined
 def claim(queue: Array, permit: Array, count: int) -> int:
     """The first of `count` samples for this thread. It is past the batch when none is left."""
     if permit[QUOTA] <= 0:

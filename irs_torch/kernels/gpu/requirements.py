@@ -5,10 +5,11 @@ import os
 import shutil
 import sys
 import sysconfig
-import tempfile
 from pathlib import Path
 
 import torch
+
+from ...common.files import try_writing_in
 
 
 def has_triton() -> bool:
@@ -37,7 +38,7 @@ def likely_obstacle() -> str | None:
     cache = Path(os.environ.get("TRITON_CACHE_DIR") or home / ".triton" / "cache")
     try:
         cache.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=cache).close()
+        try_writing_in(cache)
     except OSError:
         return f"Triton cannot write its cache {cache}; set TRITON_CACHE_DIR to a writable folder"
     return None

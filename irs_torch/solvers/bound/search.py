@@ -21,7 +21,10 @@ from .difference import Difference
 from .interior import InteriorPoint
 from .relaxation import Relaxation, multipliers_at
 
-PROVEN_GAP = 1e-3  # bits below the bound within which a rate counts as optimal
+# Bits in these constants are shares of the rate, where that is under one bit.
+_PROVEN_GAP = 1e-3  # below the bound, within which a rate counts as optimal
+PROVEN_WITHIN = "within 0.001 bit, or 0.1% of a lower rate"
+_NO_RATE = 1e-8  # bits; a bound this near to a rate of 0 proves it
 # At the best multipliers a condition can hold with equality, so larger ones are tried too.
 _INFLATIONS = (1e-5, 1e-3, 1e-2, 1e-1, 1.0)
 # A sample is dropped once its bound is this near to the best that any multipliers could prove.
@@ -55,6 +58,11 @@ def upper_bound(problem: Problem) -> Tensor:
     return (bound + slack).to(real).reshape(problem.batch_shape)
 
 
+def is_proven(rate: Tensor, bound: Tensor) -> Tensor:
+    """Return where the bound proves the rate optimal, as `PROVEN_WITHIN` says."""
+    return bound - rate <= (_PROVEN_GAP * rate.clamp_max(1)).masked_fill(rate == 0, _NO_RATE)
+
+
 def _in_chunks(problem: Problem) -> Tensor:
     with torch.inference_mode():
         parts = map_chunks(problem, bound_bytes(problem), lambda chunk, _: _bound_flat(chunk))
@@ -66,15 +74,17 @@ def _bound_flat(problem: Problem) -> Tensor:
     channels = scale(masked)
     # Bob's rate with every path in phase and no Eve is crude, but needs no certificate.
     bound = torch.add(*path_amplitudes(channels)).square().log1p() / math.log(2)
+    least_unit = 1e-4 * bound.clamp_max(1)
     difference = Difference.of(channels)
     bound = bound.minimum(difference.crude_bound())
     # In the problem's own precision, which spares a kernel. Any point gives a valid certificate.
     theta = solve(problem, BEST, tol=1e-8, max_iterations=80).theta.to(masked.dtype).sgn()
     beam, _, objective = BeamformerLayer()(channels, theta)
     rate = objective.clamp_min(0)
+    unit = rate.clamp_max(1).maximum(least_unit)
     sent = theta[:, None] * (beam[:, None] @ channels.incoming.mT)
     own = multipliers_at(channels, beam[:, None], sent)
-    target = rate + _PROVEN_SLACK * rate.clamp(1e-4, 1)
+    target = rate + _PROVEN_SLACK * unit
     proven = Certificate.of(difference, own, _INFLATIONS[0]).proves(target)
     bound = bound.minimum(target).where(proven, bound)
 
@@ -86,8 +96,8 @@ def _bound_flat(problem: Problem) -> Tensor:
         relaxation = relaxation.stepped() if stage else relaxation.roughly_stepped()
         floor = relaxation.rate.maximum(rate[left])
         # Capped, since the gap may be wide only because `rate` is poor.
-        excused = (_SHARE_OF_GAP * (floor - rate[left])).clamp_max(_LOOSE)
-        slack = _RELAXED_SLACK * floor.clamp(1e-4, 1) + excused
+        excused = (_SHARE_OF_GAP * (floor - rate[left])).minimum(_LOOSE * unit[left])
+        slack = _RELAXED_SLACK * floor.clamp_max(1).maximum(least_unit[left]) + excused
         certificate = Certificate.of(
             take(difference, left), relaxation.multipliers(), _INFLATIONS[0]
         )
@@ -100,23 +110,24 @@ def _bound_flat(problem: Problem) -> Tensor:
             bound[left] = certificate.tighten(rate[left], bound[left])
         size = problem.elements + problem.antennas
         gap = bound[left] - relaxation.rate.maximum(rate[left])
-        loose = left[gap > _LOOSE * max(1, size / _CHEAP_SIZE) ** 2]
+        loose = left[gap > _LOOSE * unit[left] * max(1, size / _CHEAP_SIZE) ** 2]
         if len(loose) and size <= _LARGEST_SIZE:
             for group in loose.split(within_budget(interior_bytes(problem), problem.device)):
-                bound[group] = _from_inside(*take((channels, difference, rate, bound), group))
+                bound[group] = _from_inside(*take((channels, difference, rate, unit, bound), group))
     return bound.where(valid, math.nan)
 
 
 def _from_inside(
-    channels: ScaledChannels, difference: Difference, rate: Tensor, bound: Tensor
+    channels: ScaledChannels, difference: Difference, rate: Tensor, unit: Tensor, bound: Tensor
 ) -> Tensor:
-    """`bound`, lowered by the multipliers at which each sample's interior-point steps end."""
+    """Return `bound`, lowered by the multipliers at which the interior-point steps end."""
     path, left = InteriorPoint.inside(channels), torch.arange(len(rate), device=rate.device)
     multipliers = path.multipliers()
     for _ in range(_MOST_INTERIOR_STEPS):
         path = path.stepped()
         multipliers[left] = path.multipliers()
-        going = (path.slack > _RELAXED_SLACK) & (path.rate > rate[left] + _RELAXED_SLACK)
+        slack = _RELAXED_SLACK * unit[left]
+        going = (path.slack > slack) & (path.rate > rate[left] + slack)
         left, path = take((left, path), going.nonzero()[:, 0])
         if len(left) == 0:
             break

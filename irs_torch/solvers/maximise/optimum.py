@@ -10,24 +10,29 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map
 
 from ...common.eager import never_compiled
+from ...common.memory import check_work_fits
 from ...common.options import checked
 from ...common.random_numbers import normal_draws
 from ...layers.implicit import variation
 from ...layers.linalg import nonzero
 from ...model.fields import Array
 from ...model.solution import Status
-from ..shared.loop import choose
+from ..shared.loop import choose, take
 from ..shared.options import OPTIONS, Options
 from .batching import batch_size, common_device, map_tensors, samples_of
 from .diagnosis import check_gradients, with_independent_samples
 from .iteration import AugmentedLagrangian
+from .saddles import off_the_saddle
 from .scales import PROBES
 from .task import Block, Function, Task, pack, rows_of
 from .variables import Free, Variable
 
 _SCATTER = 2.0  # of further starts, in large steps
+_WORTHWHILE = 1e-4  # the least share of its objective by which a run beside a saddle must gain
+_LONG_RUN = 100  # steps; what has not moved in so many will not
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,11 +128,16 @@ def maximise(
     differentiable = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
     with torch.inference_mode(False), torch.enable_grad():
         task, x = _task_and_start(objective, variables, data, constraints, equalities)
+        if options.history:  # it is held in double precision, and in the objective's
+            size = 16 * len(x) * (options.max_iterations + 1)
+            check_work_fits("the history", size, "lower max_iterations, or leave it out", x.device)
         fixed = _detached(task)
         probes = _directions(0, 0, PROBES, x)
         check_gradients(fixed, x)
         fixed = with_independent_samples(fixed, x, x + 0.1 * fixed.spreads(x) * probes[0])
-        runs = (_run(fixed, each, options, probes) for each in _starts(fixed, x, options))
+        runs = (
+            _run_past_saddles(fixed, each, options, probes) for each in _starts(fixed, x, options)
+        )
         best = reduce(_better, runs)
         value = best.objective
         if differentiable:
@@ -222,6 +232,20 @@ def _starts(task: Task, x: Tensor, options: Options) -> Iterator[Tensor]:
 
 
 @torch.no_grad()
+def _run_past_saddles(task: Task, start: Tensor, options: Options, probes: Tensor) -> _Run:
+    """Run from `start`, and again from beside it for the samples that may be on a saddle."""
+    first = _run(task, start, options, probes)
+    stuck, beside = off_the_saddle(task, start, first.x)
+    stopped = (first.status == int(Status.CONVERGED)) | (first.status == int(Status.INFEASIBLE))
+    samples = (stuck & (stopped | (first.iterations >= _LONG_RUN))).nonzero()[:, 0]
+    if len(samples) == 0:
+        return first
+    old, new = take(first, samples), _run(task.on(samples), beside[samples], options, probes)
+    higher = new.objective > old.objective + _WORTHWHILE * old.objective.abs()
+    kept = choose(new.feasible & (higher | ~old.feasible), new, old)
+    return tree_map(lambda x, part: x if x is None else x.index_copy(0, samples, part), first, kept)
+
+
 def _run(task: Task, start: Tensor, options: Options, probes: Tensor) -> _Run:
     stopped, history, valid = AugmentedLagrangian(task, options, probes).run(start)
     answer, iterations, running = stopped

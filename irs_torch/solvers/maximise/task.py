@@ -60,9 +60,10 @@ class Task:
     places: Tensor | None = None
 
     def on(self, samples: Tensor) -> "Task":
-        """The same for some samples of the whole batch."""
+        """Return the same task for some of its samples."""
         if self.padding is not None:
-            return dataclasses.replace(self, places=samples)
+            places = samples if self.places is None else self.places[samples]
+            return dataclasses.replace(self, places=places)
         variables, data = samples_of((self.variables, self.data), samples)
         return dataclasses.replace(self, variables=variables, data=data)
 

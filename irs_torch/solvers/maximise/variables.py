@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...layers.linalg import nonzero, norm, to_unit_modulus
 from ...model.fields import Array, as_tensor, can_read
-from ...model.rate import warn_of_angles
+from ...model.rate import warn_of_real_start
 
 # At a bound a coordinate has no gradient, so a start there moves inside by this much.
 _INSIDE = 0.02
@@ -76,7 +76,7 @@ class Phasors(Variable):
     def __init__(self, start: Array) -> None:
         super().__init__(start)
         if not self.start.is_complex():  # `maximise` waits for a GPU anyway, so its values are read
-            warn_of_angles("the start of Phasors", self.start.cpu())
+            warn_of_real_start("the start of Phasors", self.start.cpu())
         self.start = self.start + 0j
 
     def encode(self) -> Tensor:

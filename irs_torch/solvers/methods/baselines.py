@@ -11,7 +11,7 @@ from ...init.random import random_phases
 from ...layers.implicit import without_derivative
 from ...model.estimation import EVES_LINKS
 from ...model.outcome import Scores, Start
-from ...model.problem import Problem, with_fields
+from ...model.problem import Problem, assemble, with_fields
 from ...model.receivers import Receivers
 from ...model.solution import Solution, Status, with_surface_off
 from ..shared.backends import Backend
@@ -53,28 +53,29 @@ class IgnoringEve(Wrapper):
 
     def solve(self, problem: Problem, options: Options, backend: str) -> Solution:
         plain = problem.detach()
-        # Each Eve keeps one antenna, with links of zero. Multiplying keeps any NaN, which marks
-        # its sample invalid.
-        blocked = {
-            name: (getattr(plain, name) * 0).unflatten(-2, (problem.eves, -1)).sum(-2)
-            for name in EVES_LINKS
-        }
-        found = self.inner.solve(with_fields(plain, **blocked), options, backend)
-        valid = found.status != int(Status.INVALID_INPUT)
-        scores = Scores.of(plain, found.precoder, found.theta, None)
-        objective, rate, user_rates = scores.where(valid)
-        history = found.history
-        if history is not None:
-            history = objective[..., None].expand_as(history).clone()
+        found = scored_with_eves(self.inner.solve(without_eves(plain), options, backend), plain)
         # The solution is no maximum of this rate, so the envelope theorem does not hold.
         zero = without_derivative("method 'ignore-eve' has no gradient", *problem.tensors)
-        return dataclasses.replace(
-            found,
-            rate=rate + zero,
-            objective=objective + zero,
-            history=history,
-            user_rates=user_rates,
-        )
+        return dataclasses.replace(found, rate=found.rate + zero, objective=found.objective + zero)
+
+
+def without_eves(problem: Problem) -> Problem:
+    """Return the problem with one Eve of one antenna, whose links are zero.
+
+    They are multiplied by zero, which keeps any NaN, and with it the mark of an invalid sample.
+    """
+    blocked = {name: (getattr(problem, name) * 0).sum(-2, keepdim=True) for name in EVES_LINKS}
+    return assemble(with_fields(problem, **blocked).tensors, Receivers.of(problem)._replace(eves=1))
+
+
+def scored_with_eves(found: Solution, problem: Problem) -> Solution:
+    """Return a solution that ignores the Eves, with the rates that it achieves when they listen."""
+    valid = found.status != int(Status.INVALID_INPUT)
+    scores = Scores.of(problem, found.precoder, found.theta, None).where(valid)
+    history = found.history
+    if history is not None:
+        history = scores.objective[..., None].expand_as(history).clone()
+    return dataclasses.replace(found, history=history, **scores._asdict())
 
 
 def run_beam_step(problem: Problem, start: Start, options: Options) -> Solution:

@@ -5,15 +5,15 @@ import dataclasses
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...common.joint_tuning import LAST_TEMPERATURE
 from ...layers.implicit import variation
 from ...model.batches import mask_invalid
 from ...model.problem import Problem, map_fields
-from ...model.rate import over_users, signed_user_rates
+from ...model.rate import mean_weight, over_users, signed_user_rates
 from ...model.solution import Solution, Status
 from ..shared.options import Options
 from .alternating import Alternating
 from .joint.search import best_beams
+from .joint.smoothing import last_temperature
 
 
 def with_envelope(problem: Problem, solution: Solution) -> Solution:
@@ -26,10 +26,9 @@ def with_envelope(problem: Problem, solution: Solution) -> Solution:
     precoder, jamming = _sent(masked.detach(), solution, valid & ~(solution.rate > 0))
     amplitude = (masked.power / masked.power.detach()).sqrt()[..., None, None]
     jamming = None if jamming is None else jamming * amplitude
-    rates = signed_user_rates(
-        masked, precoder * amplitude, solution.theta, jamming, LAST_TEMPERATURE
-    )
-    change = variation(over_users(masked, rates, LAST_TEMPERATURE))
+    ties = last_temperature(solution.objective.where(valid, 1) / mean_weight(problem))
+    rates = signed_user_rates(masked, precoder * amplitude, solution.theta, jamming, ties)
+    change = variation(over_users(masked, rates, ties))
     return dataclasses.replace(
         solution,
         rate=solution.rate + change.where(solution.rate > 0, 0),

@@ -23,6 +23,7 @@ from ..shared.options import BEAM_OPTIONS, STOP_RULE, Options
 from .baselines import Wrapper, flat_history
 from .proposal import Proposal, checked_proposal
 from .quantise import round_phases
+from .search import checked_batch
 
 OwnFunction = Callable[[Problem], Any]
 
@@ -46,6 +47,7 @@ class OwnMethod(Wrapper):
         return {*self.inner.takes, "phase_bits"} - {"init", "starts"}
 
     def solve(self, problem: Problem, options: Options, backend: str) -> Solution:
+        checked_batch(problem, options)
         work = partial(self._on_chunk, options, backend)
         chunks = map_chunks(problem.detach(), joint_bytes(problem, options), work)
         found = join(self._alike(chunks), problem.batch_shape)

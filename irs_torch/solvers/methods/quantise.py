@@ -1,7 +1,9 @@
 """Phases for hardware with a few bits per element."""
 
+import dataclasses
 import math
 from collections.abc import Iterator
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -10,18 +12,45 @@ from ...common.tuning import GRID_MOVES, MOST_SWEEPS
 from ...kernels import runners
 from ...layers.beamformer import best_beam
 from ...layers.channels import ScaledChannels
-from ...model.outcome import Outcome, Scores
+from ...model.outcome import Outcome, Scores, Start
 from ...model.problem import Problem
-from ...model.solution import Solution, Status
+from ...model.solution import Solution, Status, better_of, chosen
 from ..shared.options import Options
 from .alternating import Alternating, Iterate
 from .grid import grid_phasors
 
 _BIASES = (0.0, 0.25, -0.25)  # of the rounding, in grid steps; each is refined and the best kept
+_ON_GRID = 1e-4  # a phasor this near a grid point counts as that point
 
 
 def round_phases(theta: Tensor, points: int, bias: float = 0.0) -> Tensor:
     return grid_phasors(_nearest_steps(theta, points, bias), points).to(theta.dtype)
+
+
+def is_on_grid(theta: Tensor, points: int) -> Tensor:
+    return ((theta - round_phases(theta, points)).abs() < _ON_GRID).all(-1)
+
+
+def rounded(
+    problem: Problem, continuous: Solution, start: Start, options: Options, backend: str
+) -> Solution:
+    """Return the best discrete phases near a solution, if the options ask for discrete ones.
+
+    A start that the user gave on the grid is refined too, so the answer is never below it.
+    """
+    if not options.points:
+        return continuous
+    best = reduce(better_of, refined(problem, continuous, options, backend))
+    if isinstance(start, Tensor) and not isinstance(options.init, str):
+        kept = is_on_grid(start, options.points)
+        if kept.any():
+            given = dataclasses.replace(continuous, theta=start.where(kept[:, None], 1))
+            best = chosen(
+                kept, better_of(best, next(refined(problem, given, options, backend))), best
+            )
+    return dataclasses.replace(
+        best, iterations=continuous.iterations, status=continuous.status, history=continuous.history
+    )
 
 
 def refined(

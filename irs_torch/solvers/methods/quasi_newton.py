@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ...common.tuning import CONTRACTION, MAX_TURN, PATIENCE, pairs_kept
+from ...kernels import runners
 from ...layers.beamformer import best_beam
 from ...layers.channels import ScaledChannels
 from ...layers.curvature import (
@@ -18,9 +19,11 @@ from ...layers.curvature import (
     turn,
 )
 from ...layers.subproblem import phase_subproblem
+from ..shared.backends import Backend
 from ..shared.lbfgs import Lbfgs
 from ..shared.loop import Iteration, Step
 from .alternating import Iterate
+from .stalls import ScreenedRunner, past_stalls, screened
 
 
 class _Evaluation(NamedTuple):
@@ -86,3 +89,17 @@ def _evaluate(
             *eve_jacobian(subproblem, theta, effective, beam, gradient_scale),
         )
     return _Evaluation(Iterate(theta, beam), local.imag, curvature, gradient_scale)
+
+
+def going_on(backend: Backend) -> Backend:
+    """Return a backend that goes on where it stalls, with the help of quasi-Newton in torch."""
+    return backend._replace(run=past_stalls(screened(backend.run), screened(QuasiNewton.run)))
+
+
+def going_on_with_numba(run: ScreenedRunner) -> Backend:
+    """Return a CPU kernel's backend, which goes on where it stalls, likewise on a kernel."""
+    return Backend(past_stalls(run, runners.quasi_newton_on_numba), needs_chunks=False)
+
+
+ON_NUMBA = going_on_with_numba(runners.quasi_newton_on_numba)
+IN_TORCH = going_on(QuasiNewton.backend())

@@ -11,24 +11,23 @@ from torch import Tensor
 from ...common.eager import outside_transforms
 from ...common.memory import check_batch_fits
 from ...common.random_numbers import resolve_seed
-from ...init.starts import batched_start, further_starts, resolve_start
+from ...init.starts import all_starts, batched_start, resolve_start
 from ...layers.implicit import wants_gradient
 from ...model.outcome import Start
 from ...model.problem import Problem
 from ...model.receivers import Receivers
-from ...model.solution import Solution, better_of, join, map_tensors
+from ...model.solution import Solution, better_of, join, map_tensors, samples_of
 from ..shared.backends import Backend
 from ..shared.chunking import map_chunks, single_user_bytes
 from ..shared.fused_network import fused_network
 from ..shared.options import Options
 from .envelope import with_envelope
 from .method import Method
-from .quantise import refined
+from .quantise import rounded
 
 
 def given_and_further(chunk: Problem, given: Start, options: Options) -> Iterator[Start]:
-    yield given
-    yield from further_starts(chunk, given, options.starts - 1, options.seed or 0)
+    return all_starts(chunk, given, options.starts, options.seed or 0)
 
 
 def given_alone(chunk: Problem, given: Start, options: Options) -> Iterator[Start]:
@@ -43,8 +42,7 @@ class Search(Method):
     handles: Collection[str] = ("init", "starts", "phase_bits")  # options that no backend sees
     init: str = "ones"  # unless the user gives one
     starts: Callable[[Problem, Start, Options], Iterable[Start]] = given_and_further
-    # Candidates with discrete phases. None if the backend's answer is on the grid.
-    roundings: Callable[[Problem, Solution, Options, str], Iterable[Solution]] | None = refined
+    rounds: bool = True  # whether the backend leaves discrete phases to the search
     sample_bytes: Callable[[Problem, Options], int] = single_user_bytes
 
     @property
@@ -69,7 +67,7 @@ class Search(Method):
 
     def _search(self, problem: Problem, options: Options, backend: str) -> Solution:
         init = self.init if options.init is None else options.init
-        batch = _checked_batch(problem, options)
+        batch = checked_batch(problem, options)
         named = isinstance(init, str) and init in ("ones", "spectral")
         one_run = options.starts == 1 and not options.points
         if named and one_run and len(batch) <= 1 and not self.offered[backend].needs_chunks:
@@ -82,7 +80,7 @@ class Search(Method):
             problem, start = batched_start(
                 problem.detach(), options.init, seed, options.first, fused
             )
-            batch = _checked_batch(problem, options)
+            batch = checked_batch(problem, options)
             if isinstance(options.init, Solution):
                 options = options._replace(init=_flattened(options.init, batch))
             work = partial(self._on_chunk, start, options, backend)
@@ -95,16 +93,11 @@ class Search(Method):
         span = slice(offset, offset + len(chunk))
         given = start[span] if isinstance(start, Tensor) else start
         if isinstance(options.init, Solution):
-            part = map_tensors(options.init, lambda tensor: tensor[span])
+            part = samples_of(options.init, span)
             options = options._replace(init=dataclasses.replace(part, theta=given))  # type: ignore[arg-type]
         runs = (run(chunk, each, options) for each in self.starts(chunk, given, options))
         best = reduce(better_of, runs)
-        if not (options.points and self.roundings):
-            return best
-        discrete = reduce(better_of, self.roundings(chunk, best, options, backend))
-        return dataclasses.replace(
-            discrete, iterations=best.iterations, status=best.status, history=best.history
-        )
+        return rounded(chunk, best, given, options, backend) if self.rounds else best
 
 
 def _flattened(solution: Solution, batch: torch.Size) -> Solution:
@@ -117,8 +110,8 @@ def _flattened(solution: Solution, batch: torch.Size) -> Solution:
     return map_tensors(solution, flat)
 
 
-def _checked_batch(problem: Problem, options: Options) -> torch.Size:
-    """The result is held twice: in chunks, and joined."""
+def checked_batch(problem: Problem, options: Options) -> torch.Size:
+    """Return the batch's shape, unless its result cannot be held twice: in chunks, and joined."""
     batch, (elements, antennas) = problem.batch_shape, problem.h_ai.shape[-2:]
     columns = 1 + problem.h_ib.shape[-2] + (antennas if options.artificial_noise else 0)
     reals = 2 * (elements + antennas * columns + 3)

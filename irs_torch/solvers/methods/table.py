@@ -10,7 +10,7 @@ from ...model.receivers import SINGLE_USER, Receivers
 from ..shared.backends import Backend
 from ..shared.chunking import joint_bytes
 from ..shared.options import BEAM_OPTIONS, Options
-from . import classical_batch
+from . import classical_batch, quasi_newton
 from .alternating import Alternating
 from .baselines import IgnoringEve, WithoutSurface, run_beam_step, uniform_phases
 from .element_wise import ElementWise
@@ -18,7 +18,7 @@ from .grid import best_on_grid
 from .joint import backends as joint
 from .method import Either, Family, Method
 from .own import OwnFunction, OwnMethod, name_of
-from .quasi_newton import QuasiNewton
+from .quasi_newton import going_on, going_on_with_numba
 from .sdr import Relaxed
 from .search import Search, given_alone
 
@@ -40,16 +40,16 @@ class Entry(NamedTuple):
 
 _ALTERNATING = Search(
     {
-        "triton": Backend(runners.alternating_on_triton),
-        "numba": Backend(runners.alternating_on_numba, needs_chunks=False),
-        "torch": Alternating.backend(),
+        "triton": going_on(Backend(runners.alternating_on_triton)),
+        "numba": going_on_with_numba(runners.alternating_on_numba),
+        "torch": going_on(Alternating.backend()),
     }
 )
 _QUASI_NEWTON = Search(
     {
-        "triton": Backend(runners.quasi_newton_on_triton),
-        "numba": Backend(runners.quasi_newton_on_numba, needs_chunks=False),
-        "torch": QuasiNewton.backend(),
+        "triton": going_on(Backend(runners.quasi_newton_on_triton)),
+        "numba": quasi_newton.ON_NUMBA,
+        "torch": quasi_newton.IN_TORCH,
     },
     init="spectral",
 )
@@ -58,12 +58,12 @@ _JOINT = Search(
     single_user=False,
     init="spectral",
     starts=given_alone,
-    roundings=None,
+    rounds=False,
     sample_bytes=joint_bytes,
 )
 # These two keep the phases that they start from.
 _BEAM_STEP = Search(
-    {"torch": Backend(run_beam_step, BEAM_OPTIONS)}, handles=("init",), roundings=None
+    {"torch": Backend(run_beam_step, BEAM_OPTIONS)}, handles=("init",), rounds=False
 )
 _BEST_BEAMS = replace(_JOINT, offered=joint.FIXED_PHASES, handles=("init", "starts"), init="ones")
 _DRAWN = ("starts", "phase_bits")
@@ -75,7 +75,7 @@ _GRID = Search(
     {"torch": Backend(run_beam_step, reads=())},
     handles=("phase_bits", "grid_points"),
     starts=best_on_grid,
-    roundings=None,
+    rounds=False,
 )
 
 METHODS = {
@@ -88,7 +88,9 @@ METHODS = {
     ),
     "quasi-newton": Entry("Quasi-Newton", "the fastest, on the paper's model", _QUASI_NEWTON),
     "element-wise": Entry(
-        "Element-wise", "one element at a time", Search({"torch": ElementWise.backend()})
+        "Element-wise",
+        "one element at a time",
+        Search({"torch": going_on(ElementWise.backend())}),
     ),
     "random": Entry("Random phases", "random phases", _RANDOM),
     "no-irs": Entry(
@@ -101,7 +103,7 @@ METHODS = {
     "sdr": Entry(
         "Semidefinite relaxation",
         "semidefinite relaxation, slowly",
-        Search({"torch": Relaxed.backend()}),
+        Search({"torch": going_on(Relaxed.backend())}),
         one_by_one=True,
     ),
     "ignore-eve": Entry(

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...common.checks import check_choice, warn
+from ...common.checks import check_choice
+from ...kernels.availability import numba_can_run, numba_obstacle
 from ...kernels.gpu.layout import check_fits
-from ...kernels.runners import numba_obstacle
 from ...model.outcome import Spectral, Start
 from ...model.problem import Problem
 from ...model.solution import Solution, map_tensors
@@ -65,7 +65,7 @@ def choose_backend(
     for name, backend in offered.items():
         if _misfit(backend, offered, problem, options):
             continue
-        if on_cuda and backend.beats_cuda(problem, options) and not numba_obstacle():
+        if on_cuda and backend.beats_cuda(problem, options) and numba_can_run():
             return name
         if _is_usable(name, offered, problem):
             return name
@@ -100,11 +100,7 @@ def _trial(kernel: Runner, in_torch: Runner, problem: Problem, on_kernel: bool) 
 
 
 def numba_is_usable(problem: Problem) -> bool:
-    if problem.device.type != "cpu":
-        return False
-    if obstacle := numba_obstacle():
-        warn(f"{obstacle}, so the much slower torch code runs; pass backend='torch' to confirm")
-    return obstacle is None
+    return problem.device.type == "cpu" and numba_can_run()
 
 
 def checked_for_device(backend: str, problem: Problem) -> str:
@@ -116,5 +112,5 @@ def checked_for_device(backend: str, problem: Problem) -> str:
             f"backend 'numba' runs on the CPU, but the problem is on {problem.device}; use 'torch'"
         )
     elif backend == "numba" and (obstacle := numba_obstacle()):
-        raise ValueError(f"backend 'numba' cannot run, since {obstacle}; unset it, or use 'torch'")
+        raise ValueError(f"backend 'numba' cannot run, since {obstacle}, or use 'torch'")
     return backend

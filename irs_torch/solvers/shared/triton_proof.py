@@ -10,7 +10,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from ...common.checks import warn
+from ...common.checks import describe, warn
 from ...init.spectral import spectral_phases
 from ...kernels.gpu.layout import lanes_for_elements, misfit
 from ...kernels.gpu.requirements import certain_obstacle, likely_obstacle
@@ -54,7 +54,8 @@ def is_proven_at(kernel: Hashable, trial: Trial, device: torch.device, *sizes: i
             given.add(failure[0])
             warn(
                 f"{''.join(failure)}. So on {device} the much slower torch code runs, and "
-                "`irs-torch train` takes the CPU's kernels; backend='torch' confirms that"
+                "`irs-torch train` takes the CPU's kernels; backend='torch' confirms that",
+                while_tracing=True,
             )
     return proofs[key]
 
@@ -69,8 +70,10 @@ def _failure(trial: Trial, scenario: Scenario, device: torch.device) -> tuple[st
     except torch.OutOfMemoryError:
         raise
     except Exception as error:  # a compiler, a linker or a driver may fail in any way
-        cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
-        return likely_obstacle() or "Triton cannot compile or run its kernel", f" ({cause})"
+        return (
+            likely_obstacle() or "Triton cannot compile or run its kernel",
+            f" ({describe(error)})",
+        )
     exact = trial(problem.to(torch.complex128), False)
     difference = float((found - exact).abs().max())
     if difference <= _TOLERANCE:

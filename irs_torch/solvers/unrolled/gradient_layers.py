@@ -21,11 +21,13 @@ from ...layers.rates import Objective
 from ...model.joint_sizes import JointSizes
 from ...model.outcome import Outcome, Start
 from ...model.problem import Problem
+from ...model.rate import check_pairs_fit
 from ...model.solution import Solution
 from .steps import Steps
 
 _WEIGHT_STRIDE, _SHARE_STRIDE, _ANGLE_STRIDE, _MOMENTUM = 0.7, 0.6, 1.0, 0.5
 _FLOOR = 0.2  # of a phasor's gradient, as a share of their mean modulus
+_TABLES = 6  # of every listener and beam, that a layer holds at the least
 
 
 class _Rule(NamedTuple):
@@ -95,6 +97,11 @@ class _Layers(NamedTuple):
         return moved, bits * self.objective.true_value(found)
 
 
+def _is_trained(problem: Problem, start: Start, steps: Steps | None) -> bool:
+    given = [*problem.tensors, *(steps or ()), *([start] if isinstance(start, Tensor) else ())]
+    return any(each.requires_grad for each in given)
+
+
 def run_layers(
     problem: Problem,
     start: Start,
@@ -104,6 +111,8 @@ def run_layers(
     history: bool,
     checkpointing: bool,
 ) -> Solution:
+    taped = torch.is_grad_enabled() and not checkpointing and _is_trained(problem, start, steps)
+    check_pairs_fit(problem, problem.users, tables=_TABLES * (1 + depth if taped else 1))
     masked, valid, channels, theta = prepare(problem, start)
     sizes = JointSizes.of(problem, streams=1)
     layers = _Layers(channels, theta, Objective.of(problem, sizes))

@@ -11,6 +11,7 @@ from ...common.random_numbers import resolve_seed
 from ...init.network import WarmStartNet
 from ...init.starts import Init, check_init, resolve_start
 from ...init.weights import write_weights
+from ...kernels.availability import again_without_kernels
 from ...kernels.fusing import is_plain
 from ...layers.beamformer import BeamformerLayer
 from ...layers.implicit import wants_gradient
@@ -19,7 +20,7 @@ from ...layers.precoder_layer import check_one_antenna_each
 from ...model.fields import Array, as_tensor
 from ...model.outcome import Start
 from ...model.problem import Problem, check_problem
-from ...model.rate import warn_of_angles
+from ...model.rate import warn_of_real_start
 from ...model.receivers import Receivers
 from ...model.solution import Solution
 from ..shared.fused_network import fused_network
@@ -97,13 +98,14 @@ class UnrolledSolver(nn.Module):
             self.init = WarmStartNet.pretrained()
         elif isinstance(init, Array) and not isinstance(init, nn.Parameter):
             # As real pairs, since `.to(dtype)` would drop the imaginary part of a complex buffer.
-            warn_of_angles("init", as_tensor("init", init))
+            warn_of_real_start("init", as_tensor("init", init))
             phases = as_tensor("init", init) * (1 + 0j)
             self.register_buffer("phases", torch.view_as_real(phases))
             self.init = None
         else:
             self.init = "ones" if init is None else init
 
+    @again_without_kernels
     def forward(
         self, problem: Problem, theta: Array | None = None, history: bool = False
     ) -> Solution:
@@ -130,7 +132,7 @@ class UnrolledSolver(nn.Module):
     def _note_whom_the_steps_serve(self, several: bool) -> None:
         """A saved file says which layers its steps were trained for."""
         may_train = torch.is_grad_enabled() or self.several_users is None
-        if may_train and self.several_users != several and not torch.compiler.is_compiling():
+        if may_train and self.several_users != several and not torch.compiler.is_exporting():
             self.several_users = several
 
     def _has_plain_layers(self) -> bool:
@@ -152,6 +154,8 @@ class UnrolledSolver(nn.Module):
     @classmethod
     def load(cls, path: PathLike, init: nn.Module | None = None) -> UnrolledSolver:
         """Read what `save` or `irs-torch train` wrote, onto the CPU.
+
+        The model is in training mode, so call ``.eval()`` on it for inference.
 
         Args:
             path: the file. One that holds a network alone gives a solver of no layers.

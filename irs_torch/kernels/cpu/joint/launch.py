@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ....common import joint_tuning
 from ....model import joint_sizes
@@ -27,14 +28,7 @@ class _Limits(NamedTuple):
 
 
 def run_joint(problem: Problem, start: JointStart, sizes: JointSizes, rule: StopRule) -> Outcome:
-    inputs, free = Inputs.of(problem), start.free
-    weights = np.array(problem.weights or [1.0] * sizes.users)
-    movable = np.full((1, sizes.elements), free) if isinstance(free, bool) else as_array(free)
-    given = weights, as_matrices(as_array(start.theta)[..., None, :]), movable
-    kernel = compiled(JOINT, inputs.dtype)
-    first = as_array(start.parameters)
-    limits = _Limits(float(rule.tol), rule.max_iterations, start.held_steps, start.least_noise)
-    arrays, _ = _run(kernel, inputs, sizes, given, first, limits, rule.history)
+    arrays = _launch(problem, start, sizes, rule, rule.history, finish=True)
     iterations, status, history, sent, theta, rates = map(torch.from_numpy, arrays)
     beams = sent.unflatten(1, (sizes.columns, sizes.antennas)).mT
     precoder, jamming = beams.tensor_split([sizes.users * sizes.streams], 2)
@@ -49,6 +43,29 @@ def run_joint(problem: Problem, start: JointStart, sizes: JointSizes, rule: Stop
     )
 
 
+def run_heat(problem: Problem, start: JointStart, sizes: JointSizes, rule: StopRule) -> Tensor:
+    """Return the objective at which a run ends, without forming its beams."""
+    iterations, _, history, *_ = _launch(problem, start, sizes, rule, history=True, finish=False)
+    return torch.from_numpy(history[np.arange(len(history)), iterations])
+
+
+def _launch(
+    problem: Problem,
+    start: JointStart,
+    sizes: JointSizes,
+    rule: StopRule,
+    history: bool,
+    finish: bool,
+) -> tuple[np.ndarray, ...]:
+    inputs, free = Inputs.of(problem), start.free
+    weights = np.array(problem.weights or [1.0] * sizes.users)
+    movable = np.full((1, sizes.elements), free) if isinstance(free, bool) else as_array(free)
+    given = weights, as_matrices(as_array(start.theta)[..., None, :]), movable
+    kernel, first = compiled(JOINT, inputs.dtype), as_array(start.parameters)
+    limits = _Limits(float(rule.tol), rule.max_iterations, start.held_steps, start.least_noise)
+    return _run(kernel, inputs, sizes, given, first, limits, history, finish)[0]
+
+
 def _run(
     kernel: Kernel,
     inputs: Inputs,
@@ -57,6 +74,7 @@ def _run(
     first_parameters: np.ndarray,
     limits: _Limits,
     history: bool,
+    finish: bool,
 ) -> tuple[tuple[np.ndarray, ...], int]:
     count = inputs.sizes.samples
     parameters = np.empty((count, sizes.parameters))
@@ -74,15 +92,18 @@ def _run(
     job = partial(kernel, *arguments, *outputs, *limits)
     # In iterations of the paper's method, for the size of a job that Ctrl-C can wait for.
     cost, room = 8 + sizes.columns, scratch_bytes(sizes)
-    for stage, work in ((driver.ITERATE, limits.max_iterations), (driver.FINISH, 1)):
-        fingerprint = run_threads(partial(job, stage), inputs.sizes, cost * work, room)
+    work = cost * limits.max_iterations
+    fingerprint = run_threads(partial(job, driver.ITERATE), inputs.sizes, work, room)
+    if finish:
+        run_threads(partial(job, driver.FINISH), inputs.sizes, cost, room)
     return outputs, fingerprint
 
 
 def _probe(kernel: Kernel, dtype: np.dtype) -> int:
     inputs, sizes = Inputs.none(dtype), JointSizes(*[1] * len(JointSizes._fields))
     given = np.ones(1), inputs.arrays[0], np.ones((1, 1), bool)
-    return _run(kernel, inputs, sizes, given, np.zeros(1), _Limits(), history=False)[1]
+    first, limits = np.zeros(1), _Limits()
+    return _run(kernel, inputs, sizes, given, first, limits, history=False, finish=False)[1]
 
 
 JOINT = Recipe("joint", driver.kernel_source, _probe, (joint_tuning, joint_sizes))

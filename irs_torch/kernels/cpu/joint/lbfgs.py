@@ -74,22 +74,23 @@ def learn(
 def propose(sizes: JointSizes, memory: Memory, newest: int, scale: Wide, step_size: Wide) -> Wide:
     """The two-loop recursion, into the ring's next place. Returns the predicted gain."""
     vectors, length = memory.vectors, sizes.parameters + sizes.elements
+    ages = JOINT_MEMORY  # no slot has use for any older pair
+    while ages > 1 and len(memory.inverses[_aged(newest, ages - 1)] > 0.0) == 0:
+        ages -= 1
     for k in range(length):
         vectors[_WORK, k] = vectors[GRADIENT, k]
-    for age in range(JOINT_MEMORY):
-        place = (newest + JOINT_MEMORY - age) % JOINT_MEMORY
-        share = memory.inverses[place] * dot(vectors, _STEPS + place, vectors, _WORK, length)
-        memory.shares[place] = share
-        for k in range(length):
-            vectors[_WORK, k] -= share * vectors[_CHANGES + place, k]
+    product = dot(vectors, _STEPS + newest, vectors, _WORK, length)
+    for age in range(ages):
+        place, older = _aged(newest, age), _aged(newest, min(age + 1, ages - 1))
+        memory.shares[place] = share = memory.inverses[place] * product
+        product = _add_and_dot(vectors, 0.0 - share, _CHANGES + place, _STEPS + older, length)
     for k in range(length):
         vectors[_WORK, k] *= scale * vectors[DIAGONAL, k]
-    for later in range(JOINT_MEMORY):
-        place = (newest + 1 + later) % JOINT_MEMORY
-        excess = memory.inverses[place] * dot(vectors, _CHANGES + place, vectors, _WORK, length)
-        share = memory.shares[place] - excess
-        for k in range(length):
-            vectors[_WORK, k] += share * vectors[_STEPS + place, k]
+    product = dot(vectors, _CHANGES + _aged(newest, ages - 1), vectors, _WORK, length)
+    for age in range(ages - 1, -1, -1):
+        place, newer = _aged(newest, age), _aged(newest, max(age - 1, 0))
+        share = memory.shares[place] - memory.inverses[place] * product
+        product = _add_and_dot(vectors, share, _STEPS + place, _CHANGES + newer, length)
     longest, row = zero(vectors) + MAX_STEP, _STEPS + (newest + 1) % JOINT_MEMORY
     for k in range(length):
         longest = larger(absolute(vectors[_WORK, k]), longest)
@@ -97,6 +98,34 @@ def propose(sizes: JointSizes, memory: Memory, newest: int, scale: Wide, step_si
     for k in range(length):
         vectors[row, k] = vectors[_WORK, k] * shrink
     return absolute(dot(vectors, row, vectors, GRADIENT, length))
+
+
+@inlined
+def _aged(newest: int, age: int) -> int:
+    return (newest + JOINT_MEMORY - age) % JOINT_MEMORY
+
+
+@inlined
+def _add_and_dot(vectors: SlotTable, share: Wide, added: int, row: int, length: int) -> Wide:
+    """Add a share of one row to the work, and return its product with another, in one pass.
+
+    The sums are those of `dot`, so a slot's bits do not depend on how many pairs others use.
+    """
+    first = second = third = fourth = zero(vectors)
+    for k in range(0, length - 3, 4):
+        first += vectors[row, k] * _added(vectors, share, added, k)
+        second += vectors[row, k + 1] * _added(vectors, share, added, k + 1)
+        third += vectors[row, k + 2] * _added(vectors, share, added, k + 2)
+        fourth += vectors[row, k + 3] * _added(vectors, share, added, k + 3)
+    for k in range(length - length % 4, length):
+        first += vectors[row, k] * _added(vectors, share, added, k)
+    return (first + second) + (third + fourth)
+
+
+@inlined
+def _added(vectors: SlotTable, share: Wide, added: int, k: int) -> Wide:
+    vectors[_WORK, k] = entry = vectors[_WORK, k] + share * vectors[added, k]
+    return entry
 
 
 @helper

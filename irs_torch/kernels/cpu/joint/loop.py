@@ -4,31 +4,33 @@ import math
 
 from ....common.joint_tuning import (
     COOLING,
+    DRIFT,
     FIRST_TEMPERATURE,
     JOINT_MEMORY,
     LAST_TEMPERATURE,
+    LEAST_SHARE,
     SETTLED,
 )
 from ....common.tuning import BACKOFF, PATIENCE
 from ....model.joint_sizes import JointSizes
 from ....model.solution import Status
-from ..kinds import Array, Arrays, Mask, Wide
+from ..kinds import Array, Arrays, Mask, SlotTable, Wide
 from ..pipelines import helper, inlined
-from ..sharing import RUN, claim, is_stopped
-from ..simd.lanes import absolute, imag_part, smaller
+from ..sharing import RUN, claim, is_stopped, own_entry
+from ..simd.lanes import absolute, imag_part, larger, smaller
 from ..simd.masks import SLOTS, mask_of, where
 from ..simd.tables import carve, lane, set_lane, zero
 from .beams import form_beams, form_beams_back
 from .channels import reflect, reflect_back
 from .curvature import refit
 from .lbfgs import DIAGONAL, FREE, TRIAL_GRADIENT, Memory, learn, make_memory, move, propose
-from .objective import evaluate, set_signal_gradient
+from .objective import evaluate, own_value, set_signal_gradient
 from .space import Gradient, Trial, parameter_places
-from .transfer import load, load_phases, load_reals, own_entry, store_reals, store_vector
+from .transfer import load, load_phases, load_reals, store_reals, store_vector
 
 CONVERGED, EXHAUSTED, INVALID, *_ = map(int, Status)
 _NATS = math.log(2)
-_OBJECTIVE, _MADE, _SMALL_GAINS = range(3)
+_OBJECTIVE, _MADE, _SMALL_GAINS, _SECRECY, _OWN_RATE, _NOMINAL = range(6)
 
 
 @helper
@@ -49,7 +51,7 @@ def iterate(
     (start, free), (parameters, phases, iterations, status, history) = given, outputs
     tol, max_iterations, held_steps, least_noise, bits_per_nat = rule
     memory, address = make_memory(sizes, zero(at.theta), address)
-    state, address = carve(address, zero(at.rates), (3,))
+    state, address = carve(address, zero(at.rates), (6,))
     samples, address = carve(address, 0, (SLOTS,))
     turning = False
     for is_free in free.flat:
@@ -97,13 +99,15 @@ def iterate(
         progress = where(accepted, gain, predicted_gain)
         rising = fresh | (progress * bits_per_nat > tol * smaller(absolute(state[_OBJECTIVE]), 1.0))
         rising |= held | rescored
-        settled = mask_of(0)
+        retuned = mask_of(0)
         if sizes.worst or sizes.least:
-            warm = temperature > 1.01 * LAST_TEMPERATURE * _NATS
-            rising |= warm
-            settled = warm & ~(rescored | fresh | held) & (progress < SETTLED * temperature)
-            temperature = where(settled, temperature * COOLING, temperature)
-        rescored = settled | (held & (state[_MADE] > held_steps - 1.5))
+            state[_SECRECY] = where(accepted, objective * (1 / _NATS), state[_SECRECY])
+            state[_OWN_RATE] = where(accepted, own_value(sizes, at) * (1 / _NATS), state[_OWN_RATE])
+            state[_NOMINAL] = where(fresh, temperature, state[_NOMINAL])
+            slow = ~(rescored | fresh | held) & (progress < SETTLED * temperature)
+            temperature, retuned, warm = _next_temperature(state, temperature, slow)
+            rising |= warm | retuned
+        rescored = retuned | (held & (state[_MADE] > held_steps - 1.5))
         state[_SMALL_GAINS] = where(rising, 0.0, state[_SMALL_GAINS] + 1.0)
         for slot in busy if history.shape[1] else mask_of(0):
             history[samples[slot], int(lane(state, _MADE, slot))] = lane(state, _OBJECTIVE, slot)
@@ -119,6 +123,20 @@ def iterate(
         predicted_gain = propose(sizes, memory, place, scale, where(rescored, 0.0, step_size))
         move(sizes, at, memory, place)
         place = (place + 1) % JOINT_MEMORY
+
+
+@inlined
+def _next_temperature(state: SlotTable, temperature: Wide, slow: Mask) -> tuple[Wide, Mask, Mask]:
+    """As `Smoothing.following`. `slow` marks the slots whose last step gained little."""
+    secrecy = larger(absolute(state[_SECRECY]), LEAST_SHARE * state[_OWN_RATE])
+    last = (_NATS * LAST_TEMPERATURE) * smaller(larger(secrecy, 1e-100), 1.0)
+    scale = smaller(state[_OWN_RATE], 1.0)
+    warm = state[_NOMINAL] * scale > DRIFT * last
+    settled = warm & slow
+    state[_NOMINAL] = where(settled, state[_NOMINAL] * COOLING, state[_NOMINAL])
+    wanted = where(state[_NOMINAL] * scale > DRIFT * last, state[_NOMINAL] * scale, last)
+    retuned = settled | (wanted > DRIFT * temperature) | (temperature > DRIFT * wanted)
+    return where(retuned, wanted, temperature), retuned, warm
 
 
 @inlined

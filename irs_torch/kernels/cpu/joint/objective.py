@@ -3,7 +3,7 @@
 from ....model.joint_sizes import JointSizes
 from ..kinds import Mask, Wide
 from ..pipelines import helper, inlined
-from ..simd.lanes import conj, larger, smaller
+from ..simd.lanes import conj, larger, real_part, smaller
 from ..simd.tables import zero
 from .space import (
     Gradient,
@@ -80,6 +80,16 @@ def evaluate(sizes: JointSizes, at: Trial, slots: Mask, temperature: Wide) -> tu
 
 
 @inlined
+def own_value(sizes: JointSizes, at: Trial) -> Wide:
+    """The true objective that `evaluate` would have found if no Eve listened."""
+    value = at.rates[0, 0] * at.weights[0]
+    for user in range(1, sizes.users):
+        rate = at.rates[user, user] * at.weights[user]
+        value = smaller(value, rate) if sizes.least else value + rate
+    return value
+
+
+@inlined
 def _listen(sizes: JointSizes, at: Trial, listener: int, message: int) -> Wide:
     top, pair = first_row(sizes, listener), pair_of(sizes, listener, message)
     size = first_row(sizes, listener + 1) - top
@@ -134,6 +144,13 @@ def _add_term(
 ) -> None:
     top, pair = first_row(sizes, listener), pair_of(sizes, listener, message)
     size = first_row(sizes, listener + 1) - top
+    if size == 1:
+        inverse_root = real_part(at.whiten[pair, 0, 0])
+        factor = share * inverse_root * inverse_root
+        for column in range(sizes.columns):
+            if not belongs(sizes, column, message):
+                back.of_signal[top, column] += at.signal[top, column] * factor
+        return
     for column in range(sizes.columns):
         if not belongs(sizes, column, message):
             for i in range(size):

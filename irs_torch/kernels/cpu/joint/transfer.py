@@ -5,14 +5,9 @@ import math
 from ....model.joint_sizes import JointSizes
 from ..kinds import Array, Arrays, SlotTable
 from ..pipelines import helper, inlined
+from ..sharing import own_entry
 from ..simd.tables import lane, set_lane
 from .space import Trial, first_row
-
-
-@inlined
-def own_entry(array: Array, sample: int) -> int:
-    """An array that the batch shares has one."""
-    return sample if len(array) > 1 else 0
 
 
 @helper

@@ -10,7 +10,7 @@ from ....model.problem import Problem
 from ....model.solution import Solution
 from ...shared.backends import Backend, on_the_cpu
 from ...shared.options import BEAM_OPTIONS, STOP_RULE, Options
-from .runs import NUMBA, TORCH, Engine
+from .engines import NUMBA, TORCH, Engine
 from .search import solve_jointly
 
 _READS = (*STOP_RULE, *BEAM_OPTIONS)

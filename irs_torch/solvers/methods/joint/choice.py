@@ -3,16 +3,58 @@
 The guesses see a stream as one antenna of its user. A set of streams is a mask ``(B, streams)``.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ....common.joint_tuning import MOST_LEADS
-from ....layers.channels import ScaledChannels
+from ....layers.channels import ScaledChannels, scale
 from ....layers.linalg import inverse_factor, norm, whitening, with_margin
+from ....model.batches import mask_invalid
 from ....model.joint_sizes import JointSizes
-from ....model.rate import energy
+from ....model.problem import Problem
+from ....model.rate import energy, over_users
+
+
+def stream_rows(sizes: JointSizes, device: torch.device) -> Tensor:
+    """Return each stream's antenna, among all the users'."""
+    rows = torch.arange(sizes.users * sizes.bob_antennas, device=device)
+    return rows.view(sizes.users, -1)[:, : sizes.streams].flatten()
+
+
+def by_strength(problem: Problem, sizes: JointSizes) -> Tensor:
+    """Return the streams in the order of the most that each could gain alone, ``(B, streams)``.
+
+    Each user's first comes before any second.
+    """
+    reflected = (problem.h_ib.abs() * norm(problem.h_ai).mT).sum(-1)
+    amplitudes = (norm(problem.h_ab)[..., 0] + reflected).double()
+    if sizes.streams < sizes.bob_antennas:
+        amplitudes = amplitudes[:, stream_rows(sizes, problem.device)]
+    if problem.weights is not None:
+        snrs = amplitudes.square() * (problem.power.double() / problem.noise_bob)[:, None]
+        amplitudes = _stream_weights(problem, sizes) * snrs.log1p()
+    order = amplitudes.argsort(descending=True, stable=True)
+    if sizes.streams == 1:
+        return order
+    return order.gather(1, (order % sizes.streams).argsort(stable=True))
+
+
+def rate_apart(problem: Problem, sizes: JointSizes, theta: Tensor) -> Tensor:
+    """Return the rate in bits if the streams shared the power equally, and did not interfere."""
+    channel = (problem.h_ib * theta[:, None]) @ problem.h_ai + problem.h_ab
+    gains = energy(channel.to(torch.complex128)).unflatten(1, (sizes.users, -1))
+    share = problem.power.double() / (problem.noise_bob * sizes.columns)
+    nats = (gains[..., : sizes.streams] * share[:, None, None]).log1p().sum(2)
+    return over_users(problem, nats / math.log(2))
+
+
+def _stream_weights(problem: Problem, sizes: JointSizes) -> Tensor:
+    weights = problem.weights or (1.0,) * sizes.users
+    each = torch.tensor(weights, dtype=torch.float64, device=problem.device)
+    return each.repeat_interleave(sizes.streams)
 
 
 class Streams(NamedTuple):
@@ -22,25 +64,13 @@ class Streams(NamedTuple):
     weights: Tensor  # its user's
 
     @staticmethod
-    def of(channels: ScaledChannels, sizes: JointSizes, weights: Tensor) -> "Streams":
-        rows = torch.arange(sizes.users * sizes.bob_antennas, device=weights.device)
-        rows = rows.view(sizes.users, -1)[:, : sizes.streams].flatten()
-        return Streams(channels, sizes, rows, weights.repeat_interleave(sizes.streams))
+    def of(problem: Problem, sizes: JointSizes) -> "Streams":
+        channels, rows = scale(mask_invalid(problem)[0]), stream_rows(sizes, problem.device)
+        return Streams(channels, sizes, rows, _stream_weights(problem, sizes))
 
     @property
     def most_served(self) -> int:
         return min(len(self.rows), self.sizes.antennas)
-
-    def by_strength(self) -> Tensor:
-        """The streams in the order of the most that each could gain alone, ``(B, streams)``.
-
-        Each user's first comes before any second.
-        """
-        incoming, outgoing, direct, gain = self.channels
-        reflected = (outgoing[:, self.rows].abs() * norm(incoming).mT).sum(-1)
-        amplitude = norm(direct[:, self.rows])[..., 0] + gain * reflected
-        order = (self.weights * amplitude.square().log1p()).argsort(descending=True, stable=True)
-        return order.gather(1, (order % self.sizes.streams).argsort(stable=True))
 
     def led_by(self, lead: Tensor, theta: Tensor) -> Tensor:
         """As many as Alice can separate, beginning with `lead`. The surface may yet null Eve."""
@@ -49,7 +79,7 @@ class Streams(NamedTuple):
         return torch.zeros_like(vectors[..., 0], dtype=torch.bool).scatter(1, order, True)
 
     def candidates(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        """Sets for these phases, ``(B, candidates, streams)``, and a guess at each one's rate.
+        """Sets for these phases, ``(B, candidates, streams)``, and a guess at each one's bits.
 
         They are the beginnings of several greedy orders. The guess is the rate of the dual uplink
         with equal powers, in which the Eves interfere.
@@ -68,7 +98,7 @@ class Streams(NamedTuple):
         sinrs = ((1 / errors - 1) * count / served).tril().clamp_min(0)
         guesses = (self.weights[orders][:, :, None] * sinrs.log1p()).sum(-1)
         picks = orders[..., None] == torch.arange(len(self.rows), device=orders.device)
-        return (picks.cumsum(2) > 0).flatten(1, 2), guesses.flatten(1)
+        return (picks.cumsum(2) > 0).flatten(1, 2), guesses.flatten(1) / math.log(2)
 
     def _greedy_orders(self, vectors: Tensor, leads: Tensor) -> Tensor:
         """From each lead, add the stream that is least like those so far: a pivoted Cholesky."""

@@ -13,7 +13,7 @@ from ....model.receivers import Receivers
 from ....model.solution import Solution, Status, better_of
 from ...shared.options import Options
 from ..quantise import refined, round_phases
-from .runs import Engine
+from .engines import Engine
 from .warm import parameters_of
 
 _FIXED_SHARES = (0.4, 0.7, 0.9, 1.0)

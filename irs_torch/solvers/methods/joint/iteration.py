@@ -7,14 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ....common.joint_tuning import (
-    COOLING,
-    FIRST_TEMPERATURE,
-    JOINT_MEMORY,
-    LAST_TEMPERATURE,
-    MAX_STEP,
-    SETTLED,
-)
+from ....common.joint_tuning import JOINT_MEMORY, MAX_STEP
 from ....common.tuning import PATIENCE
 from ....init.starts import prepare
 from ....layers.channels import ScaledChannels
@@ -30,6 +23,7 @@ from ...shared.lbfgs import Lbfgs
 from ...shared.loop import Step, iterate_until_stopped
 from .curvature import inverse_curvatures
 from .parameters import BeamParameters
+from .smoothing import Smoothing
 from .streams import orthogonal_streams
 
 _BITS = 1 / math.log(2)
@@ -64,6 +58,7 @@ class _Iterate(NamedTuple):
     parameters: Tensor
     value: Tensor  # the smoothed objective, in nats and for weights of mean 1
     objective: Tensor  # the true one, in bits
+    own_rate: Tensor  # the objective if no Eve listened, in nats and for weights of mean 1
     gradient: Tensor
     curvature: Curvature
 
@@ -71,7 +66,7 @@ class _Iterate(NamedTuple):
 class _State(NamedTuple):
     point: _Iterate
     lbfgs: Lbfgs
-    temperature: Tensor  # in nats, (B, 1)
+    smoothing: Smoothing
     rescored: Tensor  # whether the next step only takes `point` again, under changed rules, (B,)
     free: Tensor  # 0 for an angle that must not move, and else 1
     made: int
@@ -94,19 +89,24 @@ class _JointIteration(NamedTuple):
         self, channels: ScaledChannels, theta: Tensor, parameters: Tensor, free: Tensor | bool
     ) -> _State:
         free = torch.ones_like(theta.real, dtype=torch.float64) * free
-        temperature = torch.full_like(free[:, :1], FIRST_TEMPERATURE / _BITS)
-        point = self._score(channels, theta, parameters, temperature, free, made=0)
+        smoothing = Smoothing.first(free[:, 0])
+        point = self._score(channels, theta, parameters, smoothing.temperature, free, made=0)
+        rescored = torch.full_like(point.value, self.held_steps == 1, dtype=torch.bool)
+        if self.objective.sizes.worst or self.objective.sizes.least:
+            smoothing, retuned, _ = smoothing.following(*self._rates(point), math.inf)
+            rescored = rescored | retuned
         return _State(
             point=point,
             lbfgs=Lbfgs.fresh(point, JOINT_MEMORY),
-            temperature=temperature,
-            rescored=torch.full_like(point.value, self.held_steps == 1, dtype=torch.bool),
+            smoothing=smoothing,
+            rescored=rescored,
             free=free,
             made=0,
         )
 
     def advance(self, channels: ScaledChannels, state: _State) -> Step[_State]:
-        sizes, temperature, made = self.objective.sizes, state.temperature, state.made + 1
+        sizes, smoothing, made = self.objective.sizes, state.smoothing, state.made + 1
+        temperature = smoothing.temperature
 
         def try_step(step: Tensor) -> _Iterate:
             theta, parameters = _moved(state.point, step, sizes)
@@ -115,17 +115,16 @@ class _JointIteration(NamedTuple):
         point, lbfgs, result = state.lbfgs.step(state.point, try_step, MAX_STEP, state.rescored)
         progress = result.progress()
         unfinished = state.rescored | (made < self.held_steps)
-        settled, cooled = torch.zeros_like(unfinished), temperature
+        retuned = torch.zeros_like(unfinished)
         if sizes.worst or sizes.least:
-            warm = temperature[:, 0] > 1.01 * LAST_TEMPERATURE / _BITS
-            settled = warm & ~unfinished & (progress < SETTLED * temperature[:, 0])
-            cooled = (temperature * COOLING).where(settled[:, None], temperature)
-            unfinished = unfinished | warm
+            gain = progress.masked_fill(unfinished, math.inf)
+            smoothing, retuned, warm = smoothing.following(*self._rates(point), gain)
+            unfinished = unfinished | warm | retuned
         moved = state._replace(
             point=point,
             lbfgs=lbfgs,
-            temperature=cooled,
-            rescored=settled | (made == self.held_steps - 1),
+            smoothing=smoothing,
+            rescored=retuned | (made == self.held_steps - 1),
             made=made,
         )
         bits = (progress * (_BITS * self.objective.mean_weight)).masked_fill(unfinished, math.inf)
@@ -134,6 +133,10 @@ class _JointIteration(NamedTuple):
         amplitudes = BeamParameters.unpacked(point.parameters, sizes).amplitudes
         gives_up = energy(amplitudes[:, sizes.users * sizes.streams :]) < self.least_noise
         return moved, bits.masked_fill(gives_up, 0), gives_up
+
+    def _rates(self, point: _Iterate) -> tuple[Tensor, Tensor]:
+        """Return the users' own rate and the objective, in bits and for weights of mean 1."""
+        return point.own_rate * _BITS, point.objective / self.objective.mean_weight
 
     def _score(
         self,
@@ -145,7 +148,7 @@ class _JointIteration(NamedTuple):
         made: int,
     ) -> _Iterate:
         objective, sizes = self.objective, self.objective.sizes
-        parameters = BeamParameters.unpacked(packed, sizes)
+        parameters, temperature = BeamParameters.unpacked(packed, sizes), temperature[:, None]
         beams = parameters.beams(channels.effective(theta))
         found = objective.evaluate(beams.signal, temperature)
         value = objective.true_value(found)
@@ -166,6 +169,7 @@ class _JointIteration(NamedTuple):
             parameters=packed,
             value=objective.smoothed_value(found, temperature),
             objective=value * (_BITS * objective.mean_weight),
+            own_rate=objective.own_value(found),
             gradient=torch.cat([of_beams.packed(), local.imag], 1) * movable,
             curvature=Curvature.diagonal(diagonal),
         )
@@ -174,7 +178,7 @@ class _JointIteration(NamedTuple):
 def _parameter_gradient(
     parameters: BeamParameters, beams: Beams, of_signal: Tensor
 ) -> tuple[BeamParameters, Tensor]:
-    """In the form of the parameters, and then that of H."""
+    """Return the gradient in the parameters, and the gradient in H."""
     back = beam_gradient(beams, of_signal)
     of_amplitudes, length = back.of_amplitudes[:, 0], norm(parameters.roots)
     radial = inner(of_amplitudes, beams.amplitudes[:, 0])

@@ -1,0 +1,42 @@
+"""Where we stand in for Lightning: converting to double precision, and writing checkpoints."""
+
+import itertools
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch.plugins import DoublePrecision, TorchCheckpointIO
+from torch import nn
+
+import irs_torch as irs
+from irs_torch.common.files import atomic_path
+
+
+class DoubleWithComplex(DoublePrecision):
+    """Lightning's own knows real tensors only, and cannot look inside a problem."""
+
+    def convert_module(self, module: nn.Module) -> nn.Module:
+        for tensor in itertools.chain(module.parameters(), module.buffers()):
+            if tensor.is_complex():
+                tensor.data = tensor.data.to(torch.complex128)
+        return module.double()
+
+    def convert_input(self, data: Any) -> Any:
+        return data.to(torch.complex128) if isinstance(data, irs.Problem) else data
+
+
+class AtomicCheckpoints(TorchCheckpointIO):
+    """Writes each checkpoint beside the last, and then renames it.
+
+    Lightning stages one in the folder for temporary files. From another file system, it then copies
+    that over the last, which a kill would leave in pieces.
+    """
+
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
+        if "://" in str(path):  # a callback of the user's own may write to a remote store
+            return super().save_checkpoint(checkpoint, path, storage_options)
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        with atomic_path(path) as temporary, temporary.open("wb") as file:
+            torch.save(checkpoint, file)
