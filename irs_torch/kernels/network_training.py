@@ -52,10 +52,10 @@ class _Network(torch.autograd.Function):
         return theta
 
     @staticmethod
-    def backward(ctx: Any, of_theta: Tensor) -> tuple[None, Tensor, None]:
+    def backward(ctx: Any, grad_theta: Tensor) -> tuple[None, Tensor, None]:
         from .cpu.training.launch import weights_gradient
 
         weights, theta, *_ = ctx.saved_tensors
-        of_angles = (theta.conj() * of_theta).imag
-        found = weights_gradient(ctx.problem, weights, ctx.width, ctx.tape, of_angles)
-        return None, first_order_only(found, weights, of_theta), None
+        grad_angles = (theta.conj() * grad_theta).imag
+        found = weights_gradient(ctx.problem, weights, ctx.width, ctx.tape, grad_angles)
+        return None, first_order_only(found, weights, grad_theta), None

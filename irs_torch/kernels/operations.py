@@ -138,12 +138,12 @@ def _layers_outputs(*arguments: Any) -> tuple[Tensor, ...]:
 @never_compiled
 def _run_layers_backward(*arguments: Any) -> tuple[Tensor, ...]:
     """The kernel gives each sample's own gradients, which are summed here for shared inputs."""
-    *inputs, tape, of_theta, of_w, of_history, layers, wanted, backend = arguments
+    *inputs, tape, grad_theta, grad_w, grad_history, layers, wanted, backend = arguments
     problem, (start, steps), launcher = _problem(inputs[:-2]), inputs[-2:], _launcher(backend)
     if tape.shape[1] == 0:
         tape = launcher.run_layers(problem, start, steps, layers, True)[-1]
-    if of_history is None:
-        of_history = problem.power.new_zeros(tape.shape[:2])
+    if grad_history is None:
+        grad_history = problem.power.new_zeros(tape.shape[:2])
     found = _backward_outputs(*arguments)
     totals = {k: each.zero_() for k, each in enumerate(found) if wanted >> k & 1}
     shared = [k for k, each in totals.items() if each.ndim == _SAMPLE_AXES[k]]
@@ -158,7 +158,7 @@ def _run_layers_backward(*arguments: Any) -> tuple[Tensor, ...]:
             problem if count == len(tape) else problem[part],
             steps,
             tape[part],
-            [None if each is None else each[part] for each in (of_theta, of_w, of_history)],
+            [None if each is None else each[part] for each in (grad_theta, grad_w, grad_history)],
             [own.get(k) for k in range(len(found))],
         )
         for k in shared:

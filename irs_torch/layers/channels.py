@@ -37,14 +37,14 @@ class ScaledChannels(NamedTuple):
         reflected = (self.outgoing * theta[..., None, :]) @ self.incoming
         return torch.addcmul(self.direct, self.gain[..., None], reflected)
 
-    def phasor_gradient(self, theta: Tensor, of_effective: Tensor) -> Tensor:
+    def phasor_gradient(self, theta: Tensor, grad_effective: Tensor) -> Tensor:
         """From a gradient in H, that in each phasor times its conjugate, in double precision.
 
         Its imaginary part is the gradient in the angle.
         """
         # Scaled to suit single precision, however weak the channels are.
-        size = nonzero(norm(of_effective.detach().flatten(-2)))
-        scaled = (of_effective / size[..., None]).to(self.incoming.dtype)
+        size = nonzero(norm(grad_effective.detach().flatten(-2)))
+        scaled = (grad_effective / size[..., None]).to(self.incoming.dtype)
         local = ((scaled @ self.incoming.mH) * self.outgoing.conj()).sum(-2) * theta.conj()
         return local * (self.gain * size)
 

@@ -37,10 +37,10 @@ class Beams(NamedTuple):
 class BeamGradient(NamedTuple):
     """Each has the shape of its field in `Beams`. A complex one is twice Wirtinger's."""
 
-    of_effective: Tensor
-    of_log_weights: Tensor
-    of_scaled_mix: Tensor  # of the mix times the scales
-    of_amplitudes: Tensor
+    grad_effective: Tensor
+    grad_log_weights: Tensor
+    grad_scaled_mix: Tensor  # of the mix times the scales
+    grad_amplitudes: Tensor
 
 
 def beam_basis(effective: Tensor, row_weights: Tensor) -> Tensor:
@@ -72,22 +72,22 @@ def form_beams(effective: Tensor, row_weights: Tensor, mix: Tensor, amplitudes: 
     )
 
 
-def beam_gradient(beams: Beams, of_signal: Tensor) -> BeamGradient:
+def beam_gradient(beams: Beams, grad_signal: Tensor) -> BeamGradient:
     """The chain rule through `form_beams`. It is written out so that inference needs no tape."""
     effective, weights, basis = beams.effective, beams.row_weights, beams.basis
     received = beams.unit_signal.conj()
-    of_amplitudes = (received * of_signal).real.sum(-2, keepdim=True)
-    tangent = torch.addcmul(effective.mH @ of_signal, beams.directions, of_amplitudes, value=-1)
-    of_directions = tangent * beams.amplitudes
-    of_scaled_mix = basis.mH @ of_directions
+    grad_amplitudes = (received * grad_signal).real.sum(-2, keepdim=True)
+    tangent = torch.addcmul(effective.mH @ grad_signal, beams.directions, grad_amplitudes, value=-1)
+    grad_directions = tangent * beams.amplitudes
+    grad_scaled_mix = basis.mH @ grad_directions
     # The inverse of I + Hᴴ Λ H, applied by the Woodbury identity.
-    solved = of_directions - basis @ (weights * (effective @ of_directions))
-    weighted = weights * of_scaled_mix
-    of_unit_signal = of_signal * beams.amplitudes - weighted
+    solved = grad_directions - basis @ (weights * (effective @ grad_directions))
+    weighted = weights * grad_scaled_mix
+    grad_unit_signal = grad_signal * beams.amplitudes - weighted
     residual = beams.mix * beams.scales - weights * beams.unit_signal
     return BeamGradient(
-        of_effective=of_unit_signal @ beams.directions.mH + residual @ solved.mH,
-        of_log_weights=-(weighted * received).real.sum(-1, keepdim=True),
-        of_scaled_mix=of_scaled_mix,
-        of_amplitudes=of_amplitudes,
+        grad_effective=grad_unit_signal @ beams.directions.mH + residual @ solved.mH,
+        grad_log_weights=-(weighted * received).real.sum(-1, keepdim=True),
+        grad_scaled_mix=grad_scaled_mix,
+        grad_amplitudes=grad_amplitudes,
     )

@@ -22,7 +22,7 @@ class Evaluation(NamedTuple):
     smoothed: Tensor  # each user's weighted secrecy rate under the smoothing, (users,)
     user_shares: Tensor  # the smoothed objective's gradient in `own`
     eve_shares: Tensor  # and in `leaked`, with the other sign
-    of_signal: Tensor  # twice its Wirtinger gradient, (rows, columns)
+    grad_signal: Tensor  # twice its Wirtinger gradient, (rows, columns)
 
 
 class Objective(NamedTuple):
@@ -54,8 +54,8 @@ class Objective(NamedTuple):
         """`signal` is ``(..., rows, columns)``, and `temperature` ``(..., 1)``."""
         sizes = self.sizes
         at_users, at_eves = signal.tensor_split([sizes.users * sizes.bob_antennas], -2)
-        own, of_own = _listen(at_users, sizes.users, self.user_masks)
-        leaked, of_leaked = _listen(at_eves, sizes.eves, self.eve_masks)
+        own, grad_own = _listen(at_users, sizes.users, self.user_masks)
+        leaked, grad_leaked = _listen(at_eves, sizes.eves, self.eve_masks)
         own = own[..., 0]
         eve_shares: Tensor | float = 1 / sizes.eves
         if sizes.worst:
@@ -69,15 +69,15 @@ class Objective(NamedTuple):
         else:
             user_shares = self.weights.expand_as(own)
         eve_shares = eve_shares * user_shares[..., None, :]
-        of_users = (user_shares[..., None, None, None] * of_own).flatten(-4, -2)
-        of_eves = (eve_shares[..., None, None] * of_leaked).sum(-3).flatten(-3, -2)
+        grad_users = (user_shares[..., None, None, None] * grad_own).flatten(-4, -2)
+        grad_eves = (eve_shares[..., None, None] * grad_leaked).sum(-3).flatten(-3, -2)
         return Evaluation(
             own=own,
             leaked=leaked,
             smoothed=smoothed,
             user_shares=user_shares,
             eve_shares=eve_shares,
-            of_signal=2 * torch.cat([of_users, -of_eves], -2),
+            grad_signal=2 * torch.cat([grad_users, -grad_eves], -2),
         )
 
     def smoothed_value(self, found: Evaluation, temperature: Tensor) -> Tensor:

@@ -102,10 +102,10 @@ def test_a_layer_steps_along_autograds_gradient_of_the_precoders_rate(fairness):
     )
     nats = irs.user_rates(problem, precoder, theta, signed=True) * np.log(2)
     smoothed = nats.sum() if fairness == "sum" else -(-nats / 1.75).logsumexp(1).sum()
-    of_angles, _, of_shares = torch.autograd.grad(smoothed, variables)
+    grad_angles, _, grad_shares = torch.autograd.grad(smoothed, variables)
     moved = irs.UnrolledSolver(1)(problem, start)
-    assert torch.equal((moved.theta / start).angle().sign()[0], of_angles.sign())
-    assert torch.equal(moved.precoder[0].norm(dim=0).argsort(), of_shares.argsort())
+    assert torch.equal((moved.theta / start).angle().sign()[0], grad_angles.sign())
+    assert torch.equal(moved.precoder[0].norm(dim=0).argsort(), grad_shares.argsort())
 
 
 @pytest.mark.parametrize("dbw", [-10, 25, 55])

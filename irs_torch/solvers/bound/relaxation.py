@@ -120,8 +120,8 @@ def _unit_columns(columns: Tensor) -> Tensor:
 
 def _moved(channels: ScaledChannels, point: _BeamState, step: Tensor) -> _BeamState:
     moves = torch.view_as_complex(step.unflatten(1, (_BEAMS, -1, 2)))
-    of_beams, of_directions = moves.tensor_split([point.beams.shape[2]], 2)
-    trial = _evaluate(channels, point.beams + of_beams, point.directions + of_directions)
+    beam_moves, direction_moves = moves.tensor_split([point.beams.shape[2]], 2)
+    trial = _evaluate(channels, point.beams + beam_moves, point.directions + direction_moves)
     return trial._replace(curvature=point.curvature)
 
 

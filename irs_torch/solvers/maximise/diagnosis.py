@@ -21,16 +21,16 @@ def check_gradients(task: Task, x: Tensor) -> None:
             )
     values = task.values_of(decoded)
     violated = -task.violations(values.slack).sum(1)
-    of_objective, of_violated = (
+    in_objective, in_violated = (
         _has_gradient(each, decoded) for each in (values.objective, violated)
     )
-    if unused := [name for name in decoded if name not in of_objective | of_violated]:
+    if unused := [name for name in decoded if name not in in_objective | in_violated]:
         raise ValueError(
             f"the objective has no gradient to the variable {unused[0]!r}; use it, without "
             "detach, item or NumPy on the way, or leave it out"
         )
     still = torch.zeros_like(violated, dtype=torch.bool)
-    can_rise, can_mend = (sum(each.values(), still) for each in (of_objective, of_violated))
+    can_rise, can_mend = (sum(each.values(), still) for each in (in_objective, in_violated))
     if stuck := int((~can_mend.where(violated < 0, can_rise) & values.objective.isfinite()).sum()):
         warn(
             f"{stuck:,} of {len(x):,} samples have a zero gradient at their start, so they may not "

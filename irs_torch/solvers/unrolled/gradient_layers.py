@@ -74,17 +74,19 @@ class _Layers(NamedTuple):
         """Also gives the objective before the step, in bits, if the `history` is wanted."""
         theta, beams = self.beams(point.variables)
         found = self.objective.evaluate(beams.signal, rule.temperature * point.rate_scale)
-        back = beam_gradient(beams, found.of_signal)
+        back = beam_gradient(beams, found.grad_signal)
         rate_scale = (found.own / (1 + found.own)).mean(-1, keepdim=True) + 1e-30
 
         amplitudes = beams.amplitudes[..., 0, :]
-        of_log_powers = 0.5 * back.of_amplitudes[..., 0, :] * amplitudes
-        of_log_shares = of_log_powers - amplitudes.square() * of_log_powers.sum(-1, keepdim=True)
-        local = self.channels.phasor_gradient(theta, back.of_effective)
+        grad_log_powers = 0.5 * back.grad_amplitudes[..., 0, :] * amplitudes
+        grad_log_shares = grad_log_powers - amplitudes.square() * grad_log_powers.sum(
+            -1, keepdim=True
+        )
+        local = self.channels.phasor_gradient(theta, back.grad_effective)
         strength = local.abs()
         directions = [
-            _WEIGHT_STRIDE * (back.of_log_weights[..., 0] / rate_scale).tanh(),
-            _SHARE_STRIDE * (of_log_shares / rate_scale).tanh(),
+            _WEIGHT_STRIDE * (back.grad_log_weights[..., 0] / rate_scale).tanh(),
+            _SHARE_STRIDE * (grad_log_shares / rate_scale).tanh(),
             _ANGLE_STRIDE
             * local.imag
             / nonzero(strength + _FLOOR * strength.mean(-1, keepdim=True)),

@@ -99,27 +99,27 @@ def _basis_from_rows(sizes: JointSizes, at: Trial) -> None:
 def form_beams_back(
     sizes: JointSizes, at: Trial, back: Gradient, gradients: SlotTable, index: int
 ) -> None:
-    """From `of_signal`, set `of_effective`, and the parameters' part of a row of `gradients`."""
+    """From `grad_signal`, set `grad_effective` and the beams' part of a row of `gradients`."""
     roots, power, mix = parameter_places(sizes)
     for entry in range(sizes.rows * sizes.antennas):
-        back.of_effective[entry] = 0.0
+        back.grad_effective[entry] = 0.0
     for row in range(sizes.rows):
         gradients[index, row] = 0.0
     radial = zero(gradients)
     for column in range(sizes.columns):
         _column_back(sizes, at, back, column)
-        radial += back.of_amplitudes[column] * at.amplitudes[column]
+        radial += back.grad_amplitudes[column] * at.amplitudes[column]
         for row in range(sizes.rows):
-            of_mix, place = back.of_mix[row, column], mix + 2 * (row * sizes.columns + column)
-            gradients[index, place] = real_part(of_mix) * at.scales[column]
-            gradients[index, place + 1] = imag_part(of_mix) * at.scales[column]
-            overlap = real_part(conj(of_mix) * at.unit_signal[row, column])
+            grad_mix, place = back.grad_mix[row, column], mix + 2 * (row * sizes.columns + column)
+            gradients[index, place] = real_part(grad_mix) * at.scales[column]
+            gradients[index, place + 1] = imag_part(grad_mix) * at.scales[column]
+            overlap = real_part(conj(grad_mix) * at.unit_signal[row, column])
             gradients[index, row] -= overlap * at.row_weights[row]
     shrink, total = _inverse_norm(sizes, at), zero(gradients)
     for column in range(sizes.columns):
         total += at.amplitudes[column] * at.amplitudes[column]
     for column in range(sizes.columns):
-        own = back.of_amplitudes[column] * root(total)
+        own = back.grad_amplitudes[column] * root(total)
         gradients[index, roots + column] = shrink * (
             own - at.parameters[roots + column] * shrink * radial
         )
@@ -128,31 +128,33 @@ def form_beams_back(
 
 @inlined
 def _column_back(sizes: JointSizes, at: Trial, back: Gradient, column: int) -> None:
-    """Set that column's `of_amplitudes` and `of_mix`, and add its part of `of_effective`."""
+    """Set that column's `grad_amplitudes` and `grad_mix`, and add its part of `grad_effective`."""
     amplitude, along = at.amplitudes[column], zero(at.amplitudes)
     for row in range(sizes.rows):
-        along += real_part(conj(at.unit_signal[row, column]) * back.of_signal[row, column])
-    back.of_amplitudes[column] = along
+        along += real_part(conj(at.unit_signal[row, column]) * back.grad_signal[row, column])
+    back.grad_amplitudes[column] = along
     for antenna in range(sizes.antennas):
         entry = at.directions[column, antenna] * (0.0 - along)
         for row in range(sizes.rows):
-            entry += conj(at.effective[row, antenna]) * back.of_signal[row, column]
-        back.of_direction[antenna] = entry * amplitude
+            entry += conj(at.effective[row, antenna]) * back.grad_signal[row, column]
+        back.grad_direction[antenna] = entry * amplitude
     for row in range(sizes.rows):
-        of_mix = received = zero(back.of_mix)
+        grad_mix = received = zero(back.grad_mix)
         for antenna in range(sizes.antennas):
-            of_mix += conj(at.basis[row, antenna]) * back.of_direction[antenna]
-            received += at.effective[row, antenna] * back.of_direction[antenna]
-        back.of_mix[row, column], at.column[row] = of_mix, received * at.row_weights[row]
+            grad_mix += conj(at.basis[row, antenna]) * back.grad_direction[antenna]
+            received += at.effective[row, antenna] * back.grad_direction[antenna]
+        back.grad_mix[row, column], at.column[row] = grad_mix, received * at.row_weights[row]
     for antenna in range(sizes.antennas):  # the inverse, applied by the Woodbury identity
-        entry = back.of_direction[antenna]
+        entry = back.grad_direction[antenna]
         for row in range(sizes.rows):
             entry -= at.basis[row, antenna] * at.column[row]
-        back.of_direction[antenna] = entry
+        back.grad_direction[antenna] = entry
     for row in range(sizes.rows):
         weight = at.row_weights[row]
-        first = back.of_signal[row, column] * amplitude - back.of_mix[row, column] * weight
+        first = back.grad_signal[row, column] * amplitude - back.grad_mix[row, column] * weight
         second = at.mix[row, column] * at.scales[column] - at.unit_signal[row, column] * weight
         for antenna in range(sizes.antennas):
             direct = first * conj(at.directions[column, antenna])
-            back.of_effective[row, antenna] += direct + second * conj(back.of_direction[antenna])
+            back.grad_effective[row, antenna] += direct + second * conj(
+                back.grad_direction[antenna]
+            )

@@ -30,16 +30,16 @@ def reflect(sizes: JointSizes, at: Trial) -> None:
 
 @helper
 def reflect_back(sizes: JointSizes, at: Trial, back: Gradient) -> None:
-    """Set `local` from `of_effective`."""
+    """Set `local` from `grad_effective`."""
     for left in range(0, sizes.elements, 2):
         right = min(left + 1, sizes.elements - 1)
-        of_left = of_right = zero(back.local)
+        grad_left = grad_right = zero(back.local)
         for row in range(sizes.rows):
             first = second = zero(back.local)
             for antenna in range(sizes.antennas):
-                entry = conj(back.of_effective[row, antenna])
+                entry = conj(back.grad_effective[row, antenna])
                 first += entry * at.turned[left, antenna]
                 second += entry * at.turned[right, antenna]
-            of_left += at.outgoing[row, left] * first
-            of_right += at.outgoing[row, right] * second
-        back.local[left], back.local[right] = conj(of_left), conj(of_right)
+            grad_left += at.outgoing[row, left] * first
+            grad_right += at.outgoing[row, right] * second
+        back.local[left], back.local[right] = conj(grad_left), conj(grad_right)

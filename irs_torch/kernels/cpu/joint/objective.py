@@ -128,7 +128,7 @@ def _leakage(
 @helper
 def set_signal_gradient(sizes: JointSizes, at: Trial, back: Gradient) -> None:
     for entry in range(sizes.rows * sizes.columns):
-        back.of_signal[entry] = 0.0
+        back.grad_signal[entry] = 0.0
     for listener in range(sizes.users + sizes.eves):
         total = zero(at.shares)
         for message in messages_of(sizes, listener):
@@ -149,7 +149,7 @@ def _add_term(
         factor = share * inverse_root * inverse_root
         for column in range(sizes.columns):
             if not belongs(sizes, column, message):
-                back.of_signal[top, column] += at.signal[top, column] * factor
+                back.grad_signal[top, column] += at.signal[top, column] * factor
         return
     for column in range(sizes.columns):
         if not belongs(sizes, column, message):
@@ -157,4 +157,4 @@ def _add_term(
                 at.column[i] = at.signal[top + i, column] * share
             solve_whitened(at.whiten, pair, size, at.column)
             for i in range(size):
-                back.of_signal[top + i, column] += at.column[i]
+                back.grad_signal[top + i, column] += at.column[i]

@@ -43,11 +43,11 @@ class Trial(NamedTuple):
 class Gradient(NamedTuple):
     """Twice the Wirtinger gradients."""
 
-    of_signal: SlotTable  # [row, column]
-    of_mix: SlotTable
-    of_direction: SlotTable  # of one column
-    of_amplitudes: SlotTable
-    of_effective: SlotTable  # [row, antenna]
+    grad_signal: SlotTable  # [row, column]
+    grad_mix: SlotTable
+    grad_direction: SlotTable  # of one column
+    grad_amplitudes: SlotTable
+    grad_effective: SlotTable  # [row, antenna]
     local: SlotTable  # of each phasor, times its conjugate
 
 
@@ -79,11 +79,11 @@ def make_trial(sizes: JointSizes, wide: Wide, address: int) -> tuple[Trial, Grad
     weights, address = carve(address, real, (sizes.users,))
     scratch, address = carve(address, real, (sizes.users,))
     column, address = carve(address, wide, (max(rows, antennas),))
-    of_signal, address = carve(address, wide, (rows, columns))
-    of_mix, address = carve(address, wide, (rows, columns))
-    of_direction, address = carve(address, wide, (antennas,))
-    of_amplitudes, address = carve(address, real, (columns,))
-    of_effective, address = carve(address, wide, (rows, antennas))
+    grad_signal, address = carve(address, wide, (rows, columns))
+    grad_mix, address = carve(address, wide, (rows, columns))
+    grad_direction, address = carve(address, wide, (antennas,))
+    grad_amplitudes, address = carve(address, real, (columns,))
+    grad_effective, address = carve(address, wide, (rows, antennas))
     local, address = carve(address, wide, (elements,))
     trial = Trial(
         incoming=incoming,
@@ -111,11 +111,11 @@ def make_trial(sizes: JointSizes, wide: Wide, address: int) -> tuple[Trial, Grad
         column=column,
     )
     back = Gradient(
-        of_signal=of_signal,
-        of_mix=of_mix,
-        of_direction=of_direction,
-        of_amplitudes=of_amplitudes,
-        of_effective=of_effective,
+        grad_signal=grad_signal,
+        grad_mix=grad_mix,
+        grad_direction=grad_direction,
+        grad_amplitudes=grad_amplitudes,
+        grad_effective=grad_effective,
         local=local,
     )
     return trial, back, address

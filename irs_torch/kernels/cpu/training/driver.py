@@ -24,10 +24,10 @@ def kernel_source(fingerprint: int) -> Callable[..., int]:
         movable: Array,
         outputs: Array,
         moves: Array,
-        of_outputs: Array,
-        of_moves: Array,
-        of_mix: Array,
-        of_angles: Array,
+        grad_outputs: Array,
+        grad_moves: Array,
+        grad_mix: Array,
+        grad_angles: Array,
         queue: Array,
         permit: Array,
         slots: int,
@@ -44,10 +44,17 @@ def kernel_source(fingerprint: int) -> Callable[..., int]:
                 if movable[k]:
                     _load(at, of, (h_ai, h_ib, h_ie, h_ab, h_ae), powers, waves, k)
                     size = linearise(at)
-                    of_size = step_back(
-                        at, of, size, outputs[k], moves[k], of_outputs[k], of_moves[k], of_mix[k]
+                    grad_size = step_back(
+                        at,
+                        of,
+                        size,
+                        outputs[k],
+                        moves[k],
+                        grad_outputs[k],
+                        grad_moves[k],
+                        grad_mix[k],
                     )
-                    linearise_back(at, of, of_size, of_angles[k])
+                    linearise_back(at, of, grad_size, grad_angles[k])
         return fingerprint
 
     return block_back

@@ -19,7 +19,7 @@ _COST = 8  # of a block, in iterations of the paper's method
 
 
 def weights_gradient(
-    problem: Problem, weights: Tensor, width: int, tape: tuple[np.ndarray, ...], of_angles: Tensor
+    problem: Problem, weights: Tensor, width: int, tape: tuple[np.ndarray, ...], grad_angles: Tensor
 ) -> Tensor:
     """Shaped like `weights`, which has a row for each block. `tape` is `run_taped_network`'s."""
     inputs, (waves, reals) = Inputs.of(problem), tape
@@ -29,18 +29,22 @@ def weights_gradient(
     perceptrons = _Perceptrons(as_array(weights).astype(float), width, described)
     # The moves that later blocks reuse, after two rows of zeros for the first blocks.
     steps, newtons = (np.concatenate([np.zeros((2, *x.shape[1:])), x]) for x in (steps, newtons))
-    of_steps, of_newtons = np.zeros_like(steps), np.zeros_like(newtons)
-    of_turns = as_array(of_angles).astype(float)
+    grad_steps, grad_newtons = np.zeros_like(steps), np.zeros_like(newtons)
+    grad_turns = as_array(grad_angles).astype(float)
     for block in reversed(range(len(waves))):
-        of_mix = _clipped(of_steps[block + 2] + of_turns / (1 + steps[block + 2] ** 2 / 4))
-        moves, of_moves = np.zeros((2, len(of_mix), MOVES, elements))
+        grad_mix = _clipped(grad_steps[block + 2] + grad_turns / (1 + steps[block + 2] ** 2 / 4))
+        moves, grad_moves = np.zeros((2, len(grad_mix), MOVES, elements))
         moves[:, 2], moves[:, 3], moves[:, 4] = steps[block + 1], newtons[block + 1], steps[block]
-        of_moves[:, 0] = of_newtons[block + 2]
+        grad_moves[:, 0] = grad_newtons[block + 2]
         given = waves[block], movable[block], perceptrons.outputs[block], moves
-        _run(kernel, inputs, (*given, perceptrons.of_outputs[block], of_moves, of_mix, of_turns))
-        of_steps[block + 1] += of_moves[:, 2]
-        of_newtons[block + 1] += of_moves[:, 3]
-        of_steps[block] += of_moves[:, 4]
+        _run(
+            kernel,
+            inputs,
+            (*given, perceptrons.grad_outputs[block], grad_moves, grad_mix, grad_turns),
+        )
+        grad_steps[block + 1] += grad_moves[:, 2]
+        grad_newtons[block + 1] += grad_moves[:, 3]
+        grad_steps[block] += grad_moves[:, 4]
     return torch.from_numpy(perceptrons.gradient()).to(weights.dtype)
 
 
@@ -66,19 +70,19 @@ class _Perceptrons:
         root = np.sqrt(sums * sums + 1)
         self.hidden, self.derivatives = (sums + root - 1) / 2, (1 + sums / root) / 2
         self.outputs = self.hidden @ self.second.swapaxes(1, 2) + parts[3][:, None]
-        self.of_outputs = np.zeros_like(self.outputs)
+        self.grad_outputs = np.zeros_like(self.outputs)
 
     def gradient(self) -> np.ndarray:
-        """Once the kernel has filled in `of_outputs`, but for the memories."""
-        of_sums, of_outputs = np.empty_like(self.hidden), self.of_outputs
-        for block in reversed(range(len(of_sums))):
-            of_sums[block] = (of_outputs[block] @ self.second[block]) * self.derivatives[block]
+        """Once the kernel has filled in `grad_outputs`, but for the memories."""
+        grad_sums, grad_outputs = np.empty_like(self.hidden), self.grad_outputs
+        for block in reversed(range(len(grad_sums))):
+            grad_sums[block] = (grad_outputs[block] @ self.second[block]) * self.derivatives[block]
             if block:
-                of_memory = of_sums[block] @ self.first[block, :, -MEMORIES:]
+                grad_memory = grad_sums[block] @ self.first[block, :, -MEMORIES:]
                 told = self.outputs[block - 1, :, MEMORY:]
-                of_outputs[block - 1, :, MEMORY:] = of_memory * (1 + told * told) ** -1.5
+                grad_outputs[block - 1, :, MEMORY:] = grad_memory * (1 + told * told) ** -1.5
         parts = []
-        for gradient, inputs in ((of_sums, self.inputs), (of_outputs, self.hidden)):
+        for gradient, inputs in ((grad_sums, self.inputs), (grad_outputs, self.hidden)):
             parts += [(gradient.swapaxes(1, 2) @ inputs).reshape(len(inputs), -1), gradient.sum(1)]
         return np.concatenate(parts, 1)
 

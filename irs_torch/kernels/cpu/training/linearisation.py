@@ -64,16 +64,16 @@ def linearise(at: Point) -> float:
             at.effective[row, antenna] = entry
             at.signal[row] += entry * at.beam[antenna]
     bob, eve = received_powers(at)
-    of_bob, of_eve, size = 2 / (1 + bob), 2 / (1 + eve), 0.0
+    grad_bob, grad_eve, size = 2 / (1 + bob), 2 / (1 + eve), 0.0
     for element in range(elements):
         sent = local = 0j
         for antenna in range(len(at.beam)):
             sent += at.incoming[element, antenna] * at.beam[antenna]
         for row in range(rows):
             at.paths[row, element] = path = at.outgoing[row, element] * sent
-            local += path.conjugate() * at.signal[row] * (-of_eve if row else of_bob)
+            local += path.conjugate() * at.signal[row] * (-grad_eve if row else grad_bob)
         for row in range(1, rows):
-            at.jacobian[row - 1, element] = at.paths[row, element] * math.sqrt(of_eve)
+            at.jacobian[row - 1, element] = at.paths[row, element] * math.sqrt(grad_eve)
         at.local[element], at.diagonal[element] = local, math.sqrt(squared(local))
         size += at.diagonal[element]
     for element in range(elements):
@@ -105,38 +105,38 @@ def _factorise_woodbury(at: Point) -> None:
 
 
 @allocating
-def linearise_back(at: Point, of: Point, of_size: float, of_angles: Array) -> None:
+def linearise_back(at: Point, of: Point, grad_size: float, grad_angles: Array) -> None:
     """From the gradients of `local`, `diagonal`, `jacobian`, `signal` and `effective`."""
     rows, elements = at.outgoing.shape
     bob, eve = received_powers(at)
     for element in range(elements):
         of.diagonal[element] *= -(at.diagonal[element] ** 2)  # now that of its inverse
-        of_size += of.diagonal[element] * (CURVATURE_FLOOR / elements)
-    of_bob = of_eve = 0.0
+        grad_size += of.diagonal[element] * (CURVATURE_FLOOR / elements)
+    grad_bob = grad_eve = 0.0
     for antenna in range(len(at.beam)):
         of.beam[antenna] = 0
     for element in range(elements):
         local, modulus = at.local[element], math.sqrt(squared(at.local[element]))
-        of_local = of.local[element] + local * (
-            (of.diagonal[element] + of_size) / (modulus + 1e-300)
+        grad_local = of.local[element] + local * (
+            (of.diagonal[element] + grad_size) / (modulus + 1e-300)
         )
-        of_sent = 0j
+        grad_sent = 0j
         for row in range(rows):
             path, weight = at.paths[row, element], -2 / (1 + eve) if row else 2 / (1 + bob)
-            of_path = at.signal[row] * of_local.conjugate() * weight
-            of.signal[row] += path * of_local * weight
+            grad_path = at.signal[row] * grad_local.conjugate() * weight
+            of.signal[row] += path * grad_local * weight
             if row:
-                of_entry = of.jacobian[row - 1, element] * math.sqrt(-weight)
-                of_eve -= (path.conjugate() * (of_path + 0.5 * of_entry)).real / (1 + eve)
-                of_path += of_entry
+                grad_entry = of.jacobian[row - 1, element] * math.sqrt(-weight)
+                grad_eve -= (path.conjugate() * (grad_path + 0.5 * grad_entry)).real / (1 + eve)
+                grad_path += grad_entry
             else:
-                of_bob -= (path.conjugate() * of_path).real / (1 + bob)
-            of_angles[element] += (path.conjugate() * of_path).imag
-            of_sent += at.outgoing[row, element].conjugate() * of_path
+                grad_bob -= (path.conjugate() * grad_path).real / (1 + bob)
+            grad_angles[element] += (path.conjugate() * grad_path).imag
+            grad_sent += at.outgoing[row, element].conjugate() * grad_path
         for antenna in range(len(at.beam)):
-            of.beam[antenna] += at.incoming[element, antenna].conjugate() * of_sent
+            of.beam[antenna] += at.incoming[element, antenna].conjugate() * grad_sent
     for row in range(rows):
-        of.signal[row] += at.signal[row] * (2 * (of_eve if row else of_bob))
+        of.signal[row] += at.signal[row] * (2 * (grad_eve if row else grad_bob))
         for antenna in range(len(at.beam)):
             of.beam[antenna] += at.effective[row, antenna].conjugate() * of.signal[row]
             of.effective[row, antenna] += of.signal[row] * at.beam[antenna].conjugate()
@@ -146,7 +146,7 @@ def linearise_back(at: Point, of: Point, of_size: float, of_angles: Array) -> No
             entry = 0j
             for antenna in range(len(at.beam)):
                 entry += of.effective[row, antenna] * at.incoming[element, antenna].conjugate()
-            of_angles[element] += (at.outgoing[row, element].conjugate() * entry).imag
+            grad_angles[element] += (at.outgoing[row, element].conjugate() * entry).imag
 
 
 @allocating
@@ -172,18 +172,18 @@ def _beam_back(at: Point, of: Point) -> None:
         return
     factorise(pencil)
     solve(pencil, of.beam)
-    of_ratio = 0j
+    grad_ratio = 0j
     for row in range(rows):
         of.signal[row] = 0  # from here on, H times the solution
         for antenna in range(antennas):
             of.signal[row] += at.effective[row, antenna] * of.beam[antenna]
         if row:
-            of_ratio += at.signal[row].conjugate() * of.signal[row] / (1 + eve)
+            grad_ratio += at.signal[row].conjugate() * of.signal[row] / (1 + eve)
     for row in range(rows):
-        received = of.signal[row] - at.signal[row] * of_ratio
+        received = of.signal[row] - at.signal[row] * grad_ratio
         for antenna in range(antennas):
             beam = at.beam[antenna]
-            entry = at.signal[row] * (of.beam[antenna] - beam * of_ratio).conjugate()
+            entry = at.signal[row] * (of.beam[antenna] - beam * grad_ratio).conjugate()
             of.effective[row, antenna] += (entry + received * beam.conjugate()) * (
                 -ratio if row else 1.0
             )

@@ -34,15 +34,15 @@ def _pushed_back(at: Point, moved: Array) -> tuple[Array, Array]:
 
 @allocating
 def _push_back_gradient(
-    at: Point, of: Point, moved: Array, pushed: tuple[Array, Array], of_result: Array
+    at: Point, of: Point, moved: Array, pushed: tuple[Array, Array], grad_result: Array
 ) -> Array:
     """For ``result = -diagonal * Re(spread)``. Adds to `of`, and returns that of `moved`."""
     (multipliers, spread), weighted = pushed, np.empty(len(moved), np.complex128)
     for element in range(len(moved)):
-        weighted[element] = -at.diagonal[element] * of_result[element]
-    adjoints, of_moved = _pushed_back(at, weighted)
+        weighted[element] = -at.diagonal[element] * grad_result[element]
+    adjoints, grad_moved = _pushed_back(at, weighted)
     for element in range(len(moved)):
-        total, diagonal = of_result[element] + of_moved[element].real, at.diagonal[element]
+        total, diagonal = grad_result[element] + grad_moved[element].real, at.diagonal[element]
         of.diagonal[element] -= total * spread[element].real
         rest = (moved[element] - diagonal * spread[element].real).conjugate()
         for row in range(len(multipliers)):
@@ -51,11 +51,11 @@ def _push_back_gradient(
             )
     _subtract_pair(at.effective, of.effective, multipliers, adjoints, 1.0)
     _subtract_pair(at.signal[:, None], of.signal[:, None], multipliers, adjoints, -1.0)
-    return of_moved
+    return grad_moved
 
 
 @allocating
-def _subtract_pair(rows: Array, of_rows: Array, left: Array, right: Array, sign: float) -> None:
+def _subtract_pair(rows: Array, grad_rows: Array, left: Array, right: Array, sign: float) -> None:
     """The gradient of ``Re(leftᴴ E Eᴴ right)``, where E is Eve's part of `rows`."""
     for column in range(rows.shape[1]):
         on_left = on_right = 0j
@@ -63,7 +63,7 @@ def _subtract_pair(rows: Array, of_rows: Array, left: Array, right: Array, sign:
             on_left += left[row].conjugate() * rows[1 + row, column]
             on_right += right[row].conjugate() * rows[1 + row, column]
         for row in range(len(left)):
-            of_rows[1 + row, column] -= (right[row] * on_left + left[row] * on_right) * sign
+            grad_rows[1 + row, column] -= (right[row] * on_left + left[row] * on_right) * sign
 
 
 @allocating
@@ -73,11 +73,11 @@ def step_back(
     size: float,
     outputs: Array,
     moves: Array,
-    of_outputs: Array,
-    of_moves: Array,
-    of_mix: Array,
+    grad_outputs: Array,
+    grad_moves: Array,
+    grad_mix: Array,
 ) -> float:
-    """From `of_mix`, and Newton's row of `of_moves`. Returns the gradient of `size`."""
+    """From `grad_mix`, and Newton's row of `grad_moves`. Returns the gradient of `size`."""
     elements = len(at.local)
     plain, common = np.empty(elements, np.complex128), 0.0
     for element in range(elements):
@@ -99,36 +99,36 @@ def step_back(
                     outputs[MOVES * kind + move] * moves[move, element] * factors[kind, element]
                 )
     if len(at.signal) > len(at.beam):
-        _null_back(at, of, outputs, moves, mix, of_outputs, of_moves, of_mix)
+        _null_back(at, of, outputs, moves, mix, grad_outputs, grad_moves, grad_mix)
 
-    of_size = of_common = 0.0
+    grad_size = grad_common = 0.0
     for element in range(elements):
-        of_common += of_mix[element]
+        grad_common += grad_mix[element]
         for kind in range(3):
-            of_factor = 0.0
+            grad_factor = 0.0
             for move in range(MOVES):
                 weight, share = (
                     outputs[MOVES * kind + move],
-                    of_mix[element] * factors[kind, element],
+                    grad_mix[element] * factors[kind, element],
                 )
-                of_outputs[MOVES * kind + move] += share * moves[move, element]
-                of_moves[move, element] += share * weight
-                of_factor += of_mix[element] * weight * moves[move, element]
+                grad_outputs[MOVES * kind + move] += share * moves[move, element]
+                grad_moves[move, element] += share * weight
+                grad_factor += grad_mix[element] * weight * moves[move, element]
             if kind == 1:
-                of.local[element] = -of_factor * at.diagonal[element]
-                of.diagonal[element] -= of_factor * at.local[element].real
+                of.local[element] = -grad_factor * at.diagonal[element]
+                of.diagonal[element] -= grad_factor * at.local[element].real
             elif kind == 2:
-                of.diagonal[element] += of_factor * size * (0.2 / elements)
-                of_size += of_factor * at.diagonal[element] * (0.2 / elements)
-        mix[element] = of_moves[_NEWTON, element] - of_moves[_EVES_PART, element]
-    of_outputs[COMMON] = of_common * common
-    of_common *= outputs[COMMON] / size
+                of.diagonal[element] += grad_factor * size * (0.2 / elements)
+                grad_size += grad_factor * at.diagonal[element] * (0.2 / elements)
+        mix[element] = grad_moves[_NEWTON, element] - grad_moves[_EVES_PART, element]
+    grad_outputs[COMMON] = grad_common * common
+    grad_common *= outputs[COMMON] / size
     through_eve = _push_back_gradient(at, of, plain, pushed, mix)
     for element in range(elements):
-        of_plain = of_moves[_NEWTON, element] + through_eve[element].real
-        of.local[element] += 1j * (of_plain * at.diagonal[element] + of_common)
-        of.diagonal[element] += of_plain * at.local[element].imag
-    return of_size - of_common * common
+        grad_plain = grad_moves[_NEWTON, element] + through_eve[element].real
+        of.local[element] += 1j * (grad_plain * at.diagonal[element] + grad_common)
+        of.diagonal[element] += grad_plain * at.local[element].imag
+    return grad_size - grad_common * common
 
 
 @allocating
@@ -138,24 +138,28 @@ def _null_back(
     outputs: Array,
     moves: Array,
     mix: Array,
-    of_outputs: Array,
-    of_moves: Array,
-    of_mix: Array,
+    grad_outputs: Array,
+    grad_moves: Array,
+    grad_mix: Array,
 ) -> None:
-    """Through the correction that keeps Eve in her null. `of_mix` becomes that before it."""
+    """Through the correction that keeps Eve in her null. `grad_mix` becomes that before it."""
     first, second, wanted = outputs[CORRECTION], outputs[CORRECTION + 1], outputs[CORRECTION + 2]
     moved = np.empty(len(mix), np.complex128)
     for element in range(len(mix)):
         sine = mix[element] / (1 + mix[element] ** 2 / 4)
         along = first * sine - wanted * moves[_NEWTON, element]
         moved[element] = complex(along, second * sine * mix[element])
-    of_moved = _push_back_gradient(at, of, moved, _pushed_back(at, moved), of_mix)
+    grad_moved = _push_back_gradient(at, of, moved, _pushed_back(at, moved), grad_mix)
     for element in range(len(mix)):
-        step, of_along, of_across = mix[element], of_moved[element].real, of_moved[element].imag
+        step, grad_along, grad_across = (
+            mix[element],
+            grad_moved[element].real,
+            grad_moved[element].imag,
+        )
         shrink = 1 / (1 + step * step / 4)
-        sine, of_sine = step * shrink, first * of_along + second * step * of_across
-        of_outputs[CORRECTION] += of_along * sine
-        of_outputs[CORRECTION + 1] += of_across * sine * step
-        of_outputs[CORRECTION + 2] -= of_along * moves[_NEWTON, element]
-        of_moves[_NEWTON, element] -= of_along * wanted
-        of_mix[element] += of_sine * (2 * shrink - 1) * shrink + of_across * second * sine
+        sine, grad_sine = step * shrink, first * grad_along + second * step * grad_across
+        grad_outputs[CORRECTION] += grad_along * sine
+        grad_outputs[CORRECTION + 1] += grad_across * sine * step
+        grad_outputs[CORRECTION + 2] -= grad_along * moves[_NEWTON, element]
+        grad_moves[_NEWTON, element] -= grad_along * wanted
+        grad_mix[element] += grad_sine * (2 * shrink - 1) * shrink + grad_across * second * sine

@@ -39,17 +39,17 @@ def kernel_source(fingerprint: int) -> Callable[..., int]:
         powers: Array,
         steps: Array,
         tape: Array,
-        of_theta: Array,
-        of_w: Array,
-        of_history: Array,
-        of_ai: Array,
-        of_ib: Array,
-        of_ie: Array,
-        of_ab: Array,
-        of_ae: Array,
-        of_powers: Array,
-        of_start: Array,
-        of_steps: Array,
+        grad_theta: Array,
+        grad_w: Array,
+        grad_history: Array,
+        grad_ai: Array,
+        grad_ib: Array,
+        grad_ie: Array,
+        grad_ab: Array,
+        grad_ae: Array,
+        grad_powers: Array,
+        grad_start: Array,
+        grad_steps: Array,
         queue: Array,
         permit: Array,
         slots: int,
@@ -78,45 +78,45 @@ def kernel_source(fingerprint: int) -> Callable[..., int]:
                 for slot in busy:
                     sample = first + slot
                     _recall(ws, back, slot, tape[sample], layer, scalars)
-                    set_lane(scalars, _OF_OBJECTIVE, slot, of_history[sample, layer])
+                    set_lane(scalars, _OF_OBJECTIVE, slot, grad_history[sample, layer])
                 snrs = beam_step(ws, busy)
                 if layer == layers:
-                    _from_the_phases(ws, back, busy, first, of_theta)
-                    scalars[_OF_AMPLITUDE] = _from_the_beam(ws, back, busy, first, of_w, powers)
+                    _from_the_phases(ws, back, busy, first, grad_theta)
+                    scalars[_OF_AMPLITUDE] = _from_the_beam(ws, back, busy, first, grad_w, powers)
                 else:
                     step = (steps[layer, 0], steps[layer, 1]) if steps.size else (0.0, 0.0)
                     phase_step_back(
                         ws, back, busy, snrs, scalars[_ROOT], scalars[_EIGENVALUE], step
                     )
                     through_the_paths(ws, back, busy)
-                    for slot in busy if of_steps.size else mask_of(0):
-                        of_steps[first + slot, layer, 0] = total(back.totals[FURTHER, slot])
-                        of_steps[first + slot, layer, 1] = total(back.totals[MOMENTUM, slot])
+                    for slot in busy if grad_steps.size else mask_of(0):
+                        grad_steps[first + slot, layer, 0] = total(back.totals[FURTHER, slot])
+                        grad_steps[first + slot, layer, 1] = total(back.totals[MOMENTUM, slot])
                 beam_step_back(ws, back, snrs, scalars[_OF_OBJECTIVE])
                 into_the_angles(ws, back, busy)
-                if of_ai.size:
+                if grad_ai.size:
                     into_the_incoming_link(ws, back, busy)
-                if of_ib.size or of_ie.size:
+                if grad_ib.size or grad_ie.size:
                     into_the_outgoing_links(ws, back, busy)
-                if of_ab.size or of_ae.size or of_powers.size:
+                if grad_ab.size or grad_ae.size or grad_powers.size:
                     into_the_direct_links_and_powers(ws, back)
 
             for slot in busy:
                 sample = first + slot
-                _store_links(ws, back, slot, sample, (of_ai, of_ib, of_ie, of_ab, of_ae))
-                if of_powers.size:
+                _store_links(ws, back, slot, sample, (grad_ai, grad_ib, grad_ie, grad_ab, grad_ae))
+                if grad_powers.size:
                     bob, eve = (
                         lane(back.log_amplitudes, BOB, slot),
                         lane(back.log_amplitudes, EVE, slot),
                     )
                     sent = bob + eve + lane(scalars, _OF_AMPLITUDE, slot)
-                    for k, of_logarithm in enumerate((sent, -bob, -eve)):
-                        of_powers[sample, k] = of_logarithm / (2 * powers[sample, k])
-                if of_start.size:
+                    for k, grad_logarithm in enumerate((sent, -bob, -eve)):
+                        grad_powers[sample, k] = grad_logarithm / (2 * powers[sample, k])
+                if grad_start.size:
                     for block in range(ws.blocks):
                         turn = back.angles[slot, block] + back.earlier[slot, block]
                         ws.theta[slot, block] = ws.trial[slot, block] * turn * 1j
-                    store_row(ws, ws.theta, (slot,), of_start[sample])
+                    store_row(ws, ws.theta, (slot,), grad_start[sample])
 
     return run_layers_back
 
@@ -158,10 +158,10 @@ def _recall(
 
 @inlined
 def _from_the_phases(
-    ws: Workspace, back: Gradients, slots: Mask, first: int, of_theta: Array
+    ws: Workspace, back: Gradients, slots: Mask, first: int, grad_theta: Array
 ) -> None:
-    for slot in slots if of_theta.size else mask_of(0):
-        load_row(ws.theta, (slot,), of_theta[first + slot], 0, 1, ws.elements)
+    for slot in slots if grad_theta.size else mask_of(0):
+        load_row(ws.theta, (slot,), grad_theta[first + slot], 0, 1, ws.elements)
         for block in range(ws.blocks):
             back.angles[slot, block] = imag_part(
                 ws.theta[slot, block] * conj(ws.trial[slot, block])
@@ -170,15 +170,15 @@ def _from_the_phases(
 
 @inlined
 def _from_the_beam(
-    ws: Workspace, back: Gradients, slots: Mask, first: int, of_w: Array, powers: Array
+    ws: Workspace, back: Gradients, slots: Mask, first: int, grad_w: Array, powers: Array
 ) -> Wide:
     """`w` has full power, and makes Bob's signal real. Returns the gradient of its log norm."""
-    if of_w.size == 0:
+    if grad_w.size == 0:
         return zero(ws.gains)
     for slot in slots:
         amplitude = math.sqrt(powers[first + slot, 0])
         for antenna in range(ws.antennas):
-            set_lane(back.direction, antenna, slot, of_w[first + slot, antenna] * amplitude)
+            set_lane(back.direction, antenna, slot, grad_w[first + slot, antenna] * amplitude)
     energy, along = squared(ws.signal[0]), zero(ws.signal)
     shrink = where(energy > 1e-290, inverse_root(energy), 0.0)
     for antenna in range(ws.antennas):
@@ -190,14 +190,14 @@ def _from_the_beam(
 
 @helper
 def _store_links(ws: Workspace, back: Gradients, slot: int, sample: int, wanted: Arrays) -> None:
-    of_ai, of_ib, of_ie, of_ab, of_ae = wanted
+    grad_ai, grad_ib, grad_ie, grad_ab, grad_ae = wanted
     lanes = width(back.incoming)
-    for element in range(ws.elements if of_ai.size else 0):
+    for element in range(ws.elements if grad_ai.size else 0):
         for antenna in range(ws.antennas):
             place = slot, antenna, element // lanes
-            of_ai[sample, element, antenna] = lane(back.incoming, place, element % lanes)
+            grad_ai[sample, element, antenna] = lane(back.incoming, place, element % lanes)
     for row in range(ws.rows):
-        outgoing, direct = (of_ie, of_ae) if row else (of_ib, of_ab)
+        outgoing, direct = (grad_ie, grad_ae) if row else (grad_ib, grad_ab)
         if outgoing.size:
             store_row(ws, back.outgoing, (slot, row), outgoing[sample, max(row - 1, 0)])
         for antenna in range(ws.antennas if direct.size else 0):

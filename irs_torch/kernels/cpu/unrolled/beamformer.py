@@ -14,7 +14,7 @@ from .gradients import ACROSS, PHASES, Gradients
 
 @helper
 def beam_step_back(
-    ws: Workspace, back: Gradients, snrs: tuple[Wide, Wide], of_objective: Wide
+    ws: Workspace, back: Gradients, snrs: tuple[Wide, Wide], grad_objective: Wide
 ) -> None:
     """From the gradients of `direction`, `signal` and the objective, set the two terms of H's."""
     bob, eve = 1.0 / (1.0 + snrs[BOB]), 1.0 / (1.0 + snrs[EVE])
@@ -35,14 +35,14 @@ def beam_step_back(
     for antenna in range(ws.antennas):
         back.across[antenna] *= shrink
     # The objective is stationary in w, so its gradient needs no solve.
-    of_snr = of_objective * (2 / math.log(2))
+    grad_snr = grad_objective * (2 / math.log(2))
     for row in range(ws.rows):
         received = zero(ws.signal)
         for antenna in range(ws.antennas):
             received += ws.effective[row, antenna] * back.across[antenna]
         back.received[row, PHASES], back.received[row, ACROSS] = ws.signal[row], received
         weight = energy * shrink * (0.0 - ratio) if row else energy * shrink
-        own = ws.signal[row] * (of_snr * (0.0 - eve if row else bob))
+        own = ws.signal[row] * (grad_snr * (0.0 - eve if row else bob))
         back.factors[row, PHASES] = back.signal[row] + own + received * weight
         back.factors[row, ACROSS] = ws.signal[row] * weight
 

@@ -63,7 +63,7 @@ def _backward(
     found: Sequence[Tensor | None],
 ) -> int:
     _, antennas, elements, rows, itemsize = inputs.sizes
-    *of_links, of_powers, of_start, of_steps = found
+    *grad_links, grad_powers, grad_start, grad_steps = found
     job = partial(
         kernel,
         *inputs.arrays,
@@ -71,10 +71,10 @@ def _backward(
         np.ascontiguousarray(as_array(tape)),
         *(_or_empty(each, inputs.dtype) for each in given[:2]),
         _or_empty(given[2], inputs.real),
-        *(_or_empty(link, inputs.dtype, 3) for link in of_links),
-        _or_empty(of_powers, inputs.real),
-        _or_empty(of_start, inputs.dtype),
-        _or_empty(of_steps, inputs.real, 3),
+        *(_or_empty(link, inputs.dtype, 3) for link in grad_links),
+        _or_empty(grad_powers, inputs.real),
+        _or_empty(grad_start, inputs.dtype),
+        _or_empty(grad_steps, inputs.real, 3),
     )
     room = 16 * SLOTS * (3 * (rows + 2) * (antennas + 6) + 64)
     row_bytes = 2 * BLOCK_BYTES * -(-elements * itemsize // (2 * BLOCK_BYTES))

@@ -126,7 +126,7 @@ def _trained_step_back(ws: Workspace, back: Gradients, slots: Mask, step: Array)
     """Take the Θ step again into `theta`, and share `angles` among it, this layer and the last."""
     further, momentum = step
     for slot in slots:
-        of_further = of_momentum = zero(back.angles)
+        grad_further = grad_momentum = zero(back.angles)
         for block in range(ws.blocks):
             theta, last = ws.trial[slot, block], back.last[slot, block]
             aimed = target(ws, theta, slot, block)
@@ -141,10 +141,10 @@ def _trained_step_back(ws: Workspace, back: Gradients, slots: Mask, step: Array)
                 momentum - further
             )
             back.earlier[slot, block] = real_part(by_last) * -momentum
-            of_further += imag_part(by_update - by_theta)
-            of_momentum += imag_part(by_theta - by_last)
-        back.totals[FURTHER, slot] = folded(of_further)
-        back.totals[MOMENTUM, slot] = folded(of_momentum)
+            grad_further += imag_part(by_update - by_theta)
+            grad_momentum += imag_part(by_theta - by_last)
+        back.totals[FURTHER, slot] = folded(grad_further)
+        back.totals[MOMENTUM, slot] = folded(grad_momentum)
 
 
 @inlined
@@ -159,16 +159,16 @@ def _along_the_curve(
     back.narrow_factors[0, 0] = ws.signal[0] * (bob_sign * ws.gains[BOB])
     ws.real_factors[0] = squared(back.received[0, EIGENVECTOR]) * bob_sign
     for slot in slots:
-        of_loss = of_balance = zero(back.angles)
+        grad_loss = grad_balance = zero(back.angles)
         for block in range(ws.blocks):
             update = conj(ws.theta[slot, block])
             back.rise[slot, block] = rise = imag_part(log_ratio_gradient(ws, slot, block) * update)
             shift = conj(ws.paths[slot, 0, block]) * lane(back.narrow_factors, (0, 0), slot)
             shift -= ws.trial[slot, block] * lane(ws.real_factors, 0, slot)
             velocity = imag_part(shift * update) * back.inverse_size[slot, block]
-            of_loss += back.update[slot, block] * velocity
-            of_balance -= rise * velocity
-        back.totals[0, slot], back.totals[1, slot] = folded(of_loss), folded(of_balance)
+            grad_loss += back.update[slot, block] * velocity
+            grad_balance -= rise * velocity
+        back.totals[0, slot], back.totals[1, slot] = folded(grad_loss), folded(grad_balance)
     return totals(back.totals, 0), totals(back.totals, 1)
 
 
@@ -182,7 +182,7 @@ def _target_back(
         weight = 2.0 * response * signs[min(row, EVE)] * ws.gains[min(row, EVE)]
         ws.row_weights[row] = (ws.signal[row] + back.received[row, CHANGE]) * weight
     for slot in slots:
-        of_eigenvalue = zero(back.angles)
+        grad_eigenvalue = zero(back.angles)
         for block in range(ws.blocks):
             turn = back.update[slot, block] + back.rise[slot, block] * lane(
                 ws.real_factors, 1, slot
@@ -190,10 +190,10 @@ def _target_back(
             term = ws.theta[slot, block] * (turn * back.inverse_size[slot, block]) * 1j
             back.vectors[slot, TARGET, block] = term
             theta = conj(ws.trial[slot, block])
-            of_eigenvalue += real_part(term * theta)
+            grad_eigenvalue += real_part(term * theta)
             term = term * lane(ws.real_factors, 0, slot) - log_ratio_gradient(ws, slot, block)
             back.angles[slot, block] += imag_part(term * theta)
-        back.totals[0, slot] = folded(of_eigenvalue)
+        back.totals[0, slot] = folded(grad_eigenvalue)
     return totals(back.totals, 0)
 
 

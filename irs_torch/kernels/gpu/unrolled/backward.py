@@ -28,7 +28,7 @@ from .forward import read_step, tape_row
 from .phase import phase_step_back
 from .rows import for_the_elements, per_row
 
-# In `present`, by the order of the arguments. The tape and `of_history` are always there.
+# In `present`, by the order of the arguments. The tape and `grad_history` are always there.
 _STEPS, _, _THETA, _W, _, _AI, _IB, _IE, _AB, _AE, _POWERS, _START, _OF_STEPS = (
     tl.constexpr(1 << bit) for bit in range(13)
 )
@@ -47,17 +47,17 @@ def layers_backward_kernel(
     start: Real,
     steps: Real,
     tape: Real,
-    of_theta: Real,
-    of_w: Real,
-    of_history: Real,
-    of_ai: Real,
-    of_ib: Real,
-    of_ie: Real,
-    of_ab: Real,
-    of_ae: Real,
-    of_powers: Real,
-    of_start: Real,
-    of_steps: Real,
+    grad_theta: Real,
+    grad_w: Real,
+    grad_history: Real,
+    grad_ai: Real,
+    grad_ib: Real,
+    grad_ie: Real,
+    grad_ab: Real,
+    grad_ae: Real,
+    grad_powers: Real,
+    grad_start: Real,
+    grad_steps: Real,
     scratch: Real,
     shared: Real,
     count: Real,
@@ -74,7 +74,7 @@ def layers_backward_kernel(
     )
     valid = channel.exists & (objective[0] * 0 == 0)
     speaker = valid & (lane(S) == 0)
-    of_amplitudes, of_sent = tl.zeros((32,), tl.float64), tl.zeros((32,), tl.float64)
+    grad_amplitudes, grad_sent = tl.zeros((32,), tl.float64), tl.zeros((32,), tl.float64)
     for made in range(layers + 1):
         layer = layers - made
         row = tape_row(tape, sample, layer, layers, elements)
@@ -84,43 +84,43 @@ def layers_backward_kernel(
         beam = beam_step(ws, S.phases, valid, S)
         if made == 0:
             given = valid & ((present & _THETA) != 0)
-            _from_the_phases(ws, of_theta + sample * 2 * elements, given, S)
+            _from_the_phases(ws, grad_theta + sample * 2 * elements, given, S)
             given = valid & (lane(S) < S.antennas) & ((present & _W) != 0)
-            of_beam = widen(load_pair(of_w + sample * (2 * S.antennas), lane(S), given))
-            of_direction, of_signal, of_sent = _from_the_beam(
-                beam, scale(of_beam, tl.sqrt(channel.power)), S
+            grad_beam = widen(load_pair(grad_w + sample * (2 * S.antennas), lane(S), given))
+            grad_direction, grad_signal, grad_sent = _from_the_beam(
+                beam, scale(grad_beam, tl.sqrt(channel.power)), S
             )
             factors = repeated(zero(tl.float64), 3)
         else:
             step = read_step(steps, layer, present & _STEPS)
             found = phase_step_back(ws, beam, load_pair(row, elements, valid), step, valid, S)
             wanted = speaker & ((present & _OF_STEPS) != 0)
-            store_pair(of_steps, sample * layers + layer, found.step, wanted)
-            factors, of_signal = found.factors, found.signal
-            of_direction = _through_the_paths(ws, factors, S)
-            of_amplitudes += found.log_amplitude
-        of_objective = load(of_history + sample * (layers + 1) + layer, valid).to(tl.float64)
-        back = beam_step_back(beam, of_direction, of_signal, of_objective, S)
-        of_amplitudes += back.log_amplitude
+            store_pair(grad_steps, sample * layers + layer, found.step, wanted)
+            factors, grad_signal = found.factors, found.signal
+            grad_direction = _through_the_paths(ws, factors, S)
+            grad_amplitudes += found.log_amplitude
+        grad_objective = load(grad_history + sample * (layers + 1) + layer, valid).to(tl.float64)
+        back = beam_step_back(beam, grad_direction, grad_signal, grad_objective, S)
+        grad_amplitudes += back.log_amplitude
         beams = narrow(beam.direction), narrow(back.v)
         _into_the_angles(ws, back, beams, S)
         if (present & (_AI | _IB | _IE | _AB | _AE)) != 0:
             terms, targets = (
                 factors + (back.along, back.across),
-                (of_ai, of_ib, of_ie, of_ab, of_ae),
+                (grad_ai, grad_ib, grad_ie, grad_ab, grad_ae),
             )
             _into_the_links(ws, channel, terms, beams, targets, present, valid, S)
 
-    bob = real_from(of_amplitudes, 0, S)
-    eve = real_total(tl.where(lane(S) == 0, 0.0, of_amplitudes), S)
+    bob = real_from(grad_amplitudes, 0, S)
+    eve = real_total(tl.where(lane(S) == 0, 0.0, grad_amplitudes), S)
     gradients = (
-        (bob + eve + of_sent) / channel.power,
+        (bob + eve + grad_sent) / channel.power,
         -bob / channel.noises[0],
         -eve / channel.noises[1],
     )
     for k in tl.static_range(3):
         wanted = speaker & ((present & _POWERS) != 0)
-        store(of_powers + 3 * sample + k, (0.5 * gradients[k]).to(tl.float32), wanted)
+        store(grad_powers + 3 * sample + k, (0.5 * gradients[k]).to(tl.float32), wanted)
     for offset in range(0, ws.end, S.stride):
         block, element = ws.scratch + offset, element_at(offset, S)
         theta, turn = (
@@ -129,7 +129,7 @@ def layers_backward_kernel(
         )
         wanted = valid & (element < elements) & ((present & _START) != 0)
         store_pair(
-            of_start, sample * elements + element, scale((-theta[1], theta[0]), turn), wanted
+            grad_start, sample * elements + element, scale((-theta[1], theta[0]), turn), wanted
         )
 
 
@@ -144,12 +144,12 @@ def _recall(ws: Workspace, row: Real, earlier_row: Real, valid: Real, S: tl.cons
 
 
 @triton.jit
-def _from_the_phases(ws: Workspace, of_theta: Real, given: Real, S: tl.constexpr) -> None:
+def _from_the_phases(ws: Workspace, grad_theta: Real, given: Real, S: tl.constexpr) -> None:
     """The closing W step has no Θ step after it, so those terms are zero."""
     blank = tl.zeros((32,), tl.float32)
     for offset in range(0, ws.end, S.stride):
         block, element = ws.scratch + offset, element_at(offset, S)
-        gradient = load_pair(of_theta, element, given & (element < ws.elements))
+        gradient = load_pair(grad_theta, element, given & (element < ws.elements))
         write_real(block, S.angles, multiply(gradient, conj(read(block, S.phases)))[1])
         write_real(block, S.earlier, blank)
         for row in tl.static_range(6):
@@ -157,14 +157,14 @@ def _from_the_phases(ws: Workspace, of_theta: Real, given: Real, S: tl.constexpr
 
 
 @triton.jit
-def _from_the_beam(beam: Beam, of_beam: Pair, S: tl.constexpr) -> tuple[Pair, Pair, Real]:
+def _from_the_beam(beam: Beam, grad_beam: Pair, S: tl.constexpr) -> tuple[Pair, Pair, Real]:
     """`w` makes Bob's signal real. The gradients of the direction, the signal and w's log norm."""
     shrink = tl.where(beam.bob > 1e-290, tl.rsqrt(beam.bob + 1e-305), 0.0)
     received = scale(beam.signal[0], shrink)
-    of_direction = multiply(of_beam, received)
-    along = total(multiply(conj(beam.direction), of_direction), S)
-    of_signal = scale((received[1], -received[0]), tl.where(lane(S) == 0, along[1] * shrink, 0.0))
-    return of_direction, of_signal, along[0]
+    grad_direction = multiply(grad_beam, received)
+    along = total(multiply(conj(beam.direction), grad_direction), S)
+    grad_signal = scale((received[1], -received[0]), tl.where(lane(S) == 0, along[1] * shrink, 0.0))
+    return grad_direction, grad_signal, along[0]
 
 
 @triton.jit

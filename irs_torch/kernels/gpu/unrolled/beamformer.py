@@ -43,14 +43,16 @@ class BeamGradients(NamedTuple):
 
 @triton.jit
 def beam_step_back(
-    beam: Beam, of_direction: Pair, of_signal: Pair, of_objective: Real, S: tl.constexpr
+    beam: Beam, grad_direction: Pair, grad_signal: Pair, grad_objective: Real, S: tl.constexpr
 ) -> BeamGradients:
     bob, eve = 1 / (1 + beam.bob), 1 / (1 + beam.eve)
     ratio = (1 + beam.bob) * eve
     for row in tl.static_range(S.rows):
-        of_direction = add_overlap(of_direction, beam.effective[row], pair_from(of_signal, row, S))
-    along = total(multiply(conj(beam.direction), of_direction), S)
-    v = _solve(beam, add_product(of_direction, negate(along), beam.direction), ratio, eve, S)
+        grad_direction = add_overlap(
+            grad_direction, beam.effective[row], pair_from(grad_signal, row, S)
+        )
+    along = total(multiply(conj(beam.direction), grad_direction), S)
+    v = _solve(beam, add_product(grad_direction, negate(along), beam.direction), ratio, eve, S)
 
     energy = real_total(abs2(v), S) + 1e-290
     shrink = tl.rsqrt(energy)
@@ -60,9 +62,9 @@ def beam_step_back(
     received, signal = totals(products, S), in_lanes(beam.signal, S)
     weight = energy * shrink * per_row(1.0, -ratio, S)
     # The objective is stationary in w, so its gradient needs no solve.
-    of_snr = of_objective * _TWICE_BITS_PER_NAT * per_row(bob, -eve, S)
+    grad_snr = grad_objective * _TWICE_BITS_PER_NAT * per_row(bob, -eve, S)
     first, second = (
-        add_scaled(add_scaled(of_signal, signal, of_snr), received, weight),
+        add_scaled(add_scaled(grad_signal, signal, grad_snr), received, weight),
         scale(signal, weight),
     )
     return BeamGradients(

@@ -59,7 +59,7 @@ def phase_step_back(
     scaling = scale_paths(ws, beam, S)
     lit = scaling.energies[0] + scaling.energies[1] > _FAINTEST
     t, term = root[0].to(tl.float64), scaling.size * root[1]
-    of_step = _trained_step_back(ws, aim(scaling, root[0]), term, step, lit, S)
+    grad_step = _trained_step_back(ws, aim(scaling, root[0]), term, step, lit, S)
     _find_eigenvector(ws, scaling, root, valid, S)
     gain, signal = per_row(ws.bob_gain, ws.eve_gain, S), in_lanes(beam.signal, S)
     change, along = _listen(ws, CHANGE, gain, S), _listen(ws, EIGENVECTOR, gain, S)
@@ -72,24 +72,24 @@ def phase_step_back(
     weights = for_the_elements(moved, 2 * sign * gain, S)
     towards_bob = narrow(scale(beam.signal[0], bob_sign * ws.bob_gain))
     derivative = (abs2(pair_from(along, 0, S)) * bob_sign).to(tl.float32)
-    of_root, fall = _along_the_curve(ws, weights, towards_bob, derivative, S)
+    grad_root, fall = _along_the_curve(ws, weights, towards_bob, derivative, S)
     plain_fall = (1 + abs2(pair_from(moved, 0, S))) * bob_sign
     crossing = tl.abs(fall + plain_fall) > plain_fall * _FLATTEST
-    response = tl.where(crossing, of_root / (fall + plain_fall), 0.0)  # κ
+    response = tl.where(crossing, grad_root / (fall + plain_fall), 0.0)  # κ
 
-    of_eigenvalue = _target_back(ws, weights, term, response.to(tl.float32), S)
+    grad_eigenvalue = _target_back(ws, weights, term, response.to(tl.float32), S)
     pulled = _listen(ws, TARGET, gain, S)
     factors = (
         scale(signal, -sign),
         scale(moved, 2 * response * sign),
-        scale(along, 2 * of_eigenvalue * sign),
+        scale(along, 2 * grad_eigenvalue * sign),
     )
     # Where ψ does not cross zero t stays as it is, and μ follows the current f_E / f_B.
-    drift = tl.where(crossing, 0.0, 2 * t * of_root) * per_row(-bob, eve, S)
-    of_signal = add_scaled(add_scaled(factors[1], pulled, -sign), signal, drift)
-    of_amplitude = real_overlap(factors[0], pulled) + real_overlap(factors[1], change)
+    drift = tl.where(crossing, 0.0, 2 * t * grad_root) * per_row(-bob, eve, S)
+    grad_signal = add_scaled(add_scaled(factors[1], pulled, -sign), signal, drift)
+    grad_amplitude = real_overlap(factors[0], pulled) + real_overlap(factors[1], change)
     return PhaseGradients(
-        factors, of_signal, of_amplitude + real_overlap(factors[2], along), of_step
+        factors, grad_signal, grad_amplitude + real_overlap(factors[2], along), grad_step
     )
 
 
@@ -98,7 +98,7 @@ def _trained_step_back(
     ws: Workspace, weights: Many, term: Real, step: Pair, lit: Real, S: tl.constexpr
 ) -> Pair:
     """Take the Θ step again, and share `angles` among it, this layer and the last."""
-    of_further, of_momentum = zero(tl.float32)
+    grad_further, grad_momentum = zero(tl.float32)
     for offset in range(0, ws.end, S.stride):
         block = ws.scratch + offset
         theta, last = read(block, S.phases), read(block, S.last)
@@ -113,15 +113,15 @@ def _trained_step_back(
         back = scale(conj(moved), read_real(block, S.angles) / (abs2(moved) + 1e-37))
         by_update, by_theta = multiply(back, update), multiply(back, theta)
         by_last = multiply(back, last)
-        of_update = by_update[0] * (1 + step[0])
+        grad_update = by_update[0] * (1 + step[0])
         own = tl.fma(by_theta[0], step[1] - step[0], read_real(block, S.earlier))
         # An element that the Θ step cannot aim only turns with its old phase.
-        write_real(block, S.update, tl.where(turns & lit, of_update, 0.0))
-        write_real(block, S.angles, tl.where(turns & lit, own, own + of_update))
+        write_real(block, S.update, tl.where(turns & lit, grad_update, 0.0))
+        write_real(block, S.angles, tl.where(turns & lit, own, own + grad_update))
         write_real(block, S.earlier, -by_last[0] * step[1])
-        of_further += by_update[1] - by_theta[1]
-        of_momentum += by_theta[1] - by_last[1]
-    return total((of_further, of_momentum), S)
+        grad_further += by_update[1] - by_theta[1]
+        grad_momentum += by_theta[1] - by_last[1]
+    return total((grad_further, grad_momentum), S)
 
 
 @triton.jit
@@ -180,7 +180,7 @@ def _along_the_curve(
     ws: Workspace, weights: Many, towards_bob: Pair, derivative: Real, S: tl.constexpr
 ) -> Pair:
     """Write `rise`. Returns how the loss rises with t, and how F falls by the moving phases."""
-    of_loss, of_balance = zero(tl.float32)
+    grad_loss, grad_balance = zero(tl.float32)
     for offset in range(0, ws.end, S.stride):
         block = ws.scratch + offset
         update, paths = conj(read(block, S.phases + 2)), read_all(block, S.paths, S.rows)
@@ -188,23 +188,25 @@ def _along_the_curve(
         write_real(block, S.rise, rise)
         shift = add_overlap(scale(read(block, S.phases), -derivative), paths[0], towards_bob)
         velocity = multiply(shift, update)[1] * read_real(block, S.inverse_size)
-        of_loss = tl.fma(read_real(block, S.update), velocity, of_loss)
-        of_balance = tl.fma(-rise, velocity, of_balance)
-    return widen(total((of_loss, of_balance), S))
+        grad_loss = tl.fma(read_real(block, S.update), velocity, grad_loss)
+        grad_balance = tl.fma(-rise, velocity, grad_balance)
+    return widen(total((grad_loss, grad_balance), S))
 
 
 @triton.jit
 def _target_back(ws: Workspace, weights: Many, term: Real, response: Real, S: tl.constexpr) -> Real:
     """Write the target's gradient, and add its share and F's to `angles`. Returns λ's gradient."""
-    of_eigenvalue = tl.zeros((32,), tl.float32)
+    grad_eigenvalue = tl.zeros((32,), tl.float32)
     for offset in range(0, ws.end, S.stride):
         block = ws.scratch + offset
         theta, update = read(block, S.phases), read(block, S.phases + 2)
         turn = tl.fma(read_real(block, S.rise), response, read_real(block, S.update))
-        of_target = scale((-update[1], update[0]), turn * read_real(block, S.inverse_size))
-        write(block, S.vectors + TARGET, of_target)
-        of_eigenvalue += real_overlap(of_target, theta)
+        grad_target = scale((-update[1], update[0]), turn * read_real(block, S.inverse_size))
+        write(block, S.vectors + TARGET, grad_target)
+        grad_eigenvalue += real_overlap(grad_target, theta)
         balance = add_gradient(zero(tl.float32), read_all(block, S.paths, S.rows), weights)
-        of_theta = add_scaled(scale(of_target, term), balance, -response)
-        write_real(block, S.angles, read_real(block, S.angles) + multiply(of_theta, conj(theta))[1])
-    return real_total(of_eigenvalue, S).to(tl.float64)
+        grad_theta = add_scaled(scale(grad_target, term), balance, -response)
+        write_real(
+            block, S.angles, read_real(block, S.angles) + multiply(grad_theta, conj(theta))[1]
+        )
+    return real_total(grad_eigenvalue, S).to(tl.float64)

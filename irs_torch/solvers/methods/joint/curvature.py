@@ -22,16 +22,18 @@ def inverse_curvatures(
     served = (found.user_shares * found.own / (1 + found.own / sizes.streams)).sum(1)
     leakage = (found.eve_shares * found.leaked).sum((1, 2))
     radial = 2 * (served + leakage.clamp_max(0.1))[:, None] + 1e-100
-    of_mix = _mix_curvatures(objective, beams, found, radial).flatten(1).repeat_interleave(2, 1)
-    of_beams = [
+    mix_curvature = (
+        _mix_curvatures(objective, beams, found, radial).flatten(1).repeat_interleave(2, 1)
+    )
+    beam_inverses = [
         torch.full_like(radial, sizes.users).expand(-1, sizes.rows),
         torch.full_like(radial, DAMPING * sizes.columns).expand(-1, sizes.columns),
         torch.ones_like(radial),
-        DAMPING / of_mix,
+        DAMPING / mix_curvature,
     ]
     strength = local.abs()
     floor = CURVATURE_FLOOR * strength.mean(-1, keepdim=True) + 1e-9 * radial
-    return torch.cat([torch.cat(of_beams, 1) / radial, (strength + floor).reciprocal()], 1)
+    return torch.cat([torch.cat(beam_inverses, 1) / radial, (strength + floor).reciprocal()], 1)
 
 
 def _mix_curvatures(

@@ -152,13 +152,13 @@ class _JointIteration(NamedTuple):
         beams = parameters.beams(channels.effective(theta))
         found = objective.evaluate(beams.signal, temperature)
         value = objective.true_value(found)
-        of_beams, of_effective = _parameter_gradient(parameters, beams, found.of_signal)
-        local = channels.phasor_gradient(theta, of_effective)
+        grad_beams, grad_effective = _parameter_gradient(parameters, beams, found.grad_signal)
+        local = channels.phasor_gradient(theta, grad_effective)
 
         # Less than full power can pay with several Eves or users. At a negative rate it would end
         # in silence, where later phases might have made the rate positive.
         may_fall = (value[:, None] > 0) & (sizes.users * sizes.eves > 1)
-        norm_is_free = may_fall.where(of_beams.log_norm < 0, parameters.log_norm < -1e-9)
+        norm_is_free = may_fall.where(grad_beams.log_norm < 0, parameters.log_norm < -1e-9)
         roots_are_free = torch.full_like(parameters.roots, made >= self.held_steps)
         movable = torch.cat([roots_are_free, norm_is_free], 1)
         movable = pad(movable, (sizes.rows, 2 * sizes.rows * sizes.columns), value=1)
@@ -170,26 +170,26 @@ class _JointIteration(NamedTuple):
             value=objective.smoothed_value(found, temperature),
             objective=value * (_BITS * objective.mean_weight),
             own_rate=objective.own_value(found),
-            gradient=torch.cat([of_beams.packed(), local.imag], 1) * movable,
+            gradient=torch.cat([grad_beams.packed(), local.imag], 1) * movable,
             curvature=Curvature.diagonal(diagonal),
         )
 
 
 def _parameter_gradient(
-    parameters: BeamParameters, beams: Beams, of_signal: Tensor
+    parameters: BeamParameters, beams: Beams, grad_signal: Tensor
 ) -> tuple[BeamParameters, Tensor]:
     """Return the gradient in the parameters, and the gradient in H."""
-    back = beam_gradient(beams, of_signal)
-    of_amplitudes, length = back.of_amplitudes[:, 0], norm(parameters.roots)
-    radial = inner(of_amplitudes, beams.amplitudes[:, 0])
-    tangent = of_amplitudes * parameters.log_norm.exp() - parameters.roots * (radial / length)
-    of_parameters = BeamParameters(
-        log_weights=back.of_log_weights[..., 0],
+    back = beam_gradient(beams, grad_signal)
+    grad_amplitudes, length = back.grad_amplitudes[:, 0], norm(parameters.roots)
+    radial = inner(grad_amplitudes, beams.amplitudes[:, 0])
+    tangent = grad_amplitudes * parameters.log_norm.exp() - parameters.roots * (radial / length)
+    grad_parameters = BeamParameters(
+        log_weights=back.grad_log_weights[..., 0],
         roots=tangent / length,
         log_norm=radial,
-        mix=back.of_scaled_mix * beams.scales,
+        mix=back.grad_scaled_mix * beams.scales,
     )
-    return of_parameters, back.of_effective
+    return grad_parameters, back.grad_effective
 
 
 def _moved(point: _Iterate, step: Tensor, sizes: JointSizes) -> tuple[Tensor, Tensor]:
