@@ -1,4 +1,4 @@
-"""Channels in files, as one set of variables."""
+"""The source of channels for one set of files, whose variables are looked up together."""
 
 import math
 import re
@@ -29,7 +29,11 @@ _STREAMING_FIX = "save it as HDF5 or MATLAB v7.3, which `irs-torch solve` reads 
 
 
 class FileSource(Source):
-    """Opening checks names, shapes and sizes; the links are read later."""
+    """The channels that one catalogue's variables hold.
+
+    Opening checks names, shapes and sizes. The links are read on demand, unless the batch has
+    several axes or the powers have a batch shape of their own.
+    """
 
     def __init__(
         self,
@@ -114,6 +118,7 @@ class FileSource(Source):
         return self._problem(self._all_links())
 
     def _all_links(self) -> dict[str, np.ndarray]:
+        """Read every link whole, with its batch axes. Raise if they do not fit in memory."""
         size = sum(view.entries for view in self.views) * self.dtype.itemsize
         check_memory(
             f"loading {self._catalogue}", size, "use `irs-torch solve`, which works in chunks"
@@ -126,6 +131,7 @@ class FileSource(Source):
         return links if self.batch_shape else {name: link[0] for name, link in links.items()}
 
     def _read_links(self, start: int, stop: int | None) -> dict[str, np.ndarray]:
+        """Read draws `start` to `stop` of each link, with zeros for a blocked one."""
         links = {view.name: view.read(start, stop) for view in self.views}
         for name in link_names(any(each in CASCADES for each in links)):
             links.setdefault(
@@ -134,7 +140,10 @@ class FileSource(Source):
         return links
 
     def _hold_whole(self, links: dict[str, np.ndarray]) -> None:
-        """For batches that only Problem's own broadcasting describes."""
+        """Build the whole problem now, keep it, and take the batch shape and the sizes from it.
+
+        This is for batches that only the broadcasting of `Problem` describes.
+        """
         try:
             self._whole = whole = self._problem(links)
         except ValueError as error:
@@ -144,6 +153,7 @@ class FileSource(Source):
         self.sizes = Sizes(whole.antennas, whole.elements, rows)
 
     def _problem(self, links: dict[str, np.ndarray], draws: slice = slice(None)) -> Problem:
+        """Build a `Problem` from links that have been read, and the powers of the same `draws`."""
         cascaded = CASCADES[0] in links
         given: dict[str, Any] = {x: None for x in link_names(cascaded) if x in OPTIONAL_LINKS}
         given |= {name: as_tensor(name, link).to(self.dtype) for name, link in links.items()}

@@ -1,4 +1,4 @@
-"""What a channel file holds."""
+"""Summaries of the variables in channel files, for `irs-torch inspect`."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -15,6 +15,8 @@ _ENTRIES_READ = 2**22
 
 
 class Entry(NamedTuple):
+    """The summary of one variable."""
+
     variable: StoredArray
     content: str
     gain_db: float | None = None  # the mean of |entry|² over the finite entries
@@ -22,6 +24,7 @@ class Entry(NamedTuple):
 
 
 def describe(paths: Iterable[PathLike]) -> Iterator[Entry]:
+    """Yield a summary of each variable in the files. A large one's gain comes from a part of it."""
     for variable in Catalogue.of(paths).variables:
         if variable.content != NUMBERS or 0 in variable.shape:
             yield Entry(variable, variable.content, remark=variable.advice)

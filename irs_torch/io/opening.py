@@ -1,4 +1,4 @@
-"""From paths and options to channels. Files with the same variables stack into a batch."""
+"""Opening channel files. Files with the same variables stack into a batch."""
 
 import dataclasses
 import itertools
@@ -84,7 +84,11 @@ def open_files(
     dtype: torch.dtype | None = None,
     varied: Mapping[str, float] | None = None,
 ) -> Source:
-    """`varied` overrides a power like `powers`, but leaves Eve a noise that is her own."""
+    """Open channel files as one source, and warn of each doubt about how they were read.
+
+    `model` holds the options of `Receivers`. `varied` overrides a power as `powers` does, but a
+    varied `noise_bob` does not replace a noise that is Eve's own.
+    """
     catalogue, links = Catalogue.of(paths), list(links)
     specs = [parse_link(text) for text in links]
 
@@ -111,7 +115,7 @@ def open_files(
 
 
 def _distinct_ambiguities(parts: Sequence[FileSource]) -> list[str]:
-    """What a thousand files of a draw each have in common is said of the first alone."""
+    """Return the parts' warnings, keeping only the first of any that differ in file names alone."""
     ambiguities: dict[str, str] = {}
     for part in parts:
         for ambiguity in part.ambiguities:
@@ -123,7 +127,7 @@ def _distinct_ambiguities(parts: Sequence[FileSource]) -> list[str]:
 
 
 class _StackedSource(Source):
-    """Its parts' flat batches, end to end."""
+    """A source that joins the flattened batches of its parts end to end."""
 
     def __init__(self, parts: Sequence[FileSource], powers: Mapping[str, Watts]) -> None:
         first = parts[0]

@@ -14,12 +14,18 @@ _MOST_BYTES = 2**26
 
 
 def sidecar_of(path: Path) -> Path:
-    """A table's settings go beside it, so that the table holds nothing but numbers."""
+    """Return the path of the JSON file beside a table, which holds its settings.
+
+    That way the table holds nothing but numbers.
+    """
     return path.with_name(path.name + ".json")
 
 
 def check_sidecar(table: Path) -> None:
-    """Its name follows from the table's, so it cannot move aside."""
+    """Raise if writing a table's settings would overwrite a file that no command wrote.
+
+    Their file's name follows from the table's, so no spare name can be used.
+    """
     if not is_replaceable(sidecar_of(table)):
         raise ValueError(
             f"the settings of {table} would overwrite {sidecar_of(table)}, which no command wrote; "
@@ -28,7 +34,10 @@ def check_sidecar(table: Path) -> None:
 
 
 def spare_name(path: Path) -> Path:
-    """`path`, or if someone else's file is there, the first of ``NAME-1``, ``NAME-2``, ..."""
+    """Return `path`, or if someone else's file is there, warn and return a numbered name.
+
+    That is the first of ``NAME-1``, ``NAME-2``, ... that may be written.
+    """
     numbered = (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(1))
     spare = next(filter(is_replaceable, itertools.chain([path], numbered)))
     if spare != path:
@@ -37,7 +46,7 @@ def spare_name(path: Path) -> Path:
 
 
 def is_replaceable(path: Path) -> bool:
-    """Whether nothing is there, or a plot, a sweep's table or its settings that a command wrote."""
+    """Return whether `path` is free, or holds a plot, sweep table or settings that we wrote."""
     suffix = path.suffix.lower()
     if suffix == ".csv" and not is_replaceable(sidecar_of(path)):
         return False

@@ -17,7 +17,7 @@ from .links.catalogue import RESULT_FORMAT, Catalogue, check_version
 from .outputs import sidecar_of
 from .writers import csv_columns
 
-# How many axes follow the batch's.
+# How many axes each field has after the batch axes. Any other field has none.
 _AXES = {"theta": 1, "w": 1, "history": 1, "user_rates": 1, "precoder": 2, "jamming": 2}
 
 
@@ -60,6 +60,7 @@ def load_result(path: PathLike) -> Result:
 
 
 def _read_arrays(path: Path) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    """Return the numeric arrays and the settings of a `.npz`, `.mat` or `.h5` result."""
     catalogue = Catalogue.of([path])
     if catalogue.formats != [RESULT_FORMAT]:
         raise ValueError(
@@ -74,6 +75,7 @@ def _read_arrays(path: Path) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
 
 
 def _read_csv(path: Path) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    """Return the arrays of a `.csv` result, and the settings from the JSON file beside it."""
     sidecar = existing_file(sidecar_of(path))
     with reading(path):
         notes = json.loads(sidecar.read_text(encoding="utf-8-sig"))

@@ -1,6 +1,7 @@
-"""A `Deployment` as a YAML file.
+"""Reading a `Deployment` from a YAML file.
 
-Every value is read as text and then by its name, since YAML itself takes ``3.5e9`` for a word.
+Every value is read as text and then parsed according to its key, since YAML itself takes ``3.5e9``
+for a word.
 """
 
 import dataclasses
@@ -59,7 +60,7 @@ def load_deployment(path: PathLike) -> Deployment:
 
 
 def deployment_from(content: Any) -> Deployment:
-    """From what a file, or a part of a training recipe, holds."""
+    """Build a `Deployment` from the parsed YAML of a site file, or of part of a training recipe."""
     if isinstance(content, Mapping):
         content = dict(content)
         version = str(content.pop("format_version", SITE_VERSION))
@@ -74,6 +75,7 @@ def deployment_from(content: Any) -> Deployment:
 
 
 def _built(kind: Any, content: Any, place: str) -> Any:
+    """Build the dataclass `kind` from a YAML mapping. `place` is its dotted name, for errors."""
     fields = dataclasses.fields(kind)
     required = [field.name for field in fields if field.default is dataclasses.MISSING]
     if not isinstance(content, Mapping):
@@ -93,6 +95,7 @@ def _built(kind: Any, content: Any, place: str) -> Any:
 
 
 def _value(key: str, content: Any, place: str) -> Any:
+    """Convert the YAML under `key` to what that field takes: nodes, a link, a list or one value."""
     nothing = not isinstance(content, list | Mapping) and str(content).lower() in _NOTHING
     if nothing and key in LINKS:
         return None
@@ -116,6 +119,7 @@ def _value(key: str, content: Any, place: str) -> Any:
 
 
 def _scalar(content: Any, place: str) -> Any:
+    """Parse one value according to its dotted name, `place`, and raise for a list or a mapping."""
     if isinstance(content, list | Mapping):
         raise ValueError(f"{place} must be one value, without brackets")
     return parse_value(place, str(content))

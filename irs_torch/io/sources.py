@@ -26,14 +26,16 @@ class Sizes(NamedTuple):
 
 
 class Source:
+    """A batch of channels of which any range can be read, without holding the rest."""
+
     batch_shape: tuple[int, ...]
     sizes: Sizes
     receivers: Receivers
     dtype: torch.dtype
     settings: dict[str, Any]  # enough to open the same channels again
     drawn: bool  # whether the channels come from a Scenario or a Deployment
-    inputs: tuple[Path, ...] = ()  # every file that is read, also through a link
-    unused: Sequence[StoredArray] = ()  # the files' numbers that nothing reads
+    inputs: tuple[Path, ...] = ()  # every file that is read, also through an HDF5 link
+    unused: Sequence[StoredArray] = ()  # the files' numeric variables that nothing reads
 
     @property
     def count(self) -> int:
@@ -41,7 +43,7 @@ class Source:
 
     @property
     def powers(self) -> dict[str, Any]:
-        """The settings among which the three powers are."""
+        """The part of the settings that holds `power`, `noise_bob` and `noise_eve`."""
         return self.settings.get("scenario") or self.settings.get("deployment") or self.settings
 
     def describe(self) -> str:
@@ -51,11 +53,11 @@ class Source:
         return f"{self.count:,} {'channel' if self.count == 1 else 'channels'} ({sizes})"
 
     def read(self, start: int, stop: int) -> Problem:
-        """A range of the flattened batch, on the CPU."""
+        """Return samples `start` to `stop` of the flattened batch, on the CPU."""
         raise NotImplementedError
 
     def problem(self) -> Problem:
-        """Every sample, with its batch axes."""
+        """Return all the samples as one problem, with its batch axes."""
         self.check_fits(self.count, "use `irs-torch solve`, which works in chunks")
         return self.read(0, self.count)
 
@@ -68,6 +70,8 @@ class Source:
 
 
 class DrawnSource(Source):
+    """A source that draws its channels from a scenario or a site."""
+
     drawn = True
 
     def __init__(
@@ -87,7 +91,7 @@ class DrawnSource(Source):
         return self.scenario.sample(stop - start, self.seed, self.dtype, first=start)
 
     def changed(self, name: str, value: Any) -> "DrawnSource":
-        """With another value of a scenario's field, of a site's dotted name, or of the seed."""
+        """Return a copy with a new value of a scenario's field, a site's setting or the seed."""
         old = self.scenario
         if name == "seed":
             return DrawnSource(old, self.count, value, self.dtype)
@@ -99,7 +103,7 @@ class DrawnSource(Source):
 
 
 def sizes_of_draws(scenario: Scenario | Deployment) -> tuple[Sizes, Receivers]:
-    """Refuses those past the limits of a file."""
+    """Return a scenario's or a site's sizes and receivers. Raise if past the limits for files."""
     if isinstance(scenario, Deployment):
         name, receivers = "the site", receivers_of(scenario)
     else:
@@ -112,5 +116,8 @@ def sizes_of_draws(scenario: Scenario | Deployment) -> tuple[Sizes, Receivers]:
 
 
 def _in_use(fields: list[tuple[str, Any]]) -> dict[str, Any]:
-    """Without a node's absent rectangle, so that runs from before it existed still resume."""
+    """Return a dataclass's fields as a dictionary, without a node's `rectangle` if it is zero.
+
+    That lets runs resume that were begun by a release without that field.
+    """
     return {name: value for name, value in fields if name != "rectangle" or any(value)}

@@ -15,7 +15,7 @@ from ..common.checks import warn
 from ..common.files import atomic_path
 from ..common.version import VERSION
 
-SPOOL_VERSION = 2  # adds `passes`
+SPOOL_VERSION = 2  # version 1 has no `passes`
 _STATE = "state.json"
 _PLAIN_NAMES = {"weights_sha256": "the checksum of the --init weights"}
 _BLOCK_BYTES = 2**23
@@ -23,9 +23,10 @@ _COMMIT_SECONDS = 1.0  # waiting for the disk after every chunk would slow the f
 
 
 class Spool:
-    """One raw file per field, and a state that counts the finished rows, in a locked folder.
+    """A run's results on disk: a raw file per field, and a state that counts the finished rows.
 
-    A run may make several `passes` over its `count` samples, whose rows follow one another.
+    A run may make several `passes` over its `count` samples, whose rows follow one another. It
+    resumes only if its settings, `identity`, are unchanged. The caller locks the folder.
     """
 
     def __init__(
@@ -44,9 +45,11 @@ class Spool:
 
     @property
     def total(self) -> int:
+        """The number of rows in a finished run, over all its passes."""
         return self.count * self.passes
 
     def append(self, arrays: dict[str, np.ndarray]) -> None:
+        """Add a chunk's rows to each field's file, and record the progress now and then."""
         fields = {name: (each.dtype.str, list(each.shape[1:])) for name, each in arrays.items()}
         if self.fields and fields != {name: tuple(each) for name, each in self.fields.items()}:
             raise ValueError(
@@ -96,6 +99,7 @@ class Spool:
         return np.dtype(dtype).itemsize * math.prod(shape)
 
     def read(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
+        """Return rows `start` to `stop` of a field, as far as they are finished."""
         dtype, shape = self.fields[name]
         rows = min(self.done, self.done if stop is None else stop) - start
         flat = np.fromfile(
@@ -104,9 +108,10 @@ class Spool:
         return flat.reshape(rows, *shape)
 
     def blocks(self, *names: str) -> Iterator[tuple[int, list[np.ndarray]]]:
-        """Of a finished run, each block's first sample and fields. No block depends on the chunks.
+        """Yield a finished run in blocks: the number of the first sample, and the named fields.
 
-        The passes lie side by side, along axis 1.
+        The passes lie side by side, along axis 1. The blocks do not depend on the run's chunk
+        sizes.
         """
         rows = max(1, _BLOCK_BYTES // (self.passes * sum(map(self.row_bytes, names))))
         for start in range(0, self.count, rows):
@@ -114,12 +119,13 @@ class Spool:
             yield start, [self._across_passes(name, start, stop) for name in names]
 
     def _across_passes(self, name: str, start: int, stop: int) -> np.ndarray:
+        """Return a field's samples `start` to `stop` from every pass, joined along axis 1."""
         offsets = range(0, self.total, self.count)
         parts = [self.read(name, offset + start, offset + stop) for offset in offsets]
         return parts[0] if len(parts) == 1 else np.concatenate(parts, 1)
 
     def remove(self) -> None:
-        """The state goes first, so that what a kill leaves is not taken for a run."""
+        """Delete the spool's files, the state first, so that what a kill leaves is not resumed."""
         for path in (
             self.folder / _STATE,
             *map(self._path, self.fields),
@@ -131,6 +137,7 @@ class Spool:
         return self.folder / f"{name}.bin"
 
     def _restore(self) -> None:
+        """Load an interrupted run's state. Raise if it is damaged, or its settings differ."""
         try:
             state = json.loads((self.folder / _STATE).read_text())
             version, saved, self.fields, self.done = (

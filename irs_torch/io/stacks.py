@@ -1,4 +1,4 @@
-"""Which of the given files are draws of one batch."""
+"""Grouping files that hold the same variables into stacks, which give the draws of one batch."""
 
 import dataclasses
 import re
@@ -9,12 +9,15 @@ from .file_source import FileSource
 from .formats.stored_array import StoredArray
 from .links.catalogue import AmbiguousName, Catalogue
 
-# It is also told whether the files are one of many draws.
+# Opens a catalogue as a source. The flag says whether its files are one part of a stacked batch.
 Opener = Callable[[Catalogue, bool], FileSource]
 
 
 def draws_of(catalogue: Catalogue, opened: Opener) -> list[FileSource]:
-    """A source for each draw. It has one file of each stack, and every file that is in none."""
+    """Open the files as the consecutive parts of one batch, and return a source for each.
+
+    A part has one file of each stack, and every file that is in none.
+    """
     parts = _stacked(catalogue, opened)
     if twins := _twins(catalogue, parts):
         renamed = {
@@ -26,12 +29,16 @@ def draws_of(catalogue: Catalogue, opened: Opener) -> list[FileSource]:
 
 
 def unread_files(catalogue: Catalogue, parts: Sequence[FileSource]) -> list[Path]:
+    """Return the files from which no part reads a variable."""
     read = {path for part in parts for each in part.used for path in (each.path, each.linked)}
     return [path for path in catalogue.paths if path not in read]
 
 
 def _stacked(catalogue: Catalogue, opened: Opener) -> list[FileSource]:
-    """Files stack where a name that is needed lies in several, and they hold the same variables."""
+    """Find the stacks, and return a source for each position in them.
+
+    Files form a stack if a name that is needed lies in each, and they hold the same variables.
+    """
     stacks: list[list[Path]] = []
 
     def part(number: int) -> FileSource:
@@ -58,9 +65,10 @@ def _stacked(catalogue: Catalogue, opened: Opener) -> list[FileSource]:
 
 
 def _twins(catalogue: Catalogue, parts: Sequence[FileSource]) -> dict[Path, Path]:
-    """Unread files whose one array is named after them, each with the read file that it is like.
+    """Map each unread file that seems to hold further draws to the read file that it continues.
 
-    Alike means the same shape, and either the same name but for its digits or no other read file.
+    Both hold one array, named after the file, and the shapes agree. Their names differ only in
+    digits, unless no other file was read.
     """
     unread = unread_files(catalogue, parts)
     lone = {

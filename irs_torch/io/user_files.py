@@ -1,4 +1,8 @@
-"""Files that each hold one user, Eve or surface, and so are no draws of a batch."""
+"""Files that each hold one user, Eve or surface, rather than further draws of a batch.
+
+`side_by_side` lets one `--link` join such files. `doubt_of_stacking` notices when they seem to have
+been stacked as draws by mistake.
+"""
 
 import math
 from collections.abc import Sequence
@@ -14,15 +18,18 @@ from .links.indexing import written
 from .links.syntax import FILE_AXES, LinkSpec, link_option, members_of, split_index
 from .links.view import LinkView
 
-_MOST_COMPARED = 2**24  # entries
+_MOST_COMPARED = 2**24  # entries of a variable that is read to see if it is a copy
 _GROUPS = {"U": "user", "E": "Eve", "S": "surface"}
 _FILES_SHOWN = 8
 
 
 def side_by_side(catalogue: Catalogue, specs: Sequence[LinkSpec]) -> Catalogue | None:
-    """If a link lists the same variable of several files, those files without their copies.
+    """Return a catalogue in which files of one user, Eve or surface each are read together.
 
-    What they all repeat, such as the first hop or the power, then has a single meaning.
+    That applies if a `--link` lists the same variable of several files, as in
+    ``h_ib=u1.h,u2.h:UL``. Otherwise return None. Copies of the first file's variables, such as
+    `h_ai` or the power, are left out unless a `--link` lists them, so that those names are not
+    ambiguous.
     """
     listed = [_listed(catalogue, spec) for spec in specs]
     across = [each for each in listed if len(each) > 1 and len({x.name for x in each}) == 1]
@@ -42,6 +49,7 @@ def side_by_side(catalogue: Catalogue, specs: Sequence[LinkSpec]) -> Catalogue |
 
 
 def _listed(catalogue: Catalogue, spec: LinkSpec) -> list[StoredArray]:
+    """Return the variables that `spec` lists, without any that are missing or ambiguous."""
     found = []
     for member in members_of(spec.variable or ""):
         with suppress(AmbiguousName):
@@ -50,6 +58,7 @@ def _listed(catalogue: Catalogue, spec: LinkSpec) -> list[StoredArray]:
 
 
 def _is_copy(variable: StoredArray, original: StoredArray | None) -> bool:
+    """Return whether two variables hold the same numbers or text. Very large ones never count."""
     if original is None or (variable.shape, variable.content) != (original.shape, original.content):
         return False
     if variable.content not in (NUMBERS, TEXT) or math.prod(variable.shape) > _MOST_COMPARED:
@@ -58,7 +67,11 @@ def _is_copy(variable: StoredArray, original: StoredArray | None) -> bool:
 
 
 def doubt_of_stacking(parts: Sequence[FileSource]) -> str | None:
-    """Why files that were stacked as draws may be a user, an Eve or a surface each."""
+    """Return a warning if files stacked as draws seem to be one user, Eve or surface each.
+
+    They seem so if a `--link` names an axis U, E or S that has size 1, if the first two files share
+    their draws of `h_ai` but not of `h_ib`, or if those two differ in Eve's links alone.
+    """
     if len(parts) < 2:
         return None
     for letter, noun in _GROUPS.items():
@@ -76,7 +89,10 @@ def doubt_of_stacking(parts: Sequence[FileSource]) -> str | None:
 
 
 def _repeat_their_first_hop(first: FileSource, second: FileSource) -> bool:
-    """Whether `h_ai` changes from draw to draw, but not from file to file as Bob's links do."""
+    """Return whether two files have the same varying draws of `h_ai`, but differ in `h_ib`.
+
+    Only the first two draws are compared. Files that this package wrote never count.
+    """
     if min(first.count, second.count) < 2 or first.drawn:
         return False
     one, other = first.read(0, 2), second.read(0, 2)
@@ -85,7 +101,10 @@ def _repeat_their_first_hop(first: FileSource, second: FileSource) -> bool:
 
 
 def _differ_in_eve_alone(first: FileSource, second: FileSource) -> bool:
-    """Return whether two files give Bob the same draws, and Eve different ones."""
+    """Return whether two files give Bob the same draws, and Eve different ones.
+
+    At most two draws are compared. Files that this package wrote never count.
+    """
     if min(first.count, second.count) < 1 or first.drawn:
         return False
     one, other = (part.read(0, min(first.count, second.count, 2)) for part in (first, second))
@@ -96,6 +115,7 @@ def _differ_in_eve_alone(first: FileSource, second: FileSource) -> bool:
 def _doubt(
     parts: Sequence[FileSource], views: Sequence[LinkView], letter: str, noun: str, reason: str
 ) -> str:
+    """Word the stacking warning, with a `--link` for each view that joins the files on `letter`."""
     options = []
     for view in views:
         alike = [x for part in parts[:_FILES_SHOWN] for x in part.views if x.name == view.name]
@@ -112,6 +132,10 @@ def _doubt(
 
 
 def _full_name(variable: StoredArray) -> str:
+    """Return the name that picks out a variable among several files in a `--link`.
+
+    That is ``file.name``, or just ``file`` for the one array of a `.npy` or a text file.
+    """
     stem = variable.path.stem
     is_named_after_its_file = variable.path.suffix.lower() == ".npy" or variable.untrimmed
     return stem if is_named_after_its_file else f"{stem}.{variable.name}"

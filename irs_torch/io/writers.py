@@ -1,4 +1,4 @@
-"""From a spool to a `.npz`, `.mat`, `.h5` or `.csv` file, a block at a time."""
+"""Writing a spool to a `.npz`, `.mat`, `.h5` or `.csv` file, a block at a time."""
 
 import json
 import zipfile
@@ -59,12 +59,14 @@ def write_arrays(
 
 
 def write_sidecar(path: Path, kind: str, settings: dict[str, Any], version: int = 1) -> None:
+    """Write the settings of the table at `path` to the JSON file beside it."""
     notes = {"format": kind, "format_version": version, "settings": settings}
     with atomic_path(sidecar_of(path)) as temporary:
         temporary.write_text(json.dumps(notes, indent=1) + "\n")
 
 
 def csv_columns(name: str, dtype: str, shape: list[int]) -> list[str]:
+    """Return the headings of a field's columns, such as ``theta_0_re`` and ``theta_0_im``."""
     stems = ["_".join([name, *map(str, index)]) for index in np.ndindex(*shape)]
     parts = ("_re", "_im") if np.dtype(dtype).kind == "c" else ("",)
     return [stem + part for stem in stems for part in parts]
@@ -138,7 +140,10 @@ def _write_hdf5(
 def _pieces(
     spool: Spool, name: str, batch_shape: tuple[int, ...]
 ) -> Iterator[tuple[Any, np.ndarray]]:
-    """Where each block goes. A batch without exactly one axis came from memory, so it fits."""
+    """Yield a field in blocks, each after its index in the output array.
+
+    A batch without exactly one axis is one block. It came from memory, so it fits.
+    """
     if len(batch_shape) == 1:
         for start, (block,) in spool.blocks(name):
             yield slice(start, start + len(block)), block
@@ -153,7 +158,10 @@ def _write_matlab_array(
     dtype: np.dtype,
     pieces: Iterator[tuple[Any, np.ndarray]],
 ) -> None:
-    """MATLAB stores the axes in reverse, at least two of them, and complex numbers as pairs."""
+    """Write an array from its `pieces` as MATLAB v7.3 stores it.
+
+    That is with the axes in reverse, at least two of them, and complex numbers as pairs.
+    """
     real = np.empty(0, dtype).real.dtype
     stored = np.dtype([("real", real), ("imag", real)]) if dtype.kind == "c" else dtype
     matrix_shape = (*shape, 1) if len(shape) == 1 else shape

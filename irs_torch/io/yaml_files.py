@@ -14,10 +14,16 @@ _MERGE = "<<"
 
 
 class TextLoader(yaml.BaseLoader):
-    """It makes only texts, lists and dictionaries, and a subclass may make more of the texts."""
+    """A YAML loader that makes only strings, lists and dictionaries, and supports ``<<``.
+
+    A subclass may convert the strings further.
+    """
 
     def repeated(self, key: yaml.Node, first: Any, second: Any) -> Any:
-        """What a key stands for that is given twice, where YAML would keep the second silently."""
+        """Raise for a key that is given twice, where YAML would silently keep the second.
+
+        A subclass may return the value to keep instead.
+        """
         raise ValueError(f"{key.value} is given twice, near line {key.start_mark.line + 1}")
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
@@ -37,7 +43,7 @@ class TextLoader(yaml.BaseLoader):
 
 
 def _merged(key: yaml.Node, sources: Any) -> dict[Any, Any]:
-    """What ``<<: *a`` or ``<<: [*a, *b]`` brings in. The first that has a key decides it."""
+    """Return the entries that ``<<: *a`` or ``<<: [*a, *b]`` brings in. Earlier mappings win."""
     merged: dict[Any, Any] = {}
     for source in sources if isinstance(sources, list) else [sources]:
         if not isinstance(source, dict):
@@ -50,7 +56,10 @@ def _merged(key: yaml.Node, sources: Any) -> dict[Any, Any]:
 
 
 def read_yaml(path: Path, loader: type[TextLoader], tidy: Callable[[str], str] = str) -> Any:
-    """With tabs, odd spaces or a code fence, as it may have been pasted. `tidy` may undo more."""
+    """Parse a YAML file, allowing the tabs, odd spaces and code fences of pasted text.
+
+    `tidy` may clean the text further before it is parsed.
+    """
     if path.stat().st_size > _MOST_BYTES:
         raise ValueError(f"{path} is over {_MOST_BYTES >> 20} MB, far too long; check the path")
     lines = read_text(path).replace("\ufeff", "").splitlines()

@@ -19,7 +19,11 @@ CELLS = "unlike entries"
 def container_variables(
     path: Path, name: str, shape: tuple[int, ...], entries: Sequence[list[StoredArray]]
 ) -> list[StoredArray]:
-    """`entries` are in C order. Their variables' names are what follows `name`: "" or ".field"."""
+    """Return the variables of a cell array, a struct array or a list, stacked where they agree.
+
+    `entries` holds each entry's variables, in C order. Their names are what follows `name`: "" or
+    ".field".
+    """
     lead = tuple(size for size in shape if size != 1)
     by_suffix: dict[str, dict[int, StoredArray]] = {}
     for place, variables in enumerate(entries):
@@ -48,6 +52,7 @@ def container_variables(
 
 
 def _fetch(members: np.ndarray, index: tuple[slice, ...]) -> np.ndarray:
+    """Read a part of stacked `members`. The first slices pick members, and the rest index each."""
     chosen, rest = np.asarray(members[index[: members.ndim]]), index[members.ndim :]
     first = members.flat[0]
     if first.content == TEXT:

@@ -1,4 +1,4 @@
-"""Which reader a file needs, by its content and its suffix."""
+"""Choosing the reader for a file, by its content and its suffix."""
 
 import zipfile
 from pathlib import Path
@@ -33,6 +33,7 @@ _READERS = {
 
 
 def read_variables(path: Path) -> list[StoredArray]:
+    """List the variables of a file in any known format. Raise if its suffix belies its content."""
     with path.open("rb") as file:
         head = file.read(1024)
     if not head:
@@ -47,6 +48,7 @@ def read_variables(path: Path) -> list[StoredArray]:
 
 
 def _kind(path: Path, head: bytes) -> str:
+    """Return the name of a file's format, from its first bytes, `head`, and its suffix."""
     suffix = path.suffix.lower()
     if head.startswith(b"\x93NUMPY"):
         return "npy"

@@ -29,7 +29,10 @@ _NUMERIC_CLASS = re.compile(r"double|single|u?int\d+")
 
 
 def hdf5_variables(path: Path, matlab: bool) -> list[StoredArray]:
-    """Groups, which is how MATLAB stores structs, join their members' names with a dot."""
+    """List the variables of an HDF5 file.
+
+    A member of a group, which is how MATLAB stores a struct, is named ``group.member``.
+    """
     with h5py.File(path, "r") as file:
         matlab = matlab or bool(
             file.visititems(lambda _, node: "MATLAB_class" in node.attrs or None)
@@ -44,7 +47,11 @@ def hdf5_variables(path: Path, matlab: bool) -> list[StoredArray]:
 
 
 class _Walk:
-    """Follows soft and external links. `key` finds a node again, and `above` breaks cycles."""
+    """A walk through an HDF5 file that lists its variables, following soft and external links.
+
+    In each method, `key` is the path or reference by which to open the node again. `above` holds
+    the ids of its ancestors, to break cycles.
+    """
 
     def __init__(self, path: Path, file: h5py.File, matlab: bool) -> None:
         self.path, self.file, self.matlab = path, file, matlab
@@ -52,6 +59,7 @@ class _Walk:
     def members(
         self, group: h5py.Group, prefix: str, key: Any, above: tuple[Any, ...]
     ) -> list[StoredArray]:
+        """List the variables in a group, and its attributes that are powers or receiver options."""
         found = []
         for member in (each for each in group if not each.startswith("#")):
             try:
@@ -72,6 +80,7 @@ class _Walk:
         return found
 
     def node(self, node: Any, name: str, key: Any, above: tuple[Any, ...]) -> list[StoredArray]:
+        """List the variables in one node, which may be a group, a cell array or a dataset."""
         kind = node.attrs.get("MATLAB_class", "")
         kind = kind.decode(errors="replace") if isinstance(kind, bytes) else str(kind)
         if node.id in above or isinstance(node, h5py.Datatype):
@@ -95,7 +104,7 @@ class _Walk:
     def octave(
         self, group: h5py.Group, name: str, key: str, above: tuple[Any, ...]
     ) -> list[StoredArray]:
-        """Each variable is a group of its `type` and its `value`."""
+        """List the variables in what Octave saves for one: a group of a `type` and a `value`."""
         value, key, above = group["value"], f"{key}/value", (*above, group.id)
         kind = group["type"][()].decode(errors="replace")
         if isinstance(value, h5py.Dataset):
@@ -120,6 +129,7 @@ class _Walk:
     def dataset(
         self, node: h5py.Dataset, name: str, key: Any, kind: str, reverse: bool
     ) -> StoredArray:
+        """Return a dataset of MATLAB class `kind` as a variable. `reverse` reverses its axes."""
         fields = set(node.dtype.names or ())
         parts = next((pair for pair in _COMPLEX_FIELDS if set(pair) == fields), None)
         dtype = node.dtype[parts[0]] if parts else node.dtype
@@ -153,6 +163,7 @@ def _fetch(
     text: bool,
     index: tuple[slice, ...],
 ) -> np.ndarray:
+    """Read a part of a dataset. `parts` names the fields of its real and imaginary part, if any."""
     with h5py.File(path, "r") as file:
         array = np.asarray(file[key][index[::-1] if reverse else index])
     if text:

@@ -40,7 +40,7 @@ def matlab_variables(path: Path) -> list[StoredArray]:
                 with reading(path, name):
                     found += _unpacked(path, name, load(name))
                 continue
-            except ValueError as error:  # it may be none of the channels
+            except ValueError as error:  # an error only if this variable is needed
                 advice = str(error)
         reader = partial(fetch, name)
         dtype = np.result_type("f4" if kind == "single" else "f8", "c8" if is_complex else "f4")
@@ -60,6 +60,7 @@ def matlab_variables(path: Path) -> list[StoredArray]:
 
 
 def _unpacked(path: Path, name: str, value: object) -> list[StoredArray]:
+    """List the variables in a value that SciPy has loaded, going into its cells and structs."""
     if isinstance(value, MatlabOpaque | MatlabObject | MatlabFunction) or not isinstance(
         value, np.ndarray
     ):
@@ -86,7 +87,7 @@ def _unpacked(path: Path, name: str, value: object) -> list[StoredArray]:
 
 
 def _declarations(path: Path) -> Iterator[tuple[str, tuple[int, ...], str, bool, int]]:
-    """Each variable's name, shape and class, whether it is complex, and its inflated size.
+    """Yield each variable's name, shape and class, whether it is complex, and its inflated size.
 
     SciPy gets one variable at a time, since its listing fails at an object such as a `string`, and
     tells neither the size nor that a file is cut off.
@@ -118,7 +119,10 @@ def _declarations(path: Path) -> Iterator[tuple[str, tuple[int, ...], str, bool,
 
 
 def _texts(data: bytes, tag: struct.Struct) -> Iterator[str]:
-    """An object's name, its type system and its class. Up to 4 bytes are packed into their tag."""
+    """Yield the three strings that begin a MATLAB object: its name, type system and class.
+
+    A string of up to 4 bytes is packed into its tag.
+    """
     for _ in range(3):
         kind, size = tag.unpack_from(data.ljust(tag.size, b"\0"))
         first, size = (4, kind >> 16) if kind >> 16 else (tag.size, size)

@@ -12,7 +12,7 @@ from .stored_array import StoredArray, content_of
 
 
 def npy_variables(path: Path) -> list[StoredArray]:
-    """The one array, named after the file."""
+    """List the one array of a `.npy` file, as a variable named after the file."""
     with path.open("rb") as file:
         shape, dtype = _header(file, path.stat().st_size)
 
@@ -68,6 +68,7 @@ def npz_variables(path: Path) -> list[StoredArray]:
 
 
 def _header(file: IO[bytes], file_size: float) -> tuple[tuple[int, ...], np.dtype]:
+    """Read the shape and dtype from a `.npy` header. Raise if the data exceeds `file_size`."""
     old = np.lib.format.read_magic(file) == (1, 0)
     read = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
     shape, _, dtype = read(file)

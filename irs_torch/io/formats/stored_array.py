@@ -23,7 +23,7 @@ _DOUBLE = np.dtype(float)
 
 
 class FileError(ValueError):
-    """Names the file and the fix already."""
+    """An error whose message already names the file and the fix, so `reading` lets it through."""
 
 
 def _no_data(index: tuple[slice, ...]) -> np.ndarray:
@@ -32,6 +32,8 @@ def _no_data(index: tuple[slice, ...]) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class StoredArray:
+    """A variable in a file: what it declares, and a function that reads any part of it."""
+
     path: Path
     name: str
     shape: tuple[int, ...]  # as the file's author sees it
@@ -43,16 +45,16 @@ class StoredArray:
     stacked: bool = False  # whether its first axes are those of a cell, a struct array or a list
     octave: bool = False
     linked: Path | None = None  # another file that holds the data
-    parts: tuple["StoredArray", ...] = ()  # those that it was made of, such as its two halves
+    parts: tuple["StoredArray", ...] = ()  # what it was made of, such as a real and imaginary part
     advice: str = ""  # what to do about content that is not numbers
     untrimmed: "StoredArray | None" = None  # a text's table with its labels, named ``NAME.all``
-    ambiguities: tuple[str, ...] = ()  # about how it was read, for whoever uses it
+    ambiguities: tuple[str, ...] = ()  # warnings about how it was read, given only if it is used
 
     def __str__(self) -> str:
         return f"{self.name} {self.shape} in {self.path}"
 
     def read(self, ranges: tuple[range, ...] | None = None) -> np.ndarray:
-        """The entries at one range of indices per axis; everything by default."""
+        """Read the entries at one range of indices per axis, or by default all of them."""
         ranges = ranges or tuple(range(size) for size in self.shape)
         rising = (each if each.step > 0 else each[::-1] for each in ranges)
         with reading(self.path, self.name):
@@ -62,7 +64,7 @@ class StoredArray:
 
     @property
     def base_name(self) -> str:
-        """Without the structs and groups that hold it, in lower case."""
+        """The name in lower case, without the structs and groups that hold the variable."""
         return self.name.rpartition(".")[2].lower()
 
     @property
@@ -71,11 +73,12 @@ class StoredArray:
 
     @property
     def single(self) -> bool:
+        """Whether it holds real or complex floats of single precision or less."""
         return self.dtype.kind in "fc" and self.dtype.itemsize <= (8 if self.is_complex else 4)
 
 
 def noted(path: Path, name: str, value: object) -> StoredArray:
-    """A value from a file's attributes or metadata, where a number may be written as text."""
+    """Return a file's attribute or metadata value as a variable. A number may be given as text."""
     value = value.decode(errors="replace") if isinstance(value, bytes) else value
     if isinstance(value, str):
         with suppress(ValueError):
@@ -98,6 +101,7 @@ def complex_from(real: np.ndarray, imag: np.ndarray) -> np.ndarray:
 
 
 def content_of(dtype: np.dtype) -> str:
+    """Return what an array of this dtype holds: `NUMBERS`, `TEXT`, or a phrase for messages."""
     kinds = {"O": "pickled objects", "b": "true/false values", "U": TEXT, "S": TEXT}
     return NUMBERS if dtype.kind in "iufc" else kinds.get(dtype.kind, "records")
 

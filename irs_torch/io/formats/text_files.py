@@ -16,7 +16,7 @@ from ...model.units import plain_text
 from .stored_array import NUMBERS, FileError, StoredArray
 from .text_labels import Table, without_labels
 
-# A delimiter, where None is any run of blanks, and the decimal mark.
+# A dialect is a delimiter, where None is any run of blanks, and a decimal mark.
 _DIALECTS = (
     (",", "."),
     (",", ","),
@@ -42,15 +42,18 @@ Lines = list[tuple[int, str]]
 
 
 class _Misfit(Exception):
-    """How many cells a dialect read before it failed, and why it did."""
+    """A dialect's failure to read the text. Its arguments are the cells read and the reason."""
 
 
 class _Slip(_Misfit):
-    """All fits but one row above the rest, which another dialect must not take for a title."""
+    """A misfit that ends the search: all fits but a mistyped row above the rest.
+
+    Another dialect must not get to take that row for a title.
+    """
 
 
 def text_variables(path: Path) -> list[StoredArray]:
-    """The one matrix, named after the file."""
+    """List the one matrix of a text file, as a variable named after the file."""
     try:
         check_memory(
             f"reading {path}", _BYTES_PER_CHARACTER * path.stat().st_size, "save it as .npy or HDF5"
@@ -77,6 +80,7 @@ def text_variables(path: Path) -> list[StoredArray]:
 
 
 def parse_table(text: str, name: str) -> Table:
+    """Parse text as a matrix. Raise if no dialect fits, or if those that fit disagree."""
     numbered = enumerate(re.split(r"\r\n|\r|\n", text.replace("\ufeff", "").rstrip("\x1a\0")), 1)
     written = [(number, line) for number, line in numbered if not _COMMENT.match(line)]
     lines = [(number, line) for number, line in written if re.search(r"""[^\s,;|"']""", line)]
@@ -110,6 +114,7 @@ def parse_table(text: str, name: str) -> Table:
 
 
 def _read(lines: Lines, delimiter: str | None, decimal: str) -> Table:
+    """Parse the lines in one dialect, or raise `_Misfit`. Leading lines with words are headers."""
     first = next((k for k, (_, line) in enumerate(lines) if not _has_words(line)), None)
     if first is None:
         shown = f", not line {lines[-1][0]}, {lines[-1][1][:40]!r}" if lines else ""
@@ -129,7 +134,7 @@ def _read(lines: Lines, delimiter: str | None, decimal: str) -> Table:
             try:
                 _row(number, cells, decimal, done)
             except _Misfit as misfit:
-                # Blanks also part the words of a title, and any title fits a lone column.
+                # Blanks also separate the words of a title, and any title fits a lone column.
                 certain = delimiter is not None and len(cells) > 1
                 raise (_Slip if certain else _Misfit)(*misfit.args) from None
         fractions = sum(bool(_FRACTION.search(cell)) for cell in cells)
@@ -144,7 +149,10 @@ def _read(lines: Lines, delimiter: str | None, decimal: str) -> Table:
 
 
 def _row(number: int, cells: list[str], decimal: str, done: int) -> list[complex | None]:
-    """None for an empty cell. `done` counts the cells that were read before."""
+    """Parse the cells of line `number`, with None for an empty one, or raise `_Misfit`.
+
+    `done` counts the cells that were read before.
+    """
     values = [_number(cell, decimal) for cell in cells]
     for column, (cell, value) in enumerate(zip(cells, values, strict=True)):
         if cell and value is None:
@@ -156,6 +164,7 @@ def _row(number: int, cells: list[str], decimal: str, done: int) -> list[complex
 
 
 def _is_row_with_a_slip(cells: list[str], decimal: str) -> bool:
+    """Return whether a line with words looks like a mistyped row of data rather than a header."""
     data = sum(
         _number(each, decimal) is not None or bool(_MISSING.fullmatch(each)) for each in cells
     )
@@ -166,7 +175,11 @@ def _is_row_with_a_slip(cells: list[str], decimal: str) -> bool:
 def _as_table(
     rows: list[list[complex | None]], numbers: list[int], header: list[str] | None
 ) -> Table:
-    """Empty columns at either side are dropped. Only the corner above an index may be empty."""
+    """Make a table of the parsed rows, without any empty columns at either side.
+
+    Raise `_Misfit` for any other empty cell, except the corner above row labels. `numbers` are the
+    rows' line numbers.
+    """
     width, done = max(map(len, rows)), sum(map(len, rows))
     cells = np.array([row + [None] * (width - len(row)) for row in rows], object)
     empty = cells == None  # noqa: E711
@@ -186,6 +199,7 @@ def _as_table(
 
 
 def _has_words(line: str) -> bool:
+    """Return whether a line has letters that are no part of a number, as e, i or nan may be."""
     words = _WORD.findall(plain_text(line))
     return not all(map(_IN_NUMBERS.fullmatch, words)) or (
         bool(words) and not re.search(r"[0-9]|nan|inf", line, re.IGNORECASE)
@@ -193,8 +207,9 @@ def _has_words(line: str) -> bool:
 
 
 def _cells(line: str, delimiter: str | None) -> list[str]:
+    """Split a line at `delimiter`, or at blanks if that is None."""
     if delimiter is None:
-        # MATLAB displays 1 + 2i.
+        # MATLAB displays 1 + 2i, so blanks on both sides of a sign separate nothing.
         return [
             cell.strip('"') for cell in re.sub(r"\s+([+-])\s+", r"\1", plain_text(line)).split()
         ]
@@ -205,10 +220,11 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
 
 
 def _number(cell: str, decimal: str) -> complex | None:
+    """Parse a cell as a real or complex number, or return None if it is neither."""
     text = plain_text(cell).lower().lstrip("'=").strip('"').strip()
     if decimal == "," and "." in text:
         return None
-    if re.fullmatch(r"\(.*[ij]\s*\)", text):  # not a real number, which accountants would negate
+    if re.fullmatch(r"\(.*[ij]\s*\)", text):  # complex only: in accounts, (5) would mean -5
         text = text[1:-1].strip()
     text = (
         re.sub(r"\s*([+-])\s*", r"\1", text.replace(decimal, "."))

@@ -14,13 +14,18 @@ _WHOLE, _REAL, _COMPLEX = range(3)
 
 
 class Table(NamedTuple):
+    """A text file's numbers, with and without their labels, and warnings about the reading."""
+
     matrix: np.ndarray
     whole: np.ndarray  # with its labels
     ambiguities: list[str]  # in which NAME stands for the variable that holds `whole`
 
 
 def without_labels(whole: np.ndarray, header: list[str] | None, empty_corner: bool) -> Table:
-    """`header` is the row of words above the table, if there is one."""
+    """Return the table without a first row or column that looks like labels, with warnings.
+
+    `header` is the row of words above the table, if there is one.
+    """
     headings = header or []
     if empty_corner:  # as pandas writes a frame whose columns have no names
         top = left = int(min(whole.shape) > 1 and _counts(whole[0, 1:]))
@@ -48,12 +53,13 @@ def without_labels(whole: np.ndarray, header: list[str] | None, empty_corner: bo
 
 
 def _is_header(table: np.ndarray) -> bool:
-    """Whether a first row of 0, 1, ... stands above numbers that are not whole."""
+    """Return whether a first row of 0, 1, ... stands above numbers that are not all whole."""
     counting = table.shape[1] > 1 and table[0, 0] == 0 and _counts(table[0])
     return bool(counting and _kind(table[1:]) > _WHOLE)
 
 
 def _is_index(table: np.ndarray, headings: list[str]) -> bool:
+    """Return whether the first column labels the rows, by its heading or because it counts them."""
     if table.shape[1] < 2:
         return False
     if headings and _INDEX_HEADING.fullmatch(headings[0]) and all(headings[1:]):
@@ -62,7 +68,7 @@ def _is_index(table: np.ndarray, headings: list[str]) -> bool:
 
 
 def _odd_columns(table: np.ndarray, headings: list[str]) -> list[int]:
-    """Those that are named as labels, or hold a plainer kind of number than others do."""
+    """Return the columns that may be labels, by their heading or their plainer kind of number."""
     kinds = [_kind(column) for column in table.T]
     named = [
         k
@@ -79,10 +85,12 @@ def _odd_columns(table: np.ndarray, headings: list[str]) -> list[int]:
 
 
 def _counts(values: np.ndarray) -> bool:
+    """Return whether the values count up in steps of 1, from 0 or 1."""
     return values[0] in (0, 1) and (values == values[0] + np.arange(len(values))).all()
 
 
 def _kind(values: np.ndarray) -> int:
+    """Return the plainest of `_WHOLE`, `_REAL` and `_COMPLEX` that covers the finite values."""
     finite = values[np.isfinite(values)]
     if (finite == finite.round()).all():
         return _WHOLE

@@ -23,7 +23,10 @@ _DOUBLE = (torch.float64, torch.complex128)
 
 
 def torch_variables(path: Path) -> list[StoredArray]:
-    """A lone tensor or list is named after the file, and dictionaries join names with a dot."""
+    """List the variables of a `torch.save` file.
+
+    A lone tensor or list is named after the file. Keys of nested dictionaries are joined with dots.
+    """
     size = path.stat().st_size
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
@@ -88,7 +91,7 @@ def safetensors_variables(path: Path) -> list[StoredArray]:
 
 
 def _numpy_type(kind: str) -> np.dtype:
-    """What `_fetch` gives for a safetensors type, where whole numbers count as double precision."""
+    """Return the dtype to declare for a safetensors type. Integers count as double precision."""
     if kind == "C64":
         return np.dtype("c8")
     is_narrow_float = kind != "F64" and kind[0] in "FB"
@@ -96,6 +99,7 @@ def _numpy_type(kind: str) -> np.dtype:
 
 
 def _unpacked(path: Path, name: str, value: object) -> list[StoredArray]:
+    """List the variables in a loaded value, going into its dictionaries, lists and problems."""
     value = _fields_of(value) if isinstance(value, Problem) else value
     if isinstance(value, Mapping):
         return [
@@ -134,6 +138,7 @@ def _unpacked(path: Path, name: str, value: object) -> list[StoredArray]:
 
 
 def _fetch(read: Callable[[tuple[slice, ...]], Tensor], index: tuple[slice, ...]) -> np.ndarray:
+    """Read a part of a tensor as a NumPy array, with floats in at least single precision."""
     tensor = read(index)
     if tensor.is_floating_point() or tensor.is_complex():  # NumPy has no bfloat16
         tensor = tensor.to(torch.promote_types(tensor.dtype, torch.float32))

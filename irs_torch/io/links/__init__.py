@@ -1,1 +1,1 @@
-"""From a file's variables to a problem's links, powers and receivers."""
+"""The mapping of a file's variables to a problem's links, powers and receivers."""

@@ -1,4 +1,7 @@
-"""Doubtful readings. Each says how the file was read, and how to read it otherwise."""
+"""Warnings about files that can be read in more than one way.
+
+Each says how the file was read, and how to read it otherwise.
+"""
 
 import re
 from collections.abc import Collection, Iterator, Sequence
@@ -11,7 +14,7 @@ from .catalogue import Catalogue
 from .syntax import FILE_AXES
 from .view import LinkView
 
-# What marks a half of a complex array, at either end of a name.
+# Prefixes and suffixes that mark a variable as one of the two parts of a complex array.
 _HALF = r"real|imaginary|imag|re|im|r|i|q|abs|mag|magnitude|phase|angle"
 _AFFIX = re.compile(rf"^(?:{_HALF})_?|_?(?:{_HALF})$")
 _SOLVER_OPTIONS = ("streams", "artificial_noise", "phase_bits")
@@ -21,7 +24,10 @@ _PATH_LOSS = re.compile(r"amp|loss|gain|^pl|beta")
 def ambiguities(
     catalogue: Catalogue, views: Sequence[LinkView], guessed: Sequence[LinkView]
 ) -> Iterator[str]:
-    """`guessed` are the views that no `--link` describes."""
+    """Yield a warning for each way in which the links may have been misread.
+
+    `guessed` are the views that no `--link` describes.
+    """
     for view in views:
         if isinstance(view.times, Amplitudes) and view.times.ambiguity:
             yield view.times.ambiguity
@@ -63,6 +69,10 @@ def ambiguities(
 
 
 def all_real(example: str, with_parts_axis: Sequence[str | None]) -> str:
+    """Return the warning that every link is real, with a way to give the imaginary parts.
+
+    That is `with_parts_axis` if it has a `--link` for every link, and else `example`.
+    """
     if with_parts_axis and all(with_parts_axis):
         other = (
             f"If the axis of size 2 holds the two parts, add {' '.join(map(str, with_parts_axis))}"
@@ -76,12 +86,15 @@ def all_real(example: str, with_parts_axis: Sequence[str | None]) -> str:
 
 
 def _is_column(view: LinkView) -> bool:
-    """Whether the sender's axis is the first of two, with no row axis before it."""
+    """Return whether a link is stored as column vectors, with the batch as its second axis."""
     return view.name[:2] == "h_" and view.labels in ("LB", "NB") and view.variable.shape[0] > 1
 
 
 def _is_other_half(variable: StoredArray, other: StoredArray) -> bool:
+    """Return whether two variables' shapes and names suggest two parts of a complex array."""
+
     def stems(name: str) -> set[str]:
+        """Return the name in lower case, with and without each affix such as ``_re``."""
         name = name.lower()
         marks = (match for start in range(len(name)) if (match := _AFFIX.match(name, start)))
         return {name, *(name[: each.start()] + name[each.end() :] for each in marks)} - {""}
@@ -90,14 +103,17 @@ def _is_other_half(variable: StoredArray, other: StoredArray) -> bool:
 
 
 def _with_parts_axis(view: LinkView) -> str | None:
-    """The option that takes a batch of two for the real and the imaginary part."""
+    """Return the `--link` that reads a batch of two as real and imaginary parts, or None."""
     return view.option(labels=view.labels.replace("B", "C")) if view.size("B") == 2 else None
 
 
 def unused_ambiguities(
     unused: Sequence[StoredArray], given: Collection[str], used: Sequence[StoredArray]
 ) -> Iterator[str]:
-    """About variables that are named like a link or an option, unless that one is `given`."""
+    """Yield a warning for each unread variable that is named like a link or an option.
+
+    Links and options that the user has `given` are skipped.
+    """
     for each in unused:
         name = each.base_name
         link = next((link for link in FILE_AXES if name.startswith(link)), None)

@@ -1,4 +1,4 @@
-"""Which axes of a link the amplitudes of ``:times=VARIABLE`` run along."""
+"""The amplitudes of ``:times=VARIABLE``, and the axes of a link that they run along."""
 
 import itertools
 from typing import NamedTuple
@@ -9,21 +9,27 @@ from ..formats.stored_array import StoredArray
 from .indexing import Ranges, select, written
 from .syntax import LinkSpec
 
-# What an amplitude may belong to, beside a draw.
+# Besides the batch, the axes that amplitudes may run along, and what one entry is called.
 _OWNERS = {"U": "user", "E": "Eve", "S": "surface", "K": "row", "M": "row"}
 
 
 class Amplitudes(NamedTuple):
+    """The part of a variable that multiplies a link, with its axes matched to the link's."""
+
     variable: StoredArray
     ranges: Ranges
-    axes: dict[int, int]  # for each of its own axes that varies, the link's
+    axes: dict[int, int]  # from each of its axes longer than 1 to the link's matching axis
     ambiguity: str | None = None
 
     @staticmethod
     def of(
         spec: LinkSpec, times: StoredArray, link: StoredArray, ranges: Ranges, labels: str
     ) -> "Amplitudes":
-        """`ranges` and `labels` are those of the link's variable."""
+        """Match the axes of `times` to those of `link`, by the letters given or else by length.
+
+        `ranges` and `labels` are those of the link's variable. If several matches fit, the
+        likeliest is taken, and `ambiguity` holds a warning.
+        """
         varying = [axis for axis, each in enumerate(ranges) if len(each) > 1]
         if not spec.times_index and spec.times_axes is None and times.shape == link.shape:
             return Amplitudes(times, ranges, {axis: axis for axis in varying})
@@ -55,7 +61,10 @@ class Amplitudes(NamedTuple):
         return Amplitudes(times, taken, dict(zip(own, readings[0], strict=True)), ambiguity)
 
     def read(self, name: str, ndim: int, draws: dict[int, slice]) -> np.ndarray:
-        """Shaped to multiply the link `name`, of which `draws` takes a part along some axes."""
+        """Read the amplitudes, shaped to broadcast against the `ndim` axes of the link `name`.
+
+        `draws` gives the slice that is being read along the link's batch axis, if any.
+        """
         ranges, shape = list(self.ranges), [1] * ndim
         for own, axis in self.axes.items():
             ranges[own] = ranges[own][draws.get(axis, slice(None))]
@@ -71,7 +80,7 @@ class Amplitudes(NamedTuple):
 
 
 def _candidates(letters: str | None, labels: str, varying: list[int]) -> list[list[int]]:
-    """The link's axes that the amplitudes might run along, the likeliest first."""
+    """Return each list of the link's axes that the amplitudes may run along, likeliest first."""
     if letters is not None:
         left, named = list(varying), []
         for letter in letters:

@@ -1,4 +1,4 @@
-"""The axes of variables that have standard names, from their shapes. It never guesses."""
+"""Working out the axes of variables with standard names from their shapes. It never guesses."""
 
 import itertools
 from collections.abc import Sequence
@@ -14,6 +14,7 @@ _READINGS_SHOWN = 4
 
 
 def link_fix(name: str) -> str:
+    """Return the advice that ends an error about a missing or misshapen link."""
     fix = f"map it with --link {name}=VARIABLE:AXES"
     if name in OPTIONAL_LINKS:
         fix += f", or --link {name}=none if it is blocked"
@@ -25,6 +26,11 @@ def link_fix(name: str) -> str:
 def only_reading(
     mapped: list[LinkView], standard: dict[str, StoredArray], own_format: bool, receivers: Receivers
 ) -> list[LinkView]:
+    """Return the `mapped` views, then the `standard` variables with the one axis order that fits.
+
+    Raise if no order fits, or if several do. In one of this package's files (`own_format`), the
+    order that `Problem` takes wins whenever it fits.
+    """
     users = next((view.size("U") for view in mapped if "U" in view.labels), receivers.users)
     rows = users * receivers.bob_antennas
     for view in mapped:
@@ -70,13 +76,16 @@ def only_reading(
 
 
 def cascade_axes(standard: dict[str, StoredArray], receivers: Receivers) -> tuple[bool, bool]:
-    """Whether Bob's cascade and Eve's have an axis of antennas, as `from_cascades` would say."""
+    """Return whether Bob's cascade and Eve's have an antenna axis, as `from_cascades` decides."""
     bob, eve = (standard.get(name, standard[CASCADES[0]]).shape for name in CASCADES)
     return antenna_axes(bob, eve, receivers)
 
 
 def _options(name: str, variable: StoredArray, bob_rows: int) -> list[LinkView]:
-    """The ways to read a variable with a standard name, Problem's own first."""
+    """Return a view for each axis order that a variable with a standard name may have.
+
+    The order that `Problem` takes comes first. Raise if there is none.
+    """
     matrix = FILE_AXES[name]
     row_optional = name != "h_ai"
     layouts = [matrix, "B" + matrix, matrix + "B"]
@@ -100,22 +109,24 @@ def _options(name: str, variable: StoredArray, bob_rows: int) -> list[LinkView]:
 
 
 def _is_native(view: LinkView) -> bool:
+    """Return whether the view's axes are in the order that `Problem` takes."""
     axes, labels = FILE_AXES[view.name], view.labels.removeprefix("B")
     return labels == axes or (view.name in CASCADES and labels == axes[1:])
 
 
 def _has_batch_at_one_end(views: Sequence[LinkView]) -> bool:
-    """Whether the batch is at the same end of every link that has one."""
+    """Return whether the batch axis is at the same end of every link that has one."""
     batched = [view.labels for view in views if view.size("B") > 1]
     return all(each[0] == "B" for each in batched) or all(each[-1] == "B" for each in batched)
 
 
 def _meaning(view: LinkView) -> str:
-    """Labels of axes of size 1 make no difference."""
+    """Return the letters of the view's axes, without those of size 1, which make no difference."""
     return "".join(label for label in view.labels if view.size(label) != 1 and label != ".")
 
 
 def _fits(views: Sequence[LinkView]) -> bool:
+    """Return whether the views' sizes agree, so that they can be the links of one problem."""
     try:
         sizes_of(views)
     except ValueError:
@@ -129,7 +140,10 @@ def _fits(views: Sequence[LinkView]) -> bool:
 
 
 def sizes_of(views: Sequence[LinkView]) -> dict[str, int]:
-    """B, L, N and M. Several batch axes are checked when they are lined up."""
+    """Return the sizes B, L, N and M, and raise if the links disagree on one.
+
+    Where a link has several batch axes, B is left to `common_batch` and `placed_in`.
+    """
     setters: dict[str, LinkView] = {}
     for view in views:
         axes = FILE_AXES[view.name].replace("K", "")

@@ -15,7 +15,7 @@ def has_several_batch_axes(views: Sequence[LinkView]) -> bool:
 
 
 def common_batch(views: Sequence[LinkView]) -> Shape:
-    """That of the links with the most batch axes."""
+    """Return the broadcast batch shape of the links that have the most batch axes."""
     most = max(len(view.batch_shape) for view in views)
     fullest = [view for view in views if len(view.batch_shape) == most]
     try:
@@ -28,7 +28,10 @@ def common_batch(views: Sequence[LinkView]) -> Shape:
 
 
 def placed_in(batch: Shape, view: LinkView) -> Shape:
-    """The view's batch shape, with a 1 for each axis of `batch` that it lacks."""
+    """Return the view's batch shape, with a 1 for each axis of `batch` that it lacks.
+
+    Raise unless it fits `batch` in exactly one way.
+    """
     own = view.batch_shape
     shapes = set()
     for axes in itertools.combinations(range(len(batch)), len(own)):

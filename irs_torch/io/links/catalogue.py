@@ -22,6 +22,8 @@ _NAMES_SHOWN = 12
 
 
 class AmbiguousName(ValueError):
+    """The error for a name that matches several variables. `paths` are their files."""
+
     def __init__(self, name: str, matches: list[StoredArray]) -> None:
         self.paths = list(dict.fromkeys(each.path for each in matches))
         stacking = ""
@@ -34,6 +36,8 @@ class AmbiguousName(ValueError):
 
 
 class Catalogue:
+    """The variables of some files, and for each file which of our formats it has, if any."""
+
     def __init__(self, files: Mapping[Path, list[StoredArray]]) -> None:
         self.files, self.paths = files, list(files)
         self.variables = [each for found in files.values() for each in found]
@@ -43,6 +47,7 @@ class Catalogue:
 
     @staticmethod
     def of(paths: Iterable[PathLike]) -> "Catalogue":
+        """List the variables of the files at `paths`. A file given twice is read once."""
         found = Counter(existing_file(path) for path in paths)
         for path in (path for path, times in found.items() if times > 1):
             warn(f"{path} is given {found[path]} times, and is read once")
@@ -54,7 +59,10 @@ class Catalogue:
         return ", ".join(map(str, self.paths))
 
     def find(self, name: str) -> StoredArray | None:
-        """An exact name wins over one that differs in case. ``file.name`` picks among files."""
+        """Return the variable called `name` or None, and raise if there are several.
+
+        An exact name wins over one that differs in case. ``file.name`` picks among files.
+        """
         name = name.strip("/").replace("/", ".")
         spellings: list[Callable[[StoredArray], str]] = [
             lambda each: each.name,
@@ -75,11 +83,11 @@ class Catalogue:
         return None
 
     def find_beside(self, prefix: str, name: str) -> StoredArray | None:
-        """`name` at the top of a file, or else in the struct or group of the links."""
+        """Look for `name` at the top of a file, and then under the links' `prefix`."""
         return self.find(name) or self.find(prefix + name)
 
     def find_paired(self, name: str) -> StoredArray | None:
-        """`name`, joined with its imaginary part if a usual suffix marks one."""
+        """Look for `name`, and join it with any imaginary part, marked by ``_im`` or ``_imag``."""
         real = next(filter(None, (self.find(name + each) for each in _REAL_SUFFIXES)), None)
         imag = next(filter(None, (self.find(name + each) for each in _IMAGINARY_SUFFIXES)), None)
         if real is None or imag is None or real.content != NUMBERS or real.is_complex:
@@ -87,7 +95,10 @@ class Catalogue:
         return dataclasses.replace(paired(real, self.numbers(imag.name, "", imag)), name=name)
 
     def numbers(self, name: str, fix: str, found: StoredArray | None = None) -> StoredArray:
-        """The numeric variable `name`, unless already `found`, or an error ending with `fix`."""
+        """Return the variable `name`, or `found` if that is given, and raise unless it is numeric.
+
+        The error for a missing variable ends with `fix`.
+        """
         variable = found or self.find(name)
         if variable is None:
             for each in self.variables:
@@ -110,6 +121,7 @@ class Catalogue:
 
 
 def paired(real: StoredArray, imag: StoredArray) -> StoredArray:
+    """Return one complex variable made of a real and an imaginary part."""
     if real.shape != imag.shape or real.is_complex or imag.is_complex:
         raise ValueError(
             f"{real} and {imag} must be real and of one shape to be a link's two parts; map the "
@@ -129,6 +141,7 @@ def _joined(real: StoredArray, imag: StoredArray, index: tuple[slice, ...]) -> n
 
 
 def check_version(path: Path, kind: str, version: float) -> None:
+    """Raise if the file's format version is newer than this release can read."""
     if not version <= FORMAT_VERSIONS[kind]:
         raise FileError(
             f"{path} has format version {version:g}, newer than this release's "
@@ -137,7 +150,7 @@ def check_version(path: Path, kind: str, version: float) -> None:
 
 
 def _own_format(path: Path, variables: dict[str, StoredArray]) -> str | None:
-    """Which of this package's formats the file is in, if any."""
+    """Return which of this package's formats the file is in, or None. Raise if it is too new."""
     marker, version = variables.get("format"), variables.get("format_version")
     if not (
         marker and version and marker.content == TEXT and sum(marker.shape + version.shape) < 99

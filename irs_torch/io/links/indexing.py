@@ -1,4 +1,4 @@
-"""Parts of variables, and several variables as one."""
+"""Taking part of a variable, and joining several variables into one."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ Ranges = tuple[range, ...]  # the indices taken along each of a variable's axes
 
 
 def select(index: Index, variable: StoredArray) -> tuple[Ranges, list[int]]:
-    """The range that `index` takes along each axis, and the axes that it leaves."""
+    """Return the range that `index` takes along each axis, and the axes that it does not drop."""
     entries = [entry for entry in index if entry is not None]
     if ... not in entries:
         entries.append(...)
@@ -45,7 +45,7 @@ def select(index: Index, variable: StoredArray) -> tuple[Ranges, list[int]]:
 
 
 def written(index: Index) -> str:
-    """As `--link` takes it, with its brackets."""
+    """Return an index as text for `--link`, with its brackets, or "" if it is empty."""
     return f"[{','.join(map(_written_entry, index))}]" if index else ""
 
 
@@ -57,7 +57,7 @@ def _written_entry(entry: int | slice | EllipsisType | None) -> str:
 
 
 def indexed(variable: StoredArray, index: Index) -> StoredArray:
-    """What `index` takes, as a variable of its own."""
+    """Return the part of `variable` that `index` takes, as a variable of its own."""
     ranges, _ = select(index, variable)
     shape = np.broadcast_to(0, variable.shape)[index].shape
     load = cache(lambda: variable.read(ranges).reshape(shape))
@@ -66,7 +66,7 @@ def indexed(variable: StoredArray, index: Index) -> StoredArray:
 
 
 def stacked(members: Sequence[StoredArray], name: str) -> StoredArray:
-    """Along a new first axis."""
+    """Return one variable that stacks `members` along a new first axis."""
     first = members[0]
     for other in members:
         if other.shape != first.shape:
@@ -80,7 +80,7 @@ def stacked(members: Sequence[StoredArray], name: str) -> StoredArray:
 
 
 def concatenated(members: Sequence[StoredArray], name: str, axis: int) -> StoredArray:
-    """End to end along `axis`, the only one in which they differ."""
+    """Return one variable that joins `members` along `axis`, the only one in which they differ."""
     shape = list(members[0].shape)
     shape[axis] = sum(each.shape[axis] for each in members)
     load = cache(lambda: np.concatenate([each.read() for each in members], axis))
@@ -90,6 +90,7 @@ def concatenated(members: Sequence[StoredArray], name: str, axis: int) -> Stored
 
 
 def _made_of(members: Sequence[StoredArray], name: str, **changes: Any) -> StoredArray:
+    """Return a copy of the first member with `changes`, and with all members as its `parts`."""
     return dataclasses.replace(
         members[0],
         name=name,

@@ -1,4 +1,4 @@
-"""Which variable is which link. This is the one place that maps them."""
+"""Deciding which variable is which link. This is the one place that maps them."""
 
 import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
@@ -17,17 +17,22 @@ from .view import LinkView
 
 
 class Layout(NamedTuple):
+    """Where each link lies in the files, with the sizes and the warnings that follow from that."""
+
     views: list[LinkView]  # of every link that is not blocked
     sizes: dict[str, int]  # B, L, N and M
-    whole: dict[str, StoredArray]  # in their place, variables with several batch axes
-    blocked: list[StoredArray]  # that stand for a blocked link
+    whole: dict[str, StoredArray]  # instead of views, if standard names have several batch axes
+    blocked: list[StoredArray]  # the variables that only mark a link as blocked
     ambiguities: list[str]
 
 
 def resolve_links(
     catalogue: Catalogue, prefix: str, given: Iterable[LinkSpec], receivers: Receivers
 ) -> Layout:
-    """`prefix` leads to the struct or group that holds the links."""
+    """Find each link's variable and axes, from the `given` specs or else by its standard name.
+
+    `prefix` is that of the struct or group that holds the links.
+    """
     specs = specs_by_name(given)
     names = _names_in_use(catalogue, prefix, specs)
     if not receivers.eves:
@@ -49,7 +54,7 @@ def resolve_links(
 
 
 def holds_an_eve(catalogue: Catalogue, prefix: str, given: Iterable[LinkSpec]) -> bool:
-    """Whether a link to an Eve is mapped, or stored under its own name, and is not blocked."""
+    """Return whether an unblocked link to an Eve is mapped, or stored under its standard name."""
     specs = specs_by_name(given)
     names = [x for x in _names_in_use(catalogue, prefix, specs) if "M" in FILE_AXES[x]]
     blocked = _saved_as_blocked(catalogue, prefix, names, specs)
@@ -61,6 +66,7 @@ def holds_an_eve(catalogue: Catalogue, prefix: str, given: Iterable[LinkSpec]) -
 
 
 def specs_by_name(given: Iterable[LinkSpec]) -> dict[str, LinkSpec]:
+    """Return the specs keyed by their link's name, and raise if a link is given twice."""
     specs: dict[str, LinkSpec] = {}
     for spec in given:
         if spec.name in specs:
@@ -70,11 +76,12 @@ def specs_by_name(given: Iterable[LinkSpec]) -> dict[str, LinkSpec]:
 
 
 def _find(catalogue: Catalogue, prefix: str, name: str) -> StoredArray | None:
+    """Look for a link by its standard name, at the top of a file and then under `prefix`."""
     return catalogue.find_paired(name) or catalogue.find_paired(prefix + name)
 
 
 def _names_in_use(catalogue: Catalogue, prefix: str, specs: dict[str, LinkSpec]) -> tuple[str, ...]:
-    """The five links, or the cascades and the direct links."""
+    """Return the names of the links to read: the usual five, or the cascades and direct links."""
     cascaded = any(name in specs for name in CASCADES)
     if not cascaded and not any(x in specs or _find(catalogue, prefix, x) for x in LINKS[:3]):
         cascaded = any(_find(catalogue, prefix, name) for name in CASCADES)
@@ -89,7 +96,7 @@ def _names_in_use(catalogue: Catalogue, prefix: str, specs: dict[str, LinkSpec])
 def _saved_as_blocked(
     catalogue: Catalogue, prefix: str, names: Sequence[str], specs: dict[str, LinkSpec]
 ) -> dict[str, StoredArray]:
-    """The links whose variable only stands for "blocked"."""
+    """Return the optional links whose variable only marks them as blocked, with that variable."""
     zeros = {}
     for name in (each for each in names if each in OPTIONAL_LINKS):
         spec = specs.get(name)
@@ -107,7 +114,10 @@ def _saved_as_blocked(
 def _by_standard_names(
     catalogue: Catalogue, prefix: str, names: Sequence[str]
 ) -> tuple[dict[str, StoredArray], list[str]]:
-    """The variables that are named like these links, and the direct links that have none."""
+    """Return the variables that are named like these links, and the direct links that have none.
+
+    Raise if any other link has none.
+    """
     standard, absent = {}, []
     for name in names:
         variable = _find(catalogue, prefix, name)
@@ -125,7 +135,10 @@ def _with_named_axes(
     absent: list[str],
     receivers: Receivers,
 ) -> Layout:
-    """The axes of `mapped` links are as given, and the others' follow from their shapes."""
+    """Return the layout with a view of each link, in which every axis has a letter.
+
+    The axes of `mapped` links are as given, and those of `standard` ones follow from their shapes.
+    """
     mapped, recounted = counting_the_index(catalogue, mapped)
     notes = [
         f"{spec.variable} is read with its axes in the order that Octave shows, the reverse of "
@@ -145,7 +158,10 @@ def _with_named_axes(
 
 
 def _stands_for_blocked(variable: StoredArray) -> bool:
-    """``0``, ``[]`` or None, once or for each draw of a cell or a struct array."""
+    """Return whether a variable is ``0``, ``[]`` or None, which marks a link as blocked.
+
+    A cell or a struct array may hold such a value for each draw.
+    """
     shape = variable.shape[1:] if variable.stacked else variable.shape
     if variable.content != NUMBERS or len(shape) > 2 or max(shape, default=1) > 1:
         return variable.content == NOTHING
@@ -159,6 +175,7 @@ def _checked(
     absent: list[str],
     notes: list[str],
 ) -> Layout:
+    """Check the views' sizes, and return their layout, with further warnings added to `notes`."""
     sizes = sizes_of(views)
     for view in views:
         for axis in FILE_AXES[view.name]:
@@ -170,7 +187,7 @@ def _checked(
 
 
 def links_home(catalogue: Catalogue, specs: Iterable[LinkSpec]) -> str:
-    """The prefix of the struct or group that holds the links, if one does."""
+    """Return the prefix of the struct or group that holds the links, such as "data.", or ""."""
     first_hops = ("h_ai", "h_ai_re", "h_ai_real", CASCADES[0])
     homes = {
         each.name[: each.name.rfind(".") + 1]
@@ -190,7 +207,11 @@ def _second_reading(
     error: ValueError,
     octave: bool,
 ) -> tuple[list[LinkView], list[str]]:
-    """Where the plain reading does not fit, one that does; or else `error`."""
+    """Return views and a warning for a fallback reading, after the usual one raised `error`.
+
+    It tries Octave's stored axis order or, if no link is mapped, a last axis of real and imaginary
+    parts. If that fails too, `error` is raised.
+    """
     with suppress(ValueError):
         if octave:
             stored = [mapped_view(catalogue, spec, stored_order=True) for spec in mapped]
@@ -204,6 +225,7 @@ def _second_reading(
 
 
 def _parts_last(standard: dict[str, StoredArray]) -> tuple[list[LinkView], list[str]]:
+    """Return views that read the last axis as real and imaginary parts, and a warning of that."""
     views = _with_parts_axis(standard, -1)
     options = " ".join(view.option() for view in views)
     return views, [
@@ -212,7 +234,10 @@ def _parts_last(standard: dict[str, StoredArray]) -> tuple[list[LinkView], list[
 
 
 def _with_parts_axis(standard: dict[str, StoredArray], axis: int) -> list[LinkView]:
-    """The one reading in which `axis` of every variable is C. Raises if there is none."""
+    """Return views that read `axis` of every variable as real and imaginary parts (C).
+
+    Raise unless exactly one such reading fits.
+    """
     halves, places = {}, {}
     for name, each in standard.items():
         if (
@@ -236,6 +261,7 @@ def _with_parts_axis(standard: dict[str, StoredArray], axis: int) -> list[LinkVi
 
 
 def _has_many_batch_axes(standard: dict[str, StoredArray], receivers: Receivers) -> bool:
+    """Return whether any variable has at least two more axes than one draw of its link."""
     axes = {name: len(FILE_AXES[name]) for name in standard}
     if CASCADES[0] in standard:
         axes[CASCADES[0]] -= not cascade_axes(standard, receivers)[0]
@@ -245,7 +271,11 @@ def _has_many_batch_axes(standard: dict[str, StoredArray], receivers: Receivers)
 def _taken_whole(
     catalogue: Catalogue, standard: dict[str, StoredArray], absent: list[str]
 ) -> Layout:
-    """Several batch axes must come first, as `Problem` takes them."""
+    """Return the layout for variables with several batch axes, which go to `Problem` as they are.
+
+    So their batch axes must come first. If the extra axis fits as a last one of real and imaginary
+    parts, it is read as that instead.
+    """
     rows = {name: each.shape[-2:-1] for name, each in standard.items() if FILE_AXES[name] == "KL"}
     if any(each != (1,) for each in rows.values()):
         with suppress(ValueError):
@@ -263,6 +293,7 @@ def _taken_whole(
 
 
 def _parts_options(standard: dict[str, StoredArray]) -> Iterator[list[str]]:
+    """Yield the `--link` options that read axis 1, 0 or -1 as the two parts, where that fits."""
     for axis in (1, 0, -1):
         with suppress(ValueError):
             yield [view.option() for view in _with_parts_axis(standard, axis)]
@@ -271,7 +302,10 @@ def _parts_options(standard: dict[str, StoredArray]) -> Iterator[list[str]]:
 def _absence(
     catalogue: Catalogue, name: str, views: Sequence[LinkView], sizes: dict[str, int]
 ) -> str:
-    """A direct link that is not there is blocked, unless a spare variable could well be it."""
+    """Return the warning that a missing direct link is taken as blocked.
+
+    Raise instead if an unused variable has a shape that could well be that link's.
+    """
     used = [part for view in views for part in view.sources]
     plausible = {1, sizes["B"], sizes["N"], sizes["M"]}
     for each in catalogue.variables:

@@ -1,4 +1,4 @@
-"""From one ``--link`` to the part of the files that it names."""
+"""Finding the part of the files that one ``--link`` names."""
 
 import dataclasses
 
@@ -11,12 +11,15 @@ from .view import LinkView
 
 
 def mapped_view(catalogue: Catalogue, spec: LinkSpec, stored_order: bool = False) -> LinkView:
-    """`stored_order` reads the axes of Octave's ``.value`` as they lie in the file."""
+    """Return the view that `spec` describes, with its variables looked up and joined.
+
+    With `stored_order`, the axes of Octave's ``.value`` are read as they lie in the file.
+    """
     assert spec.variable is not None
     name, fix = spec.variable, f"correct the link {spec.name}"
     if (cells := catalogue.find(name)) and cells.content == CELLS and spec.index:
         name, spec = _entry_of(cells, spec)
-    with_imag = not (spec.imag or "C" in spec.axes)  # a variable that a usual suffix marks
+    with_imag = not (spec.imag or "C" in spec.axes)  # look for one by a suffix such as _im
     members = _members(catalogue, name, fix, with_imag)
     unlike_axis = _axis_of_unlike_surfaces(members, spec)
     if unlike_axis is not None:
@@ -41,7 +44,10 @@ def mapped_view(catalogue: Catalogue, spec: LinkSpec, stored_order: bool = False
 def _members(
     catalogue: Catalogue, text: str, fix: str, with_imag: bool = False
 ) -> list[StoredArray]:
-    """The variables that `text` lists. One whose own name holds a comma is taken whole."""
+    """Return the numeric variables that `text` lists between commas, each with its index applied.
+
+    If a variable is called `text`, commas and all, it is the only one.
+    """
     find = catalogue.find_paired if with_imag else catalogue.find
     found = find(text)
     if found or len(members_of(text)) == 1:
@@ -54,6 +60,7 @@ def _members(
 
 
 def _as_one(members: list[StoredArray], name: str, unlike_axis: int | None = None) -> StoredArray:
+    """Join `members` into one variable: along `unlike_axis` if given, and else by stacking."""
     if len(members) == 1:
         return members[0]
     if unlike_axis is None:
@@ -62,7 +69,10 @@ def _as_one(members: list[StoredArray], name: str, unlike_axis: int | None = Non
 
 
 def _axis_of_unlike_surfaces(members: list[StoredArray], spec: LinkSpec) -> int | None:
-    """Surfaces of unlike size do not stack, but they join along L all the same."""
+    """Return the one axis in which the variables of several surfaces differ in size, or None.
+
+    Surfaces of different sizes cannot be stacked, but they can be joined along L.
+    """
     if spec.index or not spec.axes.startswith("S") or len({len(x.shape) for x in members}) > 1:
         return None
     sizes = zip(*(each.shape for each in members), strict=True)
@@ -71,7 +81,10 @@ def _axis_of_unlike_surfaces(members: list[StoredArray], spec: LinkSpec) -> int 
 
 
 def _entry_of(cells: StoredArray, spec: LinkSpec) -> tuple[str, LinkSpec]:
-    """The entry that an index picks among unlike ones, as ``[0, 2]`` or as ``[2]``."""
+    """Return the name of the cell entry that the spec's index picks, and the spec with the rest.
+
+    The index may leave out the cell array's axes of size 1: ``[2]`` for ``[0, 2]``.
+    """
     for shape in (cells.shape, tuple(size for size in cells.shape if size != 1)):
         pairs = list(zip(spec.index, shape, strict=False))
         if len(pairs) == len(shape) and all(isinstance(k, int) and -n <= k < n for k, n in pairs):
@@ -83,6 +96,7 @@ def _entry_of(cells: StoredArray, spec: LinkSpec) -> tuple[str, LinkSpec]:
 
 
 def is_octave_value(catalogue: Catalogue, spec: LinkSpec) -> bool:
+    """Return whether `spec` names a variable of an Octave HDF5 file as ``NAME.value``."""
     if not (spec.variable or "").endswith(".value"):
         return False
     found = catalogue.find(spec.variable or "")
@@ -92,7 +106,11 @@ def is_octave_value(catalogue: Catalogue, spec: LinkSpec) -> bool:
 def counting_the_index(
     catalogue: Catalogue, specs: list[LinkSpec]
 ) -> tuple[list[LinkSpec], list[str]]:
-    """If no link takes column 0 of a text file with row labels, that column is the labels."""
+    """Point specs at a text table with its row labels if their indices seem to count that column.
+
+    They seem to if none of them takes column 0. Return all the specs, and a warning for each such
+    table.
+    """
     tables = [catalogue.find(spec.variable or "") for spec in specs]
     specs, notes = list(specs), []
     for table in dict.fromkeys(filter(None, tables)):

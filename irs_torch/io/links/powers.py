@@ -33,8 +33,10 @@ Watts = float | str | Array | PerReceiver | None
 
 
 class Power(NamedTuple):
+    """A transmit or noise power, with the variables that it came from and any warning about it."""
+
     watts: Tensor  # (*batch, receivers), where a last axis of 1 stands for all of them
-    sources: tuple[StoredArray, ...] = ()  # that a `--link` names
+    sources: tuple[StoredArray, ...] = ()  # only if a `--link` names them
     ambiguity: str | None = None
 
     @property
@@ -43,17 +45,21 @@ class Power(NamedTuple):
 
     @property
     def setting(self) -> float | list[float] | str:
-        """For a result's settings."""
+        """The value to record in a result's settings: the watts, or "per sample"."""
         return "per sample" if self.batch_shape else self.watts.squeeze(0).tolist()
 
     def argument(self, name: str, draws: slice = slice(None)) -> Tensor | PerReceiver:
-        """As `Problem` takes it."""
+        """Return the power of these draws in the form that `Problem` takes for `name`."""
         watts = self.watts[draws] if self.batch_shape else self.watts
         return watts[..., 0] if name == "power" else PerReceiver(watts)
 
 
 class PowerReader(NamedTuple):
-    """A file's powers may also lie beside the links, after `prefix`. `batch` is the links'."""
+    """A reader of the three powers that go with a set of links.
+
+    `prefix` is that of the links' struct or group, where powers may lie too. `batch` is the links'
+    batch shape.
+    """
 
     catalogue: Catalogue
     prefix: str
@@ -64,7 +70,10 @@ class PowerReader(NamedTuple):
     def read(
         self, given: Mapping[str, Watts], varied: Mapping[str, float], specs: Mapping[str, LinkSpec]
     ) -> tuple[dict[str, Power], bool]:
-        """The three powers, and whether Eve's noise is her own rather than a copy of Bob's."""
+        """Return the three powers, and whether Eve's noise is her own rather than a copy of Bob's.
+
+        Each comes from `varied` or `given`, from a `--link` in `specs`, or else from the files.
+        """
         values = {name: each for name, each in {**given, **varied}.items() if each is not None}
         if twice := sorted(values.keys() & specs.keys()):
             raise ValueError(f"{twice[0]} is given both as a value and by --link; keep one")
@@ -94,6 +103,7 @@ class PowerReader(NamedTuple):
         return powers | {"noise_eve": Power(bobs[..., :1])}, False
 
     def _has_own_noise_eve(self) -> bool:
+        """Return whether the files hold a noise power for Eve that is not just a copy of Bob's."""
         catalogue = self.catalogue
         if not catalogue.find_beside(self.prefix, "noise_eve"):
             return False
@@ -120,6 +130,7 @@ class PowerReader(NamedTuple):
         return None
 
     def _given(self, name: str, value: Any) -> Power:
+        """Return the power that the user gave as a number, an array, text or a `PerReceiver`."""
         if isinstance(value, str):
             value = as_argument(parse_levels(value, name))
         if isinstance(value, PerReceiver):
@@ -132,6 +143,7 @@ class PowerReader(NamedTuple):
         return Power(watts[..., None])
 
     def _mapped(self, spec: LinkSpec) -> Power:
+        """Read the power that a `--link` names."""
         view = mapped_view(self.catalogue, spec)
         check_memory(str(view.variable), 8 * view.entries, "give one number")
         batch = view.batch_shape if view.size("B") > 1 else ()
@@ -141,19 +153,20 @@ class PowerReader(NamedTuple):
         return Power(watts, tuple(view.sources))
 
     def _stored(self, name: str) -> Power:
+        """Read the power that the files hold under `name`, and raise if there is none."""
         option = "--power 15dBW" if name == "power" else "--noise -90dBm"
         found = self.catalogue.find_beside(self.prefix, name)
         variable = self.catalogue.numbers(name, f"give it, as in {option}", found)
         check_memory(str(variable), 8 * math.prod(variable.shape), f"use {option}")
         value = variable.read()
-        column = value.shape[:1] == self.batch == (value.size,)  # goes with its draws
+        column = value.shape[:1] == self.batch == (value.size,)  # one value for each draw
         if value.size == 1 or column or (variable.matlab and value.ndim == 2):
             value = value.squeeze()
         watts = _checked(str(variable), value)
         return Power(watts[..., None], ambiguity=self._doubt(name, variable, watts))
 
     def _doubt(self, name: str, variable: StoredArray, watts: Tensor) -> str | None:
-        """Values that are read along the batch, but are as many as the users or the Eves."""
+        """Return a warning if values read along the batch are as many as the users or the Eves."""
         option, letter = ("eves", "E") if name == "noise_eve" else ("users", "U")
         counts = {getattr(self.receivers, option), self._stored_count(option)} - {0, 1}
         axes = [axis for axis, size in enumerate(watts.shape) if size in counts]
@@ -171,7 +184,10 @@ class PowerReader(NamedTuple):
         )
 
     def _stored_count(self, option: str) -> Any:
-        """The file's own, which differs if a link picks some."""
+        """Return the number of users or Eves that the files state, or else 1.
+
+        It differs from the problem's if a link picks only some of them.
+        """
         with suppress(ValueError):
             variable = self.catalogue.find_beside(self.prefix, option)
             if variable and math.prod(variable.shape) == 1:
@@ -180,6 +196,7 @@ class PowerReader(NamedTuple):
 
 
 def _checked(name: str, value: Any) -> Tensor:
+    """Return a power as a float64 tensor, and raise unless it is real, positive and finite."""
     watts = as_tensor(name, value)
     if watts.is_complex() or not (watts.isfinite() & (watts > 0)).all():
         raise ValueError(f"{name} must be positive and finite, in watts and not in dB")

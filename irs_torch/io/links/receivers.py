@@ -26,7 +26,10 @@ _GROUPS = {"users": ("K", "U", "user"), "eves": ("M", "E", "Eve")}
 def links_and_receivers(
     catalogue: Catalogue, prefix: str, specs: Sequence[LinkSpec], given: Mapping[str, Any]
 ) -> tuple[Layout, dict[str, Any]]:
-    """The links, and the options that were given or found. `prefix` leads to the links."""
+    """Return the links' layout, and the options of `Receivers` that were given or found.
+
+    `prefix` is that of the struct or group that holds the links.
+    """
     given = checked(RECEIVER_OPTIONS, {k: x for k, x in given.items() if x is not None})
     beside = {k: catalogue.find_beside(prefix, k) for k in RECEIVER_OPTIONS if k not in given}
     stored = {name: each for name, each in beside.items() if each and each.content != NOTHING}
@@ -48,7 +51,7 @@ def links_and_receivers(
         except ValueError:
             raise error from None
         warn(f"{stored['users']} does not fit Bob's rows, and is left out; --users 1 confirms that")
-    if given.get("eves") != 1:  # which makes them one Eve with all the rows
+    if given.get("eves") != 1:  # a given eves=1 merges an axis E into one Eve's rows
         stated |= _along_an_axis(layout.views, "E", "eves", stated.get("eves"))
     stated |= _along_an_axis(layout.views, "U", "users", stated.get("users"))
     users = stated.get("users", 1)
@@ -65,7 +68,10 @@ def links_and_receivers(
 
 
 def _named_views(catalogue: Catalogue, specs: Sequence[LinkSpec]) -> list[LinkView]:
-    """A link that cannot be read as it stands is left to `resolve_links`."""
+    """Return the views of the links that a `--link` maps.
+
+    One that cannot be read as it stands is skipped, and left to `resolve_links`.
+    """
     views = []
     for spec in specs:
         if spec.variable is not None:
@@ -81,7 +87,11 @@ def _as_the_axes_say(
     stated: Mapping[str, Any],
     named: Sequence[LinkView],
 ) -> dict[str, int]:
-    """A stored count of users or Eves describes the whole file, of which a link may take a part."""
+    """Return corrections to the files' count of users or Eves, from the axes of the mapped links.
+
+    A stored count describes the whole file, of which a link may take a part. Each doubt is warned
+    of.
+    """
     rows, group, noun = _GROUPS[name]
     count, views = stated[name], [view for view in named if rows in FILE_AXES[view.name]]
     for view in views:
@@ -93,7 +103,7 @@ def _as_the_axes_say(
                 )
             return {name: view.size(group)}
     for view in views if count > 1 else ():
-        if name == "users" and rows not in view.labels:  # `_layout` finds that the count is unfit
+        if name == "users" and rows not in view.labels:  # `_layout` will refuse the count
             continue
         if view.picks_one_of(count):
             warn(
@@ -114,13 +124,17 @@ def _as_the_axes_say(
 
 
 def _may_be_a_part(view: LinkView, named: Sequence[LinkView], catalogue: Catalogue) -> bool:
-    """Whether more of its kind lies beside what the link takes, in its variable or in another."""
+    """Return whether the link may hold only some of the receivers in the files.
+
+    It may if it takes only part of its variable, or if no link reads another of the same shape.
+    """
     taken = {part for each in named for part in each.sources}
     alike = (each for each in catalogue.variables if each.shape == view.variable.shape)
     return view.entries < math.prod(view.variable.shape) or any(x not in taken for x in alike)
 
 
 def check_receivers(receivers: Receivers) -> None:
+    """Raise if the users, or their antennas in all, are past the size limits."""
     check_size("users", "U", receivers.users)
     check_size("bob_antennas", "K", receivers.bob_rows)
 
@@ -128,6 +142,7 @@ def check_receivers(receivers: Receivers) -> None:
 def _layout(
     catalogue: Catalogue, prefix: str, specs: Sequence[LinkSpec], stated: Mapping[str, Any]
 ) -> Layout:
+    """Resolve the links for the `stated` options, and raise unless Bob's rows fit the users."""
     check_receivers(receivers := Receivers(**stated))
     layout = resolve_links(catalogue, prefix, specs, receivers)
     rows = {view.size("K") for view in layout.views if "K" in FILE_AXES[view.name]}
@@ -143,6 +158,10 @@ def _layout(
 def _along_an_axis(
     views: Sequence[LinkView], axis: str, name: str, count: int | None
 ) -> dict[str, int]:
+    """Return ``{name: size}`` for the links' axis U or E, and raise if `count` disagrees.
+
+    If no link has that axis, the size is `count`. If that is None too, the result is empty.
+    """
     for view in (view for view in views if axis in view.labels):
         if count not in (None, view.size(axis)):
             raise ValueError(
@@ -154,12 +173,13 @@ def _along_an_axis(
 
 
 def _values(variables: Mapping[str, StoredArray]) -> dict[str, Any]:
+    """Read the option that each variable holds, and leave out those that hold none."""
     found = {name: _stored(name, variable) for name, variable in variables.items()}
     return {name: value for name, value in found.items() if value is not None}
 
 
 def _weights(variable: StoredArray, users: int) -> Any:
-    """A number for each user, or the same ones for each draw."""
+    """Read a weight for each user. They may be repeated for each draw, but must not vary."""
     size = math.prod(variable.shape)
     fits = size == users or variable.shape[-1:] == (users,) or variable.stacked
     if variable.content == NUMBERS and fits and 0 < size <= _MOST_ENTRIES and size % users == 0:
@@ -173,7 +193,10 @@ def _weights(variable: StoredArray, users: int) -> Any:
 
 
 def _stored(name: str, variable: StoredArray) -> Any:
-    """A variable counts only if it could be the option, and is the same for each of its draws."""
+    """Read the option `name` from a variable, or warn and return None if it cannot be that.
+
+    It must hold one word or whole number, or in a cell or struct array the same one for each draw.
+    """
     is_word, least = isinstance(getattr(SINGLE_USER, name), str), 0 if name == "eves" else 1
     if (
         variable.content == (TEXT if is_word else NUMBERS)

@@ -17,7 +17,7 @@ CASCADES = ("cascade_bob", "cascade_eve")
 FILE_AXES = LINK_AXES | dict(zip(CASCADES, ("KLN", "MLN"), strict=True))
 OPTIONAL_LINKS = (*DIRECT_LINKS, "h_ie", "cascade_eve")  # these may be blocked
 POWER_AXES = {"power": "", "noise_bob": "U", "noise_eve": "E"}
-GROUP_AXES = {"K": "U", "M": "E", "L": "S"}  # the users, Eves and surfaces that those divide into
+GROUP_AXES = {"K": "U", "M": "E", "L": "S"}  # K divides into users, M into Eves, L into surfaces
 MAX_SIZES = {"L": 65_536, "N": 1024, "M": 256, "K": 1024, "U": 64}
 _MEANINGS = {"M": " over all the Eves", "K": " antennas at Bob", "U": " users"}
 _MEMBER = r"[^\[\]:]+(?:\[[^\[\]]*\])?"
@@ -28,8 +28,10 @@ _INTEGER = re.compile(r"[+-]?\s*[0-9]{1,18}")
 
 @dataclass(frozen=True)
 class LinkSpec:
+    """One parsed `--link`: which variable holds a link or a power, and how to read it."""
+
     name: str
-    variable: str | None  # None for a blocked link. Commas part several, which stack
+    variable: str | None  # None for a blocked link. Commas separate several, which stack
     index: Index = ()
     axes: str = ""
     conjugate: bool = False
@@ -37,8 +39,8 @@ class LinkSpec:
     times: complex | str | None = None  # an amplitude, or a variable
     times_index: Index = ()
     times_axes: str | None = None
-    estimated: bool = False  # of a cascade, which then need not share the others' first hop
-    one_draw: bool = False  # whether B may stand for the stack of files that this one is in
+    estimated: bool = False  # if so, the cascades need not share their first hop exactly
+    one_draw: bool = False  # the file is one of a stack, so B may name an axis that it lacks
 
 
 def link_names(cascaded: bool) -> tuple[str, ...]:
@@ -46,7 +48,7 @@ def link_names(cascaded: bool) -> tuple[str, ...]:
 
 
 def axes_of(name: str) -> str:
-    """Those of a link or a power, beside the batch's."""
+    """Return the letters of a link's or a power's axes, without the batch axes."""
     return (FILE_AXES | POWER_AXES)[name]
 
 
@@ -84,18 +86,22 @@ def parse_link(text: str) -> LinkSpec:
 
 
 def split_index(text: str) -> tuple[str, Index]:
-    """A variable's name and its index. Where several variables have one each, they keep them."""
+    """Split ``NAME[INDEX]`` into the name and the parsed index.
+
+    A list of variables that each have an index is returned whole, with an empty index.
+    """
     if indexed := _INDEXED.fullmatch(text.strip()):
         return indexed[1].strip(), parse_index(indexed[2])
     return text.strip(), ()
 
 
 def members_of(variable: str) -> list[str]:
-    """Split at each comma that is not inside an index."""
+    """Split a list of variables at each comma that is not inside an index."""
     return re.split(r",(?![^\[]*\])", variable)
 
 
 def _checked_axes(name: str, letters: str, link: str) -> str:
+    """Return the axis letters in upper case, and raise unless they are valid for `name`."""
     axes, own = letters.upper(), axes_of(name)
     if "K" in own and "K" not in axes:  # Bob's links may also name their rows M
         axes = axes.replace("M", "K")
@@ -111,6 +117,7 @@ def _checked_axes(name: str, letters: str, link: str) -> str:
 
 
 def _parse_options(text: str, name: str, axes: str) -> dict[str, str]:
+    """Parse the options after a link's axes, such as ``:conj:times=2``. A flag's value is ""."""
     options: dict[str, str] = {}
     last = ""
     for option in re.split(r":(?![^\[]*\])", text)[1:]:  # but not at a slice's colon
@@ -133,7 +140,7 @@ def _parse_options(text: str, name: str, axes: str) -> dict[str, str]:
 
 
 def _amplitude(text: str, link: str) -> complex | str:
-    """A number, or else the name of a variable."""
+    """Parse the value of ``:times`` as a linear amplitude, or return it as a variable's name."""
     plain = plain_text(text)
     if not re.match(r"[+-]?\.?[0-9]", plain):
         return text
@@ -150,7 +157,7 @@ def _amplitude(text: str, link: str) -> complex | str:
 
 
 def parse_index(text: str) -> Index:
-    """Whole numbers, slices, None and one ``...``, as Python writes them."""
+    """Parse an index of whole numbers, slices, None and one ``...``, as Python writes them."""
     complaint = f"the index [{text}] must hold whole numbers, slices such as 1: or ::2, or one ..."
     entries: list[int | slice | EllipsisType | None] = []
     for entry in plain_text(text).removesuffix(",").split(","):
@@ -171,7 +178,7 @@ def parse_index(text: str) -> Index:
 
 
 def check_size(what: str, axis: str, size: int) -> None:
-    """Refuse it from its declared size, before any data is read."""
+    """Raise if a declared `size` is past the limit for `axis`, before any data is read."""
     if size > MAX_SIZES.get(axis, math.inf):
         raise ValueError(
             f"{what} gives {axis} = {size:,}{_MEANINGS.get(axis, '')}, past the limit of "

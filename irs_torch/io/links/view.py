@@ -1,4 +1,4 @@
-"""A link as part of a variable, with its axes named."""
+"""A link as a part of a stored variable, with a letter for each axis."""
 
 import itertools
 import math
@@ -14,24 +14,37 @@ from .syntax import GROUP_AXES, LinkSpec, axes_of, link_option
 
 @dataclass(frozen=True)
 class LinkView:
+    """Where one link or power lies in a variable, and which axis is which. It holds no data.
+
+    `ranges` and `labels` have an entry for each of the variable's axes. The letters are those of
+    `--link`: B (batch), N (Alice's antennas), L (elements), K and M (Bob's and Eve's antennas), U
+    (users), E (Eves), S (surfaces) and C (real and imaginary part).
+    """
+
     name: str
     variable: StoredArray
-    ranges: Ranges
+    ranges: Ranges  # the indices taken along each axis
     labels: str  # each axis's letter, or "." for one of size 1 that is dropped
     spec: LinkSpec
-    times: Amplitudes | complex | None = None
+    times: Amplitudes | complex | None = None  # the factor from ``:times``
 
     @staticmethod
     def of(
         spec: LinkSpec, variable: StoredArray, times: StoredArray | complex | None = None
     ) -> "LinkView":
+        """Apply the spec's index to `variable`, and give its letters to the axes that remain.
+
+        Raise unless the letters fit those axes in one way. `times` is the factor from ``:times``,
+        with any variable already looked up.
+        """
         ranges, left = select(spec.index, variable)
         shape = tuple(len(ranges[axis]) for axis in left)
         axes = spec.axes
         if spec.one_draw and len(axes) == len(shape) + 1:
-            axes = axes.replace("B", "", 1)
+            axes = axes.replace("B", "", 1)  # the batch runs over the files, not within this one
+        # MATLAB drops trailing axes of size 1, so their letters go too.
         axes = axes[: len(shape)] if variable.matlab else axes
-        # Spare axes of size 1 are dropped, provided that every way of doing so agrees.
+        # Spare axes of size 1 are dropped, provided that every way of doing so gives one shape.
         ways = {
             tuple(len(ranges[axis]) for axis in kept): kept
             for kept in itertools.combinations(left, len(axes))
@@ -59,7 +72,11 @@ class LinkView:
         return view
 
     def option(self, more: str = "", labels: str | None = None) -> str:
-        """The `--link` that gives this view, or one like it."""
+        """Return a `--link` option for this view, to suggest in a message.
+
+        `more` is appended to it, and `labels` replaces the view's own. Of the spec's options, only
+        ``:conj`` is repeated.
+        """
         axes = [
             label
             for label, taken in zip(labels or self.labels, self.ranges, strict=True)
@@ -72,7 +89,7 @@ class LinkView:
 
     @property
     def sources(self) -> list[StoredArray]:
-        """Every variable that it reads."""
+        """The variables that it reads, with the amplitudes' and those that they are made of."""
         variables = [self.variable]
         if isinstance(self.times, Amplitudes):
             variables.append(self.times.variable)
@@ -84,10 +101,14 @@ class LinkView:
 
     @property
     def confirmed_real(self) -> bool:
+        """Whether ``:imag`` was given, which for a real link means ``:imag=none``."""
         return self.spec.imag is not None
 
     def size(self, axis: str) -> int:
-        """1 for an axis that the link lacks. K, M and L count over all users, Eves or surfaces."""
+        """Return the link's size along the axis with this letter, or 1 if it has none.
+
+        K, M and L count over all users, Eves or surfaces, and B over all batch axes.
+        """
         own = math.prod(self._lengths(axis))
         return own * self.size(GROUP_AXES[axis]) if axis in GROUP_AXES else own
 
@@ -96,22 +117,25 @@ class LinkView:
         return self._lengths("B")
 
     def _lengths(self, axis: str) -> tuple[int, ...]:
+        """Return the length of each axis with this letter. Only B can have several."""
         pairs = zip(self.labels, self.ranges, strict=True)
         return tuple(len(taken) for label, taken in pairs if label == axis)
 
     def picks_one_of(self, count: int) -> bool:
-        """Whether the index takes a single entry from an axis of this length."""
+        """Return whether the index takes a single entry from an axis of length `count`."""
         pairs = zip(self.variable.shape, self.ranges, strict=True)
         return any(size == count and len(taken) == 1 for size, taken in pairs)
 
     @property
     def entries(self) -> int:
+        """How many of the variable's entries it takes."""
         return math.prod(map(len, self.ranges))
 
     def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
-        """``(stop - start, rx, tx)``, or ``(1, rx, tx)`` for a link that the batch shares.
+        """Read draws `start` to `stop`, with ``:times``, ``:conj`` and any axis C applied.
 
-        Several batch axes are read whole, and flattened.
+        The shape is ``(draws, *axes_of(name))``, which for a link is ``(draws, rx, tx)``. A link
+        that the batch shares gives one draw. Several batch axes are read whole, and flattened.
         """
         ranges, draws = list(self.ranges), {}
         if len(self.batch_shape) == 1 and self.size("B") > 1:
@@ -127,6 +151,7 @@ class LinkView:
             array = complex_from(real, imag)
         if self.times is not None and not isinstance(self.times, Amplitudes):
             array = array * self.times
+        # Each U, E or S goes just before the axis that it groups, so that reshaping merges them.
         nesting = "B" + "".join(GROUP_AXES.get(axis, "") + axis for axis in target)
         order = sorted(range(array.ndim), key=lambda axis: nesting.find(labels[axis]))
         count = math.prod(array.shape[axis] for axis in order if labels[axis] == "B")
