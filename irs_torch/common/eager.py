@@ -16,7 +16,10 @@ T = TypeVar("T")
 
 
 def never_compiled(function: Callable[P, T]) -> Callable[P, T]:
-    """`torch.compiler.disable`, without its seconds of imports for those who never compile."""
+    """Keep `torch.compile` out of a function, as `torch.compiler.disable` does.
+
+    Unlike that, it costs those who never compile no seconds of imports.
+    """
 
     disabled: list[Callable[P, T]] = []
 
@@ -32,7 +35,10 @@ def never_compiled(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def constant_when_traced(function: Callable[P, T]) -> Callable[P, T]:
-    """`torch.compiler.assume_constant_result`, without its seconds of imports."""
+    """Mark a function's result as a constant for `torch.compile`.
+
+    This is `torch.compiler.assume_constant_result`, without its seconds of imports.
+    """
     function._dynamo_marked_constant = True  # type: ignore[attr-defined]
     return function
 
@@ -54,7 +60,10 @@ def outside_transforms(function: Callable[..., T], *arguments: Any) -> T:
 
 
 class _Unwrapped(torch.autograd.Function):
-    """Transforms hand an autograd function's `forward` their tensors' values."""
+    """An autograd function that only calls a function, to give it plain tensors.
+
+    `torch.func` unwraps its tensors before it hands them to `forward`.
+    """
 
     @staticmethod
     def forward(function: Callable[..., tuple[Any, ...]], *leaves: Any) -> tuple[Any, ...]:

@@ -20,12 +20,16 @@ _MARKS = (
 
 
 def bundled_folder(name: str) -> Path:
-    """`train` or `checkpoints`: inside the package when installed, beside it in a checkout."""
+    """Return the path of the folder `train` or `checkpoints`.
+
+    It is inside the package when that is installed, and beside it in a checkout.
+    """
     package = Path(__file__).parents[1]
     return package / name if (package / name).is_dir() else package.parent / name
 
 
 def existing_file(path: PathLike) -> Path:
+    """Return `path` with ``~`` expanded, and raise unless it is a file."""
     path = Path(path).expanduser()
     if not path.is_file():
         fault = "is a folder, not a file" if path.is_dir() else "does not exist"
@@ -34,7 +38,10 @@ def existing_file(path: PathLike) -> Path:
 
 
 def read_text(path: Path) -> str:
-    """Whatever editor saved it. Legacy code pages differ only in titles and comments."""
+    """Read a text file in whichever encoding an editor saved it.
+
+    Any legacy code page is read as cp1252, since they differ only in titles and comments.
+    """
     raw = path.read_bytes()
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if encoding is None and b"\0" in raw[:200].rstrip(b"\0"):
@@ -46,7 +53,7 @@ def read_text(path: Path) -> str:
 
 
 def check_output(path: Path, suffixes: Collection[str], inputs: Iterable[PathLike] = ()) -> None:
-    """Find out before any work that `path` can be written, and is none of the inputs."""
+    """Raise, before any work, unless `path` has one of `suffixes`, is writable and is no input."""
     if path.suffix.lower() not in suffixes:
         raise ValueError(f"the output {path} must end in one of {', '.join(suffixes)}")
     if path.is_dir():
@@ -63,7 +70,10 @@ def check_output(path: Path, suffixes: Collection[str], inputs: Iterable[PathLik
 
 
 def try_writing_in(folder: Path) -> None:
-    """Raise `OSError` unless a file can be made there. On Windows, `tempfile` retries for hours."""
+    """Raise `OSError` unless a file can be made in `folder`.
+
+    It avoids `tempfile`, which on Windows retries for hours.
+    """
     probe = folder / f".{secrets.token_hex(8)}.tmp"
     probe.touch(exist_ok=False)
     probe.unlink()
@@ -71,7 +81,7 @@ def try_writing_in(folder: Path) -> None:
 
 @contextmanager
 def atomic_path(path: PathLike) -> Iterator[Path]:
-    """A temporary name that replaces `path` once the block has ended without an error."""
+    """Yield a temporary path, whose file replaces `path` if the block ends without an error."""
     path = Path(path)
     temporary = path.with_name(f".{path.stem[:100]}.{secrets.token_hex(4)}.tmp")
     try:

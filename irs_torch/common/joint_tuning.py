@@ -1,11 +1,11 @@
-"""Constants that the joint method's torch path and its kernel share. docs/algorithm.md has why."""
+"""Constants that the joint method's torch path and its kernel share. See docs/algorithm.md."""
 
 # The worst Eve and the least user are smoothed at a temperature, in bits. It falls by the factor
 # COOLING whenever a step gains less than the share SETTLED of it. Below one bit, the first is in
 # proportion to the users' own rates, and the last to the objective.
 FIRST_TEMPERATURE, LAST_TEMPERATURE, COOLING, SETTLED = 0.25, 0.002, 0.2, 0.001
 DRIFT = 2.0  # the temperature follows those rates once it is off by this factor
-LEAST_SHARE = 1e-3  # there, the objective counts as at least this share of the users' own rates
+LEAST_SHARE = 1e-3  # for the last temperature, the objective is at least this share of those rates
 
 JOINT_MEMORY = 10  # curvature pairs kept
 MAX_STEP = 1.0  # of any one angle or parameter

@@ -19,6 +19,7 @@ _SURELY_FITS = 2**26  # bytes; asking the system would slow a small solve
 def check_memory(
     what: str, size: int, fix: str, copies: int = _COPIES, device: torch.device | None = None
 ) -> None:
+    """Raise unless `copies` arrays of `size` bytes fit in free memory. `fix` ends the message."""
     if copies * size > (free := available_memory(device)):
         raise ValueError(
             f"{what} needs about {copies * size / 1e9:,.1f} GB of memory, and {free / 1e9:.1f} GB "
@@ -27,6 +28,7 @@ def check_memory(
 
 
 def check_batch_fits(batch: torch.Size, sample_bytes: int, device: torch.device) -> None:
+    """Raise if a result of `sample_bytes` for each sample of `batch` does not fit in memory."""
     if (size := math.prod(batch) * sample_bytes) > _SURELY_FITS:
         fix = "check that the batch axes broadcast as you meant, or work on a part at a time"
         check_memory(f"the result for a batch of shape {tuple(batch)}", size, fix, 1, device)
@@ -39,13 +41,16 @@ def check_work_fits(what: str, size: int, fix: str, device: torch.device | None 
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """The CPU's allocator raises a plain `RuntimeError`."""
+    """Return whether an error means that memory ran out, on any device.
+
+    The CPU's allocator raises a plain `RuntimeError`, so its message is checked.
+    """
     failed = isinstance(error, RuntimeError) and "DefaultCPUAllocator" in str(error)
     return failed or isinstance(error, MemoryError | torch.OutOfMemoryError)
 
 
 def in_shrinking_chunks(count: int, size: int, work: Callable[[int, int], T]) -> Iterator[T]:
-    """``work(start, stop)`` over `count` samples, halving `size` whenever memory runs out.
+    """Yield ``work(start, stop)`` over `count` samples, halving `size` whenever memory runs out.
 
     An empty batch is one empty chunk.
     """
@@ -64,7 +69,10 @@ def in_shrinking_chunks(count: int, size: int, work: Callable[[int, int], T]) ->
 
 
 def available_memory(device: torch.device | None = None) -> float:
-    """Bytes: a GPU's, or the least of what the system and a container around us will give."""
+    """Return the free bytes of a GPU, or the least of what the system and any container allow.
+
+    Where that is unknown, it is infinity.
+    """
     if device is not None and device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached

@@ -20,19 +20,22 @@ check_seed = partial(check_integer, high=2**63 - 1)
 
 
 def resolve_seed(seed: int | None) -> int:
-    """The seed given, or a fresh one. Torch's global generator is left alone."""
+    """Return the seed given, or a fresh one for None. Torch's global generator is left alone."""
     return secrets.randbits(32) if seed is None else check_seed("seed", seed)
 
 
 def normal_draws(seed: int, stream: int, first: int, count: int, shape: tuple[int, ...]) -> Tensor:
-    """Samples `first` to `first + count` of a stream of CN(0, 1) arrays, in complex128."""
+    """Return samples `first` to `first + count` of a stream of CN(0, 1) arrays, in complex128."""
     draws = np.empty((count, *shape), complex)
     run_jobs(list(filling(draws, seed, stream, first)), draws.size)
     return torch.from_numpy(draws)
 
 
 def normal_block(seed: int, stream: int, number: int, shape: tuple[int, ...]) -> np.ndarray:
-    """Normal numbers of variance 1/2, from a generator of the block's own."""
+    """Return block `number` of a stream of real normal numbers of variance 1/2.
+
+    Each block has a generator of its own, so blocks can be drawn in any order.
+    """
     entropy = np.random.SeedSequence(seed, spawn_key=(stream, number))
     draws = np.random.default_rng(entropy).standard_normal(shape)
     draws *= math.sqrt(0.5)
@@ -47,7 +50,7 @@ def filling(
     gain: float = 1.0,
     mean: np.ndarray | None = None,
 ) -> Iterator[Job]:
-    """Jobs that fill a complex `target` with ``gain * (normal_draws + mean)``, a block each.
+    """Return jobs that fill a complex `target` with ``gain * (normal_draws + mean)``, a block each.
 
     A block is drawn, scaled and rounded while it is in cache.
     """
@@ -67,7 +70,7 @@ def filling(
 
 
 def run_jobs(jobs: Sequence[Job], entries: int) -> None:
-    """On torch's number of threads, if there are `entries` enough to repay it."""
+    """Run the jobs on up to torch's number of threads, or on fewer if `entries` is small."""
     threads, waiting = min(torch.get_num_threads(), entries // _BLOCK_ENTRIES), list(jobs)
     shared = iter(waiting)
 

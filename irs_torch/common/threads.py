@@ -1,4 +1,4 @@
-"""Sharing a job among plain threads. A lasting pool, as Numba's, kills forked workers."""
+"""Sharing a job among short-lived threads. A lasting pool, like Numba's, kills forked workers."""
 
 import _thread
 from collections.abc import Callable

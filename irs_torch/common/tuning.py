@@ -20,15 +20,15 @@ ALIGNMENT_ROUNDS = 3
 # Quasi-Newton.
 MEMORY = 6  # curvature pairs kept, but see `pairs_kept`
 PATIENCE = 3  # small gains in a row that count as convergence; one alone may be a saddle
-CONTRACTION = 0.7  # but one does, after two gains that each shrank to less than this share
+CONTRACTION = 0.7  # one small gain is enough after two that each shrank to less than this share
 MAX_TURN = 2.0  # cap on any element's step
 CURVATURE_FLOOR = 0.05  # as a share of the gradient's mean modulus
 BACKOFF = 0.3  # shrinks the step after a rejection
 
 # Stalls. A beam misses the surface if it gives it less than this share of what an average one does.
 MISSED_SHARE = 0.02
-SCREENED_ELEMENTS = 8  # a first look at each sample reads only so many
-SCREENED_SLOPE = 0.5  # it clears one with two paths at an angle of a larger tangent
+SCREENED_ELEMENTS = 8  # the quick first test for a stall reads only this many elements
+SCREENED_SLOPE = 0.5  # that test passes a sample if the angle of two paths has a larger tangent
 
 # Discrete phases.
 GRID_MOVES = (0, 1, -1, 2, -2, 3, -3, 4)  # in grid steps; these reach every point of up to 3 bits
@@ -42,5 +42,8 @@ LEAST_GRADIENT = 1e-5
 
 
 def pairs_kept(eve_antennas: int) -> int:
-    """Quasi-Newton's memory. Against one antenna, half as many pairs end at the same rate."""
+    """Return how many curvature pairs quasi-Newton keeps.
+
+    Against an Eve of one antenna, half as many end at the same rate.
+    """
     return MEMORY if eve_antennas > 1 else MEMORY // 2

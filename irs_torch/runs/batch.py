@@ -30,6 +30,8 @@ from .timing import timed
 
 
 class Summary(NamedTuple):
+    """The figures that `irs-torch solve` reports after a run."""
+
     backend: str
     mean_rate: float
     standard_error: float
@@ -38,7 +40,7 @@ class Summary(NamedTuple):
     seconds: float  # in this process's solver
     mean_gap: float | None
     proven_share: float | None
-    without_path: int = 0
+    without_path: int = 0  # samples in which nothing reaches one of the users
     stalled: SecondOpinion | None = None
     user_rates: tuple[float, float] | None = None  # the least and the mean user's, on average
 
@@ -96,7 +98,10 @@ def solve_source(
 
 
 def _as_columns(tensors: dict[str, Tensor], for_a_file: bool) -> Arrays:
-    """Scalars first, which is the order of a table's columns. A summary needs only a few."""
+    """Return a solution's tensors as arrays for the spool, with scalars first as in a table.
+
+    Unless they are `for_a_file`, only those that the summary needs are kept.
+    """
     kept = {
         "precoder" if name == "beams" else name: tensor
         for name, tensor in tensors.items()
@@ -109,10 +114,14 @@ def _as_columns(tensors: dict[str, Tensor], for_a_file: bool) -> Arrays:
 def _in_one_form(
     solver: Solver, source: Source, execution: Execution
 ) -> Callable[[Problem, int], Solution]:
-    """Only a valid sample shows which form a user's method gives, so each chunk gets one."""
+    """Return a solve function whose results have the same fields and shapes for every chunk.
+
+    Only a valid sample shows what a user's method returns, so a chunk without one borrows one.
+    """
 
     @cache
     def first_valid() -> Problem:
+        """Return the source's first valid sample as a batch, which is empty if there is none."""
         size = execution.chunk_for(source)
         for start in range(0, source.count, size):
             chunk = source.read(start, min(start + size, source.count))
@@ -174,6 +183,8 @@ def _summarise(spool: Spool, backend: str, seconds: float) -> Summary:
 
 
 def _least_and_mean_user(spool: Spool) -> tuple[float, float]:
+    """Return the lowest and the mean of the users' rates, each averaged over the samples."""
+
     def columns() -> Iterator[np.ndarray]:
         yield np.empty((0, 2))
         for _, (rates,) in spool.blocks("user_rates"):

@@ -43,7 +43,7 @@ class Execution:
     progress: Progress = no_progress
 
     def chunk_for(self, source: Source) -> int:
-        """The size that the user gave, or else the most that fit in memory."""
+        """Return the chunk size that the user gave, or else the most samples that fit in memory."""
         if self.chunk_size is not None:
             size = check_integer("--chunk-size", self.chunk_size, 1)
         else:
@@ -53,7 +53,7 @@ class Execution:
 
 
 class Statistics(NamedTuple):
-    """Over the samples that are not NaN."""
+    """Each column's count, mean and standard error, over the samples that are not NaN."""
 
     valid: np.ndarray
     mean: np.ndarray
@@ -61,6 +61,7 @@ class Statistics(NamedTuple):
 
     @staticmethod
     def of(blocks: Callable[[], Iterator[np.ndarray]]) -> "Statistics":
+        """Compute the statistics of the rows that `blocks()` yields. It is called several times."""
         count = np.asarray(sum(np.isfinite(block).sum(0) for block in blocks()))
         with np.errstate(invalid="ignore", divide="ignore"):
             mean = sum(np.nansum(block, 0, float) for block in blocks()) / count
@@ -117,7 +118,7 @@ def spooled(
 def _chunks(
     work: Work, start: int, count: int, chunk_size: int, execution: Execution
 ) -> Iterator[list[Arrays | None]]:
-    """Round by round, each rank's results from sample `start` on."""
+    """Run `work` from sample `start` on, a chunk per rank, and yield each round's results."""
     ranks = execution.ranks
     most = max(1, min(chunk_size, math.ceil(count / ranks.size)))
     pace = Pace(most)
@@ -133,7 +134,10 @@ def _chunks(
 
 
 def _share(work: Work, start: int, size: int, count: int) -> Arrays | None:
-    """One rank's chunk, in parts if memory runs out. None if the others take all that is left."""
+    """Run `work` on one rank's chunk, in parts if memory runs out.
+
+    Return None if the other ranks take all that is left.
+    """
     if start >= max(count, 1):
         return None
     length = min(size, count - start)
@@ -142,6 +146,7 @@ def _share(work: Work, start: int, size: int, count: int) -> Arrays | None:
 
 
 def _side_by_side(works: Sequence[Work], start: int, stop: int) -> Arrays:
+    """Run all `works` on one range of samples, and join their results along axis 1."""
     return _joined([work(start, stop) for work in works], axis=1)
 
 
@@ -150,12 +155,16 @@ def _joined(parts: Sequence[Arrays], axis: int) -> Arrays:
 
 
 def check_result_file(output: Path, suffixes: Collection[str], source: Source) -> None:
+    """Raise if `output` cannot be written, or would replace an input.
+
+    For a CSV file, also raise if its settings would replace a file that no command wrote.
+    """
     check_output(output, suffixes, source.inputs)
     if output.suffix.lower() == ".csv":
         check_sidecar(output)
 
 
 def file_stamps(source: Source) -> dict[str, list[int]]:
-    """Sizes and times of the input files, which must not change under a resumed run."""
+    """Return the input files' sizes and times, which must not change under a resumed run."""
     stats = {path: path.stat() for path in source.inputs}
     return {f"the size and time of {name}": [s.st_size, s.st_mtime_ns] for name, s in stats.items()}

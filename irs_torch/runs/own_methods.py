@@ -19,10 +19,12 @@ _NAME = re.compile(r"[^\W\d]\w*(\.\w+)*:\w+(\.\w+)*")
 
 
 def is_own(name: str) -> bool:
+    """Return whether a method's name is a user's ``MODULE:FUNCTION`` rather than a built-in one."""
     return ":" in name
 
 
 def check_method(option: str, name: str, choices: Collection[str]) -> str:
+    """Return `name`, and raise unless it is one of `choices` or reads ``MODULE:FUNCTION``."""
     if name in choices or _NAME.fullmatch(name):
         return name
     raise ValueError(
@@ -32,7 +34,10 @@ def check_method(option: str, name: str, choices: Collection[str]) -> str:
 
 
 class ImportedMethod:
-    """Found in the current folder too, and known by the name that was typed."""
+    """A user's function or module, imported from ``MODULE:FUNCTION`` and known by that name.
+
+    The current folder is searched too.
+    """
 
     def __init__(self, name: str) -> None:
         self.__name__ = name
@@ -51,7 +56,7 @@ class ImportedMethod:
 
     @property
     def checksums(self) -> dict[str, str | None]:
-        """Return what must not change under a resumed run, by a name for each part."""
+        """Checksums of its code and any weights, which must not change under a resumed run."""
         path, name = getattr(self._module, "__file__", None), self.__name__
         found = {
             f"the checksum of the code of {name}": path and _checksum([Path(path)]),

@@ -7,7 +7,7 @@ _CHEAP_DOUBLING = 1.5  # twice the samples in under this many times the time
 
 
 class Pace:
-    """Sizes each chunk by the last one's time, up to `most`.
+    """The size of the next chunk, set by the last one's time, up to `most`.
 
     In torch, and most of all on a GPU, a call can take long however few its samples. Smaller chunks
     would then only slow the run down. So the size keeps doubling until that nearly doubles the
@@ -21,7 +21,7 @@ class Pace:
         self._seconds_at_half: float | None = None  # if the last size was half of this one
 
     def record(self, seconds: float) -> None:
-        """The time that a chunk of `size` samples took."""
+        """Take the time that a chunk of `size` samples took, and choose the next `size`."""
         if self._seconds_at_half is not None:
             if seconds < _CHEAP_DOUBLING * self._seconds_at_half:
                 self._least = self.size

@@ -15,11 +15,13 @@ _PATIENCE = datetime.timedelta(days=7)
 
 
 class Ranks(NamedTuple):
+    """This process's rank, and the number of processes that share the run."""
+
     rank: int = 0
     size: int = 1
 
     def device(self, device: torch.device) -> torch.device:
-        """Plain "cuda" means this rank's own GPU."""
+        """Return the device for this rank. Among several ranks, plain "cuda" is its own GPU."""
         if self.size > 1 and device.type == "cuda" and device.index is None:
             return torch.device(
                 "cuda", int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count()
@@ -27,7 +29,10 @@ class Ranks(NamedTuple):
         return device
 
     def each(self, work: Callable[[], T]) -> list[T]:
-        """Every rank's result, on every rank. Bad input on one is raised on all, so none hangs."""
+        """Run `work` on every rank, and give every rank all the results.
+
+        A `ValueError` or `OSError` on one rank is raised on all, so that none hangs.
+        """
         if self.size == 1:
             return [work()]
         outcome: Any
@@ -52,7 +57,7 @@ class Ranks(NamedTuple):
 
 @contextmanager
 def torchrun_ranks() -> Iterator[Ranks]:
-    """This process's place under torchrun; a lone rank anywhere else."""
+    """Join torchrun's process group for the block, and yield the `Ranks`; elsewhere a lone rank."""
     if int(os.environ.get("WORLD_SIZE", 1)) == 1 or "RANK" not in os.environ:
         yield Ranks()
         return

@@ -24,7 +24,7 @@ _HIDDEN_DB, _DOMINANT_DB = 30, 80
 
 
 class Sanity(NamedTuple):
-    """Median SNRs at Bob in dB; -inf for a blocked path."""
+    """The median SNRs at Bob in dB, -inf for a blocked path, and warnings of likely mistakes."""
 
     direct_db: float  # with a matched beam
     reflected_db: float  # with every element in phase
@@ -32,6 +32,7 @@ class Sanity(NamedTuple):
 
 
 def sanity_report(source: Source) -> Sanity:
+    """Measure the SNRs of the first samples, and look for signs of wrong units or scales."""
     problem, _ = mask_invalid(source.read(0, min(source.count, _SAMPLES, _fit(source))))
     direct, reflected = map(_median_db, path_amplitudes(scale(problem)))
     best, gap, warnings = max(direct, reflected), direct - reflected, []
@@ -61,12 +62,16 @@ def sanity_report(source: Source) -> Sanity:
 
 
 def _median_db(amplitudes: Tensor) -> float:
+    """Return the median of the positive amplitudes in dB, or -inf if there are none."""
     open_paths = amplitudes[amplitudes > 0]
     return 20 * math.log10(open_paths.median()) if len(open_paths) else -math.inf
 
 
 def count_without_path(source: Source, spool: Spool, chunk_size: int) -> int:
-    """Valid samples in which nothing reaches a user. Only those with a zero rate are read again."""
+    """Count the valid samples in which nothing reaches one of the users.
+
+    Only chunks with a zero rate are read again. Drawn channels are not checked, and give 0.
+    """
     count, users = 0, source.receivers.users
     if source.drawn:
         return 0
@@ -82,13 +87,18 @@ def count_without_path(source: Source, spool: Spool, chunk_size: int) -> int:
 
 
 class SecondOpinion(NamedTuple):
+    """A run's mean rate on a few channels, and the higher one that quasi-Newton reaches there."""
+
     channels: int
     rate: float
     better_rate: float
 
 
 def second_opinion(source: Source, spool: Spool) -> SecondOpinion | None:
-    """If a quick quasi-Newton run on a few converged channels ends clearly higher, both means."""
+    """Solve a few converged channels again by a quick quasi-Newton run, to detect a stall.
+
+    Return both mean rates if the new one is clearly higher, and else None.
+    """
     stop = min(spool.done, _SAMPLES, _fit(source))
     chosen = np.flatnonzero(spool.read("status", 0, stop) == Status.CONVERGED)[:_SECOND_OPINIONS]
     if not len(chosen):
@@ -104,4 +114,5 @@ def second_opinion(source: Source, spool: Spool) -> SecondOpinion | None:
 
 
 def _fit(source: Source) -> int:
+    """Return how many of the source's samples can be solved at once on the CPU."""
     return samples_that_fit(*source.sizes, source.dtype, torch.device("cpu"))

@@ -20,6 +20,8 @@ from .own_methods import ImportedMethod, check_method, is_own
 
 @dataclass(frozen=True)
 class Solver:
+    """A method's name and its options, with any warm-start network that `init` names."""
+
     method: str
     options: Options  # whose `init` is a name or the path of a weights file
     typed: frozenset[str] = frozenset()  # the options that were given, even with their default
@@ -40,22 +42,23 @@ class Solver:
 
     @cached_property
     def runs(self) -> str | ImportedMethod:
-        """What `solve` takes as the method."""
+        """The method as `solve` takes it: a built-in name, or the user's imported function."""
         check_method("method", self.method, METHODS)
         return ImportedMethod(self.method) if is_own(self.method) else self.method
 
     @property
     def entry(self) -> Entry:
+        """The method's entry, as in the table of methods."""
         return entry_for(self.runs)
 
     @property
     def code_stamp(self) -> dict[str, str | None]:
-        """For a method of the user's own, what must not change under a resumed run."""
+        """The checksums of a user's own method, which must not change under a resumed run."""
         return {} if isinstance(self.runs, str) else self.runs.checksums
 
     @property
     def settings(self) -> dict[str, Any]:
-        """All that shapes a result."""
+        """Everything about the solver that shapes a result, for the result file."""
         settings = {"method": self.method, **self.options._asdict()}
         del settings["first"]
         if self.network is not None:
@@ -63,21 +66,27 @@ class Solver:
         return settings
 
     def changed(self, **options: Any) -> "Solver":
+        """Return a copy with these options replaced."""
         return dataclasses.replace(self, options=self.options._replace(**options))
 
     def variant(self, problem: Problem) -> Method:
+        """Return the implementation of the method that would run on `problem`."""
         return method_for(self.runs, problem, self.options)
 
     def backend(self, problem: Problem) -> str:
         return backend_for(self.runs, problem, self.options)
 
     def solve(self, problem: Problem, first: int = 0) -> Solution:
+        """Solve `problem`, whose first sample is number `first` of the whole run."""
         init = self.options.init if self.network is None else self.network.to(problem.device)
         options = self.options._replace(init=init, first=first)
         return solve(problem, self.runs, **options._asdict())
 
     def for_methods(self, methods: list[str], problem: Problem) -> list["Solver"]:
-        """Each method with the options that it takes. One that none takes stays, to be flagged."""
+        """Return a solver for each method, with the options that it does not take at default.
+
+        An option that no method takes is kept, so that `solve` flags it.
+        """
         solvers = [dataclasses.replace(self, method=method) for method in methods]
         unused = [solver._unused(problem) for solver in solvers]
         by_all = set.intersection(*unused) if unused else set()
@@ -91,6 +100,7 @@ class Solver:
         ]
 
     def _unused(self, problem: Problem) -> set[str]:
+        """Return the names of the options that the method does not take for this problem."""
         variant = self.variant(problem)
         names = set(self.options.unused(variant.takes))
         if self.options.backend not in variant.backends:

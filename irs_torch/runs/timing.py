@@ -12,7 +12,7 @@ _LEAST_ROUNDS, _MOST_ROUNDS = 3, 30
 
 
 def timed(work: Callable[[], T], device: torch.device, repeats: int = 1) -> tuple[T, float]:
-    """The result of `work`, and the least seconds that it took in `repeats` runs."""
+    """Run `work` `repeats` times, and return the result and the seconds of the fastest run."""
 
     def once() -> tuple[T, float]:
         _synchronise(device)
@@ -30,7 +30,7 @@ def timed_in_turn(
     progress: Callable[[int, int], None] | None = None,
     seconds: float = 2.0,
 ) -> tuple[list[T], list[float]]:
-    """Each job's result and least time. They take turns, so a busy spell hits all of them alike.
+    """Return each job's result and least time. Jobs take turns, so a busy spell hits all alike.
 
     The first round pays for compiling. Two more follow, and more still until `seconds` are used.
     """
