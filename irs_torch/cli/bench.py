@@ -1,4 +1,4 @@
-"""`bench`."""
+"""The command `bench`."""
 
 import json
 import math
@@ -75,5 +75,6 @@ def bench(
 
 
 def _shown(measurement: Measurement) -> str:
+    """Format a measurement's value and unit for the table, or return "failed"."""
     _, value, unit, error = measurement
     return "failed" if error else f"{value:{',.0f' if abs(value) >= 1000 else '.5g'}} {unit}"

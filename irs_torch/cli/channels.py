@@ -1,4 +1,4 @@
-"""`generate`, `inspect` and `solve`."""
+"""The commands `generate`, `inspect` and `solve`."""
 
 import dataclasses
 import math
@@ -86,6 +86,7 @@ def inspect(
 
 
 def _inspect_site(path: Path, output: Path | None) -> None:
+    """Print a site's link budget, and draw its plan from above."""
     from ..studies.site_survey import draw_plan, link_budgets
 
     site, plan = load_deployment(path), output or path.with_suffix(".png")
@@ -150,7 +151,10 @@ def solve(
 
 
 def report_channels(source: Source) -> None:
-    """Said before the work, so that a unit mistake can stop it early."""
+    """Print the channels' sizes, powers and SNRs, and any warnings about them.
+
+    This comes before the work, so that the user can stop early at a unit mistake.
+    """
     source.check_fits(1, "use smaller sizes")
     sanity, powers = sanity_report(source), source.powers
     power, bob, eve = (_in_dbw(powers[name] or powers["noise_bob"]) for name in POWERS)
@@ -174,12 +178,14 @@ def report_channels(source: Source) -> None:
 
 
 def _in_dbw(watts: float | Sequence[float] | str) -> str:
+    """Format one or several powers in dBW. Text, such as "per sample", is returned as it is."""
     if isinstance(watts, str):
         return watts
     return ", ".join(f"{each:.4g}" for each in watts_to_dbw(np.ravel(watts))) + " dBW"
 
 
 def note_exhausted(count: int, method: str) -> None:
+    """Print advice if `method` ran out of iterations on `count` channels, unless that is 0."""
     if not count:
         return
     fix = "raise --max-iterations"
@@ -194,6 +200,7 @@ def note_exhausted(count: int, method: str) -> None:
 
 
 def _report(summary: Summary, source: Source, method: str) -> None:
+    """Print the summary of a finished `solve`."""
     count = source.count
     error = ""
     if not math.isnan(summary.standard_error):

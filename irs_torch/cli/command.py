@@ -17,9 +17,10 @@ _DEPRECATIONS = (DeprecationWarning, PendingDeprecationWarning, FutureWarning)
 
 
 def command(function: Callable[..., None]) -> Callable[..., None]:
-    """Let a parameter that is a dataclass stand for its fields, each of them an option.
+    """Wrap a function as a command that prints its warnings and errors as plain messages.
 
-    A field that is named like one of the command's own parameters keeps its default.
+    A parameter that is a dataclass stands for its fields, each of them an option. A field that is
+    named like one of the command's own parameters keeps its default.
     """
     own = inspect.signature(function).parameters
     groups: dict[str, list[str]] = {}
@@ -56,7 +57,10 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
 
 
 def methods_offered(function: Callable[..., None]) -> str:
-    """For the help of a command that takes a method. A backspace tells typer to keep the lines."""
+    """Return the list of methods for a command's help, or "" if it takes no method.
+
+    The backspace in it tells typer to keep the line breaks.
+    """
     if inspect.signature(function).parameters.keys().isdisjoint({"method", "methods"}):
         return ""
     rows = {name: entry.summary for name, entry in METHODS.items()}
@@ -65,7 +69,7 @@ def methods_offered(function: Callable[..., None]) -> str:
 
 
 def typed_options(context: typer.Context) -> set[str]:
-    """The parameters that the user gave, even with their default value."""
+    """Return the names of the parameters that the user gave, even with their default value."""
     sources = {name: context.get_parameter_source(name) for name in context.params}
     return {name for name, source in sources.items() if source and source.name != "DEFAULT"}
 
@@ -73,7 +77,10 @@ def typed_options(context: typer.Context) -> set[str]:
 def _show_warning(
     shown: set[str], message: Warning | str, category: type, *_: Any, **__: Any
 ) -> None:
-    """Each once. What other libraries deprecate is nothing that a user of the command can mend."""
+    """Print a warning, unless it has been `shown` already or is a deprecation.
+
+    A user of the command cannot mend what other libraries deprecate.
+    """
     if not issubclass(category, _DEPRECATIONS) and str(message) not in shown:
         shown.add(str(message))
         note(f"Warning: {message}")

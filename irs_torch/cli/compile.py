@@ -1,4 +1,4 @@
-"""`compile`."""
+"""The command `compile`."""
 
 import logging
 import multiprocessing
@@ -69,6 +69,7 @@ def _end_with_parent() -> None:
 
 
 def _compile_for_cpu(dtype: str) -> bool:
+    """Build the CPU's kernels for one dtype, and return whether they could be kept on disk."""
     from ..kernels.cpu.launch import compile_all
 
     logging.getLogger("irs_torch").setLevel(logging.ERROR)  # its advice is to run this command
@@ -76,6 +77,7 @@ def _compile_for_cpu(dtype: str) -> bool:
 
 
 def _compile_for_gpu(scenario: Scenario, device: torch.device) -> None:
+    """Build the Triton kernels for the scenario's sizes, by running them on one sample."""
     problem = scenario.sample(1, seed=0, device=device)
     for method in (PAPER, BEST):
         solve(problem, method, init="learned", backend="triton", max_iterations=0)

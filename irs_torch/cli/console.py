@@ -18,6 +18,7 @@ _PLAIN_SYMBOLS = {"µ": "u", "±": "+/-", "ᴴ": "^H"}
 
 
 def console(stderr: bool = False) -> Console:
+    """Return a rich console for stdout or stderr, with markup and highlighting off."""
     stream = sys.stderr if stderr else sys.stdout
     # A pipe has no width to fit, and must not get numbers cut short.
     width = None if stream.isatty() else 200
@@ -25,7 +26,10 @@ def console(stderr: bool = False) -> Console:
 
 
 def _encodable(text: str, stream: TextIO) -> str:
-    """A redirected stream on Windows has the system's code page, which lacks most characters."""
+    """Return `text` with the characters that `stream` cannot encode replaced or escaped.
+
+    A redirected stream on Windows has the system's code page, which lacks most characters.
+    """
     encoding = stream.encoding or "utf-8"
     for symbol, plain in _PLAIN_SYMBOLS.items():
         text = text if symbol.encode(encoding, "ignore") else text.replace(symbol, plain)
@@ -33,15 +37,17 @@ def _encodable(text: str, stream: TextIO) -> str:
 
 
 def say(text: str) -> None:
+    """Print a line on stdout."""
     console().print(_encodable(text, sys.stdout), soft_wrap=True)
 
 
 def note(text: str, style: str = "yellow") -> None:
+    """Print a coloured line on stderr."""
     console(stderr=True).print(_encodable(text, sys.stderr), style=style, soft_wrap=True)
 
 
 def show_table(headers: Sequence[str], rows: Iterable[Sequence[str]], labels: int = 1) -> None:
-    """The first `labels` columns are words, and the rest are numbers."""
+    """Print a table, with the first `labels` columns aligned left and the rest, numbers, right."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for index, header in enumerate(headers):
         side: Any = "left" if index < labels else "right"
@@ -52,17 +58,19 @@ def show_table(headers: Sequence[str], rows: Iterable[Sequence[str]], labels: in
 
 
 def number(value: float | None, style: str) -> str:
+    """Format a value in `style`, or return "-" for None or NaN."""
     return "-" if value is None or math.isnan(value) else format(value, style)
 
 
 def duration(seconds: float) -> str:
+    """Format a time in s, ms or µs."""
     scale, unit = (1, "s") if seconds >= 1 else (1e3, "ms") if seconds >= 1e-3 else (1e6, "µs")
     return f"{seconds * scale:.1f} {unit}"
 
 
 @contextmanager
 def progress_bar(description: str) -> Iterator[Progress]:
-    """Shown on a terminal only."""
+    """Show a progress bar, on a terminal only, and yield the function that updates it."""
     if not sys.stderr.isatty():
         yield no_progress
         return
@@ -73,7 +81,10 @@ def progress_bar(description: str) -> Iterator[Progress]:
 
 @contextmanager
 def showing_the_log() -> Iterator[None]:
-    """The library's notices, such as that of a kernel being compiled, above any progress bar."""
+    """Print the library's log during the block, above any progress bar.
+
+    It holds notices such as that of a kernel being compiled.
+    """
 
     class Handler(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:

@@ -17,7 +17,10 @@ _MAX_POINTS = 10_000
 def split_assignment(
     option: str, text: str, names: tuple[str, ...] | None = None
 ) -> tuple[str, str]:
-    """Without `names`, it takes a site's dotted name, which is checked when it is set."""
+    """Split ``FIELD=VALUE`` into the two, and raise unless the field is one of `names`.
+
+    Without `names`, the field is a site's dotted name, which is checked when it is set.
+    """
     name, equals, value = text.partition("=")
     if not equals:
         raise ValueError(f"{option} must read FIELD=VALUE, got {text!r}")
@@ -26,7 +29,7 @@ def split_assignment(
 
 
 def parse_values(name: str, text: str) -> list[float]:
-    """A comma-separated list. An entry may be ``FIRST:LAST:STEP``, which includes LAST."""
+    """Parse a comma-separated list. An entry may be ``FIRST:LAST:STEP``, which includes LAST."""
     values = []
     for entry in text.split(","):
         if ":" not in entry:

@@ -33,6 +33,7 @@ _ALSO_OF_A_SITE = ("leakage", "fairness", "weights")
 
 
 def _in_panel(panel: str) -> Any:
+    """Return a function that makes typer options, listed in this panel of the help."""
     return lambda help, *names, **more: Option(*names, help=help, rich_help_panel=panel, **more)
 
 
@@ -73,7 +74,10 @@ Resume = Annotated[bool, _run("Go on with an interrupted run into the same outpu
 
 
 def _flags(declared: Any, panel: str, left_out: Collection[str] = (), unset: bool = False) -> Any:
-    """A group with a flag for each declared option. With `unset`, every default is None."""
+    """Return a dataclass with a flag for each option that the `NamedTuple` `declared` has.
+
+    With `unset`, every default is None.
+    """
     fields = []
     for name, option in options_of(declared).items():
         names = filter(None, ["--" + name.replace("_", "-"), option.short_flag])
@@ -89,6 +93,8 @@ _ReceiverFlags = _flags(Receivers, "Channels", unset=True)
 
 @dataclass(frozen=True)
 class DrawOptions(_ReceiverFlags):  # type: ignore[misc, valid-type]
+    """The options that say which channels to draw from a scenario or a site."""
+
     count: Annotated[int | None, _channel("How many channels to use.")] = None
     power: Power = None
     noise: Noise = None
@@ -118,6 +124,7 @@ class DrawOptions(_ReceiverFlags):  # type: ignore[misc, valid-type]
     ] = None
 
     def powers(self) -> dict[str, Levels]:
+        """Return the powers that were given, in watts, by their names in `Problem`."""
         given = {
             "power": ("--power", self.power),
             "noise_bob": ("--noise", self.noise),
@@ -130,6 +137,10 @@ class DrawOptions(_ReceiverFlags):  # type: ignore[misc, valid-type]
         }
 
     def scenario_fields(self, of_site: bool = False) -> dict[str, Any]:
+        """Return the parsed settings that `--set` and the flags give, but for the powers' flags.
+
+        With `of_site`, `--set` takes dotted names, and flags that fit only a scenario are refused.
+        """
         given = {name: value for name, value in vars(self).items() if value is not None}
         pairs = [(k, str(x)) for k, x in given.items() if k in SCENARIO_FIELDS and k not in POWERS]
         if of_site and (unfit := [name for name, _ in pairs if name not in _ALSO_OF_A_SITE]):
@@ -150,6 +161,10 @@ class DrawOptions(_ReceiverFlags):  # type: ignore[misc, valid-type]
     def drawn(
         self, default_count: int, site: Path | None = None, varied: Collection[str] = ()
     ) -> DrawnSource:
+        """Return a source of draws from `site` or the paper's scenario, with the options applied.
+
+        `varied` names the powers that the command sweeps.
+        """
         count = check_integer("--count", default_count if self.count is None else self.count, 1)
         fields = self.scenario_fields(site is not None)
         drawn: Scenario | Deployment
@@ -167,6 +182,8 @@ class DrawOptions(_ReceiverFlags):  # type: ignore[misc, valid-type]
 
 @dataclass(frozen=True)
 class ChannelOptions(DrawOptions):
+    """The options that say which channels to use: those in files, or else drawn ones."""
+
     files: Annotated[
         list[Path] | None,
         Argument(
@@ -179,12 +196,16 @@ class ChannelOptions(DrawOptions):
 
     @property
     def site(self) -> Path | None:
+        """The path of the site, if the one file given is a site's, and else None."""
         if self.files and len(self.files) == 1 and is_site(self.files[0]):
             return self.files[0]
         return None
 
     def source(self, default_count: int, **varied: float) -> Source:
-        """`varied` holds a first value for a power that the command sweeps."""
+        """Open the channel files, or else return a source of draws.
+
+        `varied` holds a first value for a power that the command sweeps.
+        """
         if not self.files or self.site:
             if self.links:
                 raise ValueError("--link maps a file's variables, but no file of channels is given")
@@ -201,7 +222,7 @@ class ChannelOptions(DrawOptions):
         return source
 
     def in_memory(self, default_count: int, device: str) -> tuple[Source, Problem]:
-        """The source, and all of it as a flat batch."""
+        """Return the source, and all its samples as one flat batch on `device`."""
         target, source = device_named(device), self.source(default_count)
         require_samples(source)
         source.check_fits(source.count, "take fewer with --count")
@@ -212,11 +233,12 @@ SolverFlags = _flags(Options, "Solver", left_out=("history", "seed", "first"))
 
 
 def solver_from(flags: Any, typed: Collection[str], method: str = PAPER, **more: Any) -> Solver:
-    """`typed` names the options that the user gave."""
+    """Build a `Solver` from the `SolverFlags`. `typed` names the options that the user gave."""
     return Solver(method, Options(**vars(flags), **more), frozenset(typed))
 
 
 def require_samples(source: Source) -> None:
+    """Raise if the source holds no channels."""
     if source.count == 0:
         raise ValueError(f"{', '.join(source.settings['files'])} holds no channels; save it again")
 

@@ -59,7 +59,7 @@ _OPEN_ENDED = {"allow_extra_args": True, "ignore_unknown_options": True}
 
 
 def build_app(runnable: bool = True) -> typer.Typer:
-    """If not `runnable`, the subcommands are only listed."""
+    """Build the typer app. If not `runnable`, the subcommands are listed but not imported."""
     app = typer.Typer(
         help="Secrecy rate maximisation with a reflecting surface (Shen et al., 2019).",
         no_args_is_help=True,
@@ -95,6 +95,7 @@ def _root(
 
 
 def __getattr__(name: str) -> Any:
+    """Build the module's attribute `app` on demand, so that importing the module stays quick."""
     if name != "app":
         raise AttributeError(name)
     return build_app()

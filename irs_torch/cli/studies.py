@@ -1,4 +1,4 @@
-"""`compare`, `sweep` and `figures`."""
+"""The commands `compare`, `sweep` and `figures`."""
 
 import re
 from collections.abc import Callable
@@ -218,7 +218,10 @@ def sweep(
 
 
 def _in_place_of(methods: str, others: str, typed: set[str]) -> str:
-    """The default `methods` give way to `others` that cover the problem, even if they are typed."""
+    """Return `others`, which replace default `methods` that do not cover the problem.
+
+    They do so even if the user typed those methods, but then with a warning.
+    """
     if "methods" in typed:
         warn(
             f"--methods {methods} cover the paper's model only, so {others} run in their place; "

@@ -23,10 +23,13 @@ DEFAULT_METHODS = (PAPER, REFERENCE, BEST, "element-wise", "random", "no-irs")
 
 
 def methods_covering(receivers: Receivers) -> list[str]:
+    """Return the names of the methods that can solve a problem with these receivers."""
     return [name for name, entry in METHODS.items() if entry.covers(receivers)]
 
 
 class Row(NamedTuple):
+    """The results of one method on one backend."""
+
     method: str
     backend: str
     channels: int
@@ -34,7 +37,7 @@ class Row(NamedTuple):
     subset_rate: float
     largest_difference: float | None  # from the classical loop, on its subset
     iterations: float
-    exhausted: int
+    exhausted: int  # samples that ran out of iterations
     seconds_per_channel: float
     gap: float | None  # to the upper bound
     proven_share: float | None
@@ -104,6 +107,7 @@ def compare(
 
 
 def _on_each_backend(solvers: list[Solver], problem: Problem) -> list[tuple[Solver, str]]:
+    """Pair each solver with its backend. With "auto", add a pair for each other one to compare."""
     runs = []
     for solver in solvers:
         chosen = solver.backend(problem)
@@ -117,7 +121,11 @@ def _on_each_backend(solvers: list[Solver], problem: Problem) -> list[tuple[Solv
 def _timed_run(
     solver: Solver, problem: Problem, subset: int, report: Callable[[], None]
 ) -> tuple[Solution, float]:
-    """With its seconds a channel. It reports after each call."""
+    """Solve the problem, and return the solution and the seconds per channel.
+
+    A method that solves one channel at a time gets only the first `subset`. `report` is called
+    after each solve.
+    """
     one_by_one = solver.entry.one_by_one
     samples = problem[:subset] if one_by_one else problem
     parts, seconds = [], 0.0
@@ -130,4 +138,5 @@ def _timed_run(
 
 
 def _largest(rate: torch.Tensor, reference: torch.Tensor | None) -> float | None:
+    """Return the largest absolute difference from `reference`, if there is one, ignoring NaN."""
     return None if reference is None else float((rate - reference).abs().nan_to_num(0).max())

@@ -17,6 +17,8 @@ BOUND, WITH_NOISE = "upper-bound", "+an"  # what a sweep takes besides the metho
 
 
 class Curve(NamedTuple):
+    """One method's results at each value of the swept field."""
+
     method: str
     field: str
     values: list[float]
@@ -30,7 +32,10 @@ class Curve(NamedTuple):
 def write_curves(
     path: Path, curves: Iterable[tuple[dict[str, float], Curve]], settings: dict[str, Any]
 ) -> None:
-    """A row per point and method. Each curve comes with the fields that set it apart."""
+    """Write a CSV file with a row per point and method, and the settings beside it.
+
+    Each curve comes with the fixed fields that set it apart, which become columns too.
+    """
     rows = [
         _row(curve, index, fixed) for fixed, curve in curves for index in range(len(curve.values))
     ]
@@ -57,6 +62,7 @@ def _row(curve: Curve, index: int, fixed: dict[str, float]) -> dict[str, Any]:
 
 
 def plot_curves(curves: Sequence[Curve], paths: list[Path], rate: str) -> None:
+    """Plot the mean rates with error bars, and save to `paths`. `rate` labels the y axis."""
     axes = new_axes(curves[0].field, rate)
     for style, (method, field, values, mean, error, *_) in enumerate(curves):
         draw(axes, along(field, values), mean, label_of(method), style, error)
@@ -65,6 +71,7 @@ def plot_curves(curves: Sequence[Curve], paths: list[Path], rate: str) -> None:
 
 
 def label_of(method: str) -> str:
+    """Return a method's label for a legend."""
     if method == BOUND:
         return "Upper bound"
     name = method.removesuffix(WITH_NOISE)

@@ -34,7 +34,10 @@ _CONVERGING = [
 
 @dataclass(frozen=True)
 class Figures:
-    """Each method writes a PNG and a PDF, and returns their paths. The sweeps add a CSV."""
+    """The maker of the figures, with the settings that they share.
+
+    Each figure's method writes a PNG and a PDF, and returns their paths. The sweeps add a CSV.
+    """
 
     folder: Path
     count: int
@@ -50,6 +53,7 @@ class Figures:
         return [path for step in steps for path in step()]
 
     def against_position(self) -> list[Path]:
+        """Plot the rate against Bob's position, for an Eve of 1, 2 and 4 antennas."""
         return self._with_and_without(
             "rate_vs_position",
             "bob_x",
@@ -59,10 +63,12 @@ class Figures:
         )
 
     def against_elements(self) -> list[Path]:
+        """Plot the rate against the number of elements, for Bob near and far from the surface."""
         labels = {NEAR: f"Bob near ({NEAR:g} m)", FAR: f"Bob far ({FAR:g} m)"}
         return self._with_and_without("rate_vs_elements", "elements", [*ELEMENTS], "bob_x", labels)
 
     def against_grid(self) -> list[Path]:
+        """Plot the paper's method against grid search and no surface, for a few elements."""
         labels = {name: METHODS[name].label for name in (PAPER, "grid", "no-irs")}
         labels["grid"] += f", {GRID_POINTS} phases an element"
         curves = self._sweep(Scenario(), "elements", [*SMALL_ELEMENTS], list(labels), GRID_POINTS)
@@ -73,6 +79,7 @@ class Figures:
         return save_figure(axes, plot_paths(self.folder / "grid_search"))
 
     def convergence(self) -> list[Path]:
+        """Plot the mean gap to the upper bound by iteration, for several methods and starts."""
         source = DrawnSource(Scenario(), self.count, self.seed)
         source.check_fits(self.count, "lower --count")
         problem = source.read(0, self.count).to(self.device)
@@ -100,6 +107,10 @@ class Figures:
     def _with_and_without(
         self, name: str, field: str, values: list[float], other: str, labels: dict[float, str]
     ) -> list[Path]:
+        """Plot the rate along `field` with and without the surface, for each value of `other`.
+
+        `labels` maps those values to their labels in the legend.
+        """
         axes, rows = new_axes(field), []
         for style, (setting, label) in enumerate(labels.items()):
             scenario = Scenario(**{other: setting})  # type: ignore[arg-type]

@@ -61,14 +61,17 @@ _DASHES = ("-", "--", "-.", ":")
 
 
 def along(field: str, values: Sequence[float]) -> np.ndarray:
-    """The values in the unit of their axis label."""
+    """Return a field's values in the unit of its axis label, such as dBW or GHz."""
     if kind_of(field) in POWERS:
         return watts_to_dbw(np.array(values))
     return np.array(values) / (1e9 if field == "frequency" else 1)
 
 
 def axis_label(field: str) -> str:
-    """For a field of a scenario, or a dotted name in a site. Any other text is a label already."""
+    """Return the axis label for a scenario's field or a site's dotted name.
+
+    Any other text is a label already, and is returned as it is.
+    """
     if field in LABELS or " " in field or "." not in field:
         return LABELS.get(field, field)
     if kind_of(field) in POWERS:
@@ -86,7 +89,10 @@ def rate_label(receivers: Receivers) -> str:
 
 
 def new_axes(x: str, y: str = RATE_LABEL, figure: Figure | None = None, place: int = 111) -> Axes:
-    """`x` is a field's name or a label."""
+    """Return axes with labels and a grid, by default in a new figure.
+
+    `x` is a field's name or a label.
+    """
     figure = figure or Figure(figsize=(5.2, 3.9), layout="constrained")
     axes = figure.add_subplot(place, xlabel=axis_label(x), ylabel=y)
     axes.grid(color="0.88", linewidth=0.6)
@@ -108,7 +114,7 @@ def draw(
     dashes: str | None = None,
     marked: Sequence[int] | None = None,
 ) -> None:
-    """A line in style number `style`, with markers at every point or at the `marked` ones."""
+    """Draw a line in style number `style`, with markers at every point or at the `marked` ones."""
     order = np.argsort(x, kind="stable")
     x, y, colour = np.asarray(x)[order], np.asarray(y)[order], _COLOURS[style % len(_COLOURS)]
     axes.plot(
@@ -128,7 +134,10 @@ def draw(
 
 
 def plot_paths(stem: Path, named: Path | None = None) -> list[Path]:
-    """``stem.png`` and ``stem.pdf``. Only one that the user has `named` may be someone else's."""
+    """Return the paths ``stem.png`` and ``stem.pdf``, numbered if someone else's file is there.
+
+    A path that the user has `named` replaces the one with its suffix, and may overwrite any file.
+    """
     paths = []
     for suffix in _CREATOR_KEYS:
         if named is not None and named.suffix.lower() == suffix:

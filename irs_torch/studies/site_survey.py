@@ -24,14 +24,14 @@ _LOOKS = {
 
 
 class Budget(NamedTuple):
-    """Between the nodes' centres, without fading, and for one antenna at each end."""
+    """One link's budget between the nodes' centres, without fading, for one antenna at each end."""
 
     link: str
     sender: str
     receiver: str
     distance: float
     gain_db: float  # -inf if it is blocked
-    snr_db: float | None  # by way of a surface, with all its elements in phase
+    snr_db: float | None  # None into a surface; from one, the whole path's with aligned phases
 
 
 def link_budgets(site: Deployment) -> Iterator[Budget]:
@@ -63,6 +63,7 @@ def link_budgets(site: Deployment) -> Iterator[Budget]:
 
 
 def _noise_at(site: Deployment, receiver: Placed) -> float:
+    """Return the noise power at a user or an Eve, in watts."""
     if receiver.role == "eves" and site.noise_eve is None:
         return float(np.ravel(site.noise_bob)[0])
     levels = site.noise_eve if receiver.role == "eves" else site.noise_bob
@@ -71,6 +72,7 @@ def _noise_at(site: Deployment, receiver: Placed) -> float:
 
 
 def draw_plan(site: Deployment, stem: Path, named: Path | None = None) -> list[Path]:
+    """Draw the site from above as a PNG and a PDF, and return their paths."""
     axes, everyone = new_axes("x (m)", "y (m)"), placed(nodes_of(site))
     axes.set_aspect("equal", adjustable="datalim")
     axes.margins(0.12)

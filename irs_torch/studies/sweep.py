@@ -32,7 +32,7 @@ class Sweep(NamedTuple):
 
 
 class _Setting(NamedTuple):
-    """All that one value of the field decides."""
+    """One point of a sweep: the channels, solvers and channel knowledge at one swept value."""
 
     source: Source
     read: Callable[[int, int], Problem]
@@ -51,9 +51,10 @@ def sweep(
     output: Path | None = None,
     outage_rate: float | None = None,
 ) -> Sweep | None:
-    """One curve per method. Solvers see an estimate, and are scored on the truth.
+    """Return each method's curve of mean rates along `field`, and write any `output`.
 
-    `output` is a CSV file, and its plot goes beside it. Ranks other than the first return None.
+    Solvers see an estimate, and are scored on the truth. `output` is a CSV file, and its plot goes
+    beside it. Ranks other than the first return None.
     """
     methods = list(dict.fromkeys(methods))
     noisy = [name + WITH_NOISE for name, entry in METHODS.items() if entry.can_jam]
@@ -97,7 +98,7 @@ def sweep(
 def _rates(
     point: _Setting, methods: list[str], device: torch.device, start: int, stop: int
 ) -> Arrays:
-    """A column for each method."""
+    """Return each sample's rate and whether it ran out of iterations, with a column per method."""
     truth = point.read(start, stop).to(device)
     rates, exhausted = [], []
     for method in methods:
@@ -115,7 +116,7 @@ def _rates(
 
 
 def _statistics(spool: Spool, outage_rate: float | None) -> list[np.ndarray]:
-    """The numbers of a `Curve`, each with an entry for every value and method."""
+    """Return the arrays of a `Curve` in order, each with an entry for every value and method."""
 
     def blocks() -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for _, (rate, exhausted) in spool.blocks("rate", "exhausted"):
@@ -146,6 +147,7 @@ def _setting(
     solver: Solver,
     knowledge: Knowledge,
 ) -> _Setting:
+    """Return the point of the sweep at which `field` has this value."""
     change: dict[str, Any] = {field: value}
     if field in SWEPT_OPTIONS:
         solver = solver.changed(**change)
@@ -156,6 +158,7 @@ def _setting(
 
 
 def _solvers(methods: list[str], solver: Solver, problem: Problem) -> dict[str, Solver]:
+    """Return a solver for each method but the bound, with artificial noise if it ends in +an."""
     names = [each for each in methods if each != BOUND]
     plain = [each.removesuffix(WITH_NOISE) for each in names]
     as_given = solver.for_methods(plain, problem)
@@ -169,7 +172,7 @@ def _solvers(methods: list[str], solver: Solver, problem: Problem) -> dict[str, 
 def _channels_at(
     source: Source, field: str, value: float
 ) -> tuple[Source, Callable[[int, int], Problem]]:
-    """The source at one value of the field, and how to read it."""
+    """Return the source at one value of the field, and the function that reads its samples."""
     if field in (*Knowledge._fields, *SWEPT_OPTIONS) and field != "seed":
         return source, source.read
     if isinstance(source, DrawnSource):
