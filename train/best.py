@@ -9,7 +9,7 @@ from torch import nn
 
 
 class BestWeights(lightning.Callback):
-    """Remembers the weights with the lowest validation loss, and saves them in checkpoints.
+    """A callback that keeps the weights with the lowest validation loss, also in checkpoints.
 
     Lightning reads nothing back into it. A stored loss is void once the data or the loss has
     changed, so a resumed run scores the stored weights again.
@@ -32,11 +32,15 @@ class BestWeights(lightning.Callback):
             self.consider(float(trainer.callback_metrics["val/loss"]), self._scored)
 
     def consider(self, loss: float, weights: dict[str, Any]) -> None:
+        """Keep a copy of `weights` if `loss` is the lowest so far."""
         if loss < self.loss:
             self.loss, self.weights = loss, copy.deepcopy(weights)
 
     def take_from(self, checkpoint: dict[str, Any]) -> None:
-        """What this run's copy of the callback found, which may have been in another process."""
+        """Take the best loss and weights from a checkpoint of this run.
+
+        The copy of this callback that found them may have been in another process.
+        """
         stored = checkpoint["callbacks"][self.state_key]
         self.loss, self.weights = stored["loss"], stored["state"]
 

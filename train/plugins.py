@@ -13,7 +13,10 @@ from irs_torch.common.files import atomic_path
 
 
 class DoubleWithComplex(DoublePrecision):
-    """Lightning's own knows real tensors only, and cannot look inside a problem."""
+    """A double-precision plugin that also converts complex tensors and a `Problem`.
+
+    Lightning's own knows real tensors only, and cannot look inside a problem.
+    """
 
     def convert_module(self, module: nn.Module) -> nn.Module:
         for tensor in itertools.chain(module.parameters(), module.buffers()):
@@ -26,7 +29,7 @@ class DoubleWithComplex(DoublePrecision):
 
 
 class AtomicCheckpoints(TorchCheckpointIO):
-    """Writes each checkpoint beside the last, and then renames it.
+    """A plugin that writes each checkpoint beside the last, and then renames it.
 
     Lightning stages one in the folder for temporary files. From another file system, it then copies
     that over the last, which a kill would leave in pieces.

@@ -26,7 +26,7 @@ _DRAWS_PER_SCENARIO = 4
 
 
 class ScenarioRange:
-    """`Scenario` fields, each a value or ``[low, high]``; the rest keep the paper's values.
+    """A range of scenarios, whose fields are each a value, ``[low, high]``, or else the paper's.
 
     Sizes and powers are log-uniform and other fields uniform. Powers carry a unit. The extra
     field `blocked` is the chance that a direct link is missing. `leakage`, `fairness` and
@@ -45,7 +45,7 @@ class ScenarioRange:
             check_one_antenna_each(Scenario(**extreme, **self.fixed).sample(0), "training")
 
     def draw(self, count: int, generator: np.random.Generator) -> Problem:
-        """A batch with the same sizes throughout, and a new geometry every few samples."""
+        """Draw a batch with the same sizes throughout, and a new geometry every few samples."""
         sizes = {name: _pick(name, self.spans, generator) for name in _SIZES if name in self.spans}
         parts = []
         for first in range(0, count, _DRAWS_PER_SCENARIO):
@@ -63,7 +63,10 @@ class ScenarioRange:
 
 
 class SiteRange:
-    """`site`, a file or what one would hold, and dotted names with a value or ``[low, high]``."""
+    """A range of sites: one site, and dotted names with a value or ``[low, high]`` that change it.
+
+    The key `site` gives a file, or what one would hold.
+    """
 
     def __init__(self, spans: Spans) -> None:
         site = spans["site"]
@@ -82,6 +85,7 @@ class SiteRange:
             check_one_antenna_each(extreme.sample(0), "training")
 
     def draw(self, count: int, generator: np.random.Generator) -> Problem:
+        """Pick one value for each setting, and draw the whole batch from that site."""
         changes = {name: _pick(name, self.spans, generator) for name in self.spans}
         return with_settings(self.site, changes).sample(count, int(generator.integers(2**63)))[:]
 
@@ -93,8 +97,9 @@ def range_of(spans: Spans) -> ScenarioRange | SiteRange:
 def _pick(
     name: str, spans: dict[str, tuple[float, float]], generator: np.random.Generator
 ) -> float:
+    """Draw a value from the span of `name`: log-uniform for sizes and powers, and else uniform."""
     low, high = spans[name]
-    if name in _SIZES and low == 0:  # no Eve has no logarithm
+    if name in _SIZES and low == 0:  # 0 Eves has no logarithm, so this span is uniform
         return int(generator.integers(0, int(high), endpoint=True))
     if name in _SIZES or kind_of(name) == "array":
         return min(high, int(math.exp(generator.uniform(math.log(low), math.log(high + 1)))))
@@ -104,6 +109,7 @@ def _pick(
 
 
 def _fixed(name: str, value: Any) -> Any:
+    """Parse the value of a setting that has no range, such as `weights`."""
     text = ",".join(map(str, value)) if name == "weights" and isinstance(value, list) else value
     try:
         return parse_value(name, str(text))
@@ -112,6 +118,7 @@ def _fixed(name: str, value: Any) -> Any:
 
 
 def _span(name: str, span: Any) -> tuple[float, float]:
+    """Parse one value or ``[low, high]`` into the two ends of a range."""
     label = f"data.scenarios: {name}"
     ends = span if isinstance(span, list) else [span, span]
     if len(ends) != 2:

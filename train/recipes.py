@@ -19,7 +19,10 @@ _ONE_WORD = re.compile(r"~|[+-]?\.?\w+|")  # such as true, null, .inf or nothing
 
 class _RecipeLoader(TextLoader):
     def construct_scalar(self, node: Any) -> Any:
-        """YAML's own types, but in decimal: it reads 016 as 14, and 1:30 as 90."""
+        """Convert a scalar to YAML's usual types, but read numbers in decimal only.
+
+        YAML itself reads 016 as 14, and 1:30 as 90.
+        """
         text = str(super().construct_scalar(node))
         if node.style is not None:  # it is in quotes
             return text
@@ -30,7 +33,10 @@ class _RecipeLoader(TextLoader):
         return yaml.safe_load(text) if _ONE_WORD.fullmatch(text) else text
 
     def repeated(self, key: yaml.Node, first: Any, second: Any) -> Any:
-        """Earlier releases took such recipes, so they are not refused."""
+        """Warn of a key that is given twice, and return the later value, or two sections merged.
+
+        Earlier releases took such recipes, so they are not refused.
+        """
         sections = isinstance(first, dict) and isinstance(second, dict)
         effect = "both are read, and the later wins" if sections else "the later counts"
         warn(
@@ -45,7 +51,7 @@ def bundled_recipes() -> dict[str, Path]:
 
 
 def read_recipe(recipe: str) -> dict[str, Any]:
-    """A bundled recipe or a user's file, whatever editor saved it."""
+    """Read a bundled recipe by its name, or a user's file, whatever editor saved it."""
     path = _path_of(recipe)
     content = read_yaml(path, _RecipeLoader)
     if not isinstance(content, dict):
@@ -56,11 +62,12 @@ def read_recipe(recipe: str) -> dict[str, Any]:
 
 
 def in_decimal(override: str) -> str:
-    """``--trainer.max_steps=016`` without the zero that would make it octal."""
+    """Strip the leading zeros that would make ``--trainer.max_steps=016`` octal."""
     return re.sub(r"^(--[\w.]+=)?0+(?=[0-9]+$)", r"\1", override)
 
 
 def _path_of(recipe: str) -> Path:
+    """Return the path of a user's file, or else of the bundled recipe of that name."""
     bundled, name = bundled_recipes(), recipe.removesuffix(".yaml")
     if name in bundled and not Path(recipe).is_file():
         return bundled[name]
@@ -99,7 +106,10 @@ def _locate_inputs(content: dict[str, Any], folder: Path) -> None:
 
 
 def _located(name: Any, folder: Path) -> Any:
-    """In the working folder first, where earlier releases looked, and else in `folder`."""
+    """Return the path of `name` in `folder` if the file is only there, and else `name` itself.
+
+    The working folder comes first, since earlier releases looked there.
+    """
     if not isinstance(name, str) or not (folder / name).is_file():
         return name
     if not Path(name).is_file():

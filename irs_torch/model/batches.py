@@ -13,7 +13,7 @@ from .problem import Problem, map_fields, with_tensors
 
 
 def flat_slice(problem: Problem, start: int, stop: int) -> Problem:
-    """Samples `start` to `stop` of the flattened batch, without copying the rest."""
+    """Return samples `start` to `stop` of the flattened batch, without copying the rest."""
     batch = problem.batch_shape
     if len(batch) <= 1:
         return map_fields(
@@ -31,13 +31,16 @@ def taken(flat: Problem, samples: Tensor) -> Problem:
 
 
 def flat_chunks(problem: Problem, size: int) -> Iterator[tuple[int, Problem]]:
-    """Each chunk of the flattened batch with its offset. An empty batch is one empty chunk."""
+    """Yield the offset and the samples of each chunk of the flattened batch.
+
+    An empty batch is one empty chunk.
+    """
     for start in range(0, max(problem.batch_shape.numel(), 1), size):
         yield start, flat_slice(problem, start, start + size)
 
 
 def check_copies_fit(problem: Problem) -> None:
-    """Of every link for every sample, though the problem may share them."""
+    """Raise unless a copy of every link for every sample fits in memory, shared links included."""
     links = problem.tensors[: len(LINKS)]
     sample_bytes = sum(link.shape[-2] * link.shape[-1] * link.itemsize for link in links)
     check_batch_fits(problem.batch_shape, sample_bytes, problem.device)
@@ -63,6 +66,7 @@ def mask_invalid(problem: Problem, usable: Tensor | None = None) -> tuple[Proble
 
 
 def joined(problems: Sequence[Problem], join: Callable[[Any], Tensor] = torch.cat) -> Problem:
+    """Join problems into one, field by field: by default end to end along the first batch axis."""
     fields = zip(*(problem[...].tensors for problem in problems), strict=True)
     return with_tensors(problems[0], map(join, fields))
 

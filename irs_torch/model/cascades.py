@@ -1,4 +1,4 @@
-"""From the cascades ``diag(h_ib) h_ai`` and ``diag(h_ie) h_ai`` to three links that give them."""
+"""Factoring the cascades ``diag(h_ib) h_ai`` and ``diag(h_ie) h_ai`` into three links."""
 
 import torch
 from torch import Tensor
@@ -19,7 +19,7 @@ def with_antenna_axes(
     h_ae: Array | None,
     receivers: Receivers,
 ) -> tuple[Tensor, Tensor]:
-    """Both as ``(..., antennas, L, N)``."""
+    """Check both cascades, and return them as ``(..., antennas, L, N)``, with zeros for None."""
     bob = as_tensor("cascade_bob", cascade_bob)
     blocked = bob.new_zeros(1, *bob.shape[-2:])
     eve = blocked if cascade_eve is None else as_tensor("cascade_eve", cascade_eve)
@@ -55,7 +55,11 @@ def with_antenna_axes(
 def antenna_axes(
     bob: Shape, eve: Shape, receivers: Receivers, h_ab: Shape = (), h_ae: Shape = ()
 ) -> tuple[bool, bool]:
-    """Whether cascades of these shapes have one. The direct links tell, or else the other."""
+    """Return whether Bob's cascade and Eve's, of these shapes, each have an antenna axis.
+
+    Several receiving antennas or Eves imply one. Otherwise the shape of the direct link tells, or
+    else that of the other cascade.
+    """
 
     def has_axis(cascade: Shape, direct: Shape, otherwise: bool) -> bool:
         if len(direct) < 2 or len(cascade) < 3:
@@ -67,9 +71,10 @@ def antenna_axes(
 
 
 def factor_cascades(bob: Tensor, eve: Tensor, estimated: bool) -> tuple[Tensor, Tensor, Tensor]:
-    """`h_ai`, with rows of unit norm, `h_ib` and `h_ie`, from cascades with antenna axes.
+    """Factor cascades with antenna axes into `h_ai`, with rows of unit norm, `h_ib` and `h_ie`.
 
-    Each element's rows, one per receiving antenna, are multiples of its row of `h_ai`.
+    Each element's rows, one per receiving antenna, are multiples of its row of `h_ai`. If they are
+    `estimated`, the best fit is taken.
     """
     double = any(each.dtype in (torch.float64, torch.complex128) for each in (bob, eve))
     try:
@@ -103,7 +108,10 @@ def factor_cascades(bob: Tensor, eve: Tensor, estimated: bool) -> tuple[Tensor, 
 
 
 def _check_misfit(misfit: Tensor, has_eve: bool) -> None:
-    """`misfit` is each sample's largest distance from a shared first hop, over the norm."""
+    """Raise if the cascades are far from sharing a first hop, and warn if they are slightly off.
+
+    `misfit` is each sample's largest distance from a shared first hop, over the norm.
+    """
     names = "cascade_bob and cascade_eve" if has_eve else "the users or antennas of cascade_bob"
     if (unfit := misfit > _TOLERANCE).any():
         raise ValueError(

@@ -21,6 +21,7 @@ Array = Tensor | np.ndarray
 
 
 def as_tensor(name: str, value: object) -> Tensor:
+    """Return a tensor as it is, or convert an array of numbers, copying only where needed."""
     if isinstance(value, Tensor):
         return value
     try:
@@ -38,6 +39,10 @@ def as_tensor(name: str, value: object) -> Tensor:
 
 
 def as_links(given: dict[str, Array | None], receivers: Receivers) -> dict[str, Tensor]:
+    """Check the links' shapes, and return all five as complex tensors of one dtype and device.
+
+    A link that is None becomes zeros.
+    """
     eves = receivers.eves
     links = {
         name: as_tensor(name, link)
@@ -80,6 +85,7 @@ def as_links(given: dict[str, Array | None], receivers: Receivers) -> dict[str, 
 
 
 def _fix_for_rows(name: str, receivers: Receivers) -> str:
+    """Return the advice that ends the error for a link to Bob with the wrong number of rows."""
     if receivers.users > 1:
         return (
             f"; its rows must divide into users={receivers.users} groups of bob_antennas="
@@ -92,6 +98,10 @@ def _fix_for_rows(name: str, receivers: Receivers) -> str:
 
 
 def as_power(name: str, value: object, link: Tensor) -> Tensor:
+    """Return a power as a real tensor with the precision and device of `link`.
+
+    Raise unless it is positive and finite. An array's values are checked only if `can_read` allows.
+    """
     real = link.real.dtype
     complaint = f"{name} must be positive and finite in {real}, in watts (see dbw_to_watts)"
     if isinstance(value, (int, float)) and not isinstance(value, bool):
@@ -115,16 +125,20 @@ def as_power(name: str, value: object, link: Tensor) -> Tensor:
 
 
 def can_read(tensor: Tensor) -> bool:
-    """Whether Python may look at a tensor's values without tracing or waiting for a device."""
+    """Return whether a tensor's values can be read: it is on the CPU, and not being compiled.
+
+    Reading them elsewhere would break the graph, or wait for a device.
+    """
     return tensor.device.type == "cpu" and not torch.compiler.is_compiling()
 
 
 def all_true(flags: Tensor) -> bool:
-    """False also where Python may not look."""
+    """Return whether every flag is set, or False where Python may not look at the values."""
     return can_read(flags) and not torch.jit.is_tracing() and bool(flags.all())
 
 
 def check_batches(fields: dict[str, Tensor], eves: int) -> None:
+    """Raise unless the fields' batch shapes broadcast, and warn if they look like a mistake."""
     shapes = {
         name: each.shape[:-2] if name in LINKS else each.shape for name, each in fields.items()
     }
@@ -147,14 +161,17 @@ def check_batches(fields: dict[str, Tensor], eves: int) -> None:
 
 
 def common_shape(shapes: list[torch.Size]) -> torch.Size:
-    """`torch.broadcast_shapes` alone takes longer than solving a channel does."""
+    """Return the shape that `shapes` broadcast to.
+
+    Equal shapes skip `torch.broadcast_shapes`, which alone takes longer than solving a channel.
+    """
     if not shapes:
         return torch.Size()
     return shapes[0] if all(s == shapes[0] for s in shapes) else torch.broadcast_shapes(*shapes)
 
 
 def warn_of_crossed_batches(shapes: dict[str, torch.Size]) -> None:
-    """Batches such as (B, 1) and (B,) broadcast to B² samples, where B were probably meant."""
+    """Warn if batches like (B, 1) and (B,) broadcast to B² samples, where B were likely meant."""
     if torch.compiler.is_compiling():
         return
     distinct = {tuple(shape): name for name, shape in reversed(shapes.items())}

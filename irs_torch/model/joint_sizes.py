@@ -26,7 +26,11 @@ class JointSizes(NamedTuple):
 
     @staticmethod
     def of(problem: Problem, streams: int, artificial_noise: bool = False) -> "JointSizes":
-        """Noise that no Eve receives is wasted, so it has at most a column for each of her rows."""
+        """Return the sizes for solving `problem` with this many streams for each user.
+
+        Artificial noise that no Eve receives is wasted, so it has at most a column for each Eve
+        antenna.
+        """
         eve_rows = problem.h_ie.shape[-2]
         rows = problem.h_ib.shape[-2] + eve_rows
         columns = problem.users * streams

@@ -40,7 +40,11 @@ class PerReceiver:
 def with_noise(
     name: str, given: Any, links: dict[str, Tensor], receivers: Receivers
 ) -> dict[str, Tensor]:
-    """The fields that the noise power `name` decides: itself, and any links that it scales."""
+    """Return the fields that the noise power `name` decides: itself, and any links that it scales.
+
+    For a `PerReceiver`, the first receiver's noise is kept, and the others' links are scaled to
+    keep their SNR.
+    """
     link_names, option = NOISES[name]
     count = getattr(receivers, option)
     if not isinstance(given, PerReceiver):
@@ -72,6 +76,7 @@ def scales_links(given: Any) -> bool:
 
 
 def warn_of_scaled_links(name: str, way: str) -> None:
+    """Warn that a new noise power applies to links scaled for the old one. `way` is the fix."""
     warn(
         f"{name} differed among the {NOISES[name][1]}, so their links were scaled to the first "
         f"one's noise. The new {name} applies to those scaled links, on top of the old "
@@ -80,6 +85,7 @@ def warn_of_scaled_links(name: str, way: str) -> None:
 
 
 def warn_if_per_receiver(name: str, watts: Tensor, receivers: Receivers) -> None:
+    """Warn if a noise array, which is read along the batch, looks like one value per receiver."""
     option = NOISES[name][1]
     count = getattr(receivers, option)
     if _varies_among(count, watts):
@@ -91,14 +97,14 @@ def warn_if_per_receiver(name: str, watts: Tensor, receivers: Receivers) -> None
 
 
 def _varies_among(count: int, watts: Tensor) -> bool:
-    """Whether the last axis could well run over `count` receivers."""
+    """Return whether the last axis has `count` values that differ, or that cannot be read."""
     if count <= 1 or watts.shape[-1:] != (count,) or watts.stride(-1) == 0:
         return False
     return not can_read(watts) or bool((watts != watts[..., :1]).any())
 
 
 def check_eve_can_follow(noise_bob: Any, has_eve: bool) -> None:
-    """Eve's noise is Bob's by default, which needs all the users to have the same."""
+    """Raise if Eve's noise cannot default to Bob's, because the users' noise powers differ."""
     if has_eve and isinstance(noise_bob, PerReceiver):
         watts = as_tensor("noise_bob", noise_bob.watts)
         if _varies_among(watts.shape[-1], watts):
@@ -109,7 +115,7 @@ def check_eve_can_follow(noise_bob: Any, has_eve: bool) -> None:
 
 
 def checked_levels(owner: Any, receivers: Receivers) -> dict[str, Levels | None]:
-    """The two noise powers of a scenario or a site, which may each be a list."""
+    """Check and return the two noise powers of a scenario or a site. A list becomes a tuple."""
     found: dict[str, Levels | None] = {}
     for name, (_, option) in NOISES.items():
         given, count = getattr(owner, name), getattr(receivers, option)
@@ -132,5 +138,5 @@ def checked_levels(owner: Any, receivers: Receivers) -> dict[str, Levels | None]
 
 
 def as_argument(levels: Levels | None) -> float | PerReceiver | None:
-    """What `Problem` takes for the levels of a scenario, a site or a command."""
+    """Return noise levels as `Problem` takes them, which for a tuple is a `PerReceiver`."""
     return PerReceiver(levels) if isinstance(levels, tuple) else levels

@@ -257,17 +257,22 @@ def _still_scaled(old: Problem | None, given: dict[str, Any]) -> set[str]:
 
 
 def _may_be_open(link: Tensor) -> bool:
+    """Return whether a link is not all zeros, or True if its values cannot be read."""
     return not can_read(link) or bool(link.any())
 
 
 def _mark_scaled(problem: Problem, names: Iterable[str]) -> Problem:
+    """Record on `problem` which noise powers have scaled its links, and return it."""
     if names := tuple(sorted(names)):
         object.__setattr__(problem, "_scaled_for", names)
     return problem
 
 
 def assemble(tensors: Iterable[Tensor], receivers: Receivers = SINGLE_USER) -> Problem:
-    """Skip the checks, which read values and so would wait for the device."""
+    """Build a problem from its eight tensors without any checks.
+
+    The checks read values, and so would wait for the device.
+    """
     problem = object.__new__(Problem)
     for name, value in zip((*FIELDS, *RECEIVER_OPTIONS), (*tensors, *receivers), strict=True):
         object.__setattr__(problem, name, value)
@@ -275,11 +280,13 @@ def assemble(tensors: Iterable[Tensor], receivers: Receivers = SINGLE_USER) -> P
 
 
 def with_tensors(problem: Problem, tensors: Iterable[Tensor]) -> Problem:
+    """Return a problem with the same receivers and these eight tensors, which are not checked."""
     changed = assemble(tensors, Receivers.of(problem))
     return _mark_scaled(changed, problem._scaled_for) if problem._scaled_for else changed
 
 
 def with_fields(problem: Problem, **changes: Tensor) -> Problem:
+    """Return a copy of `problem` with the named tensors replaced, which are not checked."""
     return with_tensors(problem, [changes.get(name, getattr(problem, name)) for name in FIELDS])
 
 
@@ -305,6 +312,7 @@ _pytree.register_pytree_node(
 
 
 def check_problem(problem: object) -> None:
+    """Raise if this is no `Problem`, or if it is on an MPS device, which has no float64."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be an irs_torch.Problem, got {type(problem).__name__}")
     if problem.h_ai.is_mps:
@@ -312,6 +320,7 @@ def check_problem(problem: object) -> None:
 
 
 def check_single_user(problem: Problem, user: str) -> None:
+    """Raise unless the problem is of the paper's model. `user` names the feature that needs it."""
     if not (receivers := Receivers.of(problem)).is_single_user:
         found = " and ".join(f"{name}={value!r}" for name, value in receivers.changes().items())
         raise ValueError(

@@ -35,9 +35,10 @@ _WEIGHTS = Option(
 
 
 class Receivers(NamedTuple):
-    """The defaults are the paper's model. Files, commands and results take their options from here.
+    """The options that describe the users and Eves, with the paper's model as the default.
 
-    Outside a `Problem`, `eves` may be 0. Inside one, no Eve is one whose links are blocked.
+    Files, commands and results take their options from here. Outside a `Problem`, `eves` may be 0.
+    Inside one, no Eve is one whose links are blocked.
     """
 
     bob_antennas: Annotated[int, _BOB_ANTENNAS] = 1
@@ -49,19 +50,21 @@ class Receivers(NamedTuple):
 
     @staticmethod
     def of(owner: Any) -> "Receivers":
-        """Those of a problem or a scenario."""
+        """Return the receivers of a problem or a scenario."""
         return Receivers(*[getattr(owner, name) for name in RECEIVER_OPTIONS])
 
     @property
     def bob_rows(self) -> int:
+        """The number of rows of `h_ib` and `h_ab`: the antennas of all the users."""
         return self.users * self.bob_antennas
 
     @property
     def is_single_user(self) -> bool:
-        """The paper's model: one unweighted user of one antenna, and at most one Eve."""
+        """Whether it is the paper's model: one unweighted user of one antenna, at most one Eve."""
         return self.bob_rows == 1 and self.eves <= 1 and self.weights in (None, (1,))
 
     def checked(self) -> "Receivers":
+        """Return a copy with every option checked. Raise unless any weights are one per user."""
         found = Receivers(**checked(RECEIVER_OPTIONS, self._asdict()))
         if found.weights is not None and len(found.weights) != found.users:
             raise ValueError(
@@ -71,15 +74,16 @@ class Receivers(NamedTuple):
         return found
 
     def for_a_problem(self) -> dict[str, Any]:
+        """Return the options as keyword arguments of `Problem`, for which `eves` is at least 1."""
         return self._replace(eves=max(self.eves, 1))._asdict()
 
     def changes(self) -> dict[str, Any]:
-        """The options that differ from their defaults."""
+        """Return the options that differ from their defaults."""
         defaults = self._field_defaults
         return {name: value for name, value in self._asdict().items() if value != defaults[name]}
 
     def describe(self, eve_rows: int) -> str:
-        """For a summary. K is Bob's antennas, and M each Eve's."""
+        """Describe the receivers for a summary, where K is Bob's antennas and M each Eve's."""
         bob = f"K={self.bob_antennas}, " if self.bob_antennas > 1 else ""
         if self.users > 1:
             bob = f"{self.users} users, {self.fairness} counted, {bob}"

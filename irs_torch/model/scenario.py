@@ -141,7 +141,7 @@ class Scenario:
         return Problem(**given, **receivers.for_a_problem())
 
     def _path(self, link: str) -> complex:
-        """The vector from the link's sender to its receiver, as x + iy."""
+        """Return the vector from the link's sender to its receiver, as x + iy."""
         places = {
             "a": 0j,
             "i": complex(self.surface_x),
@@ -159,6 +159,7 @@ class Scenario:
             raise ValueError(f"the gain of {link} overflows; lower reference_gain_db") from None
 
     def _line_of_sight(self, link: str, shape: tuple[int, int]) -> Tensor:
+        """Return a link's line-of-sight matrix: the outer product of its ends' steering vectors."""
         heading = self._path(link) / abs(self._path(link))
 
         def steering(node: str, size: int) -> Tensor:

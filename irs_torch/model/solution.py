@@ -102,10 +102,12 @@ torch.export.register_dataclass(Solution, serialized_type_name="irs_torch.Soluti
 
 
 def with_surface_off(solution: Solution) -> Solution:
+    """Return a copy whose `reflection` is 0, so that `rate_on` leaves out the reflected paths."""
     return replace(solution, reflection=torch.zeros_like(solution.rate))
 
 
 def tensors_of(solution: Solution) -> dict[str, Tensor]:
+    """Return the solution's fields by name, without those that are None."""
     found = {field.name: getattr(solution, field.name) for field in fields(solution)}
     return {name: tensor for name, tensor in found.items() if tensor is not None}
 
@@ -125,7 +127,10 @@ def map_tensors(solution: Solution, change: Callable[[Tensor], Tensor]) -> Solut
 
 
 def better_of(first: Solution, second: Solution) -> Solution:
-    """Per sample of a flat batch, the one with the higher rate, or else the higher objective."""
+    """Return for each sample of a flat batch the solution with the higher rate.
+
+    The higher objective breaks a tie, and after that `first` wins.
+    """
     wins_a_tie = (second.rate == first.rate) & (second.objective > first.objective)
     return chosen((second.rate > first.rate) | wins_a_tie, second, first)
 
@@ -143,7 +148,7 @@ def best_of_repeats(found: Solution, times: int) -> Solution:
 
 
 def chosen(flags: Tensor, new: Solution, old: Solution) -> Solution:
-    """Per sample of a flat batch, `new` where its flag is set, and else `old`."""
+    """Return for each sample of a flat batch `new` where its flag is set, and else `old`."""
     picked = {
         name: torch.where(flags.view(-1, *[1] * (tensor.ndim - 1)), getattr(new, name), tensor)
         for name, tensor in tensors_of(old).items()

@@ -23,17 +23,20 @@ _SUFFIXES = {"position": "m", "radius": "m", "rectangle": "m", "reference_gain_d
 
 
 def steps_of(name: str) -> list[str]:
-    """``bobs[0].radius`` is ``bobs.0.radius``."""
+    """Split a dotted name into its steps. ``bobs[0].radius`` is read as ``bobs.0.radius``."""
     return re.sub(r"\[(\d+)\]", r".\1", name.strip()).replace("-", "_").split(".")
 
 
 def kind_of(name: str) -> str:
-    """The last step that is not an index."""
+    """Return a dotted name's last step that is not an index, which decides its type and unit."""
     return next((step for step in reversed(steps_of(name)) if not step.isdecimal()), "")
 
 
 def parse_value(name: str, text: str) -> Any:
-    """`name` is a field of a scenario, a dotted name in a site, or a number of the solver."""
+    """Parse `text` as a value of the setting `name`, with the units that it allows.
+
+    `name` is a field of a scenario, a dotted name in a site, or a number of the solver.
+    """
     kind, plain = kind_of(name), plain_text(text).lower()
     if kind in POWERS:
         return parse_levels(text, name)
@@ -53,6 +56,7 @@ def parse_value(name: str, text: str) -> Any:
 
 
 def _number(name: str, text: str) -> float:
+    """Parse a whole or a real number, as the setting needs. Some may end in a unit, m or dB."""
     kind, plain = kind_of(name), plain_text(text).lower()
     try:
         if kind in WHOLE_NUMBERS:

@@ -65,11 +65,12 @@ def plain_characters(text: str) -> str:
 
 
 def plain_text(text: str) -> str:
+    """Return `text` as `plain_characters` does, and without blanks at either end."""
     return plain_characters(text).strip()
 
 
 def parse_power(text: str, name: str = "power") -> float:
-    """Watts from text such as ``15 dBW``, ``-90dbm`` or ``100mW``. Errors cite `name`."""
+    """Parse text such as ``15 dBW``, ``-90dbm`` or ``100mW`` into watts. Errors cite `name`."""
     match = _QUANTITY.fullmatch(plain_text(text))
     if match is None:
         raise ValueError(f"{name} must be a number and a unit ({_UNIT_LIST}), got {text!r}")
@@ -93,14 +94,14 @@ def parse_power(text: str, name: str = "power") -> float:
 
 
 def parse_levels(text: str, name: str) -> float | tuple[float, ...]:
-    """A power, or for a noise also a list such as ``-90dBm,-85dBm``."""
+    """Parse a power into watts, or for a noise also a list such as ``-90dBm,-85dBm``."""
     if "," in text and "noise" in name:
         return tuple(parse_power(each, name) for each in text.split(","))
     return parse_power(text, name)
 
 
 def parse_frequency(text: str, name: str) -> float:
-    """Hertz from text such as ``3.5 GHz`` or ``3.5e9``."""
+    """Parse text such as ``3.5 GHz`` or ``3.5e9`` into hertz."""
     match = _QUANTITY.fullmatch(plain_text(text))
     if match is None or match[3].lower() not in _FREQUENCY_UNITS:
         raise ValueError(f"{name} must be a number and Hz, kHz, MHz, GHz or THz, got {text!r}")
@@ -108,7 +109,7 @@ def parse_frequency(text: str, name: str) -> float:
 
 
 def parse_ratio(text: str, name: str) -> float:
-    """A linear ratio, from a plain number or from one in dB."""
+    """Parse a plain number, or one in dB, into a linear ratio."""
     plain = plain_text(text).lower()
     try:
         value = dbw_to_watts(float(plain[:-2])) if plain.endswith("db") else float(plain)

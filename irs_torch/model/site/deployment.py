@@ -24,6 +24,8 @@ _DEFAULT = Propagation()
 
 
 class Positions(NamedTuple):
+    """The centres of a site's nodes in each draw, in metres."""
+
     alice: Tensor  # (count, 3)
     surfaces: Tensor  # (count, surfaces, 3), and so on
     bobs: Tensor
@@ -167,11 +169,13 @@ class Deployment:
         return Positions(alice[:, 0], *others)
 
     def _node_groups(self, seed: int) -> dict[str, Group]:
+        """Return the `Group` of each role, by its letter in a link's name."""
         nodes = nodes_of(self)
         return {k: Group(role, nodes[role], self.wavelength, seed) for k, role in ROLES.items()}
 
 
 def nodes_of(site: Deployment) -> dict[str, Sequence[Node]]:
+    """Return a site's nodes by their role."""
     return {"alice": [site.alice], "surfaces": site.surfaces, "bobs": site.bobs, "eves": site.eves}
 
 
@@ -189,6 +193,7 @@ def receivers_of(site: Deployment) -> Receivers:
 
 
 def _checked_nodes(role: str, given: Any) -> tuple[Node, ...]:
+    """Check one role's nodes, and return them as a tuple. Only surfaces may differ in size."""
     nodes = (given,) if isinstance(given, Node) else given
     if not isinstance(nodes, list | tuple) or not all(isinstance(each, Node) for each in nodes):
         raise TypeError(f"{role} must be a list of Nodes, got {given!r:.60}")

@@ -12,9 +12,9 @@ from ...common.memory import check_memory
 from ...common.random_numbers import normal_block, normal_draws, run_jobs
 from .parts import Node, Propagation, as_point, element_offsets, mean_gain, moves
 
-# By their letter in a link's name.
+# The nodes' roles, by their letter in a link's name.
 ROLES = {"a": "alice", "i": "surfaces", "b": "bobs", "e": "eves"}
-_FIRST_STREAM = 16  # after those of the links and of their estimates
+_FIRST_STREAM = 16  # random streams for positions follow those of the links and their estimates
 _JITTER = 1e-6  # a dense array's correlation matrix is singular
 _BLOCK_ENTRIES, _LONGEST_BLOCK = 2**14, 256
 _LEAST_COLUMNS = 64  # that a large correlation factor multiplies at once
@@ -31,7 +31,7 @@ class Group:
         self._factor = cache(_correlation_factor)
 
     def centres(self, first: int, count: int) -> Tensor:
-        """In metres, ``(count, nodes, 3)``."""
+        """Return the nodes' centres in metres, ``(count, nodes, 3)``, from draw `first` on."""
         found = torch.zeros(count, len(self.nodes), 3, dtype=torch.float64, device="cpu")
         for index, node in enumerate(self.nodes):
             found[:, index] = as_point(node.position)
@@ -42,15 +42,16 @@ class Group:
         return found
 
     def offsets(self) -> Tensor:
-        """Of each element from its node's centre, in metres."""
+        """Return each element's offset from its node's centre, in metres, ``(elements, 3)``."""
         return self.wavelength * torch.cat([element_offsets(node) for node in self.nodes])
 
     def factors(self) -> list[Tensor]:
-        """For each node, C such that ``C Cᵀ`` is its elements' correlation."""
+        """Return for each node a matrix C such that ``C Cᵀ`` is its elements' correlation."""
         return [self._factor(node.array, node.spacing) for node in self.nodes]
 
 
 def _correlation_factor(array: tuple[int, int], spacing: float) -> Tensor:
+    """Return the Cholesky factor of an array's spatial correlation, ``sinc(2 d / λ)``."""
     size = math.prod(array)
     fix = "use several smaller surfaces, or correlated=False"
     check_memory(f"correlating {size:,} elements", 8 * size**2, fix)
@@ -79,7 +80,10 @@ class Link:
             self.span *= math.ceil(_LEAST_COLUMNS / (self.block * min(self.shape)))
 
     def draw(self, first: int, count: int, dtype: torch.dtype) -> Tensor:
-        """Always in whole spans, so that not even rounding depends on `first` or `count`."""
+        """Return draws `first` to `first + count` of the link.
+
+        They are computed in whole spans, so that not even rounding depends on `first` or `count`.
+        """
         span, differentiable = self.span, torch.is_grad_enabled()
         starts = range(first // span * span, first + count, span)
         centres = [
@@ -103,7 +107,10 @@ class Link:
         return torch.cat(parts)
 
     def _mean_and_spread(self, to: Tensor, source: Tensor) -> tuple[Tensor, Tensor]:
-        """From the nodes' centres. Axis 1 is of the real and the imaginary part."""
+        """Return each entry's line of sight and its scattering's amplitude, for these centres.
+
+        Axis 1 of the line of sight holds the real and the imaginary part.
+        """
         rows, columns = (each.owners for each in self.ends)
         apart = torch.linalg.vector_norm(to[:, :, None] - source[:, None], dim=-1)
         amplitude = mean_gain(self.propagation, apart, self.wavelength).sqrt()[:, None]
@@ -119,7 +126,10 @@ class Link:
         return line_of_sight * (amplitude * math.sqrt(1 - self.scattered)), spread
 
     def _scattering(self, start: int) -> Tensor:
-        """Different nodes stay independent."""
+        """Draw unit-power scattering for the span from `start`, with its two parts on axis 1.
+
+        Any correlation is within a node, and different nodes stay independent.
+        """
         if not self.scattered:
             return torch.zeros(self.span, 2, 1, 1, dtype=torch.float64, device="cpu")
         numbers = range(start // self.block, (start + self.span) // self.block)
@@ -139,7 +149,10 @@ def _mixed(reals: Tensor, factors: list[Tensor]) -> Tensor:
 
 
 def _shift(node: Node, normal: np.ndarray) -> np.ndarray:
-    """As x + jy. For a normal z, ``1 - exp(-|z|²)`` and the angle are uniform and independent."""
+    """Turn complex normal draws into uniform offsets x + jy in the node's disc or rectangle.
+
+    For a normal z, ``1 - exp(-|z|²)`` and the angle are uniform and independent.
+    """
     share, angle = -np.expm1(-(abs(normal) ** 2)), np.angle(normal)
     if node.radius:
         return node.radius * np.sqrt(share) * np.exp(1j * angle)

@@ -74,6 +74,7 @@ class Node:
 
 
 def moves(node: Node) -> bool:
+    """Return whether the node gets a random position in each draw."""
     return bool(node.radius or any(node.rectangle))
 
 
@@ -115,6 +116,7 @@ class Propagation:
 
 
 def mean_gain(propagation: Propagation, distance: Tensor, wavelength: float) -> Tensor:
+    """Return a link's mean power gain at `distance` metres, as a linear ratio."""
     reference = (wavelength / (4 * math.pi)) ** 2
     if propagation.reference_gain_db is not None:
         reference = 10 ** (propagation.reference_gain_db / 10)
@@ -122,14 +124,17 @@ def mean_gain(propagation: Propagation, distance: Tensor, wavelength: float) -> 
 
 
 def as_point(vector: Vector) -> Tensor:
-    """In double precision on the CPU, where all geometry is done, and with any gradient."""
+    """Return a vector in float64 on the CPU, where all geometry is done, keeping any gradient."""
     return torch.stack(
         [torch.as_tensor(x, dtype=torch.float64, device="cpu").view(()) for x in vector]
     )
 
 
 def facing_of(node: Node) -> Tensor:
-    """Exactly vertical where it nearly is, or rounding would choose the rows' direction."""
+    """Return the direction that a node faces, made exactly vertical where it nearly is.
+
+    Otherwise rounding would choose the direction of its rows.
+    """
     facing = as_point(node.facing)
     if facing[:2].norm() <= ROUNDING * facing[2].abs():
         return facing * facing.new_tensor([0, 0, 1])
@@ -137,7 +142,7 @@ def facing_of(node: Node) -> Tensor:
 
 
 def element_offsets(node: Node) -> Tensor:
-    """From the centre, in wavelengths, ``(elements, 3)``."""
+    """Return each element's offset from the node's centre, in wavelengths, ``(elements, 3)``."""
     normal = facing_of(node)
     normal, (x_axis, _, z_axis) = normal / normal.norm(), torch.eye(3, device="cpu").double()
     along = torch.linalg.cross(z_axis, normal)
@@ -150,11 +155,15 @@ def element_offsets(node: Node) -> Tensor:
 
 
 def _listed(given: Any) -> Any:
+    """Convert an array or a tensor to a list, and return anything else as it is."""
     return given.tolist() if hasattr(given, "tolist") else given
 
 
 def _checked_vector(name: str, given: Any) -> Vector:
-    """Tensors are kept as they are, so that an optimiser's steps reach the next draw."""
+    """Return a vector, and raise unless it is three finite numbers.
+
+    Tensors are kept as they are, so that an optimiser's steps reach the next draw.
+    """
     entries = _listed(given)
     if not isinstance(entries, list | tuple) or len(entries) != 3:
         raise ValueError(f"{name} must be (x, y, z), with z up, got {given!r:.60}")

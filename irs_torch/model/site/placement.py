@@ -15,13 +15,16 @@ Nodes = Mapping[str, Sequence[Node]]  # by role
 
 
 class Placed(NamedTuple):
-    name: str  # as in a dotted path
+    """A node with its name, its role and its position as plain numbers."""
+
+    name: str  # such as "alice" or "bobs.0"
     role: str
     node: Node
     position: list[float]
 
 
 def placed(nodes: Nodes) -> list[Placed]:
+    """Return all the nodes as one list of `Placed`."""
     return [
         Placed(role if role == "alice" else f"{role}.{k}", role, x, as_point(x.position).tolist())
         for role, group in nodes.items()
@@ -30,11 +33,15 @@ def placed(nodes: Nodes) -> list[Placed]:
 
 
 def ends_of(link: str, everyone: Sequence[Placed]) -> Iterator[tuple[Placed, ...]]:
-    """Each sender with each receiver."""
+    """Return every pair of a sender and a receiver that `link` joins."""
     return itertools.product(*([x for x in everyone if x.role == ROLES[end]] for end in link[2:]))
 
 
 def check_placement(nodes: Nodes, open_links: Sequence[str]) -> None:
+    """Raise if two fixed nodes coincide, unless both are receivers.
+
+    Warn if the ends of an open link can meet, or if one can be behind the surface at the other.
+    """
     everyone = placed(nodes)
     for one, other in itertools.combinations(everyone, 2):
         both_listen = {one.role, other.role} <= {"bobs", "eves"}  # no link joins those

@@ -14,6 +14,7 @@ _PER_RECEIVER = {"weights": "bobs", "noise_bob": "bobs", "noise_eve": "eves"}
 
 
 def check_key(key: str, choices: Iterable[str], place: str) -> str:
+    """Return `key`, and raise unless it is one of `choices`. The error suggests a close one."""
     if key not in (choices := list(choices)):
         close = difflib.get_close_matches(key, choices, 1)
         fix = f"did you mean {close[0]}?" if close else f"it has {', '.join(choices)}"
@@ -22,7 +23,10 @@ def check_key(key: str, choices: Iterable[str], place: str) -> str:
 
 
 def with_settings(site: Deployment, changes: Mapping[str, Any]) -> Deployment:
-    """A name that leaves out an index sets every entry: ``bobs.radius`` is each user's."""
+    """Return a copy of the site with a new value for each dotted name in `changes`.
+
+    A name that leaves out an index sets every entry: ``bobs.radius`` is each user's.
+    """
     fields = {field.name: getattr(site, field.name) for field in dataclasses.fields(site)}
     for name, value in changes.items():
         key, *rest = steps_of(name)
@@ -37,7 +41,7 @@ def with_settings(site: Deployment, changes: Mapping[str, Any]) -> Deployment:
 
 
 def _spelled_out(fields: Mapping[str, Any], key: str) -> tuple[float, ...]:
-    """A value for each user or Eve, where one value or a default may stand for all."""
+    """Return a weight or a noise power for each user or Eve, repeating a shared or default one."""
     if isinstance(fields[key], tuple):
         return tuple(fields[key])
     if key == "weights":
@@ -47,7 +51,10 @@ def _spelled_out(fields: Mapping[str, Any], key: str) -> tuple[float, ...]:
 
 
 def given_noise(site: Deployment, powers: Mapping[str, Any]) -> dict[str, Any]:
-    """`powers` as changes to a site. As for a file, ``--noise`` is Eve's too."""
+    """Return the command's `powers` as changes to a site.
+
+    As for a file, ``--noise`` is Eve's too unless hers is given. Warn if that replaces her own.
+    """
     if "noise_bob" not in powers or "noise_eve" in powers:
         return dict(powers)
     if site.noise_eve not in (None, site.noise_bob):
@@ -59,6 +66,7 @@ def given_noise(site: Deployment, powers: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _changed(old: Any, steps: list[str], value: Any, place: str) -> Any:
+    """Return a copy of `old` with `value` at the path `steps`. `place` names `old` in errors."""
     if isinstance(old, tuple):
         if steps and steps[0].isdecimal():
             index = int(check_key(steps[0], map(str, range(len(old))), place))
