@@ -1,4 +1,4 @@
-"""Whom to serve: cheap guesses, which runs of the joint method then try.
+"""Cheap guesses at which streams to serve, which runs of the joint method then try.
 
 The guesses see a stream as one antenna of its user. A set of streams is a mask ``(B, streams)``.
 """
@@ -19,15 +19,16 @@ from ....model.rate import energy, over_users
 
 
 def stream_rows(sizes: JointSizes, device: torch.device) -> Tensor:
-    """Return each stream's antenna, among all the users'."""
+    """Return the index of each stream's antenna among all the users' antennas, ``(streams,)``."""
     rows = torch.arange(sizes.users * sizes.bob_antennas, device=device)
     return rows.view(sizes.users, -1)[:, : sizes.streams].flatten()
 
 
 def by_strength(problem: Problem, sizes: JointSizes) -> Tensor:
-    """Return the streams in the order of the most that each could gain alone, ``(B, streams)``.
+    """Return the streams' indices, strongest first, ``(B, streams)``.
 
-    Each user's first comes before any second.
+    A stream's strength is a bound on the weighted rate that it could have alone. Each user's first
+    stream comes before any second.
     """
     reflected = (problem.h_ib.abs() * norm(problem.h_ai).mT).sum(-1)
     amplitudes = (norm(problem.h_ab)[..., 0] + reflected).double()
@@ -58,10 +59,12 @@ def _stream_weights(problem: Problem, sizes: JointSizes) -> Tensor:
 
 
 class Streams(NamedTuple):
+    """The streams' channels and weights, from which sets of streams are chosen greedily."""
+
     channels: ScaledChannels
     sizes: JointSizes
     rows: Tensor  # each stream's antenna, among all the users', (streams,)
-    weights: Tensor  # its user's
+    weights: Tensor  # the weight of each stream's user, (streams,)
 
     @staticmethod
     def of(problem: Problem, sizes: JointSizes) -> "Streams":
@@ -70,19 +73,23 @@ class Streams(NamedTuple):
 
     @property
     def most_served(self) -> int:
+        """The most streams that Alice's antennas can separate."""
         return min(len(self.rows), self.sizes.antennas)
 
     def led_by(self, lead: Tensor, theta: Tensor) -> Tensor:
-        """As many as Alice can separate, beginning with `lead`. The surface may yet null Eve."""
+        """Return a greedy set of `most_served` streams that begins with the stream `lead`.
+
+        It ignores the Eves, since the surface may yet null them.
+        """
         vectors = self.channels.effective(theta)[:, self.rows] * self.most_served**-0.5
         order = self._greedy_orders(vectors, lead[:, None])[:, 0]
         return torch.zeros_like(vectors[..., 0], dtype=torch.bool).scatter(1, order, True)
 
     def candidates(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        """Sets for these phases, ``(B, candidates, streams)``, and a guess at each one's bits.
+        """Return candidate sets, ``(B, candidates, streams)``, and a guess at each one's rate.
 
-        They are the beginnings of several greedy orders. The guess is the rate of the dual uplink
-        with equal powers, in which the Eves interfere.
+        The sets are the prefixes of several greedy orders at the phases `theta`. The guess, in
+        bits, is the rate of the dual uplink with equal powers, in which the Eves interfere.
         """
         count, effective = self.most_served, self.channels.effective(theta)
         effective = effective * count**-0.5
@@ -101,7 +108,11 @@ class Streams(NamedTuple):
         return (picks.cumsum(2) > 0).flatten(1, 2), guesses.flatten(1) / math.log(2)
 
     def _greedy_orders(self, vectors: Tensor, leads: Tensor) -> Tensor:
-        """From each lead, add the stream that is least like those so far: a pivoted Cholesky."""
+        """Return an order of streams that begins with each lead, ``(B, leads, most_served)``.
+
+        Each step adds the stream with the highest weighted rate, given those so far. This is a
+        pivoted Cholesky factorisation.
+        """
         remaining = (vectors @ vectors.mH)[:, None].expand(-1, leads.shape[1], -1, -1)
         picks = [leads[..., None]]
         for _ in range(self.most_served - 1):

@@ -14,9 +14,10 @@ from ....model.rate import energy
 def inverse_curvatures(
     objective: Objective, beams: Beams, found: Evaluation, local: Tensor
 ) -> Tensor:
-    """Along the beams' parameters and then the angles. `local` is the gradient along the phasors.
+    """Return the diagonal preconditioner, for the packed parameters and then the angles.
 
-    On a sphere, as for the power and for each phasor, the curvature is the radial gradient.
+    `local` is from `ScaledChannels.phasor_gradient`. On a sphere, as for the power and for each
+    phasor, the curvature is the radial gradient.
     """
     sizes = objective.sizes
     served = (found.user_shares * found.own / (1 + found.own / sizes.streams)).sum(1)
@@ -39,7 +40,10 @@ def inverse_curvatures(
 def _mix_curvatures(
     objective: Objective, beams: Beams, found: Evaluation, radial: Tensor
 ) -> Tensor:
-    """Over `radial`: the power that an entry spends, and what it sends where it is not wanted."""
+    """Return the curvature along each entry of the mix over `radial`, ``(B, rows, columns)``.
+
+    It counts the power that the entry spends, and what it sends where it is not wanted.
+    """
     sizes = objective.sizes
     eve_rows = sizes.eves * sizes.eve_antennas
     unwanted = objective.user_masks[:, 1, 0].real.repeat_interleave(sizes.bob_antennas, 0)

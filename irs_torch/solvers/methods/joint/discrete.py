@@ -16,21 +16,23 @@ from ..quantise import refined, round_phases
 from .engines import Engine
 from .warm import parameters_of
 
-_FIXED_SHARES = (0.4, 0.7, 0.9, 1.0)
+_FIXED_SHARES = (0.4, 0.7, 0.9, 1.0)  # of the phases, after each round of gradual rounding
 
 
 def on_grid(
     engine: Engine, problem: Problem, continuous: Solution, sizes: JointSizes, options: Options
 ) -> Solution:
-    """The better of plain rounding, and a gradual one that fixes the phases nearest the grid first.
+    """Return a solution with discrete phases, found from a `continuous` one.
 
-    On the paper's model, where each move has a best beam in closed form, both are then refined an
-    element at a time.
+    It is the better of plain rounding, and of a gradual one that fixes the phases nearest the grid
+    first. On the paper's model, where each move has a best beam in closed form, both are then
+    refined an element at a time.
     """
     valid, points = continuous.status[:, None] != int(Status.INVALID_INPUT), options.points or 0
     options = options._replace(max_iterations=max(options.max_iterations, 1), history=False)
 
     def fixed(last: Solution, free: Tensor) -> Solution:
+        """Round the phases that are not `free`, and optimise the others and the beams again."""
         theta = last.theta.where(free, round_phases(last.theta, points)).where(valid, math.nan)
         start = JointStart(theta, parameters_of(last, problem, sizes).packed(), free)
         return engine.run(problem, start, sizes, options)

@@ -1,4 +1,4 @@
-"""The joint method's two backends, as the search sees them."""
+"""The joint method's two engines, Numba and torch, behind one interface."""
 
 import dataclasses
 from collections.abc import Callable
@@ -22,21 +22,25 @@ from .iteration import run_in_torch
 
 
 class Engine(NamedTuple):
-    """What the search needs of a backend."""
+    """The functions of one backend from which a joint solve is built."""
 
     name: str
-    iterate: Callable[[Problem, JointStart, JointSizes, StopRule], Outcome]
-    heat: Callable[[Problem, JointStart, JointSizes, StopRule], Tensor]  # its objective alone
+    iterate: Callable[[Problem, JointStart, JointSizes, StopRule], Outcome]  # one run
+    heat: Callable[[Problem, JointStart, JointSizes, StopRule], Tensor]  # a run's objective alone
     align: Callable[[Problem, Spectral], Tensor]  # the spectral start on the paper's model
     quasi_newton: Runner
 
     def run(
         self, problem: Problem, start: JointStart, sizes: JointSizes, rule: StopRule
     ) -> Solution:
+        """Make one run from `start`, and return it as a `Solution` with its precoder."""
         return self.iterate(problem, start, sizes, rule).solution(with_precoder=True)
 
     def spectral_phases(self, problem: Problem, row: Tensor | int, rank: int = 0) -> Tensor:
-        """Those that align the paths to one antenna of the users, or to one for each sample."""
+        """Return the spectral start for the users' antenna `row`, which may differ by sample.
+
+        `rank` picks the eigenvector, as in `Spectral`.
+        """
         links = {name: getattr(problem, name) for name in LINKS}
         for name in ("h_ie", "h_ae"):
             links[name] = links[name][..., :1, :]
@@ -50,7 +54,7 @@ class Engine(NamedTuple):
 
 
 def with_square_jamming(solution: Solution) -> Solution:
-    """A column for each of Alice's antennas, with zeros for those that the run had no use for."""
+    """Return the solution with its jamming matrix padded with zero columns to N by N."""
     precoder = solution.precoder
     jamming = precoder[..., :0] if solution.jamming is None else solution.jamming
     missing = precoder.shape[-2] - jamming.shape[-1]
@@ -58,6 +62,7 @@ def with_square_jamming(solution: Solution) -> Solution:
 
 
 def _align_on_numba(problem: Problem, start: Spectral) -> Tensor:
+    """Return the spectral start's phases, from a run of the kernel with no iterations."""
     return runners.quasi_newton_on_numba(problem, start, Options(max_iterations=0)).solution.theta
 
 
@@ -68,6 +73,7 @@ def _align_in_torch(problem: Problem, start: Spectral) -> Tensor:
 def _heat_in_torch(
     problem: Problem, start: JointStart, sizes: JointSizes, rule: StopRule
 ) -> Tensor:
+    """Make a run in torch, and return only its final objective."""
     return run_in_torch(problem, start, sizes, rule).scores.objective
 
 

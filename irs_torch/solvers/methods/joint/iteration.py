@@ -1,4 +1,4 @@
-"""One run in torch: L-BFGS on the beams' parameters and the angles, in the shared stop loop."""
+"""One run of the joint method in torch: L-BFGS on the beams' parameters and the angles."""
 
 import math
 from typing import NamedTuple
@@ -30,6 +30,7 @@ _BITS = 1 / math.log(2)
 
 
 def run_in_torch(problem: Problem, start: JointStart, sizes: JointSizes, rule: StopRule) -> Outcome:
+    """Run L-BFGS from one start until each sample stops, and return the scored beams and phases."""
     masked, valid, channels, theta = prepare(problem, start.theta)
     iteration = _JointIteration(Objective.of(problem, sizes), start.held_steps, start.least_noise)
     parameters = start.parameters.expand(len(theta), -1).nan_to_num(0, 0, 0)
@@ -54,6 +55,8 @@ def run_in_torch(problem: Problem, start: JointStart, sizes: JointSizes, rule: S
 
 
 class _Iterate(NamedTuple):
+    """A point of a run, with the objective, its gradient and the preconditioner there."""
+
     theta: Tensor
     parameters: Tensor
     value: Tensor  # the smoothed objective, in nats and for weights of mean 1
@@ -67,9 +70,9 @@ class _State(NamedTuple):
     point: _Iterate
     lbfgs: Lbfgs
     smoothing: Smoothing
-    rescored: Tensor  # whether the next step only takes `point` again, under changed rules, (B,)
+    rescored: Tensor  # where the next step only evaluates `point` again, as its rules changed, (B,)
     free: Tensor  # 0 for an angle that must not move, and else 1
-    made: int
+    made: int  # the steps so far
 
     @property
     def objective(self) -> Tensor:
@@ -81,6 +84,8 @@ class _State(NamedTuple):
 
 
 class _JointIteration(NamedTuple):
+    """The steps of one run. `held_steps` and `least_noise` are as in `JointStart`."""
+
     objective: Objective
     held_steps: int
     least_noise: float
@@ -105,6 +110,11 @@ class _JointIteration(NamedTuple):
         )
 
     def advance(self, channels: ScaledChannels, state: _State) -> Step[_State]:
+        """Try one step, and return the next state, the progress in bits, and which runs give up.
+
+        The progress is infinite while the power shares are held or the temperature may still fall,
+        so that the run cannot stop then.
+        """
         sizes, smoothing, made = self.objective.sizes, state.smoothing, state.made + 1
         temperature = smoothing.temperature
 
@@ -135,7 +145,7 @@ class _JointIteration(NamedTuple):
         return moved, bits.masked_fill(gives_up, 0), gives_up
 
     def _rates(self, point: _Iterate) -> tuple[Tensor, Tensor]:
-        """Return the users' own rate and the objective, in bits and for weights of mean 1."""
+        """Return the objective without Eves and with them, in bits and for weights of mean 1."""
         return point.own_rate * _BITS, point.objective / self.objective.mean_weight
 
     def _score(
@@ -147,6 +157,10 @@ class _JointIteration(NamedTuple):
         free: Tensor,
         made: int,
     ) -> _Iterate:
+        """Evaluate the objective, its gradient and the preconditioner at step number `made`.
+
+        The gradient and the preconditioner are zero for whatever may not move at that step.
+        """
         objective, sizes = self.objective, self.objective.sizes
         parameters, temperature = BeamParameters.unpacked(packed, sizes), temperature[:, None]
         beams = parameters.beams(channels.effective(theta))
@@ -193,6 +207,7 @@ def _parameter_gradient(
 
 
 def _moved(point: _Iterate, step: Tensor, sizes: JointSizes) -> tuple[Tensor, Tensor]:
+    """Return the phases and the packed parameters after a step, within the power limit."""
     along, angles = step.tensor_split([sizes.parameters], 1)
     parameters = point.parameters + along
     parameters[:, sizes.rows + sizes.columns].clamp_max_(0)  # the log norm

@@ -1,4 +1,4 @@
-"""Runs that follow an optimum while the Eves grow from quiet to as loud as they are.
+"""A continuation method: runs that follow an optimum as the Eves' SNR rises to its true value.
 
 A loud Eve hears several messages far above her noise, so turning the surface a little away from her
 changes nothing, and no run finds the phases that null her. A quiet one still leaves a slope.
@@ -15,9 +15,9 @@ from ....model.solution import Solution, better_of, samples_of
 from .runs import Runs
 from .warm import run_from
 
-_STAGES = 5  # equal steps in dB
+_STAGES = 5  # runs in the chain, at equal steps of the Eves' SNR in dB
 _LONE = 3  # trials of one stream each, against the quietest Eves
-_LOUD = 10  # the Eves' SNR, over the users'
+_LOUD = 10  # an Eve is loud above this ratio of her SNR to the best user's
 
 
 def has_loud_eves(problem: Problem) -> Tensor:
@@ -27,7 +27,10 @@ def has_loud_eves(problem: Problem) -> Tensor:
 
 
 def run_as_eves_grow(unaware: Solution, runs: Runs, samples: Tensor) -> Solution:
-    """Return the last of a chain of runs, from some samples of the answer that ignores the Eves."""
+    """Make a chain of runs against ever louder Eves, and return the last, at their true SNR.
+
+    It begins from the given `samples` of `unaware`, the solution that ignores the Eves.
+    """
     snr = _eves_snr(runs.problem).clamp_min(1)
     attenuations = (snr ** (1 - stage / _STAGES) for stage in range(1, _STAGES))
     quietest, *louder = (_with_quieter_eves(runs, each) for each in attenuations)
@@ -51,7 +54,7 @@ def _eves_snr(problem: Problem) -> Tensor:
 
 
 def _typical_snr(problem: Problem, reflected: Tensor, direct: Tensor, noise: Tensor) -> Tensor:
-    """Return that of the strongest antenna, under random phases and a beam that is aimed at it."""
+    """Return the SNR at the strongest antenna, under random phases and a beam aimed at it."""
     into_elements = energy(problem.h_ai.to(torch.complex128))[:, None]
     gains = (reflected.abs().double().square() * into_elements).sum(-1)
     gains = gains + energy(direct.to(torch.complex128))

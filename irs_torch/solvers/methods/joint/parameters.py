@@ -1,4 +1,4 @@
-"""The real numbers that give the beams, and where they begin."""
+"""The parameters of the beams that the joint method optimises, and their starting values."""
 
 import math
 from typing import NamedTuple
@@ -13,20 +13,24 @@ from ....layers.precoder import Beams, beam_basis, form_beams
 from ....model.joint_sizes import JointSizes
 from ....model.rate import energy
 
-_MOST_LOG_WEIGHT = 60.0  # either way, as in the kernel
-_JAMMED_WEIGHT = 0.05
+_MOST_LOG_WEIGHT = 60.0  # the limit on its magnitude, as in the kernel
+_JAMMED_WEIGHT = 0.05  # scales the Eves' first row weights when there is artificial noise
 
 
 class BeamParameters(NamedTuple):
-    """In double precision, with the batch first. `layers.precoder` has the formula."""
+    """The row weights, amplitudes and mix from which `layers.precoder` forms the beams.
 
-    log_weights: Tensor  # (rows,)
+    They are in double precision, with the batch first.
+    """
+
+    log_weights: Tensor  # the logarithm of Λ's diagonal, (rows,)
     roots: Tensor  # in proportion to the columns' amplitudes, (columns,)
     log_norm: Tensor  # of all the beams together, at most 0, (1,)
-    mix: Tensor  # (rows, columns)
+    mix: Tensor  # C, (rows, columns)
 
     @staticmethod
     def unpacked(vector: Tensor, sizes: JointSizes) -> "BeamParameters":
+        """Split a real vector that `packed` made into the parameters."""
         *reals, mix = vector.split(
             [sizes.rows, sizes.columns, 1, 2 * sizes.rows * sizes.columns], 1
         )
@@ -34,23 +38,26 @@ class BeamParameters(NamedTuple):
         return BeamParameters(reals[0], reals[1], reals[2], mix)
 
     def packed(self) -> Tensor:
+        """Return the parameters as one real vector for each sample, ``(B, sizes.parameters)``."""
         mix = as_pairs(self.mix).flatten(1).expand(len(self.roots), -1)
         return torch.cat([self.log_weights, self.roots, self.log_norm, mix], 1)
 
     @property
     def amplitudes(self) -> Tensor:
+        """The norm of each column, for a power limit of 1."""
         return normalise(self.roots) * self.log_norm.exp()
 
     def beams(self, effective: Tensor) -> Beams:
+        """Form the beams for the effective channel H."""
         weights = self.log_weights.clamp(-_MOST_LOG_WEIGHT, _MOST_LOG_WEIGHT).exp()
         return form_beams(effective, weights[..., None], self.mix, self.amplitudes[:, None])
 
 
 def regularised_zero_forcing(sizes: JointSizes, amplitudes: Tensor) -> BeamParameters:
-    """At full power, which the columns share as the squares of `amplitudes`.
+    """Return the parameters of regularised zero forcing at full power.
 
-    Each user's rows weigh as much as one of their streams, so a silent user needs no null. Eves
-    who are jammed weigh little.
+    The columns share the power as the squares of `amplitudes`. A user's row weight is the mean
+    share of their streams, so a silent user gets no null. Eves who are jammed weigh little.
     """
     shares, messages = normalise(amplitudes.double()).square(), sizes.users * sizes.streams
     of_users = shares[:, :messages].unflatten(1, (sizes.users, -1)).mean(2) + 1e-6 / messages
@@ -66,7 +73,10 @@ def regularised_zero_forcing(sizes: JointSizes, amplitudes: Tensor) -> BeamParam
 
 
 def equal_shares(sizes: JointSizes, device: torch.device) -> BeamParameters:
-    """Among the streams, and among the columns of any noise, which has half of the power."""
+    """Return regularised zero forcing with equal power for each stream, for a batch of one.
+
+    Any artificial noise has half of the power, shared equally among its columns.
+    """
     messages = sizes.users * sizes.streams
     amplitudes = torch.ones(1, sizes.columns, dtype=torch.float64, device=device)
     amplitudes[:, messages:] *= math.sqrt(messages / max(sizes.columns - messages, 1))
@@ -74,10 +84,16 @@ def equal_shares(sizes: JointSizes, device: torch.device) -> BeamParameters:
 
 
 def _first_mix(sizes: JointSizes) -> Tensor:
-    """Each stream aims at an antenna of its user, and each column of noise at one of the Eves'."""
+    """Return the starting mix C, ``(1, rows, columns)``.
+
+    Each stream aims at an antenna of its user, and each column of noise at one of the Eves'.
+    """
 
     def block(rows: int, columns: int) -> Tensor:
-        """Further antennas take a part too, in case that one has no path."""
+        """Return an identity, with small random entries in any rows below it.
+
+        Those give a column a beam even if its own antenna has no path.
+        """
         mix = torch.eye(rows, columns, dtype=torch.complex128, device="cpu")
         if rows > columns > 0:
             mix[columns:] = 0.3 * normal_draws(0, 0, 0, 1, (rows - columns, columns))[0]
@@ -89,9 +105,10 @@ def _first_mix(sizes: JointSizes) -> Tensor:
 
 
 def fitted_to(beams: Tensor, effective: Tensor, sizes: JointSizes) -> BeamParameters:
-    """Those that give every listener the signals of `beams`, scaled down if their norm exceeds 1.
+    """Return the parameters that give every receiver the same signals as `beams` do.
 
-    They solve ``Hᴴ C = (I + Hᴴ Λ H) X``, without the part of X that no one receives.
+    They solve ``Hᴴ C = (I + Hᴴ Λ H) X``, without the part of the beams X that no one receives. If
+    the norm of what is left exceeds 1, it is scaled down.
     """
     lengths = norm(beams.mT)[..., 0]
     silent = lengths.sum(1, keepdim=True) == 0

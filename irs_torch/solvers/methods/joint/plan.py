@@ -1,7 +1,7 @@
 """Which runs each start of a joint solve makes. docs/algorithm.md has the reasons.
 
-Both plans yield the best solution so far after each start, so more starts never end lower. A run
-that only some samples need is made on those alone.
+`ignoring_eves` and `against_eves` both yield the best solution so far after each start, so more
+starts never end lower. A run that only some samples need is made on those alone.
 """
 
 import math
@@ -23,18 +23,18 @@ from .warm import run_from
 _CROWD = 6  # in the first race, where Alice must choose whom to serve
 _MORE = 3  # beyond the first ones, for a sample that is hard
 _FURTHER = 4  # in each further start, with several users
-_SETS = 2  # of other sets of streams, at most
+_SETS = 2  # at most, for other sets of streams in each start
 
-# A rate counts as low under these shares of a reference.
-_PROMISING = 0.9  # a set's guessed rate, of the best guess and of the best rate so far
-_TANGLED, _TANGLED_WITH_EVES = 0.94, 0.97  # the rate without Eves, of that without interference
-_COSTLY, _COSTLY_IF_TANGLED = 0.9, 0.96  # the rate, of that without Eves
-_RUINED = 0.5  # likewise
-_SERVED = 0.01  # a stream's power, of an equal share
+# Thresholds: each is the ratio below which the first quantity counts as low against the second.
+_PROMISING = 0.9  # a set's guessed rate, to the best guess and to the best rate so far
+_TANGLED, _TANGLED_WITH_EVES = 0.94, 0.97  # the rate without Eves, to that without interference
+_COSTLY, _COSTLY_IF_TANGLED = 0.9, 0.96  # the rate, to that without Eves
+_RUINED = 0.5  # the rate, to that without Eves
+_SERVED = 0.01  # a stream's power, to an equal share
 
 
 def ignoring_eves(runs: Runs) -> Iterator[Solution]:
-    """Yield the answers to a problem without Eves."""
+    """Yield the best solution so far after each start, for a problem without Eves."""
     tried: list[Tensor] = []
     if isinstance(runs.options.init, Solution):
         best = run_from(runs, runs.options.init)
@@ -54,9 +54,10 @@ def ignoring_eves(runs: Runs) -> Iterator[Solution]:
 
 
 def against_eves(runs: Runs, unaware: Iterator[Solution]) -> Iterator[Solution]:
-    """Yield the answers to a problem with Eves, given those that ignore them.
+    """Yield the best solution so far after each start, for a problem with Eves.
 
-    The Eves learn little where the beams null them, or where the messages mask one another.
+    `unaware` gives each start's solution that ignores them. The Eves learn little where the beams
+    null them, or where the messages mask one another, so runs of both kinds are made.
     """
     tried: list[Tensor] = []
     ignoring = next(unaware)
@@ -88,6 +89,7 @@ def against_eves(runs: Runs, unaware: Iterator[Solution]) -> Iterator[Solution]:
 
 
 def _run(trial: Trial, runs: Runs, samples: Tensor) -> Solution:
+    """Run the given `samples` of one trial to the end, as the `work` of `Runs.improved`."""
     return runs.best_of([trial.on(samples)])
 
 
@@ -96,18 +98,25 @@ def _race_of_more_trials(runs: Runs, _: Tensor) -> Solution:
 
 
 def _race_of_lone_streams(runs: Runs, _: Tensor) -> Solution:
+    """Return the winner of a race among trials that each favour a single stream."""
     return runs.race(runs.trials.lone(_MORE))
 
 
 def _runs_of_more_trials(near: Trial, runs: Runs, samples: Tensor) -> Solution:
-    """Return the best of the nulling runs that were left out, and of a second masking one."""
+    """Return the best of several more runs that null the Eves, and of one that does not.
+
+    Of `near` and the first trial, it runs the one that `against_eves` has not.
+    """
     first, *others = runs.trials.first(range(1 + _MORE))
     left_out = first if runs.sizes.must_choose else near.on(samples)
     return runs.best_of([left_out, *others, first._replace(masking=True)])
 
 
 def _with_growing_eves(runs: Runs, best: Solution, ignoring: Solution, costly: Tensor) -> Solution:
-    """Add a chain of runs where the surface may have to null the Eves, and may have failed to."""
+    """Return `best`, improved by `run_as_eves_grow` on the `costly` samples that may need it.
+
+    Those are the ones where the surface may have to null the Eves, and may have failed to.
+    """
     if not (runs.turning and costly.any()):
         return best
     likely = has_loud_eves(runs.problem)
@@ -117,6 +126,7 @@ def _with_growing_eves(runs: Runs, best: Solution, ignoring: Solution, costly: T
 
 
 def _with_further_start(runs: Runs, best: Solution, start: int, tried: list[Tensor]) -> Solution:
+    """Return `best`, improved by the new trials and sets of streams of the start number `start`."""
     if runs.turning:
         count = _FURTHER if runs.sizes.users > 1 else 1
         first = (start - 1) * count + (_entrants(runs) if runs.trials.chooses_phases else 0)
@@ -127,7 +137,12 @@ def _with_further_start(runs: Runs, best: Solution, start: int, tried: list[Tens
 def _with_other_sets(
     runs: Runs, best: Solution, hard: Tensor, promising: float, tried: list[Tensor]
 ) -> Solution:
-    """Run from the sets of streams that look best and are not among those `tried`, and add them."""
+    """Return `best`, improved by runs from the best-looking sets of streams not yet `tried`.
+
+    It appends those sets to `tried`. A set's guessed rate must exceed the share `promising` of both
+    the best guess and the rate so far. Only the `hard` samples get these runs, unless the users
+    have weights or Alice must choose. With fixed phases, neither of these limits applies.
+    """
     if runs.sizes.columns == 1 or runs.sizes.least:
         return best
     if not runs.turning:  # the set is then all that there is to vary, and a run costs little
@@ -153,18 +168,21 @@ def _with_other_sets(
 
 
 def _entrants(runs: Runs) -> int:
+    """Return how many trials the first race has."""
     return _CROWD if runs.sizes.must_choose else 1
 
 
 def _served(found: Solution) -> Tensor:
+    """Return which streams have more than a negligible share of the power, ``(B, streams)``."""
     powers = energy(found.precoder.mT)
     return powers > _SERVED * powers.mean(1, keepdim=True)
 
 
 def _is_tangled(runs: Runs, ignoring: Solution, share: float) -> Tensor:
-    """Return where the streams get in one another's way, so that the optima are many.
+    """Return where the streams interfere so much that there are many local optima.
 
-    Without Eves, either fewer are served than Alice has antennas for, or keeping them apart costs.
+    There `ignoring`, the solution without Eves, serves fewer streams than Alice could, or has under
+    `share` of the rate without interference. Only the first test counts where she must choose.
     """
     sizes = runs.sizes
     spare = _served(ignoring).sum(1) < min(sizes.columns, sizes.antennas)

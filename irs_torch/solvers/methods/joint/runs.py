@@ -1,4 +1,8 @@
-"""Runs and races on one problem. `plan` says which of them a start makes."""
+"""Ways to run the joint method from trials. `plan` says which of them a start makes.
+
+A run is one L-BFGS ascent, and a trial is the point where it begins. In a race, several trials take
+a few steps each, and only the leader is run to the end.
+"""
 
 from __future__ import annotations
 
@@ -33,11 +37,13 @@ _HELD_STEPS = 6  # so that no user is dropped before the surface has had time to
 _RACE_STEPS = 12
 _UNCHOSEN = 0.1  # the amplitude of a stream outside the set, which lets it come back
 _MASKING = 0.1  # an Eve's row weight times her gain, in a start that does not null her
-_LEAST_NOISE = 1e-3  # of the power
+_LEAST_NOISE = 1e-3  # the share of the power below which artificial noise has died out
 
 
 @dataclass(frozen=True)
 class Runs:
+    """A problem with its engine, trials and options: all that is needed to make runs on it."""
+
     engine: Engine
     problem: Problem  # with a flat batch
     trials: Trials
@@ -49,7 +55,7 @@ class Runs:
         return JointSizes.of(self.problem, self.trials.sizes.streams)
 
     def on(self, samples: Tensor) -> Runs:
-        """Return the same for the samples that have those numbers."""
+        """Return these `Runs` restricted to the samples with the given indices."""
         options = self.options
         if isinstance(options.init, Solution):
             options = options._replace(init=samples_of(options.init, samples))
@@ -59,7 +65,10 @@ class Runs:
     def improved(
         self, best: Solution, wanted: Tensor, work: Callable[[Runs, Tensor], Solution]
     ) -> Solution:
-        """Return `best`, or where it is better, ``work(runs, their numbers)`` on those `wanted`."""
+        """Try `work` on the samples where `wanted` is true, and return `best` with any gains.
+
+        `work` gets the `Runs` of those samples alone, and their indices in the batch.
+        """
         samples = wanted.nonzero()[:, 0]
         if len(samples) == 0:
             return best
@@ -69,7 +78,7 @@ class Runs:
         return with_samples(best, samples, found)
 
     def best_of(self, trials: Sequence[Trial]) -> Solution:
-        """Return the best of a whole run from each trial. NaN phases skip a sample."""
+        """Run every trial to the end, and return each sample's best. NaN phases skip a sample."""
         found = []
         for times, problem, start in self._stacked([self._start_of(each) for each in trials]):
             found.append(
@@ -78,7 +87,7 @@ class Runs:
         return reduce(better_of, found)
 
     def race(self, trials: Sequence[Trial]) -> Solution:
-        """Return a whole run from the trial that leads after a few steps."""
+        """Take a few steps from each trial, and return a whole run from each sample's leader."""
         if len(trials) == 1:
             return self.best_of(trials)
         starts = [self._start_of(trial) for trial in trials]
@@ -93,7 +102,10 @@ class Runs:
         return self._heats([self._start_of(trial)])[0] > best.objective
 
     def with_noise(self, theta: Tensor, sizes: JointSizes) -> Solution:
-        """Return a run that begins with half of the power in noise. It is void if that dies out."""
+        """Return a run from `theta` that begins with half of the power in artificial noise.
+
+        A sample whose noise dies out is marked invalid, so that it is never chosen.
+        """
         parameters, theta = equal_shares(sizes, theta.device).packed(), self.off_saddles(theta)
         start = JointStart(theta, parameters, self.turning, _HELD_STEPS, _LEAST_NOISE)
         outcome = self.engine.iterate(self.problem, start, sizes, self.options)
@@ -102,7 +114,7 @@ class Runs:
         return outcome._replace(status=status).solution(with_precoder=True)
 
     def off_saddles(self, theta: Tensor) -> Tensor:
-        """Return the phases, turned aside where a run could not leave them."""
+        """Return the phases, turned slightly where real paths would hold a run on a saddle."""
         if not (self.turning and self.options.max_iterations and self._may_be_real):
             return theta
         real = has_real_paths(scale(self.problem), theta)
@@ -114,9 +126,14 @@ class Runs:
 
     @cached_property
     def _serving_all(self) -> Tensor:
+        """The packed parameters that give every stream the same power."""
         return equal_shares(self.sizes, self.problem.device).packed()
 
     def _start_of(self, trial: Trial) -> JointStart:
+        """Return a trial's start: its phases, and zero forcing that favours its streams.
+
+        A masking trial lowers the Eves' row weights, so that its beams do not null them.
+        """
         sizes = self.sizes
         if trial.served is None:
             parameters = self._serving_all.expand(len(trial.theta), -1)
@@ -144,7 +161,10 @@ class Runs:
         return torch.cat(heats).view(len(starts), len(self.problem))
 
     def _stacked(self, starts: Sequence[JointStart]) -> Iterator[tuple[int, Problem, JointStart]]:
-        """Yield several starts as one: how many, the problem that many times, and the start."""
+        """Stack the starts along the batch, in groups that fit in one call of the engine.
+
+        For each group, yield its size, the problem repeated that many times, and the stacked start.
+        """
         for group in in_groups(starts, len(self.problem), self.trials.room):
             start = group[0]
             if len(group) > 1:

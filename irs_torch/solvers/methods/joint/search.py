@@ -1,6 +1,6 @@
-"""A joint solve: the plan's runs, then artificial noise and the grid.
+"""A whole joint solve: the runs of `plan`, then artificial noise and discrete phases.
 
-Whatever an answer must not fall below stays in the running: the answer that ignores the Eves, the
+Whatever the answer must not fall below stays a candidate: the solution that ignores the Eves, the
 one without noise, that of fewer starts, and a solution that was given.
 """
 
@@ -34,7 +34,7 @@ from .warm import check_beams_fit, run_from
 def solve_jointly(
     engine: Engine, problem: Problem, start: Start, options: Options, turning: bool = True
 ) -> Solution:
-    """Solve a flat batch. Unless `turning`, the phases stay at `start`."""
+    """Solve a flat batch by the joint method. Unless `turning`, the phases stay at `start`."""
     if isinstance(options.init, Solution):
         check_beams_fit(options.init, problem, options)
     with torch.inference_mode():  # which spares each of many small operations its bookkeeping
@@ -45,8 +45,9 @@ def solve_jointly(
 def _solve(
     engine: Engine, problem: Problem, start: Start, options: Options, turning: bool
 ) -> Solution:
+    """Solve without the Eves and then with them. A sample with no Eve keeps the first answer."""
     if not turning and Receivers.of(problem).is_single_user:
-        options = options._replace(init=run_beam_step(problem, start, Options()))  # which is exact
+        options = options._replace(init=run_beam_step(problem, start, Options()))  # exact beams
     blind = without_eves(problem)
     sizes = JointSizes.of(blind, options.streams_for(problem))
     room = len(problem)  # a batch that is left on a GPU is large enough by itself
@@ -65,16 +66,16 @@ def _solve(
 
 
 def best_beams(problem: Problem, theta: Tensor, options: Options) -> Outcome:
-    """Return one run in torch with the phases held. It keeps its beams even at a negative rate."""
+    """Return the beams that one run in torch finds for fixed phases, even at a negative rate."""
     sizes = JointSizes.of(problem, options.streams_for(problem), options.artificial_noise)
     start = JointStart(theta, equal_shares(sizes, problem.device).packed(), free=False)
     return TORCH.iterate(problem, start, sizes, options)
 
 
 def _without_eves(runs: Runs) -> Iterator[tuple[Solution, Solution]]:
-    """Yield the best so far after each start, and the same on the grid if one is asked for.
+    """Yield, after each start, the best solution without Eves and its `_finished` form.
 
-    On the paper's model these come from its own methods, as those of "ignore-eve" do.
+    On the paper's model these come from quasi-Newton or the W step, as those of "ignore-eve" do.
     """
     problem, start, options = runs.problem, runs.trials.start, runs.options
     if not Receivers.of(problem).is_single_user:
@@ -94,7 +95,10 @@ def _without_eves(runs: Runs) -> Iterator[tuple[Solution, Solution]]:
 def _with_eves(
     runs: Runs, unaware: Iterator[Solution], baselines: Iterator[Solution]
 ) -> Iterator[Solution]:
-    """Yield every candidate for the answer."""
+    """Yield each start's candidates for the answer: without artificial noise, and then with it.
+
+    `unaware` and `baselines` are the two solutions that `_without_eves` yields for each start.
+    """
     noisy = JointSizes.of(runs.problem, runs.sizes.streams, artificial_noise=True)
     for start, found in enumerate(against_eves(runs, unaware)):
         with_noise = []
@@ -103,7 +107,7 @@ def _with_eves(
             with_noise += _first_with_noise(runs, noisy) if start == 0 else ()
         plain = _finished(runs, found, runs.sizes)
         baseline = scored_with_eves(next(baselines), runs.problem)
-        if runs.options.max_iterations:  # or the start is the answer
+        if runs.options.max_iterations:  # with no iterations, the start is the answer
             below = plain.rate < baseline.rate
             plain = runs.improved(plain, below, partial(_refined, baseline, None))
         yield with_square_jamming(plain) if with_noise else plain
@@ -112,6 +116,10 @@ def _with_eves(
 
 
 def _first_with_noise(runs: Runs, sizes: JointSizes) -> Iterator[Solution]:
+    """Yield the first start's extra run with artificial noise, if it has one.
+
+    It begins from a given solution that has noise, or with several users from the first trial.
+    """
     given = runs.options.init
     if isinstance(given, Solution) and given.jamming is not None:
         yield run_from(runs, given, sizes)
@@ -120,7 +128,10 @@ def _first_with_noise(runs: Runs, sizes: JointSizes) -> Iterator[Solution]:
 
 
 def _finished(runs: Runs, found: Solution, sizes: JointSizes) -> Solution:
-    """Return the solution on the grid, if one is asked for."""
+    """Return the solution with discrete phases if the options ask for them, and else as it is.
+
+    A given solution that is on the grid is a candidate too.
+    """
     given, points = runs.options.init, runs.options.points
     if not (points and runs.turning):
         return found
@@ -135,7 +146,7 @@ def _finished(runs: Runs, found: Solution, sizes: JointSizes) -> Solution:
 
 
 def _refined(given: Solution, sizes: JointSizes | None, runs: Runs, samples: Tensor) -> Solution:
-    """Return a run from some samples of a solution. Phases that must be on a grid stay."""
+    """Return a run from `given` for the numbered `samples`. Discrete phases are held fixed."""
     if runs.options.points:
         runs = dataclasses.replace(runs, turning=False)
     return run_from(runs, samples_of(given, samples), sizes)

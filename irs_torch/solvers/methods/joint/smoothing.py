@@ -1,4 +1,4 @@
-"""The temperature at which a run smooths the worst Eve and the least user."""
+"""The temperature of the soft maximum over the Eves, and of the soft minimum over the users."""
 
 import math
 from typing import NamedTuple
@@ -25,22 +25,24 @@ def last_temperature(objective: Tensor) -> Tensor:
 
 
 class Smoothing(NamedTuple):
-    """Both are in nats, ``(B,)``."""
+    """The state of a run's cooling schedule. Both temperatures are in nats, ``(B,)``."""
 
     temperature: Tensor
     nominal: Tensor  # what the temperature would be at rates of a bit or more
 
     @staticmethod
     def first(like: Tensor) -> "Smoothing":
+        """Return the smoothing at which a run begins, with the shape and dtype of `like`."""
         temperature = torch.full_like(like, FIRST_TEMPERATURE * _NATS)
         return Smoothing(temperature, temperature)
 
     def following(
         self, own_rate: Tensor, objective: Tensor, gain: Tensor | float
     ) -> tuple["Smoothing", Tensor, Tensor]:
-        """Return the next step's smoothing, where it differs, and where this one was not the last.
+        """Return the next step's smoothing, where it changed, and where cooling was unfinished.
 
-        The two rates are in bits. `gain` is that of the step just made, in nats.
+        `own_rate` is the objective if no Eve listened. It and `objective` are in bits, and `gain`,
+        that of the step just made, is in nats.
         """
         last = _NATS * last_temperature(objective.abs().maximum(LEAST_SHARE * own_rate))
         scale = own_rate.clamp_max(1)

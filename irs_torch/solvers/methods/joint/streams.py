@@ -1,4 +1,4 @@
-"""Orthogonal streams, by Jacobi's rotations. A GPU's `eigh` fails on large batches."""
+"""Orthogonal streams, by Jacobi rotations, since a GPU's `eigh` fails on large batches."""
 
 import torch
 from torch import Tensor
@@ -8,7 +8,7 @@ from ....model.rate import energy
 
 
 def orthogonal_streams(precoder: Tensor) -> Tensor:
-    """The same covariance, from orthogonal columns with the strongest first."""
+    """Return a precoder of the same covariance whose columns are orthogonal, strongest first."""
     streams, count = precoder.mT, precoder.shape[-1]
     # Neighbours are rotated and swapped in turn, so each pair meets once in `count` rounds.
     sweeps = 1 if count <= 2 else 4 + count.bit_length()
@@ -23,7 +23,10 @@ def orthogonal_streams(precoder: Tensor) -> Tensor:
 
 
 def _rotated(left: Tensor, right: Tensor) -> Tensor:
-    """Each pair made orthogonal by the smaller of two rotations, and swapped."""
+    """Make each pair of streams orthogonal, and return the pairs swapped and interleaved.
+
+    Of the two rotations that would do, it takes the smaller.
+    """
     overlap, excess = inner(left, right), (energy(left) - energy(right))[..., None]
     angle = torch.atan2(2 * overlap.abs(), excess.abs()).copysign(excess) / 2
     right = right * to_unit_modulus(overlap).conj()

@@ -1,4 +1,4 @@
-"""Where the runs of a joint solve begin. The choice depends on the users' links alone."""
+"""Trials: the points where the runs of a joint solve begin, chosen from the users' links alone."""
 
 from __future__ import annotations
 
@@ -22,13 +22,14 @@ T = TypeVar("T")
 
 
 class Trial(NamedTuple):
-    """Where one run begins."""
+    """The starting point of one run: its phases, and the kind of beams that it begins with."""
 
     theta: Tensor
     served: Tensor | None = None  # the streams to favour, if not all, (B, streams)
     masking: bool = False  # whether the first beams ignore the Eves, instead of nulling them
 
     def on(self, samples: Tensor) -> Trial:
+        """Return this trial restricted to the samples with the given indices."""
         served = None if self.served is None else self.served[samples]
         return Trial(self.theta[samples], served, self.masking)
 
@@ -46,7 +47,7 @@ class Trials:
     start: Start
     seed: int
     room: int  # the most samples that one call of the engine may take
-    made: dict[int, Trial] = field(default_factory=dict)  # the first start's, by number
+    made: dict[int, Trial] = field(default_factory=dict)  # the cache of `first`, by number
 
     @property
     def chooses_phases(self) -> bool:
@@ -54,14 +55,18 @@ class Trials:
         return isinstance(self.start, Spectral)
 
     def on(self, samples: Tensor) -> Trials:
-        """Return the same for the samples that have those numbers."""
+        """Return these trials restricted to the samples with the given indices."""
         start = self.start[samples] if isinstance(self.start, Tensor) else self.start
         made = {number: trial.on(samples) for number, trial in self.made.items()}
         problem = taken(self.problem, samples)
         return Trials(self.engine, problem, self.sizes, start, self.seed, self.room, made)
 
     def first(self, numbers: Iterable[int]) -> list[Trial]:
-        """Return those trials of the first start that exist. It keeps to any given phases."""
+        """Return the first start's trials with these numbers, and cache them.
+
+        If the user gave phases, every trial keeps to them. There are then only a few trials, and
+        higher numbers are left out.
+        """
         if not self.chooses_phases:
             count = self.sizes.columns if self.sizes.must_choose else 1
             numbers = [number for number in numbers if number < count]
@@ -71,13 +76,13 @@ class Trials:
         return [self.made[number] for number in numbers]
 
     def lone(self, count: int) -> list[Trial]:
-        """Return the first trials that align the surface for a stream, favouring that one alone."""
+        """Return up to `count` trials that each favour a single stream, from the strongest."""
         streams = torch.arange(self.sizes.columns, device=self.problem.device)
         aligned = enumerate(self.first(range(min(count, len(streams)))))
         return [Trial(each.theta, self._leads[:, rank, None] == streams) for rank, each in aligned]
 
     def numbered(self, numbers: Sequence[int]) -> list[Trial]:
-        """Return those trials of the series. The numbers must rise."""
+        """Return the trials with these numbers in the endless series. The numbers must rise."""
         sizes = self.sizes
         aligned, skipped = 0, 0
         if sizes.users > 1:
@@ -91,6 +96,7 @@ class Trials:
         return trials
 
     def _at_start(self, numbers: list[int]) -> list[Trial]:
+        """Return trials at the user's phases, which differ only in the streams that they favour."""
         assert isinstance(self.start, Tensor)
         if not self.sizes.must_choose:
             return [Trial(self.start)]
@@ -98,10 +104,14 @@ class Trials:
 
     @cached_property
     def _leads(self) -> Tensor:
+        """The streams' indices, strongest first, ``(B, streams)``."""
         return by_strength(self.problem, self.sizes)
 
     def _led_by_ranks(self, ranks: list[int], given: Tensor | None) -> list[Trial]:
-        """Return a trial for the stream of each rank, at `given` phases or else aligned for it."""
+        """Return a trial for each of the `ranks`, built around the stream of that rank in strength.
+
+        Its phases are the `given` ones, or else are aligned for that stream.
+        """
         trials: list[Trial] = []
         for group in in_groups(ranks, len(self.problem), self.room):
             problem = repeated(self.problem, len(group))
@@ -121,12 +131,16 @@ class Trials:
 
 
 def in_groups(items: Sequence[T], count: int, room: int) -> list[Sequence[T]]:
-    """Split runs of `count` samples each into groups that one call has room for."""
+    """Split `items`, each of `count` samples, into groups of at most `room` samples.
+
+    A group always has at least one item.
+    """
     size = max(1, room // max(count, 1))
     return [items[first : first + size] for first in range(0, len(items), size)]
 
 
 def repeated(problem: Problem, times: int) -> Problem:
+    """Return a flat batch repeated `times` times, end to end."""
     if times == 1:
         return problem
     return taken(problem, torch.arange(len(problem), device=problem.device).repeat(times))

@@ -1,4 +1,4 @@
-"""Runs that begin from the beams of a solution."""
+"""Warm starts: runs that begin from the phases and beams of an earlier solution."""
 
 import dataclasses
 
@@ -20,11 +20,12 @@ from .parameters import BeamParameters, fitted_to
 from .runs import Runs
 from .streams import orthogonal_streams
 
-_LEAST_ROOT = 0.03  # of an equal share's; a column of no power would never gain any
+_LEAST_ROOT = 0.03  # of an equal share's amplitude; a column of no power would never gain any
 _ROUNDING = 1e-6  # beams may exceed the power by this share of their norm
 
 
 def check_beams_fit(given: Solution, problem: Problem, options: Options) -> None:
+    """Raise if the given precoder does not fit the problem, and warn if its noise is dropped."""
     antennas, columns = given.precoder.shape[-2:]
     most = problem.users * options.streams_for(problem)
     if antennas != problem.antennas or columns % problem.users or columns > most:
@@ -41,15 +42,16 @@ def parameters_of(given: Solution, problem: Problem, sizes: JointSizes) -> BeamP
     """Return the parameters of a solution's beams. Streams and noise that it lacks get no power."""
     masked, _, channels, theta = prepare(problem, given.theta)
     sent = _sent(given, sizes)
-    sent = pad(sent, (0, sizes.columns - sent.shape[-1]))  # which also cuts
+    sent = pad(sent, (0, sizes.columns - sent.shape[-1]))  # a negative pad drops spare columns
     beams = sent / masked.power.sqrt()[:, None, None]
     return fitted_to(beams, channels.effective(theta), sizes)
 
 
 def run_from(runs: Runs, given: Solution, sizes: JointSizes | None = None) -> Solution:
-    """Return a run from a solution's phases and beams, or that solution where it is better.
+    """Run from a solution's phases and beams, and return the better of the result and that start.
 
-    It can be, since the run is smoothed, wakes silent columns and counts negative rates too.
+    The run can end lower, since it maximises a smoothed objective, gives silent columns some power,
+    and counts negative rates too.
     """
     problem, sizes = runs.problem, sizes or runs.sizes
     exact = parameters_of(given, problem, sizes)
@@ -63,7 +65,10 @@ def run_from(runs: Runs, given: Solution, sizes: JointSizes | None = None) -> So
 
 
 def _sent(given: Solution, sizes: JointSizes) -> Tensor:
-    """Return its precoder, with any streams that it lacks, and its noise if `sizes` has any."""
+    """Return a solution's precoder, and after it the columns of its noise if `sizes` has any.
+
+    Streams that the solution lacks are zero.
+    """
     each = given.precoder.unflatten(2, (sizes.users, -1))
     sent = pad(each, (0, sizes.streams - each.shape[-1])).flatten(2).to(torch.complex128)
     if sizes.columns > sent.shape[-1] and given.jamming is not None:
@@ -72,7 +77,7 @@ def _sent(given: Solution, sizes: JointSizes) -> Tensor:
 
 
 def _rescored(given: Solution, problem: Problem, sizes: JointSizes, status: Tensor) -> Solution:
-    """Return a solution as it does on `problem`, scaled down if it exceeds the power."""
+    """Return a solution scored on `problem`, with its beams scaled down to the power limit."""
     beams = _sent(given, sizes)
     excess = (norm(beams.flatten(1)) / problem.power[:, None].sqrt())[..., None]
     beams = (beams / excess.where(excess > 1 + _ROUNDING, 1)).to(problem.dtype)
