@@ -28,7 +28,7 @@ class _Solve(Protocol[_Keywords]):
 
 
 def _taking(declared: Callable[_Keywords, Options]) -> Callable[[Any], _Solve[_Keywords]]:
-    """Show each option as a keyword of the function, to `help`, editors and type checkers."""
+    """Return a decorator that shows the options as keywords to `help`, editors and checkers."""
 
     def describe(function: Any) -> Any:
         *own, _ = inspect.signature(function).parameters.values()

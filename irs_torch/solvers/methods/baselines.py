@@ -23,7 +23,7 @@ from .quantise import round_phases
 
 @dataclass(frozen=True)
 class Wrapper(Method):
-    """Covers what the `inner` method does, on its backends."""
+    """A method built on an `inner` one, with the same backends and for the same problems."""
 
     inner: Method
 
@@ -36,6 +36,8 @@ class Wrapper(Method):
 
 
 class WithoutSurface(Wrapper):
+    """The "no-irs" baseline: the inner method on the direct links alone."""
+
     @property
     def takes(self) -> Collection[str]:
         return set(self.inner.takes) - {"init"}
@@ -45,7 +47,10 @@ class WithoutSurface(Wrapper):
 
 
 class IgnoringEve(Wrapper):
-    """The best for Bob alone, scored with Eve. Alice knows of none, so she never falls silent."""
+    """The "ignore-eve" baseline: the best solution for Bob alone, scored with Eve listening.
+
+    Alice knows of no Eve, so she never falls silent.
+    """
 
     @property
     def takes(self) -> Collection[str]:
@@ -79,7 +84,7 @@ def scored_with_eves(found: Solution, problem: Problem) -> Solution:
 
 
 def run_beam_step(problem: Problem, start: Start, options: Options) -> Solution:
-    """Keep the phases, which leaves only the W step."""
+    """Return the starting phases with their best beam, from one W step, marked as converged."""
     found = Alternating.run(problem, start, Options(max_iterations=0))
     exhausted = found.status == int(Status.MAX_ITERATIONS)
     status = found.status.masked_fill(exhausted, int(Status.CONVERGED))
@@ -87,13 +92,14 @@ def run_beam_step(problem: Problem, start: Start, options: Options) -> Solution:
 
 
 def flat_history(solution: Solution, options: Options) -> Tensor | None:
-    """For a method that does not iterate: its final objective throughout, if one is wanted."""
+    """Return a history that repeats the final objective, or None if no history is wanted."""
     if not options.history:
         return None
     return solution.objective[:, None].repeat(1, options.max_iterations + 1)
 
 
 def uniform_phases(chunk: Problem, _: Start, options: Options) -> Iterator[Tensor]:
+    """Yield random phases for each start, rounded to the grid if the options ask for one."""
     for draw in range(options.starts):
         phases = random_phases(chunk, resolve_seed(options.seed), options.first, draw)
         yield round_phases(phases, options.points) if options.points else phases

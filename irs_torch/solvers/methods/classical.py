@@ -14,7 +14,10 @@ BISECTION_TOLERANCE = 1e-12
 
 @dataclass(frozen=True)
 class Channel:
-    """``h_IB`` and ``h_AB`` are the paper's column vectors: conjugates of a Problem's rows."""
+    """One sample's links, power and noise, in the paper's notation.
+
+    ``h_IB`` and ``h_AB`` are the paper's column vectors: conjugates of a Problem's rows.
+    """
 
     H_AI: np.ndarray
     h_IB: np.ndarray
@@ -26,7 +29,7 @@ class Channel:
     sigma2_E: float
 
     def effective(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """``h_B`` and ``H_E``. The paper's vector θ is the diagonal of ``Θᴴ``."""
+        """Return the channels ``h_B`` and ``H_E``. The paper's θ is the diagonal of ``Θᴴ``."""
         Theta_H = np.diag(theta)
         h_B = self.H_AI.conj().T @ Theta_H @ self.h_IB + self.h_AB
         H_E = self.H_AI.conj().T @ Theta_H @ self.H_IE.conj().T + self.H_AE.conj().T
@@ -34,7 +37,10 @@ class Channel:
 
 
 def secrecy_rate(c: Channel, w: np.ndarray, theta: np.ndarray) -> float:
-    """Equations (1) and (12) for ``W = w wᴴ``, which makes Eve's determinant a scalar."""
+    """Return the signed rate in bits, by equations (1) and (12).
+
+    With ``W = w wᴴ``, Eve's determinant is a scalar.
+    """
     h_B, H_E = c.effective(theta)
     snr_B = abs(h_B.conj() @ w) ** 2 / c.sigma2_B
     snr_E = np.linalg.norm(H_E.conj().T @ w) ** 2 / c.sigma2_E
@@ -42,7 +48,7 @@ def secrecy_rate(c: Channel, w: np.ndarray, theta: np.ndarray) -> float:
 
 
 def optimal_beamformer(c: Channel, theta: np.ndarray) -> np.ndarray:
-    """Equations (4) and (13): the pencil (A, B)'s dominant eigenvector, at the power P."""
+    """Return the best beam by (4) and (13): the pencil (A, B)'s top eigenvector, at power P."""
     h_B, H_E = c.effective(theta)
     bob = c.P * np.outer(h_B, h_B.conj()) / c.sigma2_B
     eve = c.P * H_E @ H_E.conj().T / c.sigma2_E
@@ -54,7 +60,7 @@ def optimal_beamformer(c: Channel, theta: np.ndarray) -> np.ndarray:
 
 
 def optimal_phases(c: Channel, w: np.ndarray, theta_tilde: np.ndarray) -> np.ndarray:
-    """``θ*(μ')``, where μ' is the root of ψ, found by bisection."""
+    """Return the next phases ``θ*(μ')``, where μ' is the root of ψ, found by bisection."""
     # The terms of problem (6); Eve has a column for each antenna, as in (14).
     alpha_B = np.diag(c.h_IB.conj()) @ c.H_AI @ w
     alpha_E = np.stack([np.diag(row) @ c.H_AI @ w for row in c.H_IE], axis=1)
@@ -67,7 +73,7 @@ def optimal_phases(c: Channel, w: np.ndarray, theta_tilde: np.ndarray) -> np.nda
         return float(np.sum(abs(theta.conj() @ alpha_E + alpha_E_tilde) ** 2) + c.sigma2_E)
 
     def theta_star(mu: float) -> np.ndarray:
-        """Equation (11), with Φ and β of the bound (9)."""
+        """Return ``θ*(μ)`` by equation (11), with Φ and β of the bound (9)."""
         Phi = alpha_E @ alpha_E.conj().T - mu * np.outer(alpha_B, alpha_B.conj())
         lambda_max = np.linalg.eigvalsh(Phi)[-1]
         beta = (
@@ -78,7 +84,7 @@ def optimal_phases(c: Channel, w: np.ndarray, theta_tilde: np.ndarray) -> np.nda
         return np.divide(beta, abs(beta), out=theta_tilde.copy(), where=abs(beta) > 1e-300)
 
     def psi(mu: float) -> float:
-        """The objective of the parametric program (8)."""
+        """Return the objective of the parametric program (8) at ``θ*(μ)``."""
         theta = theta_star(mu)
         return f_E(theta) - mu * f_B(theta)
 
@@ -92,7 +98,11 @@ def optimal_phases(c: Channel, w: np.ndarray, theta_tilde: np.ndarray) -> np.nda
 def algorithm_1(
     c: Channel, diagonal: np.ndarray, epsilon: float, max_iterations: int
 ) -> tuple[np.ndarray, np.ndarray, list[float], bool]:
-    """From the diagonal of Θ: the final diagonal, w, the rate per iteration, and convergence."""
+    """Run Algorithm 1 from the given diagonal of Θ.
+
+    Return the final diagonal, w, the rate at the start and after each iteration, and whether it
+    converged.
+    """
     theta = diagonal.conj()
     w = optimal_beamformer(c, theta)
     rates = [secrecy_rate(c, w, theta)]

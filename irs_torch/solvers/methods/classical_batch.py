@@ -10,6 +10,7 @@ from . import classical
 
 
 def run(problem: Problem, start: Start, rule: StopRule) -> Solution:
+    """Run Algorithm 1 in NumPy on each valid sample of a flat batch."""
     masked, valid, _, phases = prepare(problem, start)
     arrays = [tensor.numpy(force=True) for tensor in masked.to(torch.complex128).tensors]
     theta = phases.to("cpu", torch.complex128).sgn()

@@ -10,7 +10,7 @@ from .alternating import Alternating, Iterate
 
 
 class ElementWise(Alternating):
-    """One iteration is a W step and a sweep over the elements."""
+    """The element-wise method, in which an iteration is a W step and a sweep over the elements."""
 
     def phase_step(self, channels: ScaledChannels, iterate: Iterate) -> Tensor:
         paths = element_paths(channels, iterate.beam) * channels.gain[..., None]
@@ -25,9 +25,10 @@ class ElementWise(Alternating):
 
 
 def _best_phasor(others: Tensor, path: Tensor) -> Tensor:
-    """The unit z that maximises ``(p + Re(u z)) / (q + Re(v z))``, or 0 if all are equal.
+    """Return one element's best phasor, given its `path` and the signal from all `others`.
 
-    The maximum γ solves ``|u - γ v| = γ q - p``, a quadratic, and z aligns with ``u - γ v``.
+    That is the unit z that maximises ``(p + Re(u z)) / (q + Re(v z))``, or 0 if all are equal. The
+    maximum γ solves ``|u - γ v| = γ q - p``, a quadratic, and z aligns with ``u - γ v``.
     """
     p, q = (1 + receiver_powers(others) + receiver_powers(path)).split(1, -1)
     u, v = 2 * inner(others[:, :1], path[:, :1]), 2 * inner(others[:, 1:], path[:, 1:])

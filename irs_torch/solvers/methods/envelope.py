@@ -17,9 +17,10 @@ from .joint.smoothing import last_temperature
 
 
 def with_envelope(problem: Problem, solution: Solution) -> Solution:
-    """At a maximum, the rate's derivative is that of the formula with the solution held fixed.
+    """Return the solution with gradients attached to its `rate` and `objective`.
 
-    Eves or users that tie for the worst count with their multipliers, which the smoothing found.
+    At a maximum, the rate's derivative is that of the formula with the solution held fixed. Eves or
+    users that tie for the worst count with their multipliers, which the smoothing found.
     """
     masked, _ = mask_invalid(problem)
     valid = solution.status != int(Status.INVALID_INPUT)
@@ -37,7 +38,10 @@ def with_envelope(problem: Problem, solution: Solution) -> Solution:
 
 
 def _sent(masked: Problem, solution: Solution, silent: Tensor) -> tuple[Tensor, Tensor | None]:
-    """Where Alice is `silent`, the objective belongs to her best beams, which are found again."""
+    """Return the precoder and the jamming to which the solution's objective belongs.
+
+    Where Alice is `silent` the solution holds zeros, so her best beams are found again.
+    """
     precoder, jamming = solution.precoder, solution.jamming
     if not silent.any():
         return precoder, jamming

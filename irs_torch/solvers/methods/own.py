@@ -38,7 +38,7 @@ def name_of(method: str | OwnFunction) -> str:
 
 @dataclass(frozen=True)
 class OwnMethod(Wrapper):
-    """`inner` finds the best beams for phases that come alone."""
+    """A user's function as a method. If it gives phases alone, `inner` finds their best beams."""
 
     function: OwnFunction
 
@@ -57,7 +57,7 @@ class OwnMethod(Wrapper):
         return dataclasses.replace(found, rate=found.rate + zero, objective=found.objective + zero)
 
     def _on_chunk(self, options: Options, backend: str, chunk: Problem, _: int) -> Solution:
-        """The function sees the valid samples alone, and is not called if there are none."""
+        """Call the function on a chunk's valid samples, if there are any, and score its answer."""
         valid = mask_invalid(chunk)[1]
         kept = chunk[valid]
         if len(kept):
@@ -67,8 +67,9 @@ class OwnMethod(Wrapper):
         return _among_invalid(self._scored(kept, proposal, options, backend), valid)
 
     def _proposed(self, problem: Problem, options: Options) -> Proposal:
+        """Call the function and return its checked answer. Errors are raised with its name."""
         name = name_of(self.function)
-        # Nothing that it does to this copy can change its score.
+        # The function gets a copy, so that changing it in place cannot change the score.
         copy = with_tensors(problem, [tensor.clone() for tensor in problem.tensors])
         try:
             answer = self.function(copy)
@@ -88,6 +89,7 @@ class OwnMethod(Wrapper):
     def _scored(
         self, problem: Problem, proposal: Proposal, options: Options, backend: str
     ) -> Solution:
+        """Return a proposal as a scored `Solution`, with the best beams if it has none."""
         theta, reflection = proposal.theta, proposal.reflection
         if reflection is not None:
             problem = with_fields(problem, h_ai=problem.h_ai * reflection[:, None, None])
@@ -115,7 +117,10 @@ class OwnMethod(Wrapper):
         )
 
     def _alike(self, chunks: list[Solution]) -> list[Solution]:
-        """A chunk with no valid sample takes on the form of the others."""
+        """Return the chunks' solutions with the same fields and shapes, or raise if they differ.
+
+        A chunk with no valid sample takes on the form of the others.
+        """
         is_void = [bool((each.status == int(Status.INVALID_INPUT)).all()) for each in chunks]
         if all(is_void):
             return chunks
@@ -134,11 +139,12 @@ class OwnMethod(Wrapper):
 
 
 def _form(solution: Solution) -> dict[str, torch.Size]:
+    """Return the shape of each of a solution's tensors, without the batch axis."""
     return {name: tensor.shape[1:] for name, tensor in tensors_of(solution).items()}
 
 
 def _among_invalid(solution: Solution, valid: Tensor) -> Solution:
-    """The solution of the `valid` samples, with the marks of an invalid one for each other."""
+    """Expand a solution of the `valid` samples to the whole batch, marking the rest invalid."""
     marks = dict.fromkeys(("rate", "objective", "history", "user_rates"), math.nan)
     marks |= {"theta": 1, "status": int(Status.INVALID_INPUT)}
     fields = {}

@@ -1,4 +1,4 @@
-"""What a researcher's own method returned, held to the shapes and the constraints."""
+"""Checks that the answer of a user's own method has the right shapes and meets the constraints."""
 
 from typing import Any, NamedTuple
 
@@ -16,17 +16,22 @@ _TOLERANCE = 1e-3  # a smaller excess is taken for rounding, and is removed befo
 
 
 class Proposal(NamedTuple):
+    """The checked answer of a user's own method, before it is scored."""
+
     theta: Tensor
     precoder: Tensor | None = None  # for a power of 1, like `jamming`
     jamming: Tensor | None = None
-    # These only a `Solution` has.
+    # These are set only if the method returned a `Solution`.
     reflection: Tensor | None = None
     iterations: Tensor | None = None
     status: Tensor | None = None
 
 
 def checked_proposal(answer: Any, problem: Problem, options: Options) -> Proposal:
-    """For a flat batch of valid samples."""
+    """Return a method's answer as a `Proposal`, or raise if it is malformed or infeasible.
+
+    The problem must be a flat batch of valid samples.
+    """
     if isinstance(answer, Solution):
         found = _checked_parts(problem, options, answer.theta, answer.precoder, answer.jamming)
         counts = (each.to(problem.device) for each in (answer.iterations, answer.status))
@@ -45,6 +50,7 @@ def checked_proposal(answer: Any, problem: Problem, options: Options) -> Proposa
 def _checked_parts(
     problem: Problem, options: Options, theta: Any, precoder: Any = None, jamming: Any = None
 ) -> Proposal:
+    """Check the phases and any beams, and return them with the beams scaled to a power of 1."""
     theta = _checked_phases(theta, problem)
     if precoder is None:
         if jamming is not None:
@@ -99,6 +105,7 @@ def _checked_beams(name: str, given: Any, problem: Problem) -> Tensor:
 
 
 def _finite(name: str, given: Any, problem: Problem) -> Tensor:
+    """Return `given` in complex128 on the problem's device, or raise if it is not finite."""
     tensor = as_tensor(name, given).detach().to(problem.device, torch.complex128)
     if not tensor.isfinite().all():
         raise ValueError(f"{name} holds NaN or infinity, though every channel was valid")

@@ -27,6 +27,8 @@ from .stalls import ScreenedRunner, past_stalls, screened
 
 
 class _Evaluation(NamedTuple):
+    """The phases and their best beam, with the gradient and the preconditioner there."""
+
     iterate: Iterate
     gradient: Tensor
     curvature: Curvature
@@ -76,6 +78,10 @@ class QuasiNewton(Iteration[_State]):
 def _evaluate(
     channels: ScaledChannels, theta: Tensor, gradient_scale: Tensor | None
 ) -> _Evaluation:
+    """Find the best beam for `theta`, and the gradient and the preconditioner in the angles.
+
+    A run's first call passes no `gradient_scale`, and later ones pass the one that it chose.
+    """
     effective = channels.effective(theta)
     beam = best_beam(effective, theta.dtype)
     subproblem = phase_subproblem(channels, beam)
@@ -92,12 +98,12 @@ def _evaluate(
 
 
 def going_on(backend: Backend) -> Backend:
-    """Return a backend that goes on where it stalls, with the help of quasi-Newton in torch."""
+    """Wrap a backend so that it restarts where it stalls, helped by quasi-Newton in torch."""
     return backend._replace(run=past_stalls(screened(backend.run), screened(QuasiNewton.run)))
 
 
 def going_on_with_numba(run: ScreenedRunner) -> Backend:
-    """Return a CPU kernel's backend, which goes on where it stalls, likewise on a kernel."""
+    """Return a CPU kernel's backend, which restarts where it stalls, helped by Numba's L-BFGS."""
     return Backend(past_stalls(run, runners.quasi_newton_on_numba), needs_chunks=False)
 
 

@@ -23,7 +23,10 @@ _SCS_INTERRUPTED = -5
 
 
 class Relaxed(Alternating):
-    """A sample that no solver could relax stays put, and never converges."""
+    """The "sdr" method, which solves a semidefinite program for each sample in each iteration.
+
+    A sample whose program no solver can solve keeps its phases, and never converges.
+    """
 
     def __init__(self, problem: Problem, options: Options) -> None:
         super().__init__(problem, options)
@@ -60,7 +63,7 @@ class Relaxed(Alternating):
         return moved, (moved.objective - iterate.objective).masked_fill(failed, math.inf), None
 
     def _best_phases(self, rows: np.ndarray, theta: np.ndarray) -> np.ndarray | None:
-        """The best of `theta` and many draws from the relaxed solution; None if there is none."""
+        """Return the best of `theta` and many draws from the relaxation, or None if unsolved."""
 
         def powers(candidates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             received = np.abs(rows @ candidates) ** 2
@@ -80,10 +83,11 @@ class Relaxed(Alternating):
         return candidates[:-1, np.argmax(np.divide(*powers(candidates)))]
 
     def _relax(self, rows: np.ndarray, bob_now: float, eve_now: float) -> np.ndarray | None:
-        """Maximise ``f_B / f_E`` over ``V ⪰ 0`` with a unit diagonal, by Charnes and Cooper.
+        """Return the ``V ⪰ 0`` of unit diagonal that maximises ``f_B / f_E``, or None if unsolved.
 
-        At high SNR, V must all but vanish along Eve's rows, by more than a solver resolves. So the
-        variable is X in ``V = T X Tᴴ``, where T shrinks those directions.
+        The Charnes-Cooper transformation makes the ratio linear. At high SNR, V must all but vanish
+        along Eve's rows, by more than a solver resolves. So the variable is X in ``V = T X Tᴴ``,
+        where T shrinks those directions.
         """
         cp, size = self.cvxpy, rows.shape[1]
         _, strengths, axes = np.linalg.svd(rows[1:] / eve_now**0.5, full_matrices=False)
@@ -102,7 +106,10 @@ class Relaxed(Alternating):
         return covariance.value if solved else None
 
     def _solves(self, program: Any, solver: str) -> bool:
-        """cvxpy's three steps of `solve`, taken apart since its own hides that SCS met Ctrl-C."""
+        """Solve `program` with `solver`, and return whether the result can be used.
+
+        It takes the three steps of cvxpy's `solve` one by one, since that hides a Ctrl-C in SCS.
+        """
         cp, options = self.cvxpy, dict(_SOLVERS[solver])
         try:
             with warnings.catch_warnings(action="ignore"):  # the status says the same

@@ -32,16 +32,16 @@ ScreenedRunner = Callable[[Problem, Start, Options], Screened]
 
 _OFF_THE_LINE = 1e-3  # paths count as real if at most this share of their power is imaginary
 _WORTHWHILE = 1e-3  # the least gain that counts, in bits, or as a share of a smaller objective
-_LEAST_LEFT = 10  # iterations, without which it is no use to go on
+_LEAST_LEFT = 10  # a stalled run goes on only with at least this many iterations left
 
 
 def past_stalls(run: ScreenedRunner, quasi_newton: ScreenedRunner) -> Runner:
-    """Return `run`, made to go on where it stalls. `quasi_newton` finds a way off a plateau."""
+    """Wrap `run` so that it restarts where it stalls. `quasi_newton` finds a way off a plateau."""
     return partial(_run_past_stalls, run, quasi_newton)
 
 
 def screened(run: Runner) -> ScreenedRunner:
-    """Return `run`, followed by a look at the first elements, which clears most samples cheaply."""
+    """Wrap `run` so that it also lists the samples that may have stalled."""
     return partial(_run_and_screen, run)
 
 
@@ -86,7 +86,11 @@ def _misses_surface(channels: ScaledChannels, theta: Tensor) -> Tensor:
 
 
 def _run_and_screen(run: Runner, problem: Problem, start: Start, options: Options) -> Screened:
-    """It makes few operations, since each is a launch on a GPU."""
+    """Call `run`, and also list the converged samples that may only have stalled.
+
+    It looks at the first few elements alone, which clears most samples. It makes few operations,
+    since each is a launch on a GPU.
+    """
     found, few = run(problem, start, options), slice(SCREENED_ELEMENTS)
     converged = found.status == int(Status.CONVERGED)
     if not converged.any():
@@ -116,6 +120,7 @@ def _run_past_stalls(
     start: Start,
     options: Options,
 ) -> Solution:
+    """Call `run`, and continue each sample that stalled from phases off its plateau or saddle."""
     found, suspects = run(problem, start, options)
     if suspects is None:
         return found
@@ -173,7 +178,10 @@ def _phases_for_a_held_beam(quasi_newton: ScreenedRunner, problem: Problem) -> T
 def _within(
     run: ScreenedRunner, problem: Problem, theta: Tensor, made: Tensor, options: Options
 ) -> Solution:
-    """Run from `theta`, for the iterations that each sample has left after the move there."""
+    """Run from `theta`, within the iterations that each sample has left.
+
+    It has used `made` of them, and the move to `theta` counts as one more.
+    """
     found = run(problem, theta, options).solution
     left = options.max_iterations - made - 1
     too_long = found.iterations > left
@@ -188,9 +196,10 @@ def _within(
 
 
 def _continued(stalled: Solution, further: Solution, options: Options) -> Solution:
-    """Return the two runs as one. Its history shows the best objective so far.
+    """Join a stalled run and its continuation into one, whose history is the best objective so far.
 
-    Where the further run has gained nothing, the first stands, and has converged only if both have.
+    Where the continuation gains too little, the first run stands, and has converged only if both
+    have.
     """
     made, history = stalled.iterations + 1, stalled.history
     if history is not None and further.history is not None:
@@ -206,6 +215,7 @@ def _continued(stalled: Solution, further: Solution, options: Options) -> Soluti
 
 
 def _exhausted(found: Solution, options: Options) -> Solution:
+    """Return the solution, marked as having run out of iterations."""
     return dataclasses.replace(
         found,
         iterations=torch.full_like(found.iterations, options.max_iterations),

@@ -24,6 +24,8 @@ from .search import Search, given_alone
 
 
 class Entry(NamedTuple):
+    """A row of the table of methods: how a method is described, and what implements it."""
+
     label: str  # in plots
     summary: str  # in help
     family: Family
@@ -34,6 +36,7 @@ class Entry(NamedTuple):
 
     @property
     def can_jam(self) -> bool:
+        """Whether the method takes `artificial_noise`."""
         jamming = self.family.variant_for(SINGLE_USER, Options(artificial_noise=True))
         return "artificial_noise" in jamming.takes
 
@@ -121,7 +124,10 @@ JOINT, WITHOUT_SURFACE = "joint", "no-irs"
 
 
 class _Unnamed(str):
-    """Reads as the paper's method, which it mostly is, but is known not to be the user's choice."""
+    """The type of `solve`'s default method, which tells it apart from one that the user named.
+
+    It reads as the paper's method, which is what it mostly resolves to.
+    """
 
 
 UNNAMED = _Unnamed(PAPER)
@@ -132,7 +138,7 @@ def default_method(receivers: Receivers, options: Options) -> str:
 
 
 def backend_names(method: str) -> list[str]:
-    """On the paper's model."""
+    """Return the names of the backends that a method has on the paper's model."""
     return list(METHODS[method].family.variant_for(SINGLE_USER, Options()).backends)
 
 
@@ -144,6 +150,7 @@ def entry_for(method: str | OwnFunction) -> Entry:
 
 
 def method_for(method: str | OwnFunction, problem: Problem, options: Options) -> Method:
+    """Return the variant of a method that suits the problem, or raise if none covers it."""
     receivers = Receivers.of(problem)
     variant = entry_for(method).family.variant_for(receivers, options)
     if not variant.covers(receivers):
@@ -152,5 +159,5 @@ def method_for(method: str | OwnFunction, problem: Problem, options: Options) ->
 
 
 def backend_for(method: str | OwnFunction, problem: Problem, options: Options) -> str:
-    """The backend that `solve` will take."""
+    """Return the name of the backend that `solve` will use."""
     return method_for(method, problem, options).backend_for(name_of(method), problem, options)

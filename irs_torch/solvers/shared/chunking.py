@@ -24,16 +24,20 @@ _WIDE = torch.complex128.itemsize
 def samples_that_fit(
     antennas: int, elements: int, rows: int, dtype: torch.dtype, device: torch.device
 ) -> int:
-    """For the paper's methods. `rows` counts Bob's and the Eves' antennas."""
+    """Return how many samples of these sizes the paper's methods can solve at once.
+
+    `rows` counts Bob's and the Eves' antennas.
+    """
     return within_budget(_layers_bytes(antennas, elements, rows, dtype), device)
 
 
 def chunk_size(problem: Problem) -> int:
+    """Return how many samples of a problem the paper's layers can take at once."""
     return within_budget(layers_bytes(problem), problem.device)
 
 
 def map_chunks(problem: Problem, sample_bytes: int, work: Callable[[Problem, int], T]) -> list[T]:
-    """``work(chunk, offset)`` over the flattened batch, in chunks that fit in memory."""
+    """Return ``work(chunk, offset)`` for each chunk of the flattened batch, sized to fit memory."""
     count, size = problem.batch_shape.numel(), within_budget(sample_bytes, problem.device)
     if count and size == 1:
         check_memory("one sample", sample_bytes // 2, "use smaller sizes", 1, problem.device)
@@ -45,12 +49,16 @@ def map_chunks(problem: Problem, sample_bytes: int, work: Callable[[Problem, int
 
 
 def layers_bytes(problem: Problem) -> int:
+    """Return the bytes that the paper's layers need for one sample."""
     rows = problem.h_ib.shape[-2] + problem.h_ie.shape[-2]
     return _layers_bytes(problem.antennas, problem.elements, rows, problem.dtype)
 
 
 def single_user_bytes(problem: Problem, options: Options) -> int:
-    """Discrete phases judge several moves of an element at once, each by its own W step."""
+    """Return the bytes that a method on the paper's model needs for one sample.
+
+    Discrete phases add to them: several moves of an element are judged at once, each by a W step.
+    """
     moves = min(options.points or 0, len(GRID_MOVES))
     rows = 1 + problem.eve_antennas
     tried = _beam_bytes(problem.antennas, rows) + 4 * problem.elements * _WIDE
@@ -58,7 +66,10 @@ def single_user_bytes(problem: Problem, options: Options) -> int:
 
 
 def joint_bytes(problem: Problem, options: Options) -> int:
-    """L-BFGS holds two vectors for each pair, and each message has its own masked signals."""
+    """Return the bytes that the joint method needs for one sample.
+
+    L-BFGS holds two vectors for each pair, and each message has its own masked signals.
+    """
     sizes = JointSizes.of(problem, options.streams_for(problem), options.artificial_noise)
     rows, columns, antennas = sizes.rows, sizes.columns, sizes.antennas
     vectors = (2 * JOINT_MEMORY + 16) * (sizes.parameters + sizes.elements)
@@ -73,7 +84,10 @@ def joint_bytes(problem: Problem, options: Options) -> int:
 
 
 def bound_bytes(problem: Problem) -> int:
-    """The relaxation has six reals for each element and antenna, and six signals for Eve's."""
+    """Return the bytes that `upper_bound` needs for one sample, interior-point steps aside.
+
+    The relaxation has six reals for each element and antenna, and six signals for Eve's.
+    """
     antennas, elements, rows = problem.antennas, problem.elements, 1 + problem.eve_antennas
     lbfgs = 3 * (antennas + elements) * (30 * rows + 20) + 72 * rows**2
     layers = _layers_bytes(antennas, elements, rows, torch.complex128)
@@ -81,7 +95,10 @@ def bound_bytes(problem: Problem) -> int:
 
 
 def interior_bytes(problem: Problem) -> int:
-    """The bound's interior-point steps hold Gram matrices of ``2 L + N + M`` linear forms."""
+    """Return the bytes that the bound's interior-point steps need for one sample.
+
+    They hold Gram matrices of ``2 L + N + M`` linear forms.
+    """
     return 10 * (2 * problem.elements + problem.antennas + problem.eve_antennas) ** 2 * _WIDE
 
 
@@ -96,11 +113,15 @@ def _layers_bytes(antennas: int, elements: int, rows: int, dtype: torch.dtype) -
 
 
 def _beam_bytes(antennas: int, rows: int) -> int:
+    """Return the bytes that one W step needs for one sample."""
     side = min(antennas, max(8, 2 * rows))
     return (12 * side**2 + 6 * rows * antennas + 16 * antennas) * _WIDE
 
 
 def within_budget(sample_bytes: int, device: torch.device) -> int:
-    """Half of what a GPU has free, torch's cache included, or a fixed amount on the CPU."""
+    """Return how many samples of `sample_bytes` each fit in the memory budget, and at least one.
+
+    The budget is half of what a GPU has free, torch's cache included, or a fixed amount on the CPU.
+    """
     budget = int(available_memory(device)) // 2 if device.type == "cuda" else _CPU_BYTES
     return max(1, budget // sample_bytes)

@@ -18,7 +18,7 @@ class Preconditioner(Protocol):
 
 
 class Iterate(Protocol):
-    """A nest of tensors with the batch first."""
+    """What L-BFGS needs to know of a point. It must be a nest of tensors with the batch first."""
 
     @property
     def value(self) -> Tensor: ...  # what is maximised, (B,)
@@ -37,11 +37,16 @@ class StepResult(NamedTuple):
     predicted_gain: Tensor  # the step times the gradient
 
     def progress(self, gradient_scale: Tensor | float = 1.0) -> Tensor:
-        """A rejected step is judged by what it predicted, so it is not taken for convergence."""
+        """Return the gain of an accepted step, and the predicted gain of a rejected one.
+
+        So a rejection is not taken for convergence.
+        """
         return self.gain.where(self.accepted, self.predicted_gain * gradient_scale)
 
 
 class Lbfgs(NamedTuple):
+    """The state of L-BFGS for a batch: its curvature pairs, scale and step size."""
+
     memory: int
     pairs: tuple[tuple[Tensor, Tensor, Tensor], ...]  # step, fall in gradient, 1 / their product
     scale: Tensor  # multiplies the preconditioner
@@ -49,6 +54,7 @@ class Lbfgs(NamedTuple):
 
     @staticmethod
     def fresh(point: Iterate, memory: int = MEMORY) -> "Lbfgs":
+        """Return the state before the first step, with no pairs."""
         one = torch.ones_like(point.gradient[:, :1])
         return Lbfgs(memory, (), one, one)
 
@@ -61,7 +67,8 @@ class Lbfgs(NamedTuple):
     ) -> tuple[P, "Lbfgs", StepResult]:
         """Try one step, with no entry above `cap`, and keep it where the value rises.
 
-        Where the objective has changed, `rescored` takes the point again instead of a step.
+        Return the point that is kept, the next state, and how the step did. Samples flagged in
+        `rescored`, whose objective has changed, evaluate their point again instead of stepping.
         """
         step = capped(self._direction(point), cap, self.step_size)
         step = step if rescored is None else step.masked_fill(rescored[:, None], 0)
@@ -82,7 +89,7 @@ class Lbfgs(NamedTuple):
         return kept, learned, StepResult(accepted, gain, inner(step, point.gradient)[:, 0].abs())
 
     def _direction(self, point: Iterate) -> Tensor:
-        """The two-loop recursion."""
+        """Return the ascent direction, by the two-loop recursion."""
         shares, gradient = [], point.gradient
         for step, change, inverse in reversed(self.pairs):
             shares.append(inverse * inner(step, gradient))
@@ -95,9 +102,11 @@ class Lbfgs(NamedTuple):
 
 
 def capped(direction: Tensor, cap: Tensor | float, step_size: Tensor) -> Tensor:
+    """Return `direction`, shortened so that no entry exceeds `cap`, times `step_size`."""
     longest = direction.abs().amax(-1, keepdim=True)
     return direction * (step_size * (cap / longest).clamp_max(1))
 
 
 def next_step_size(step_size: Tensor, accepted: Tensor) -> Tensor:
+    """Return the step size, grown up to 1 after an accepted step, and else shrunk."""
     return (step_size / BACKOFF).clamp_max(1).where(accepted, step_size * BACKOFF)

@@ -1,4 +1,4 @@
-"""The stop loop that every torch method shares."""
+"""The loop that every torch method shares, which iterates until each sample has stopped."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
@@ -23,7 +23,7 @@ _DROP_BELOW_SHARE = 0.875
 
 
 class State(Protocol):
-    """A nest of tensors with the batch first."""
+    """What the loop needs of a method's state. It must be a nest of tensors, batch first."""
 
     @property
     def objective(self) -> Tensor: ...
@@ -39,7 +39,10 @@ Step = tuple[S, Tensor, Tensor | None]
 
 
 class Stopped(NamedTuple):
-    """Each sample as it was when it stopped. Its state moves on until it is dropped."""
+    """Each sample's answer and iteration count when it stopped, and whether it still runs.
+
+    They are kept apart from the state, which moves on until the sample is dropped from the batch.
+    """
 
     answer: Any
     iterations: Tensor
@@ -55,9 +58,10 @@ def iterate_until_stopped(
     patience: int,
     mode: Callable[[], AbstractContextManager[Any]] = torch.inference_mode,
 ) -> tuple[Stopped, Tensor | None]:
-    """Until each sample has had `patience` small gains in a row. Also gives the history.
+    """Call `advance` until each sample has had `patience` small gains in a row, or runs out.
 
-    Inference mode halves the cost of each small operation.
+    Return each sample as it stopped, and the history if the rule asks for one. The loop runs under
+    `mode`, by default inference mode, which halves the cost of each small operation.
     """
     small_gains = torch.zeros_like(running, dtype=torch.int64)
     record = Stopped(state.answer, small_gains, running)
@@ -94,7 +98,7 @@ def iterate_until_stopped(
 
 
 class Iteration(ABC, Generic[S]):
-    """A method on the working form. Its answer is the phases, and a beam of norm 1."""
+    """An iterative method on `ScaledChannels`. Its answer is the phases, and a beam of norm 1."""
 
     patience = 1
     reads: Collection[str] = STOP_RULE  # the options that it honours
@@ -109,6 +113,7 @@ class Iteration(ABC, Generic[S]):
     def advance(self, channels: ScaledChannels, state: S) -> Step[S]: ...
 
     def outcome(self, start: Start) -> Outcome:
+        """Iterate from `start` until every sample stops, and score the result."""
         masked, valid, channels, theta = prepare(self.problem, start)
         state = self.begin(channels, theta)
         ((theta, beam), iterations, running), history = iterate_until_stopped(
@@ -134,11 +139,12 @@ class Iteration(ABC, Generic[S]):
 
 
 def take(tree: T, samples: Tensor) -> T:
+    """Return the samples with the given indices from each tensor of a nest."""
     return tree_map_only(Tensor, lambda tensor: tensor.index_select(0, samples), tree)
 
 
 def choose(chosen: Tensor, new: T, old: T) -> T:
-    """Per sample, one of two like-shaped nests of tensors."""
+    """Return `new` for the samples where `chosen` is true, and else `old`, in nests of tensors."""
     return tree_map(
         lambda x, y: x if x is y else x.where(chosen.view(-1, *[1] * (x.ndim - 1)), y), new, old
     )

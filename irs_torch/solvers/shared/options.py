@@ -1,7 +1,7 @@
 """Each option of `solve`, with its default, its check and its help.
 
-Its signature and docstring, the commands' flags, a result's settings and the check on resuming all
-follow from this class. Each backend of a method lists those that it reads.
+The signature and docstring of `solve`, the commands' flags, a result's settings and the check on
+resuming all follow from `Options`. Each backend of a method lists the options that it reads.
 """
 
 from collections.abc import Collection
@@ -82,10 +82,11 @@ class Options(NamedTuple):
 
     @property
     def points(self) -> int | None:
-        """How many phases an element may take, if not all."""
+        """The number of phases that an element may take, or None if they are continuous."""
         return 2**self.phase_bits if self.phase_bits else self.grid_points
 
     def streams_for(self, problem: Problem) -> int:
+        """Return the number of streams for each user, or raise if the antennas carry fewer."""
         most = min(problem.antennas, problem.bob_antennas)
         if self.streams is not None and self.streams > most:
             raise ValueError(
@@ -95,7 +96,10 @@ class Options(NamedTuple):
         return self.streams or most
 
     def unused(self, taken: Collection[str]) -> list[str]:
-        """Those without effect on a method. Every method's history is `max_iterations` long."""
+        """Return the names of the options without effect on a method that takes those in `taken`.
+
+        With `history`, `max_iterations` always has an effect, since it sets the history's length.
+        """
         taken = {*taken, "max_iterations"} if self.history else taken
         return [name for name in _SOME_METHODS if name not in taken]
 
@@ -104,10 +108,11 @@ class Options(NamedTuple):
         return value is None if default is None else value == default
 
     def changed(self) -> list[str]:
-        """Those that differ from their defaults."""
+        """Return the names of the options that differ from their defaults."""
         return [] if self is DEFAULTS else [x for x in OPTIONS if not self.is_default(x)]
 
     def check_for(self, method: str, taken: Collection[str], problem: Problem) -> None:
+        """Raise if the options conflict, and raise or warn if one is set that `method` ignores."""
         self.streams_for(problem)
         for name in self.unused(taken):
             if self.is_default(name):
