@@ -16,7 +16,7 @@ _ROUNDING = 1e-13
 
 
 class Certificate(NamedTuple):
-    """What is left of the channels once the multipliers Y are fixed: small matrices only.
+    """The small matrices that decide whether fixed multipliers Y prove a bound on the rate.
 
     Up to M elements may have a negative multiplier. Their z stays a variable, after those of w.
     Bob's row of R and D is the remainder of a `Difference`.
@@ -32,7 +32,7 @@ class Certificate(NamedTuple):
 
     @staticmethod
     def of(difference: Difference, multipliers: Tensor, inflation: float) -> "Certificate":
-        """With each multiplier raised by the share `inflation` of its size."""
+        """Return the certificate for the multipliers, each raised by `inflation` times its size."""
         channels = difference.channels
         incoming, outgoing = channels.incoming, channels.outgoing * channels.gain[..., None]
         (rows, elements), antennas = outgoing.shape[1:], incoming.shape[2]
@@ -54,7 +54,10 @@ class Certificate(NamedTuple):
         )
 
     def proves(self, rate: Tensor) -> Tensor:
-        """Whether no ``(w, theta)`` exceeds `rate`. Any failed factorisation says no."""
+        """Return where it proves that no ``(w, theta)`` exceeds `rate`.
+
+        A factorisation that fails counts as no proof.
+        """
         excess = torch.expm1(rate * math.log(2))[:, None, None]
         eve = self.outgoing[:, 1:, 1:]
         eve = eve + identity_like(eve) / (1 + excess)
@@ -78,7 +81,10 @@ class Certificate(NamedTuple):
         return factored & (schur[:, 0, 0] > 0)
 
     def tighten(self, low: Tensor, high: Tensor) -> Tensor:
-        """Lower the proven rate `high` towards the achieved rate `low`, by bisection."""
+        """Return the bound `high`, lowered by bisection towards the achieved rate `low`.
+
+        It stays as it is where this certificate cannot prove even `high`.
+        """
         better = self.proves(high).nonzero()[:, 0]
         certificate = Certificate(*(matrix[better] for matrix in self))
         if len(better) == 0:

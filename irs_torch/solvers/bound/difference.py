@@ -17,14 +17,17 @@ _LARGEST_MIX = 10  # a far weaker Eve is not close to Bob, and would only magnif
 
 
 class Difference(NamedTuple):
-    """``s_B = remainder's signal + mix @ s_E``. The bound holds for any mix."""
+    """The channels, with Bob's signal split as ``s_B = remainder's signal + mix @ s_E``.
+
+    The bound holds for any mix.
+    """
 
     channels: ScaledChannels  # with the remainder in Bob's row
     mix: Tensor  # (B, 1, M)
 
     @staticmethod
     def of(channels: ScaledChannels) -> "Difference":
-        """With the mix that leaves the least remainder."""
+        """Split the channels by the least-squares mix, or by none if that would be too large."""
         reflected = channels.outgoing * (channels.gain[..., None] * norm(channels.incoming).mT)
         bob, eve = torch.cat([reflected, channels.direct], 2).tensor_split([1], 1)
         gram = eve @ eve.mH
@@ -38,9 +41,10 @@ class Difference(NamedTuple):
         return Difference(channels._replace(outgoing=outgoing, direct=direct), mix)
 
     def crude_bound(self) -> Tensor:
-        """With every path of the remainder in phase, ``|s_B| ≤ amplitude + |mix| |s_E|``.
+        """Return an upper bound on the rate in bits that needs no multipliers.
 
-        The largest ``f_B / f_E`` under that is the top eigenvalue of a 2 x 2 matrix.
+        With every path of the remainder in phase, ``|s_B| ≤ amplitude + |mix| |s_E|``. The largest
+        ``f_B / f_E`` under that is the top eigenvalue of a 2 x 2 matrix.
         """
         peak = torch.add(*path_amplitudes(self.channels)).square()
         half = (peak + energy(self.mix)[:, 0] - 1) / 2

@@ -23,17 +23,20 @@ _CLEARANCE = 1.15  # a step must stay inside even if it were this much longer
 
 
 class InteriorPoint(NamedTuple):
-    """A is a sum of squares of linear forms. All is kept in the coordinates where A is I."""
+    """An iterate of the primal-dual method.
+
+    The matrix A is held as a signed sum of squares of linear forms, in coordinates where it is I.
+    """
 
     forms: Tensor  # the columns z, G w, w and E x, (B, L + N, 2 L + N + M)
     point: Tensor  # y for rows of G of unit norm, and then γ, (B, L + 1)
-    covariance: Tensor  # of x, the other variable of the pair
+    covariance: Tensor  # of x, which is the dual variable to A
     last_step: Tensor  # the shorter of the two step sizes, (B, 1)
     row_energies: Tensor  # of G, (B, L)
 
     @staticmethod
     def inside(channels: ScaledChannels) -> "InteriorPoint":
-        """A start at which A is positive definite, by Cauchy-Schwarz."""
+        """Return a start at which A is positive definite, by Cauchy-Schwarz."""
         lengths = norm(channels.incoming)
         count, elements, antennas = channels.incoming.shape
         # An element that nothing reaches passes nothing on, so any row of G will do for it.
@@ -68,19 +71,19 @@ class InteriorPoint(NamedTuple):
 
     @property
     def rate(self) -> Tensor:
-        """What the multipliers prove, were there no rounding."""
+        """The bound in bits that the multipliers would prove, were there no rounding."""
         return self.point[:, -1].log2()
 
     @property
     def slack(self) -> Tensor:
-        """About how many bits better multipliers could still take off `rate`."""
+        """The duality gap: about how many bits better multipliers could take off `rate`."""
         return trace(self.covariance)[:, 0] / self.point[:, -1] / math.log(2)
 
     def multipliers(self) -> Tensor:
         return self.point[:, :-1] / (self.row_energies + TINY)
 
     def stepped(self) -> "InteriorPoint":
-        """Towards the point of the central path whose gap is a share of this one's."""
+        """Return the iterate after a Newton step towards a smaller gap on the central path."""
         forms, point, covariance, last_step, _ = self
         elements, identity = point.shape[1] - 1, identity_like(covariance)
         goal = (0.7 - 0.6 * last_step) * trace(covariance) / forms.shape[1]
@@ -106,7 +109,7 @@ class InteriorPoint(NamedTuple):
 
 
 def _longest_step(matrix: Tensor, change: Tensor) -> Tensor:
-    """The largest step size that leaves `matrix` positive definite, ``(B, 1)``."""
+    """Return the largest of `_STEP_SIZES` that keeps `matrix` definite, or 0, ``(B, 1)``."""
     longest = torch.zeros_like(change[:, :1, 0].real)
     for size in _STEP_SIZES:
         info = torch.linalg.cholesky_ex(matrix + (_CLEARANCE * size) * change).info
@@ -115,13 +118,16 @@ def _longest_step(matrix: Tensor, change: Tensor) -> Tensor:
 
 
 def _sum_of_squares(forms: Tensor, point: Tensor) -> Tensor:
-    """The part of A that is linear in y and γ."""
+    """Return the part of A that is linear in y and γ."""
     y, ratio = point[:, :-1], point[:, -1:]
     factors = torch.cat([y, -y, ratio.expand(-1, forms.shape[2] - 2 * y.shape[1])], 1)
     return (forms * factors[:, None]) @ forms.mH
 
 
 def _by_variable(by_form: Tensor, elements: int) -> Tensor:
-    """Along the last axis, gather the forms' terms as y and γ multiply them."""
+    """Turn a term for each form into one for each of y and γ, along the last axis.
+
+    Each variable sums the terms of the forms that it multiplies in A, with their signs.
+    """
     own, arriving, rest = by_form.tensor_split([elements, 2 * elements], -1)
     return torch.cat([own - arriving, rest.sum(-1, keepdim=True)], -1)

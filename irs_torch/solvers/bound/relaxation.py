@@ -22,12 +22,15 @@ from ..shared.loop import choose
 _BEAMS = 3
 _ROUGH_STEPS, _ROUGH_MEMORY = 18, 4
 _STEPS = 10  # between two fits of the curvature
-_SPREAD = 0.1  # of the further beams at the start; at zero they would never grow
+_SPREAD = 0.1  # the size of the further beams at the start; at zero they would never grow
 _MAX_STEP = 0.5
 
 
 class _BeamState(NamedTuple):
-    """The three beams are axis 1, since torch is slow along a short last axis."""
+    """A point of the relaxed problem, with its value ``f_B / f_E`` and its gradient.
+
+    The three beams are axis 1, since torch is slow along a short last axis.
+    """
 
     beams: Tensor  # Fᵀ, (B, 3, N)
     directions: Tensor  # the direction of each z_i, (B, 3, L)
@@ -40,9 +43,10 @@ class _BeamState(NamedTuple):
 
 
 def multipliers_at(channels: ScaledChannels, beams: Tensor, sent: Tensor) -> Tensor:
-    """``y_i = ±|(Rᴴ J s)_i| / |(G F)_i|``, the multipliers of a stationary point, kept from 0.
+    """Return the multipliers that a stationary point would have, kept away from 0, ``(B, L)``.
 
-    One is negative where its element would do better to absorb. Each beam is a row.
+    They are ``y_i = ±|(Rᴴ J s)_i| / |(G F)_i|``, and negative where an element would do better to
+    absorb. `beams`, and `sent`, which leaves the elements, have a row for each beam.
     """
     signal = _signal(channels, beams, sent)
     weights = _weights(signal)
@@ -56,7 +60,7 @@ def multipliers_at(channels: ScaledChannels, beams: Tensor, sent: Tensor) -> Ten
 
 
 class Relaxation(NamedTuple):
-    """The state of its L-BFGS, with one row per sample in every tensor."""
+    """The state of L-BFGS on the relaxed problem, with the batch first in every tensor."""
 
     channels: ScaledChannels
     point: _BeamState
@@ -64,6 +68,7 @@ class Relaxation(NamedTuple):
 
     @staticmethod
     def near(channels: ScaledChannels, beam: Tensor, theta: Tensor) -> "Relaxation":
+        """Return a start near the solution ``(beam, theta)``, with small further beams."""
         antennas, shape = beam.shape[1], (beam.shape[1] + theta.shape[1], _BEAMS - 1)
         further = _SPREAD * normal_draws(0, 0, 0, 1, shape).to(beam.device).mT
         beams = torch.cat([beam[:, None], further[..., :antennas].expand(len(beam), -1, -1)], 1)
@@ -75,7 +80,7 @@ class Relaxation(NamedTuple):
 
     @property
     def rate(self) -> Tensor:
-        """No certificate proves less than this."""
+        """The relaxed problem's rate so far, in bits. No certificate proves less."""
         return self.point.value.log2().clamp_min(0)
 
     def multipliers(self) -> Tensor:
@@ -83,7 +88,10 @@ class Relaxation(NamedTuple):
         return multipliers_at(self.channels, point.beams, point.lengths * point.directions)
 
     def roughly_stepped(self) -> "Relaxation":
-        """In single precision, which is quicker and mostly enough. It is kept where it gains."""
+        """Take steps in single precision, and keep the result where it gains.
+
+        That is quicker than `stepped`, and mostly enough.
+        """
         channels, point = tree_map_only(Tensor, _narrowed, self[:2])
         rough = Relaxation(channels, point, Lbfgs.fresh(point, _ROUGH_MEMORY))
         with torch.autocast(point.value.device.type, enabled=False):
@@ -93,6 +101,7 @@ class Relaxation(NamedTuple):
         return self._replace(point=choose(reached.value > self.point.value, reached, self.point))
 
     def stepped(self, steps: int = _STEPS) -> "Relaxation":
+        """Fit the curvature afresh, and return the state after `steps` steps of L-BFGS."""
         channels, point, lbfgs = self
         point = point._replace(curvature=_curvature(channels, point))
         for _ in range(steps):
@@ -101,11 +110,12 @@ class Relaxation(NamedTuple):
 
 
 def _narrowed(tensor: Tensor) -> Tensor:
+    """Return the tensor in single precision."""
     return tensor.to(torch.complex64 if tensor.is_complex() else torch.float32)
 
 
 def _overlaps(left: Tensor, right: Tensor) -> Tensor:
-    """The real inner product of each pair of columns, ``(B, 1, L)``."""
+    """Return the real inner product of each pair of columns, ``(B, 1, L)``."""
     products = (as_pairs(left) * as_pairs(right)).sum(1, keepdim=True)
     return products[..., 0] + products[..., 1]
 
@@ -119,6 +129,7 @@ def _unit_columns(columns: Tensor) -> Tensor:
 
 
 def _moved(channels: ScaledChannels, point: _BeamState, step: Tensor) -> _BeamState:
+    """Evaluate the point that `step` leads to, keeping the curvature of `point`."""
     moves = torch.view_as_complex(step.unflatten(1, (_BEAMS, -1, 2)))
     beam_moves, direction_moves = moves.tensor_split([point.beams.shape[2]], 2)
     trial = _evaluate(channels, point.beams + beam_moves, point.directions + direction_moves)
@@ -126,21 +137,24 @@ def _moved(channels: ScaledChannels, point: _BeamState, step: Tensor) -> _BeamSt
 
 
 def _signal(channels: ScaledChannels, beams: Tensor, sent: Tensor) -> Tensor:
+    """Return what each antenna hears of each beam, when `sent` leaves the elements."""
     return channels.gain[:, None] * (sent @ channels.outgoing.mT) + beams @ channels.direct.mT
 
 
 def _weights(signal: Tensor) -> Tensor:
-    """``1 / f_B`` for Bob's column and ``-1 / f_E`` for each of Eve's."""
+    """Return ``1 / f_B`` for Bob's column of the signal and ``-1 / f_E`` for each of Eve's."""
     received = _overlaps(signal, signal)
     bob, eve = 1 + received[..., :1], 1 + received[..., 1:].sum(2, keepdim=True)
     return torch.cat([1 / bob, *[-1 / eve] * (signal.shape[2] - 1)], 2)
 
 
 def _along_elements(channels: ScaledChannels, weighted: Tensor) -> Tensor:
+    """Return the gradient of ``Re <weighted, signal>`` in what the elements send."""
     return (weighted * channels.gain[:, None]) @ channels.outgoing.conj()
 
 
 def _evaluate(channels: ScaledChannels, beams: Tensor, directions: Tensor) -> _BeamState:
+    """Normalise the beams and the directions, and evaluate the point. Its curvature is empty."""
     beams, directions = normalise(beams.flatten(1)).view_as(beams), _unit_columns(directions)
     arriving = beams @ channels.incoming.mT
     lengths = _lengths(arriving)
@@ -160,7 +174,7 @@ def _evaluate(channels: ScaledChannels, beams: Tensor, directions: Tensor) -> _B
 
 
 def _gradient(channels: ScaledChannels, at: tuple[Tensor, ...], weighted: Tensor) -> Tensor:
-    """The gradient of ``Re <weighted, signal>`` along the constraints."""
+    """Return the gradient of ``Re <weighted, signal>``, tangent to the norm constraints."""
     beams, directions, arriving, lengths = at
     gradient = _along_elements(channels, weighted)
     along = _overlaps(directions, gradient)
@@ -171,6 +185,7 @@ def _gradient(channels: ScaledChannels, at: tuple[Tensor, ...], weighted: Tensor
 
 
 def _curvature(channels: ScaledChannels, point: _BeamState) -> Curvature:
+    """Return the preconditioner: a diagonal, plus the Gauss-Newton term of Eve's signal."""
     weights = _weights(point.signal)
     strength = point.lengths * _lengths(_along_elements(channels, weights * point.signal))
     strength = strength + CURVATURE_FLOOR * strength.mean(2, keepdim=True)

@@ -29,7 +29,7 @@ _NO_RATE = 1e-8  # bits; a bound this near to a rate of 0 proves it
 _INFLATIONS = (1e-5, 1e-3, 1e-2, 1e-1, 1.0)
 # A sample is dropped once its bound is this near to the best that any multipliers could prove.
 _PROVEN_SLACK, _RELAXED_SLACK, _SHARE_OF_GAP = 3e-5, 2e-4, 0.005
-_STAGES = 13  # the first in single precision
+_STAGES = 13  # of the relaxation's steps, the first of them in single precision
 # A sample that is still this many bits loose gets interior-point steps. Their cost grows steeply
 # with L + N, so past the first of these sizes it must be looser, and past the second none does.
 _LOOSE, _CHEAP_SIZE, _LARGEST_SIZE = 0.002, 40, 600
@@ -70,6 +70,11 @@ def _in_chunks(problem: Problem) -> Tensor:
 
 
 def _bound_flat(problem: Problem) -> Tensor:
+    """Return the bound for a flat batch, trying dearer multipliers only where it is still loose.
+
+    Those of a quasi-Newton solution come first, then the relaxation's, and then the interior-point
+    method's.
+    """
     masked, valid = mask_invalid(problem.to(torch.complex128))
     channels = scale(masked)
     # Bob's rate with every path in phase and no Eve is crude, but needs no certificate.

@@ -1,4 +1,4 @@
-"""A nest of problems, variables and tensors, batch first: its size, and some of its samples."""
+"""Batch operations on nests of problems, variables and tensors that have the batch first."""
 
 import copy
 from collections.abc import Callable, Iterator
@@ -17,7 +17,10 @@ T = TypeVar("T")
 
 
 def batch_size(**nests: Any) -> int:
-    """Tensors with no axes, or with a first axis of 1, are shared by the batch."""
+    """Return the batch size of the nests, or raise if they disagree.
+
+    Tensors with no axes, or with a first axis of 1, are shared by the batch.
+    """
     sizes = {size: name for key, nest in nests.items() for name, size in _sizes(key, nest)}
     sizes.pop(1, None)
     if len(sizes) > 1:
@@ -30,6 +33,7 @@ def batch_size(**nests: Any) -> int:
 
 
 def _sizes(name: str, nest: Any) -> Iterator[tuple[str, int]]:
+    """Yield the name and the first axis's length of each tensor or problem in a nest."""
     for path, leaf in tree_flatten_with_path(nest, is_leaf=_is_problem)[0]:
         place = name + keystr(path)
         if isinstance(leaf, Variable):
@@ -42,7 +46,7 @@ def _sizes(name: str, nest: Any) -> Iterator[tuple[str, int]]:
 
 
 def common_device(nest: Any) -> torch.device:
-    """That of the first tensor that is off the CPU, or else the CPU."""
+    """Return the device of the nest's first tensor that is off the CPU, or else the CPU."""
     devices = []
 
     def note(tensor: Tensor, _: bool) -> Tensor:
@@ -54,7 +58,10 @@ def common_device(nest: Any) -> torch.device:
 
 
 def samples_of(nest: T, samples: Tensor) -> T:
-    """What the batch shares stays shared, though a tensor gets the batch's length as a view."""
+    """Return the nest restricted to the samples with the given indices.
+
+    What the batch shares stays shared, though a first axis of 1 is expanded, as a view.
+    """
 
     def take(tensor: Tensor, batched: bool) -> Tensor:
         if batched and len(tensor) != 1:
@@ -65,7 +72,10 @@ def samples_of(nest: T, samples: Tensor) -> T:
 
 
 def map_tensors(change: Callable[[Tensor, bool], Tensor], nest: T) -> T:
-    """`change` also learns whether the tensor's first axis is the batch. Arrays become tensors."""
+    """Return the nest with ``change(tensor, batched)`` applied to each of its tensors.
+
+    `batched` says whether the first axis is the batch. NumPy arrays become tensors.
+    """
 
     def on_leaf(leaf: Any) -> Any:
         if isinstance(leaf, Variable):

@@ -13,6 +13,7 @@ _ACROSS_BATCHES, _WITHIN_A_BATCH = 1e-3, 1e-5
 
 
 def check_gradients(task: Task, x: Tensor) -> None:
+    """Raise if a variable gets no gradient at `x`, and warn of samples whose gradient is zero."""
     decoded = task.decode(x.detach().requires_grad_())
     for name, value in decoded.items():
         if not value.requires_grad or value.shape[:1] != x.shape[:1]:
@@ -40,7 +41,7 @@ def check_gradients(task: Task, x: Tensor) -> None:
 
 
 def _has_gradient(output: Tensor, decoded: dict[str, Tensor]) -> dict[str, Tensor]:
-    """For each variable that `output` depends on, the samples in which the gradient is not 0."""
+    """Return, for each variable that `output` depends on, where its gradient is not 0."""
     if not output.requires_grad:
         return {}
     gradients = torch.autograd.grad(
@@ -55,10 +56,10 @@ def _has_gradient(output: Tensor, decoded: dict[str, Tensor]) -> dict[str, Tenso
 
 @torch.no_grad()
 def with_independent_samples(task: Task, x: Tensor, moved: Tensor) -> Task:
-    """Refuse functions that mix samples. `moved` is any other point near `x`.
+    """Return the task, ready to run on parts of the batch, or raise if its functions mix samples.
 
-    Those that hold a batch of their own, outside `data`, are right but cannot take a part of it.
-    The task that is returned gives them the whole batch every time.
+    `moved` is any other point near `x`. Functions that hold a batch of their own, outside `data`,
+    are right but cannot take a part of it, so the returned task gives them the whole batch.
     """
     if len(x) < 2:
         return task
@@ -78,6 +79,7 @@ def with_independent_samples(task: Task, x: Tensor, moved: Tensor) -> Task:
 
 
 def _compare(task: Task, whole: Values, part: Values, kept: Tensor, tolerance: float) -> None:
+    """Raise unless the values `part` match those of the `kept` samples in `whole`."""
     limits = [name for name in ("constraints", "equalities") if getattr(task, name)]
     for name, everything, found in zip(
         ("objective", " or ".join(limits)), whole, part, strict=True

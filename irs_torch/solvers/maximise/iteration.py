@@ -1,4 +1,4 @@
-"""One run: L-BFGS steps on the augmented Lagrangian, in rounds, until a solution is recognised."""
+"""One run of `maximise`: L-BFGS steps on the augmented Lagrangian, in rounds, until it stops."""
 
 import math
 from typing import NamedTuple
@@ -21,9 +21,9 @@ _PAIRS, _PATIENCE = 20, 10
 _HELD_STEPS, _ROUND_STEPS, _CLOSING_STEPS = 12, 30, 20
 # Testing for convergence costs a third of a step, and twice that with constraints.
 _CHECK_INTERVAL, _CONSTRAINED_CHECK_INTERVAL = 3, 6
-_LATE_STEPS = 8  # about so many make up `late_gain`, a running mean
+_LATE_STEPS = 8  # `late_gain` is a running mean over about this many steps
 _FIRST_STEP, _DAMPING = 0.3, 0.2
-_STATIONARY = 30  # times the root of tol: the largest gradient at a solution, in the scales
+_STATIONARY = 30  # times the root of tol: the largest scaled gradient that counts as stationary
 
 
 class _Iterate(NamedTuple):
@@ -42,9 +42,11 @@ class Best(NamedTuple):
 
 
 class Answer(NamedTuple):
+    """What is kept of a sample when it stops."""
+
     x: Tensor
     multipliers: Tensor
-    restoring: Tensor  # a sample that stops so has given up
+    restoring: Tensor  # whether it sought a feasible point; if it stopped then, it gave up
     best: Best
 
 
@@ -58,7 +60,7 @@ class _State(NamedTuple):
     best: Best
     late_gain: Tensor
     recent: tuple[tuple[Tensor, Tensor], ...]  # the progress and the move of the last steps
-    made: int
+    made: int  # the steps so far
 
     @property
     def objective(self) -> Tensor:
@@ -81,7 +83,7 @@ class AugmentedLagrangian:
         self.rule, self.probes = rule, probes
 
     def run(self, x: Tensor) -> tuple[Stopped, Tensor | None, Tensor]:
-        """Where each sample stopped, its history, and whether its start was valid."""
+        """Run from `x`, and return where each sample stopped, the history, and the valid starts."""
         found = self.task.values(x)
         dtypes = [each.dtype for each in found] + [each.dtype for each in self.task.blocks]
         self.gauge = Gauge(self.probes, self.rule.tol, max(torch.finfo(x).eps for x in dtypes))
@@ -111,7 +113,11 @@ class AugmentedLagrangian:
         return stopped, history, valid
 
     def _advance(self, samples: Tensor, state: _State) -> Step[_State]:
-        """The stop loop is told 0 for a sample that looks solved, and else infinity."""
+        """Take one step, beginning a new round first if one is due.
+
+        The progress that it reports to the stop loop is 0 for a sample that has converged or given
+        up, and else infinity.
+        """
         if samples is not self.samples:
             self.task, self.samples = self.whole.on(samples), samples
         since, left = state.made - _HELD_STEPS, self.rule.max_iterations - state.made
@@ -138,7 +144,10 @@ class AugmentedLagrangian:
         return state, unfinished.masked_fill(finished[:, 0], 0), finished[:, 0]
 
     def _stepped(self, state: _State, held: bool) -> _State:
-        """A trial that is not finite is rejected, and teaches nothing about the curvature."""
+        """Return the state after trying one L-BFGS step, with beams' norms fixed if `held`.
+
+        A trial that is not finite is rejected, and teaches nothing about the curvature.
+        """
         point, diagonal = state.point, state.diagonal
         direction = state.pairs.direction(point.gradient, diagonal.mul)
         step = capped(direction, state.round.scales.cap, state.step_size)
@@ -182,13 +191,16 @@ class AugmentedLagrangian:
         )
 
     def _negligible_gain(self, state: _State) -> Tensor:
-        """In the Lagrangian's units. It stays above 0 where the optimum is exactly 0."""
+        """Return the largest gain that counts as none, in the Lagrangian's units.
+
+        It stays above 0 where the optimum is exactly 0.
+        """
         weight = state.round.scales.objective.reciprocal()
         size = (state.objective.abs()[:, None] * weight).clamp_min(self.rule.tol)
         return self.rule.tol * size.minimum(weight)
 
     def _has_settled(self, state: _State) -> Tensor:
-        """The value and the point have both stood still, and the gradient is small."""
+        """Return where the value and the point have stood still, and the gradient is small."""
         root, sizes = math.sqrt(self.rule.tol), self.task.sizes(state.point.x)
         gains, moves = (torch.stack(each) for each in zip(*state.recent, strict=True))
         value_rests = gains.amax(0) <= self._negligible_gain(state)
@@ -199,7 +211,11 @@ class AugmentedLagrangian:
         return value_rests & point_rests & (norm(state.point.gradient * sizes) <= steepest)
 
     def _next_round(self, state: _State, closing: bool) -> _State:
-        """A sample that is lost goes back to its best point. `closing` only makes it feasible."""
+        """Return the state for a new round, with new scales, multipliers and penalties.
+
+        A sample that has given up, or has come to rest below its best feasible point, goes back to
+        that point. In a `closing` round, an infeasible sample only seeks feasibility.
+        """
         point, last = state.point, state.round
         if not self.constrained:
             point = self._revived(point, state.lagrangian)
@@ -237,12 +253,16 @@ class AugmentedLagrangian:
         )
 
     def _round_from(self, x: Tensor, last: Round) -> Round:
+        """Return a fresh round at `x`, with at least ten times the penalties of the `last`."""
         values = Values(*(each.double() for each in self.task.values(x)))
         fresh = Round.first(self.gauge.scales_at(self.task, x, values), values, last.floor)
         return fresh._replace(penalties=10 * last.penalties.maximum(fresh.penalties))
 
     def _revived(self, point: _Iterate, lagrangian: Lagrangian) -> _Iterate:
-        """A norm that has shrunk to nothing has no gradient, even if its direction is wrong."""
+        """Return the point with any vanished `PowerLimited` flipped through 0, where that gains.
+
+        A norm that has shrunk to nothing has no gradient, even if its direction is wrong.
+        """
         beyond = self.task.moved(point.x, through_zero)
         if torch.equal(beyond, point.x):
             return point
@@ -250,13 +270,20 @@ class AugmentedLagrangian:
         return choose((_is_finite(trial) & (trial.value > point.value))[:, 0], trial, point)
 
     def _freed_from_bounds(self, x: Tensor, lagrangian: Lagrangian) -> _Iterate:
-        """At a bound a coordinate has no gradient, even once it would gain by leaving."""
+        """Evaluate `x`, after moving inside each coordinate that gains by leaving its bound.
+
+        At a bound a coordinate has no gradient, so no step would move it.
+        """
         inside = self.task.moved(x, off_the_bounds)
         if (inside != x).any():
             x = inside.where(self._score(inside, lagrangian).gradient > 0, x)
         return self._score(x, lagrangian)
 
     def _score(self, x: Tensor, lagrangian: Lagrangian, held_at: Tensor | None = None) -> _Iterate:
+        """Evaluate the user's functions, the Lagrangian and its gradient at `x`.
+
+        With `held_at`, whatever the variables hold in the first steps keeps its value from there.
+        """
         with torch.enable_grad():
             moved = tried = x.detach().requires_grad_()
             if held_at is not None:
@@ -275,17 +302,23 @@ class AugmentedLagrangian:
 
 
 def _recorded(best: Best, point: _Iterate, floor: Tensor, allowance: Tensor) -> Best:
+    """Return `best`, replaced by `point` where that is higher and feasible within `allowance`."""
     feasible = (violations(point.values.slack, floor) <= allowance).all(1)
     return _higher(best, point, feasible)
 
 
 def _higher(best: Best, point: _Iterate, feasible: Tensor) -> Best:
+    """Return `best`, replaced by `point` where that is higher and `feasible`."""
     objective = point.values.objective
     return choose(feasible & (objective > best.objective), Best(point.x, objective), best)
 
 
 def _meets_the_constraints(state: _State) -> Tensor:
-    """If possible with room to spare, so that the answer stays feasible when it is used again."""
+    """Return where the residuals are small enough to stop, and no better point has been seen.
+
+    Unless they have stalled they must have room to spare, so that the answer stays feasible when it
+    is used again. A sample that is seeking a feasible point does not count.
+    """
     residuals = state.lagrangian.residuals(state.point.estimates).abs()
     wanted = state.round.scales.allowance * torch.where(state.round.stalls > 0, 1, TIGHT_SHARE)
     return (residuals <= wanted).all(1, keepdim=True) & ~(
@@ -294,18 +327,22 @@ def _meets_the_constraints(state: _State) -> Tensor:
 
 
 def _is_below_best(state: _State) -> Tensor:
-    """By more than the allowance can explain."""
+    """Return where the best feasible point leads by more than the allowance can explain."""
     lead = (state.best.objective - state.objective)[:, None]
     return lead > 1e-3 * state.round.scales.objective + 1e-5 * state.objective.abs()[:, None]
 
 
 def _first_diagonal(gradient: Tensor, sizes: Tensor) -> Tensor:
+    """Return the first preconditioner, whose step moves no coordinate over 0.3 of its size."""
     steepest = nonzero((gradient * sizes).abs().amax(1, keepdim=True))
     return (_FIRST_STEP * sizes.square() / steepest).clamp_max(1e100)
 
 
 def _fitted(diagonal: Tensor, step: Tensor, change: Tensor, curvature: Tensor) -> Tensor:
-    """The diagonal of the BFGS update, after scaling to the pair (Gilbert and Lemaréchal, 1989)."""
+    """Return the diagonal preconditioner, updated for a step and its fall in gradient.
+
+    It is the diagonal of the BFGS update, after scaling to the pair (Gilbert and Lemaréchal, 1989).
+    """
     squares = change.square()
     scaled = inner(diagonal, squares) / diagonal  # the curvatures, times `curvature`
     along = step.square() / diagonal

@@ -9,9 +9,10 @@ from .task import Values
 
 
 class Lagrangian(NamedTuple):
-    """``w f + Σ (λ² - max(λ - μ c, floor)²) / 2μ``, for the objective f and the constraints c.
+    """The augmented Lagrangian of the objective f and the constraints c.
 
-    Its value is about 1 for a large step. While a feasible point is sought, w is 0.
+    It is ``w f + Σ (λ² - max(λ - μ c, floor)²) / 2μ``, and changes by about 1 over a large step.
+    While a feasible point is sought, w is 0.
     """
 
     objective_weight: Tensor  # w, (B, 1)
@@ -20,11 +21,11 @@ class Lagrangian(NamedTuple):
     floor: Tensor  # 0 for an inequality, and minus infinity for an equality, (B, k)
 
     def multiplier_estimates(self, slack: Tensor) -> Tensor:
-        """The gradient in each constraint, which is also the best estimate of its multiplier."""
+        """Return the best estimate of each multiplier: the gradient in that constraint's value."""
         return torch.addcmul(self.multipliers, self.penalties, slack, value=-1).maximum(self.floor)
 
     def residuals(self, estimates: Tensor) -> Tensor:
-        """0 where a constraint is met, and is either tight or without a multiplier."""
+        """Return each constraint's residual: 0 if it is met, and is tight or has no multiplier."""
         return (self.multipliers - estimates) / self.penalties
 
     def value(self, values: Values, estimates: Tensor) -> Tensor:

@@ -30,7 +30,7 @@ from .scales import PROBES
 from .task import Block, Function, Task, pack, rows_of
 from .variables import Free, Variable
 
-_SCATTER = 2.0  # of further starts, in large steps
+_SCATTER = 2.0  # how far further starts lie from the given one, in large steps
 _WORTHWHILE = 1e-4  # the least share of its objective by which a run beside a saddle must gain
 _LONG_RUN = 100  # steps; what has not moved in so many will not
 
@@ -68,6 +68,8 @@ Optimum.__module__ = "irs_torch.solvers.general.maximise"  # the name in saved f
 
 
 class _Run(NamedTuple):
+    """The result of one run, with the variables still as packed coordinates."""
+
     x: Tensor
     objective: Tensor
     violation: Tensor
@@ -162,6 +164,7 @@ def _task_and_start(
     constraints: Function | None,
     equalities: Function | None,
 ) -> tuple[Task, Tensor]:
+    """Check the arguments of `maximise`, and return their `Task` and its starting point."""
     if not callable(objective) or not all(
         x is None or callable(x) for x in (constraints, equalities)
     ):
@@ -200,11 +203,12 @@ def _task_and_start(
 
 
 def _encoded(task: Task) -> Tensor:
+    """Return the packed coordinates of the variables' starts, ``(B, n)``."""
     return torch.cat([pack(each.encode().detach()) for each in task.variables.values()], 1)
 
 
 def _suit_units(task: Task) -> None:
-    """By the gradient of all the user's functions at the start."""
+    """Set the units of the `Free` variables, by the gradient of all functions at the start."""
     decoded = {name: x.detach().requires_grad_() for name, x in task.decode(_encoded(task)).items()}
     values = task.values_of(decoded)
     total = sum((each / nonzero(each.detach().abs())).sum() for each in values)
@@ -221,11 +225,15 @@ def _detached(task: Task) -> Task:
 
 
 def _directions(seed: int, stream: int, count: int, x: Tensor) -> Tensor:
-    """Normal draws that the batch shares, so that no result depends on a sample's position."""
+    """Return `count` random normal directions in the coordinates, ``(count, n)``.
+
+    The batch shares them, so that no result depends on a sample's position.
+    """
     return math.sqrt(2) * normal_draws(seed, stream, 0, count, x.shape[1:]).real.to(x.device)
 
 
 def _starts(task: Task, x: Tensor, options: Options) -> Iterator[Tensor]:
+    """Yield the given start `x`, and then random ones scattered around it."""
     yield x
     for direction in _directions(options.seed or 0, 1, options.starts - 1, x):
         yield task.held(x + _SCATTER * task.spreads(x) * direction, x)
@@ -247,6 +255,10 @@ def _run_past_saddles(task: Task, start: Tensor, options: Options, probes: Tenso
 
 
 def _run(task: Task, start: Tensor, options: Options, probes: Tensor) -> _Run:
+    """Make one run from `start`, and return its result with a status for each sample.
+
+    With constraints, a sample that did not converge gives the best feasible point that it saw.
+    """
     stopped, history, valid = AugmentedLagrangian(task, options, probes).run(start)
     answer, iterations, running = stopped
     converged, seen = ~running & ~answer.restoring, answer.best.objective.isfinite()
@@ -276,14 +288,17 @@ def _run(task: Task, start: Tensor, options: Options, probes: Tensor) -> _Run:
 
 
 def _better(old: _Run, new: _Run) -> _Run:
-    """The higher of two feasible runs, or else the nearer to being feasible."""
+    """Return each sample's better run: a feasible one, the higher, or else the less infeasible."""
     higher = ~old.feasible | (new.objective > old.objective)
     nearer = ~old.feasible & (new.violation < old.violation.nan_to_num(math.inf))
     return choose(higher.where(new.feasible, nearer), new, old)
 
 
 def _envelope(task: Task, best: _Run) -> Tensor | float:
-    """Zero, with the gradient of the Lagrangian at the solution. Infeasible samples get none."""
+    """Return zeros that carry the Lagrangian's gradient in the data, at the solution.
+
+    Infeasible and invalid samples get no gradient.
+    """
     solved = (best.status == int(Status.CONVERGED)) | (best.status == int(Status.MAX_ITERATIONS))
     samples = solved.nonzero()[:, 0]
     if len(samples) == 0:

@@ -1,6 +1,7 @@
-"""L-BFGS's memory in the form that makes the fewest tensor operations for many pairs.
+"""The memory of L-BFGS, in the form that makes the fewest tensor operations for many pairs.
 
-For the few pairs of the methods, the two loops of `shared.lbfgs` move less memory, and are quicker.
+For the few pairs that the methods of `solve` keep, the two loops of `shared.lbfgs` move less
+memory, and are quicker.
 """
 
 from collections.abc import Callable
@@ -27,6 +28,7 @@ class Pairs(NamedTuple):
 
     @staticmethod
     def none(gradient: Tensor, memory: int) -> "Pairs":
+        """Return an empty ring with room for `memory` pairs."""
         (count, length), zeros = gradient.shape, gradient.new_zeros
         return Pairs(
             steps=zeros(count, memory, length),
@@ -37,6 +39,7 @@ class Pairs(NamedTuple):
         )
 
     def direction(self, gradient: Tensor, precondition: Callable[[Tensor], Tensor]) -> Tensor:
+        """Return the L-BFGS ascent direction. `precondition` applies the first inverse Hessian."""
         row = gradient[:, None]
         shares = row.bmm(self.steps.mT).bmm(self.inverse.mT)
         rest = row.baddbmm(shares, self.changes, alpha=-1)
@@ -45,7 +48,10 @@ class Pairs(NamedTuple):
         return first.baddbmm(excess.bmm(self.inverse), self.steps)[:, 0]
 
     def with_pair(self, step: Tensor, change: Tensor, curvature: Tensor) -> tuple["Pairs", Tensor]:
-        """In place of the oldest. Also gives where `curvature`, their product, is of use."""
+        """Store a pair in place of the oldest, and return the ring and where the pair counts.
+
+        `curvature` is the product of `step` and `change`. The pair counts where that is positive.
+        """
         place, concave = self.made % self.steps.shape[1], curvature > LEAST_CURVATURE
         self.steps[:, place], self.changes[:, place] = step, change
         self.curvatures[..., place] = curvature
@@ -59,11 +65,12 @@ class Pairs(NamedTuple):
         return self._replace(made=self.made + 1), concave
 
     def rescale(self, factor: Tensor) -> None:
-        """For an objective that has been multiplied by `factor`, ``(B, 1)``."""
+        """Adjust the pairs to an objective that has been multiplied by `factor`, ``(B, 1)``."""
         self.changes.mul_(factor[..., None])
         self.curvatures.mul_(factor[..., None])
         self.inverse.div_(factor[..., None])
 
     def forget(self, samples: Tensor) -> None:
+        """Erase all the pairs of the samples where the mask `samples` is true."""
         for each in (self.steps, self.changes, self.curvatures, self.inverse):
             each.masked_fill_(samples[:, None, None], 0)

@@ -1,5 +1,6 @@
-"""What changes between two rounds of steps: the phase, the multipliers and the penalty.
+"""What changes between two rounds of steps: the goal, the multipliers and the penalties.
 
+A round either optimises, or restores: it ignores the objective and seeks a feasible point.
 docs/algorithm.md gives the reason for each constant.
 """
 
@@ -17,8 +18,8 @@ from .task import Values, violations
 # Penalties, as multiples of `_unit_penalties`, and the factors by which they change.
 _LEAST_PENALTY, _LARGEST_PENALTY = 10.0, 1e9
 _GROWTH, _RELAXATION = 5.0, 2.0
-_ENOUGH_SHRINKING = 0.3  # of a residual from round to round, or its penalty grows
-_SETTLED = 0.01  # a step's gain, as a share of the penalty terms
+_ENOUGH_SHRINKING = 0.3  # a residual must fall to this share in a round, or its penalty grows
+_SETTLED = 0.01  # steps have settled once they gain at most this share of the penalty terms
 TIGHT_SHARE = 0.2  # of the allowance, which residuals aim for
 # Violations, as shares of what a large step changes.
 _NEAR, _FAR, _REACH = 0.01, 0.3, 1.0
@@ -27,10 +28,13 @@ _LEAST_FALL, _MOST_STALLS = 0.01, 3
 
 
 class Round(NamedTuple):
-    """In the user's units. All but the `scales` are ``(B, 1)`` or ``(B, k)``."""
+    """The settings of one round of steps, and the values at which it began, in the user's units.
+
+    All but the `scales` are ``(B, 1)`` or ``(B, k)``.
+    """
 
     scales: Scales
-    objective: Tensor  # where it began
+    objective: Tensor  # at its beginning, like `slack`
     slack: Tensor
     floor: Tensor  # of the multipliers
     multipliers: Tensor
@@ -41,6 +45,7 @@ class Round(NamedTuple):
 
     @staticmethod
     def first(scales: Scales, values: Values, floor: Tensor) -> "Round":
+        """Return a run's first round, which restores unless the start is nearly feasible."""
         distance = _distance(values.slack, scales, floor)
         return Round(
             scales=scales,
@@ -56,6 +61,7 @@ class Round(NamedTuple):
 
     @property
     def has_given_up(self) -> Tensor:
+        """Where the search for a feasible point has stalled for too many rounds in a row."""
         return self.restoring & (self.stalls >= _MOST_STALLS)
 
     @property
@@ -63,7 +69,11 @@ class Round(NamedTuple):
         return (violations(self.slack, self.floor) <= self.scales.allowance).all(1, keepdim=True)
 
     def lagrangian(self) -> Lagrangian:
-        """Restoring is least squares, which aims a little inside so as to get there."""
+        """Return the function that this round's steps maximise.
+
+        While restoring, it is least squares of the violations, aimed a little inside the feasible
+        set so as to reach it.
+        """
         scales, floor = self.scales, self.floor
         distance = _distance(self.slack, scales, floor)
         aims = scales.slack.where(floor == 0, 0) * distance.clamp_max(1)
@@ -76,16 +86,17 @@ class Round(NamedTuple):
         return choose(self.restoring[:, 0], seeking, optimising)
 
     def _postponed(self) -> Tensor:
-        """The part of each violation that a round of restoring leaves to later ones.
+        """Return the part of each violation that a round of restoring leaves to later ones.
 
-        Asked for all at once, it would mend the easiest constraint and starve the others.
+        Asked to mend everything at once, a round would mend the easiest constraint and starve the
+        rest.
         """
         reach = _REACH * self.scales.slack
         beyond = self.slack - self.slack.clamp(-reach, reach)
         return beyond.where(self.floor < 0, beyond.clamp_max(0)).where(self.stalls == 0, 0)
 
     def following(self, scales: Scales, values: Values, late_gain: Tensor) -> "Round":
-        """After this one ended at `values`, where each step still gained `late_gain`."""
+        """Return the next round, after this one ended at `values` with `late_gain` a step."""
         moved = self._replace(
             scales=scales, objective=values.objective[:, None], slack=values.slack
         )
@@ -95,7 +106,11 @@ class Round(NamedTuple):
         return choose(self.restoring[:, 0], self._restored(moved), optimised)
 
     def _restored(self, moved: "Round") -> "Round":
-        """Once the penalties have grown large in vain, only a feasible point will do."""
+        """Return the round after one of restoring, which optimises once it is nearly feasible.
+
+        `moved` is this round with the values at its end. After any round of optimising, restoring
+        goes on until the point is fully feasible.
+        """
         near = _distance(moved.slack, moved.scales, self.floor) <= _NEAR
         arrived = moved.is_feasible | (near & self.residuals.isinf().all(1, keepdim=True))
         before, after = (
@@ -113,7 +128,11 @@ class Round(NamedTuple):
         )
 
     def _optimised(self, moved: "Round", late_gain: Tensor) -> "Round":
-        """A larger penalty helps once the steps have settled. Until then a smaller one does."""
+        """Return the round after one of optimising, with new multipliers and penalties.
+
+        A larger penalty helps once the steps have settled, and until then a smaller one does. If
+        the penalties have grown too large in vain, the next round restores.
+        """
         lagrangian, unit = self.lagrangian(), _unit_penalties(moved.scales, moved.slack)
         estimates = lagrangian.multiplier_estimates(moved.slack)
         residuals = lagrangian.residuals(estimates).abs()
@@ -135,12 +154,12 @@ class Round(NamedTuple):
         )
 
     def _has_diverged(self, moved: "Round") -> Tensor:
-        """Whether it ran far from feasibility, where a starved beam may have no gradient."""
+        """Return where the round ran far from feasibility, so that a beam may have no gradient."""
         before, after = (violations(each.slack, self.floor) for each in (self, moved))
         return ((after > _FAR * moved.scales.slack) & (after > 2 * before)).any(1, keepdim=True)
 
     def _retried(self, moved: "Round") -> "Round":
-        """From where it began, under penalties at which that excursion would not have paid."""
+        """Return this round to be taken again, under penalties that deter its divergence."""
         missed = violations(moved.slack, self.floor)
         deterring = _GROWTH * (moved.objective - self.objective) / missed.square()
         culprits = missed > _FAR * moved.scales.slack
@@ -149,10 +168,10 @@ class Round(NamedTuple):
 
 
 def _unit_penalties(scales: Scales, slack: Tensor) -> Tensor:
-    """At which a large step costs about as much in each constraint as it gains in the objective."""
+    """Return the penalties at which a large step costs about what it gains in the objective."""
     return scales.gradient / scales.slack.maximum(slack.abs()).square()
 
 
 def _distance(slack: Tensor, scales: Scales, floor: Tensor) -> Tensor:
-    """From feasibility: the norm of the violations, each as a share of a large step."""
+    """Return the norm of the violations, each as a share of what a large step changes."""
     return norm(violations(slack, floor) / scales.slack)

@@ -6,14 +6,14 @@ from torch import Tensor
 from ...layers.linalg import irregular_angles
 from .task import Task, pack
 
-_UNMOVED = 0.01  # of a large step
-_MANY = 0.4  # of a variable's coordinates; the imaginary parts are half of them
+_UNMOVED = 0.01  # a coordinate that moves by at most this share of a large step has not moved
+_MANY = 0.4  # the share of unmoved coordinates that suggests a saddle; imaginary parts are half
 
 
 def off_the_saddle(task: Task, start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
-    """Return which samples had a variable that the run left largely alone, and a start beside it.
+    """Return which samples had a variable that the run hardly moved, and a new start for them.
 
-    There a complex entry is turned by a small angle, and a real one moves by as much.
+    In that variable, a complex entry is turned by a small angle, and a real one moves by as much.
     """
     spreads = task.spreads(start)
     unmoved = (end - start).abs() <= _UNMOVED * spreads

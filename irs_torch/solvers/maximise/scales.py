@@ -13,29 +13,34 @@ from .task import Task, Values
 PROBES = 4
 _PROBE_STEP, _FAR_STEP = 0.01, 0.5
 _LOOSEST_TOLERANCE, _ROUNDINGS = 1e-5, 8
-_LEAST_SHARE = 1e-3  # of another scale, for one that would vanish
+_LEAST_SHARE = 1e-3  # the `gradient` scale is at least this share of the `objective` scale
 
 
 class Scales(NamedTuple):
+    """How much the user's functions change near a point, which sets tolerances and penalties."""
+
     x: Tensor  # where they were measured, (B, n)
     sizes: Tensor  # of each coordinate there
     cap: Tensor  # on the entries of a step, in units of `x`, (B, 1)
     objective: Tensor  # how much it changes when the coordinates do so by their sizes, (B, 1)
     gradient: Tensor  # the part of that which is not curvature
-    slack: Tensor  # the same for each constraint, (B, k)
+    slack: Tensor  # like `objective`, for each constraint, (B, k)
     allowance: Tensor  # the largest violation that counts as none, (B, k)
 
 
 class Gauge(NamedTuple):
-    """What all samples share."""
+    """The means to measure `Scales` by finite differences, which all samples share."""
 
     probes: Tensor  # normal draws, (PROBES, n)
     tol: float
-    rounding: float  # of the user's functions
+    rounding: float  # the machine epsilon of the user's functions
 
     @torch.no_grad()
     def scales_at(self, task: Task, x: Tensor, here: Values) -> Scales:
-        """One-sided differences see the curvature too, which is all there is at an optimum."""
+        """Measure the scales at `x`, where the functions have the values `here`.
+
+        One-sided differences see the curvature too, which is all there is at an optimum.
+        """
         sizes, spreads = task.sizes(x), task.spreads(x)
         steps = (_PROBE_STEP * spreads).minimum(sizes)
         ahead = self._around(task, x, steps)
@@ -67,13 +72,15 @@ class Gauge(NamedTuple):
         )
 
     def _around(self, task: Task, x: Tensor, steps: Tensor) -> Values:
+        """Return the functions' values at `x` plus `steps` times each probe, probes first."""
         found = zip(*(task.values(x + steps * probe) for probe in self.probes), strict=True)
         return Values(*map(torch.stack, found))
 
     def _relative_changes(self, task: Task, x: Tensor, sizes: Tensor) -> Tensor:
-        """Each constraint's, for relative changes in the variables' values, by central differences.
+        """Return how much each constraint changes for a relative change in the variables' values.
 
-        A violation is then judged as a backward error, whatever the units, the start or the bounds.
+        It takes central differences. A violation is then judged as a backward error, whatever the
+        units, the start or the bounds.
         """
         step = self.rounding ** (1 / 3)
         ends = [
@@ -87,4 +94,5 @@ class Gauge(NamedTuple):
 
 
 def _typical(differences: Tensor) -> Tensor:
+    """Return the mean magnitude over the probes, counting what is not finite as 0."""
     return differences.double().abs().nan_to_num(0, 0).mean(0)

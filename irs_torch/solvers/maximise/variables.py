@@ -1,4 +1,4 @@
-"""The kinds of variable. Each maps free coordinates to values that keep its promise."""
+"""The kinds of variable. Each maps unconstrained coordinates to values within its own limits."""
 
 import math
 from abc import ABC, abstractmethod
@@ -12,7 +12,7 @@ from ...model.rate import warn_of_real_start
 
 # At a bound a coordinate has no gradient, so a start there moves inside by this much.
 _INSIDE = 0.02
-_LEAST_SIZE = 1e-3  # of a real tensor that goes to 0, as a share of its start
+_LEAST_SIZE = 1e-3  # the floor on the size of a real tensor, as a share of its start's
 _MIXED_UNITS = 1e3  # entries of one tensor whose sizes differ by this may have different units
 
 
@@ -168,7 +168,10 @@ class Interval(Variable):
         return _rows(free.abs().masked_fill(self._span()[0], 0)).amax(1, keepdim=True).clamp_min(1)
 
     def _span(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Whether both bounds are finite, a finite one, and the way to the other or the start."""
+        """Return whether both bounds are finite, a finite bound, and a signed length from it.
+
+        The length reaches the other bound, or the start if that bound is infinite.
+        """
         upward = self.low != -math.inf
         closed, anchor = upward & (self.high != math.inf), self.low.where(upward, self.high)
         sign = torch.where(upward, 1, -1)
@@ -181,7 +184,7 @@ class Interval(Variable):
 
 
 class Free(Variable):
-    """What a plain tensor stands for: any entries, in units of the start's size."""
+    """The variable that a plain tensor stands for: any entries, in units of the start's size."""
 
     def __init__(self, start: Array) -> None:
         super().__init__(start)
@@ -206,12 +209,18 @@ class Free(Variable):
         return free * self.size
 
     def spread(self, free: Tensor) -> Tensor:
-        """A complex array is a gain, with no other scale than its own. A real one may cross 0."""
+        """Return the size of a large step: the entries' root mean square, at least 1 if real.
+
+        A complex array is a gain, with no other scale than its own. A real one may cross 0.
+        """
         size = _root_mean_square(free)
         return nonzero(size) if free.is_complex() else size.clamp_min(1)
 
     def held(self, free: Tensor, before: Tensor) -> Tensor:
-        """The norm of what may be a beam, as in `PowerLimited`."""
+        """Return a complex `free` with the norm of `before`, since it may be a beam.
+
+        `PowerLimited.held` gives the reason. Real entries are not held.
+        """
         if not free.is_complex():
             return free
         now, wanted = norm(_rows(free)), norm(_rows(before))
@@ -219,7 +228,7 @@ class Free(Variable):
 
 
 def off_the_bounds(variable: Variable, free: Tensor) -> Tensor:
-    """`free`, but a little inside where it is at a bound."""
+    """Return the coordinates `free`, moved a little inside wherever they are at a bound."""
     if isinstance(variable, PowerLimited):
         depth = free[:, -1:]
         return torch.cat([free[:, :-1], depth.where(depth.real.abs() > _INSIDE, _INSIDE)], 1)
@@ -231,7 +240,7 @@ def off_the_bounds(variable: Variable, free: Tensor) -> Tensor:
 
 
 def size_of(variable: Variable, free: Tensor) -> Tensor | float:
-    """The scale on which to judge whether `free` has settled."""
+    """Return the scale on which to judge whether the coordinates `free` have settled."""
     if isinstance(variable, Free) and not free.is_complex():
         return nonzero(_root_mean_square(free)).clamp_min(_LEAST_SIZE)
     return variable.spread(free)
@@ -242,6 +251,7 @@ for _kind in (Variable, Phasors, PowerLimited, Interval):
 
 
 def _rows(tensor: Tensor) -> Tensor:
+    """Flatten all axes but the batch."""
     return tensor.reshape(len(tensor), tensor.shape[1:].numel())
 
 
@@ -251,6 +261,7 @@ def _root_mean_square(tensor: Tensor) -> Tensor:
 
 
 def _real_like(name: str, value: float | Array, start: Tensor) -> Tensor:
+    """Return `value` as a real tensor of the precision and device of `start`, or raise."""
     tensor = as_tensor(name, value)
     if tensor.is_complex():
         raise ValueError(f"{name} must be real, got {tensor.dtype}")
@@ -258,7 +269,10 @@ def _real_like(name: str, value: float | Array, start: Tensor) -> Tensor:
 
 
 def through_zero(variable: Variable, free: Tensor) -> Tensor:
-    """A `PowerLimited` that has all but vanished, on the far side of 0, which no step can reach."""
+    """Return `free`, with a `PowerLimited` that has all but vanished flipped through 0.
+
+    No step can reach that far side, since the norm only tends to 0.
+    """
     if type(variable) is not PowerLimited:
         return free
     depth = math.sqrt(-math.log(_INSIDE))
