@@ -1,4 +1,4 @@
-"""The light design: a perceptron runs once per channel, and weighs a few moves for all elements.
+"""The light design of `WarmStartNet`: a perceptron for each channel weighs moves of all elements.
 
 With the gradient g, the diagonal preconditioner d and the Gauss-Newton step n, the moves are n,
 ``d g - n``, the last two steps and the last n. The kernels repeat this file.
@@ -29,7 +29,10 @@ _FIRST_STRIDE = 0.8
 
 
 class LightBlock(nn.Module):
-    """Untrained, it takes 0.8 Gauss-Newton steps. It needs no function but the square root."""
+    """The perceptron of one step, which maps a channel's features to the weights of its moves.
+
+    Untrained, it takes 0.8 of a Gauss-Newton step. Its activation needs only a square root.
+    """
 
     def __init__(self, width: int) -> None:
         super().__init__()
@@ -47,7 +50,10 @@ class LightBlock(nn.Module):
 
 
 def flat_weights(blocks: nn.ModuleList) -> Tensor:
-    """For the kernels, a row a block: the hidden layer's weight and bias, then the output's."""
+    """Return the weights as the kernels read them, with a row for each block.
+
+    A row holds the hidden layer's weight and bias, and then the output layer's.
+    """
     layers: list[Any] = [layer for block in blocks for layer in block.children()]
     parts = [part.flatten() for layer in layers for part in (layer.weight, layer.bias)]
     return torch.cat(parts).view(len(blocks), -1)
@@ -56,6 +62,11 @@ def flat_weights(blocks: nn.ModuleList) -> Tensor:
 def refine(
     blocks: nn.ModuleList, channels: ScaledChannels, theta: Tensor, stabilised: bool
 ) -> Tensor:
+    """Return the phases after one step for each block.
+
+    `stabilised` changes only the gradient: none passes through the features, and each sample's is
+    clipped.
+    """
     real, dtype = theta.real.dtype, next(blocks.parameters()).dtype
     step = older = previous = torch.zeros_like(theta.real)
     blank = torch.zeros_like(step[..., :1], dtype=torch.float64)
@@ -97,19 +108,27 @@ def refine(
 
 
 class _Woodbury:
+    """The low-rank part of the Gauss-Newton step, which accounts for Eve's signal."""
+
     def __init__(self, point: Linearisation) -> None:
         self.preconditioned = point.jacobian * point.diagonal.inverse_diagonal[..., None, :]
         self.inverse = woodbury_inverse(self.preconditioned @ point.jacobian.mT + point.slack)
         self.real = point.size.dtype
 
     def pushed_back(self, change: Tensor) -> Tensor:
-        """The cheapest step that, with a new beam, undoes a `change` in Eve's signal."""
+        """Return the cheapest step that, with a new beam, makes a `change` in Eve's signal.
+
+        Subtracting it from a step undoes that change.
+        """
         multipliers = (self.inverse * change[..., None, :]).sum(-1)
         return apply(self.preconditioned.mT, multipliers).to(self.real)
 
 
 def _leak(point: Linearisation, step: Tensor, newton: Tensor, weights: Tensor) -> Tensor:
-    """What a step changes in Eve's signal, to every order, beyond what Gauss-Newton wants."""
+    """Return the change that a step makes in Eve's signal, beyond what the Gauss-Newton step wants.
+
+    The change is taken to every order in the step. The block's `weights` scale its three terms.
+    """
     first, second, wanted = weights.split(1, -1)
     sine = step / (1 + step.square() / 4)
     parts = torch.stack([first * sine - wanted * newton, second * sine * step], -2)
@@ -126,9 +145,10 @@ def _describe(
     last_decrement: Tensor,
     predicted_gain: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    """Features that no reordering, rescaling or rotation changes, and the Newton decrement.
+    """Return the features that a block sees, and the Newton decrement.
 
-    `predicted_gain` is the last step times the last gradient. All products are in nats.
+    No reordering, rescaling or rotation changes the features. `predicted_gain` is the last step
+    times the last gradient. All products are in nats.
     """
     subproblem, step = point.subproblem, moves[..., 2, :]
     products = apply(moves[..., :4, :], point.local.imag) * point.gradient_scale
@@ -158,7 +178,10 @@ def _describe(
 
 
 def _with_clipped_gradient(step: Tensor) -> Tensor:
-    """Return the step, with a gradient in which no sample dominates. A trace keeps no hooks."""
+    """Return the step, with its gradient clipped so that no sample dominates.
+
+    Under `torch.compile` a custom operator does the clipping, since a trace keeps no hooks.
+    """
     if torch.compiler.is_compiling():
         return torch.ops.irs_torch.clip_gradient(step)
     if step.requires_grad:
@@ -167,6 +190,7 @@ def _with_clipped_gradient(step: Tensor) -> Tensor:
 
 
 def _clip_samples(gradient: Tensor) -> Tensor:
+    """Scale down each sample's gradient to at most `MOST_GRADIENT` times the batch's mean norm."""
     norms = torch.linalg.vector_norm(gradient, dim=-1, keepdim=True)
     return gradient * (MOST_GRADIENT * norms.mean() / (norms + 1e-30)).clamp_max(1)
 

@@ -1,4 +1,4 @@
-"""What a block of either network knows of the current phases."""
+"""The local model of the objective that a block of either design of `WarmStartNet` works from."""
 
 from typing import NamedTuple
 
@@ -12,14 +12,16 @@ from ..layers.subproblem import Subproblem, phase_subproblem
 
 
 class Linearisation(NamedTuple):
+    """The gradient and the curvature terms at some phases, with the best beam for them."""
+
     subproblem: Subproblem
-    gradient_scale: Tensor  # of the gradient, (..., 1)
+    gradient_scale: Tensor  # what `local` has been divided by, (..., 1)
     local: Tensor  # see `local_gradient`
     size: Tensor  # the sum of its moduli, (..., 1)
     diagonal: Curvature
     jacobian: Tensor  # see `eve_jacobian`
     slack: Tensor
-    # Rounding noise would be scaled up to a step, with exploding gradients.
+    # False where the gradient is rounding noise, which would become a step with huge derivatives.
     movable: Tensor
 
     @staticmethod

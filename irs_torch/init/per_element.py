@@ -1,4 +1,4 @@
-"""The per-element design: a perceptron runs on every element, and mixes four moves."""
+"""The per-element design of `WarmStartNet`: a perceptron for each element mixes four moves."""
 
 import torch
 from torch import Tensor, nn
@@ -31,6 +31,7 @@ class ElementBlock(nn.Module):
 
 
 def refine(blocks: nn.ModuleList, channels: ScaledChannels, theta: Tensor) -> Tensor:
+    """Return the phases after one step for each block."""
     dtype = next(blocks.parameters()).dtype
     step = previous = torch.zeros_like(theta.real)
     for block in blocks:
@@ -46,7 +47,7 @@ def refine(blocks: nn.ModuleList, channels: ScaledChannels, theta: Tensor) -> Te
 def _observe(
     point: Linearisation, theta: Tensor, step: Tensor, previous: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Features per element and per sample, and the moves ``(..., L, 4)``."""
+    """Return the features of each element, those of each sample, and the moves ``(..., L, 4)``."""
     subproblem, local, diagonal = point.subproblem, point.local, point.diagonal
     plain = diagonal.solve(local.imag)
     newton = gauss_newton(diagonal.inverse_diagonal, point.jacobian, point.slack).solve(local.imag)

@@ -17,7 +17,10 @@ _WORD = 2**32 - 1
 
 
 def random_phases(problem: Problem, seed: int, first: int = 0, draw: int = 0) -> Tensor:
-    """Phases ``(..., L)``. `first` numbers the first sample, and `draw` picks another set."""
+    """Return uniform random unit phasors, ``(..., L)``.
+
+    `first` is the first sample's position in a longer run, and each `draw` gives another set.
+    """
     batch = problem.batch_shape
     if can_read(problem.power):
         check_batch_fits(batch, 32 * problem.elements, problem.device)
@@ -31,7 +34,7 @@ def random_phases(problem: Problem, seed: int, first: int = 0, draw: int = 0) ->
 
 
 def _scramble(word: Tensor) -> Tensor:
-    """A bijection on 32-bit words. The multipliers are below 2^31, so int64 never overflows."""
+    """Hash 32-bit words, one to one. The multipliers are below 2^31, so int64 never overflows."""
     word = ((word ^ (word >> 16)) * 0x21F0AAAD) & _WORD
     word = ((word ^ (word >> 15)) * 0x735A2D97) & _WORD
     return word ^ (word >> 15)

@@ -10,10 +10,11 @@ from ..layers.spectrum import probe_like, top_eigenvector
 
 
 def spectral_phases(channels: ScaledChannels, rank: int = 0, row: int = 0) -> Tensor:
-    """Align Bob's paths ``a_i`` to a beam, match the beam to their sum, and repeat.
+    """Return phases that bring Bob's paths into phase, for a beam that is matched to them.
 
-    The first beam is the top eigenvector of ``Σ a_iᴴ a_i / |a_i|``; `rank` takes a later one.
-    `row` picks among several antennas or users.
+    It aligns the paths ``a_i`` for a beam, matches the beam to their sum, and repeats. The first
+    beam is the top eigenvector of ``Σ a_iᴴ a_i / |a_i|``; `rank` takes a later one. `row` picks
+    among several antennas or users.
     """
     dtype = channels.incoming.dtype
     paths = channels.outgoing[..., row, :, None] * channels.incoming

@@ -58,7 +58,10 @@ class BeamformerLayer(nn.Module):
 
 
 def best_beam(effective: Tensor, precision: torch.dtype) -> Beam:
-    """The W step on ``H``, ``(..., 1 + M, N)``, accurate enough for data in `precision`."""
+    """Return the best beam for the channel H, ``(..., 1 + M, N)``: the W step.
+
+    It is accurate enough for data in `precision`.
+    """
     rows, antennas = effective.shape[-2:]
     rounds = _SQUARING_ROUNDS.get(precision, max(_SQUARING_ROUNDS.values()))
     if antennas == 1:
@@ -74,9 +77,10 @@ def best_beam(effective: Tensor, precision: torch.dtype) -> Beam:
 
 
 def _against_one_antenna(bob: Tensor, eve: Tensor) -> Tensor:
-    """Keep the part of Bob's channel that Eve cannot hear, and a share of the rest.
+    """Return the best unit beam against an Eve of one antenna, in closed form.
 
-    With ``det = |b|²|e|² - |b eᴴ|²``, the eigenvalue ``1 + ν`` is the larger root of
+    It keeps the part of Bob's channel that Eve cannot hear, and a share of the rest. With
+    ``det = |b|²|e|² - |b eᴴ|²``, the eigenvalue ``1 + ν`` is the larger root of
     ``(1 + |e|²) ν² - (|b|² - |e|² + det) ν - det``.
     """
     bob_norm, eve_norm = norm(bob), norm(eve)
@@ -100,7 +104,7 @@ def _against_one_antenna(bob: Tensor, eve: Tensor) -> Tensor:
 
 
 def _against_many_antennas(effective: Tensor, rounds: int) -> Tensor:
-    """Whiten by ``C = I + Eᴴ E`` and take the top eigenvector.
+    """Return the best unit beam, as a top eigenvector after whitening by ``C = I + Eᴴ E``.
 
     ``C / (1 + tr Eᴴ E)`` is taken off the numerator. That keeps it semidefinite and removes the
     identity, which at low SNR would hide the gap between the eigenvalues.
@@ -118,7 +122,10 @@ def _against_many_antennas(effective: Tensor, rounds: int) -> Tensor:
 
 
 def _within_row_space(effective: Tensor, rounds: int) -> Tensor:
-    """For large N: Householder reflections confine H to its first 1 + M columns."""
+    """Return the best unit beam for large N, by solving within the row space of H.
+
+    Householder reflections confine H to its first 1 + M columns.
+    """
     rows, antennas = effective.shape[-2:]
     mirrors = []
     for row in range(rows):

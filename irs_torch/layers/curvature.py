@@ -12,7 +12,7 @@ from .subproblem import Subproblem
 
 
 class Curvature(NamedTuple):
-    """The inverse of "a diagonal plus Eve's low-rank term", by the Woodbury identity."""
+    """A preconditioner: the inverse of a diagonal plus Eve's low-rank term, in Woodbury's form."""
 
     inverse_diagonal: Tensor  # (..., L)
     correction: Tensor  # (..., 2 M, L), or (..., 0, L) without Eve's term
@@ -22,10 +22,11 @@ class Curvature(NamedTuple):
         return Curvature(inverse_diagonal, inverse_diagonal[..., None, :][..., :0, :])
 
     def solve(self, gradient: Tensor) -> Tensor:
+        """Return the gradient times the inverse curvature, which is the model's Newton step."""
         step = gradient * self.inverse_diagonal
         if self.correction.shape[-2] == 0:
             return step
-        # The methods' is in double precision, since the two terms cancel in Eve's directions.
+        # The correction may be in double precision, since the two terms cancel in Eve's directions.
         wide = gradient.to(self.correction.dtype)
         removed = apply(self.correction.mT, apply(self.correction, wide))
         return (step - removed).to(gradient.dtype)
@@ -37,7 +38,11 @@ def turn(theta: Tensor, step: Tensor) -> Tensor:
 
 
 def local_gradient(subproblem: Subproblem, theta: Tensor, gradient_scale: Tensor) -> Tensor:
-    """``2 g conj(theta) / gradient_scale``, whose imaginary part is ``d ln(f_B / f_E)``."""
+    """Return the gradient of ``ln(f_B / f_E)`` in each phasor, times the phasor's conjugate.
+
+    That is ``2 g conj(theta) / gradient_scale`` for the Wirtinger gradient g. Its imaginary part is
+    the gradient in the angle, over `gradient_scale`.
+    """
     return (
         (subproblem.bob - subproblem.eve)
         * theta.conj()
@@ -46,7 +51,7 @@ def local_gradient(subproblem: Subproblem, theta: Tensor, gradient_scale: Tensor
 
 
 def diagonal_curvature(strength: Tensor) -> Curvature:
-    """From the moduli of `local_gradient`."""
+    """Return a diagonal preconditioner from `strength`, the moduli of `local_gradient`."""
     inverse_diagonal = (
         strength + (CURVATURE_FLOOR * strength.mean(-1, keepdim=True) + 1e-12)
     ).reciprocal()
@@ -56,10 +61,11 @@ def diagonal_curvature(strength: Tensor) -> Curvature:
 def eve_jacobian(
     subproblem: Subproblem, theta: Tensor, effective: Tensor, beam: Beam, gradient_scale: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """How each phase moves Eve's signal, ``(..., 2 M, L)``, and what a new beamformer can absorb.
+    """Return the Jacobian of Eve's signal in the angles, ``(..., 2 M, L)``, and the slack.
 
-    A change δ in what Eve hears costs ``δᴴ C⁻¹ δ / f_E``, with ``C = I + E (I - w wᴴ) Eᴴ``. Both
-    results are real: the real parts come first, and then the imaginary ones.
+    The slack, ``E (I - w wᴴ) Eᴴ``, is what a new beamformer can absorb: a change δ in what Eve
+    hears costs ``δᴴ (I + slack)⁻¹ δ / f_E``. Both results are real: the real parts come first, and
+    then the imaginary ones.
     """
     eve, received = effective[..., 1:, :], beam.signal[..., 1:, None]
     slack = eve @ eve.mH - received * received.mH
@@ -72,7 +78,7 @@ def eve_jacobian(
 def gauss_newton(
     inverse_diagonal: Tensor, jacobian: Tensor, slack: Tensor | float = 0.0
 ) -> Curvature:
-    """The model ``diag(1 / inverse_diagonal) + jacobianᵀ (I + slack)⁻¹ jacobian``."""
+    """Return the inverse of ``diag(1 / inverse_diagonal) + jacobianᵀ (I + slack)⁻¹ jacobian``."""
     preconditioned = jacobian * inverse_diagonal[..., None, :]
     factor = torch.linalg.cholesky_ex(_plus_identity(preconditioned @ jacobian.mT + slack)).L
     correction = torch.linalg.solve_triangular(factor, preconditioned, upper=False)
@@ -80,7 +86,7 @@ def gauss_newton(
 
 
 def woodbury_inverse(system: Tensor) -> Tensor:
-    """``(I + system)⁻¹``. For one antenna at Eve the closed form saves most of the time."""
+    """Return ``(I + system)⁻¹``. For one antenna at Eve, a closed form saves most of the time."""
     system = _plus_identity(system)
     if system.shape[-1] != 2:
         return inverse_definite(system)
@@ -89,5 +95,5 @@ def woodbury_inverse(system: Tensor) -> Tensor:
 
 
 def _plus_identity(system: Tensor) -> Tensor:
-    """With a margin that outweighs rounding, so that a factorisation cannot fail."""
+    """Return ``I + system``, with a margin over rounding so that a factorisation cannot fail."""
     return system + identity_like(system) * (1 + 1e-12 * system)

@@ -14,21 +14,24 @@ FIRST_ORDER_ONLY = (
 
 
 def variation(tensor: Tensor) -> Tensor:
-    """Zero, with the first derivative of `tensor`. Asking for a second one raises."""
+    """Return zeros that have the first derivative of `tensor`. Asking for a second one raises."""
     if torch.compiler.is_compiling():  # compiled graphs refuse a second derivative themselves
         return tensor - tensor.detach()
     return _Variation.apply(tensor)
 
 
 def wants_gradient(*tensors: Tensor) -> bool:
-    """Whether to attach derivatives. A forward-mode tangent would pass them by, so it raises."""
+    """Return whether autograd is recording for any of the tensors.
+
+    It raises on a forward-mode tangent, which would bypass the derivatives that are attached.
+    """
     if has_tangent(*tensors):
         raise NotImplementedError(FIRST_ORDER_ONLY)
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
 
 
 def first_order_only(gradient: Tensor, *sources: Tensor) -> Tensor:
-    """Return a gradient that was found without autograd, so that differentiating it raises.
+    """Return a gradient that was found without autograd, marked so that differentiating it raises.
 
     It is tied to all the `sources` that it depends on, or autograd would take it for a constant.
     """
@@ -38,7 +41,7 @@ def first_order_only(gradient: Tensor, *sources: Tensor) -> Tensor:
 
 
 def without_derivative(reason: str, *tensors: Tensor) -> Tensor | float:
-    """Zero, which raises if it is differentiated."""
+    """Return a zero to add to a result, so that differentiating that raises with `reason`."""
     if not wants_gradient(*tensors):
         return 0.0
 
@@ -51,7 +54,7 @@ def without_derivative(reason: str, *tensors: Tensor) -> Tensor | float:
 
 
 class _Zero(torch.autograd.Function):
-    """Zero, with no derivative that could be trusted."""
+    """A function whose value is zero, and whose derivative raises in either mode."""
 
     generate_vmap_rule = True
 
@@ -73,6 +76,8 @@ class _Zero(torch.autograd.Function):
 
 
 class _Variation(_Zero):
+    """A function whose value is zero, and whose backward pass is that of the identity."""
+
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> Tensor:
         # `create_graph=True` alone is harmless, so only differentiating its result may raise.

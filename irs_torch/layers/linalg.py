@@ -13,12 +13,12 @@ def nonzero(divisor: Tensor) -> Tensor:
 
 
 def to_unit_modulus(phasor: Tensor) -> Tensor:
-    """``z / |z|``, and 1 at zero."""
+    """Return ``z / |z|``, and 1 at zero."""
     return nonzero(phasor).sgn()
 
 
 def norm(vector: Tensor) -> Tensor:
-    """The Euclidean norm along the last axis, which is kept."""
+    """Return the Euclidean norm along the last axis, which is kept."""
     if vector.is_complex():  # the complex norm calls hypot on every entry
         return torch.linalg.vector_norm(as_pairs(vector), dim=(-2, -1))[..., None]
     return torch.linalg.vector_norm(vector, dim=-1, keepdim=True)
@@ -29,16 +29,17 @@ def normalise(vector: Tensor) -> Tensor:
 
 
 def as_pairs(tensor: Tensor) -> Tensor:
-    """Real and imaginary parts along a new last axis."""
+    """Return the real and imaginary parts along a new last axis."""
     return torch.view_as_real(tensor.resolve_conj())
 
 
 def inner(left: Tensor, right: Tensor) -> Tensor:
-    """``leftᴴ right`` along the last axis, which is kept."""
+    """Return ``leftᴴ right`` along the last axis, which is kept."""
     return (left.conj() * right).sum(-1, keepdim=True)
 
 
 def apply(matrix: Tensor, vector: Tensor) -> Tensor:
+    """Return the product of a batch of matrices and a batch of vectors."""
     # A row times a matrix is the quicker form of the product on the CPU.
     return (vector[..., None, :] @ matrix.mT)[..., 0, :]
 
@@ -54,16 +55,20 @@ def identity_like(matrix: Tensor) -> Tensor:
 
 
 def with_margin(gram: Tensor) -> Tensor:
-    """``I + gram``. Past 140 dB rounding outweighs I, and the margin keeps the sum definite."""
+    """Return ``I + gram``, with a margin that keeps it definite.
+
+    Past 140 dB, rounding in `gram` outweighs the identity.
+    """
     return gram + torch.diag_embed(1 + 1e-15 * gram.diagonal(0, -2, -1))
 
 
 def whitening(matrix: Tensor) -> Tensor:
-    """``C⁻¹`` for the Cholesky factor C of a positive definite matrix."""
+    """Return ``C⁻¹`` for the Cholesky factor C of a positive definite matrix."""
     return inverse_factor(torch.linalg.cholesky_ex(matrix).L)
 
 
 def inverse_factor(factor: Tensor) -> Tensor:
+    """Return the inverse of a lower triangular matrix."""
     return torch.linalg.solve_triangular(factor, identity_like(factor), upper=False)
 
 

@@ -14,7 +14,9 @@ _ROWS_IN_SINGLE_PRECISION = 64  # the 16th power of a larger matrix of unit trac
 
 
 class Majoriser:
-    """``Φ(t) = A_Eᴴ A_E - t a_Bᴴ a_B`` over `subproblem.scale`, for the weighted paths A.
+    """The top eigenvalue ``λ(t)`` of the matrix Φ in the bound (9), and its derivatives.
+
+    ``Φ(t) = A_Eᴴ A_E - t a_Bᴴ a_B`` over `subproblem.scale`, for the weighted paths A.
 
     With ``Q = A Aᴴ`` and ``J = diag(-t, 1, ..., 1)``, Φ and JQ share their non-zero eigenvalues.
     Φ has one negative eigenvalue at most, so JQ's extra zeros mislead only when L = 1.
@@ -45,7 +47,10 @@ class Majoriser:
             self.all_but_corner = torch.diag(torch.arange(self.rows, device=gram.device) > 0)
 
     def value(self, t: Tensor, settled: Tensor | None = None) -> Tensor:
-        """``λ(t)`` for t of shape ``(..., 1)``, without gradient. It is void where `settled`."""
+        """Return ``λ(t)`` for t of shape ``(..., 1)``, without gradient.
+
+        Samples flagged in `settled` may be skipped, so their values must not be used.
+        """
         if self.elements == 1:
             value = torch.addcmul(self.eve, t, self.bob, value=-1)
         elif self.rows == 2:
@@ -62,7 +67,7 @@ class Majoriser:
         return value.to(self.real)
 
     def derivatives(self, t: Tensor) -> tuple[Tensor, Tensor]:
-        """The variation of λ with the paths, and its derivative ``dλ/dt``.
+        """Return a zero that carries λ's derivative in the paths, and the derivative ``dλ/dt``.
 
         Both come from the Rayleigh quotient, which is stationary at the eigenvector.
         """
@@ -81,10 +86,11 @@ class Majoriser:
         return variation(quotient).to(self.real), -bob.detach().to(self.real)
 
     def _shifted(self, t: Tensor) -> Tensor:
-        """``Cᴴ J C + t Q_BB I``, which is positive semidefinite."""
+        """Return ``Cᴴ J C + t Q_BB I``, which is positive semidefinite."""
         return torch.addcmul(self.leak, (t * self.bob)[..., None], self.all_but_corner)
 
     def _top(self, shifted: Tensor) -> Tensor:
+        """Return the top eigenvalue of a matrix from `_shifted`, by repeated squaring."""
         if self.real == torch.float64 or self.rows > _ROWS_IN_SINGLE_PRECISION:
             projector = high_power(shifted, self.rounds)
             return trace(shifted @ projector) / trace(projector)
@@ -94,7 +100,7 @@ class Majoriser:
         return size * (trace(scaled @ projector) / trace(projector))
 
     def _eigenvector(self, t: Tensor, size: Tensor) -> Tensor:
-        """The top eigenvector y of JQ, for which Φ's is ``Aᴴ y``."""
+        """Return the top eigenvector y of JQ, from which that of Φ is ``Aᴴ y``."""
         if self.rows == 2:
             shifted = self.value(t) + t * self.bob
             return torch.cat([-t * self.gram[..., 0, 1:], shifted], -1) / size

@@ -54,6 +54,8 @@ class PhaseLayer(nn.Module):
 
 
 class _Trial(NamedTuple):
+    """One point of the curve ``theta(t)``, with its ``f_E / f_B`` over the current one."""
+
     t: Tensor
     eigenvalue: Tensor
     theta: Tensor
@@ -80,7 +82,10 @@ class _Path:
         return _Trial(t, eigenvalue, theta, self._listen(theta)[0])
 
     def differentiable(self, trial: _Trial, at_root: Tensor) -> Tensor:
-        """``theta(t)`` again, with ``dt = d ratio / (1 - ∂ratio/∂t)`` attached."""
+        """Return a trial's phases again, with their derivative attached.
+
+        Where `at_root`, that includes the root's own move, ``dt = d ratio / (1 - ∂ratio/∂t)``.
+        """
         eigenvalue_variation, eigenvalue_derivative = self.majoriser.derivatives(trial.t)
         target = self._target(trial.t, trial.eigenvalue + eigenvalue_variation)
         theta = target.sgn()
@@ -100,11 +105,14 @@ class _Path:
         return torch.addcmul(theta, velocity, response * variation(ratio))
 
     def _target(self, t: Tensor, eigenvalue: Tensor) -> Tensor:
-        """β of equation (9), conjugated."""
+        """Return the conjugate of β in equation (9), whose phases are ``theta(t)``."""
         return torch.addcmul(torch.addcmul(self.rest, t, self.bob), eigenvalue, self.start)
 
     def _listen(self, theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The objective of (7) over its current value, each signal, and both powers."""
+        """Return the objective of (7) at `theta` over its current value, the signals and powers.
+
+        There is a signal for each antenna, and a power with noise for Bob and for Eve.
+        """
         # Summing the change, not the paths afresh, keeps a deep null at Eve accurate.
         signal = torch.addcmul(self.signal, self.weight, apply(self.paths, theta - self.start))
         powers = self.floor + receiver_powers(signal)
@@ -112,7 +120,10 @@ class _Path:
 
 
 def _search(path: _Path) -> tuple[_Trial, Tensor]:
-    """Solve ``ratio(t) = t`` on (0, 1] by secant steps, bisecting when one leaves the bracket."""
+    """Solve ``ratio(t) = t`` on (0, 1], and return the trial there and where the search succeeded.
+
+    It takes secant steps, and bisects when one leaves the bracket.
+    """
     high = torch.ones_like(path.floor[..., :1])
     low = torch.zeros_like(high)
     first = trial = path.at(high, path.majoriser.value(high))

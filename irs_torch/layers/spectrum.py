@@ -31,13 +31,16 @@ def trace(matrix: Tensor) -> Tensor:
 
 
 def probe_like(vector: Tensor) -> Tensor:
-    """A fixed vector of unrelated phases, orthogonal to nothing that occurs in practice."""
+    """Return a fixed vector of unrelated phases, orthogonal to nothing that occurs in practice."""
     index = torch.arange(vector.shape[-1], dtype=torch.float64, device=vector.device)
     return torch.exp(1j * index.square())
 
 
 def high_power(matrix: Tensor, rounds: int, power: int = _POWER_PER_ROUND) -> Tensor:
-    """A multiple of ``matrix ** (power ** rounds)``: nearly a projector on the top eigenvector."""
+    """Return a multiple of ``matrix ** (power ** rounds)``.
+
+    It is nearly a multiple of the projector on the top eigenvector, and may stop early once it is.
+    """
     for made in range(rounds):
         matrix = matrix * trace(matrix).clamp_min(1e-300).reciprocal()[..., None]
         # A matrix of unit trace and unit norm is a projector already.
@@ -48,7 +51,7 @@ def high_power(matrix: Tensor, rounds: int, power: int = _POWER_PER_ROUND) -> Te
 
 
 def top_eigenvector(matrix: Tensor, hint: Tensor, rounds: int) -> Tensor:
-    """The unit top eigenvector of a positive semidefinite complex128 matrix.
+    """Return the unit top eigenvector of a positive semidefinite complex128 matrix.
 
     Its phase makes ``hintᴴ v`` positive, and among tied eigenvectors it is the one nearest
     `hint`. The derivative is implicit, and does not follow the choice among tied ones.
@@ -67,7 +70,10 @@ def top_eigenvector(matrix: Tensor, hint: Tensor, rounds: int) -> Tensor:
 
 
 def _eigenvector_variation(matrix: Tensor, vector: Tensor, projector: Tensor) -> Tensor:
-    """``dv = (λ I - A)⁺ (dA - dλ) v``, with the null space filled in by its `projector`."""
+    """Return zeros that carry the eigenvector's derivative, ``dv = (λ I - A)⁺ (dA - dλ) v``.
+
+    The `projector` fills in the null space of ``λ I - A``, so that it can be factored.
+    """
     image = apply(matrix, vector)
     value = inner(vector, image).real
     with torch.no_grad():

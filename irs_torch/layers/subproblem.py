@@ -30,20 +30,23 @@ class Subproblem(NamedTuple):
 
 
 def element_paths(channels: ScaledChannels, beam: Beam) -> Tensor:
-    """``a / gain``: what each element passes to each receiving antenna, ``(..., 1 + M, L)``."""
+    """Return what each element passes to each receiving antenna, ``(..., 1 + M, L)``.
+
+    These are the paths a, divided by `channels.gain`.
+    """
     arriving = apply(channels.incoming, beam.direction.to(channels.incoming.dtype))
     return channels.outgoing * arriving[..., None, :]
 
 
 def receiver_powers(signal: Tensor) -> Tensor:
-    """Bob's and Eve's received powers, ``(..., 2)``, from their rows ``(..., 1 + M)``."""
+    """Return Bob's and Eve's signal powers, ``(..., 2)``, from the signals ``(..., 1 + M)``."""
     if signal.shape[-1] == 2:
         return (signal * signal.conj()).real
     return torch.stack([energy(signal[..., :1]), energy(signal[..., 1:])], -1)
 
 
 def per_row(pair: Tensor, rows: int) -> Tensor:
-    """Repeat Eve's entry of ``(..., 2)`` for each of her antennas."""
+    """Expand Bob's and Eve's values, ``(..., 2)``, to one for each antenna, ``(..., rows)``."""
     if rows == 2:
         return pair
     return torch.cat([pair[..., :1], pair[..., 1:].expand(*pair.shape[:-1], rows - 1)], -1)
