@@ -22,6 +22,7 @@ def quasi_newton_on_numba(problem: Problem, start: Start, rule: StopRule) -> Scr
 
 
 def grid_on_numba(problem: Problem, steps: Tensor, grid: Tensor, tol: float) -> Any:
+    """Refine the discrete phases ``grid[steps]``, and return `theta`, `w` and the objective."""
     return _on_cpu().run_on_grid(problem, steps, grid, tol)
 
 
@@ -34,6 +35,7 @@ def joint_on_numba(
 
 
 def heat_on_numba(problem: Problem, start: JointStart, sizes: JointSizes, rule: StopRule) -> Tensor:
+    """Make a run of the joint method, and return only its final objective."""
     from .cpu.joint.launch import run_heat
 
     return run_heat(problem, start, sizes, rule)
@@ -49,6 +51,7 @@ def quasi_newton_on_triton(problem: Problem, start: Start, rule: StopRule) -> So
 
 @cache
 def _on_cpu() -> ModuleType:
+    """Return the module that launches the CPU kernels, importing it and Numba on first use."""
     from .cpu import launch
 
     return launch

@@ -20,7 +20,7 @@ from numba.core import event
 
 from .compiling import Kernel, Recipe, compiled
 
-# Its input closes when this process ends in any way, and then it ends too.
+# The child's script. Its input closes when this process ends in any way, and then it ends too.
 _BUILD = """
 import os, sys, threading
 threading.Thread(target=lambda: (os.read(0, 1), os._exit(1)), daemon=True).start()
@@ -32,12 +32,16 @@ _MOST_SECONDS = 180
 
 @cache
 def compiled_beside(recipe: Recipe, later: Recipe, dtype: np.dtype) -> Kernel:
-    """If `recipe` must be built, `later` is begun too. Ask `compiled_after_wait` for that one."""
+    """Return the kernel for `recipe`. If it must be built, begin `later` in another process.
+
+    Ask `compiled_after_wait` for that one.
+    """
     with event.install_listener("numba:compile", _Starter(_builder(later, dtype))):
         return compiled(recipe, dtype)
 
 
 def compiled_after_wait(recipe: Recipe, dtype: np.dtype) -> Kernel:
+    """Return the kernel, after waiting for any other process that is building it."""
     if (builder := _builder(recipe, dtype)).is_alive():
         builder.join()
     return compiled(recipe, dtype)
@@ -45,10 +49,12 @@ def compiled_after_wait(recipe: Recipe, dtype: np.dtype) -> Kernel:
 
 @cache
 def _builder(recipe: Recipe, dtype: np.dtype) -> Thread:
+    """Return the one thread, not started here, that builds this kernel in another process."""
     return Thread(target=_build, args=(recipe.name, dtype.name), daemon=True)
 
 
 def _build(*names: str) -> None:
+    """Compile a kernel, named by its recipe and dtype, in a child process. Failures are ignored."""
     same = {"PYTHONPATH": os.pathsep.join(map(str, sys.path)), "NUMBA_CACHE_DIR": config.CACHE_DIR}
     reading, writing = os.pipe()
     with (
@@ -66,6 +72,8 @@ def _build(*names: str) -> None:
 
 
 class _Starter(event.Listener):
+    """A listener that starts the `builder` once Numba begins to compile, if that can help."""
+
     def __init__(self, builder: Thread) -> None:
         self.builder = builder
 

@@ -15,6 +15,8 @@ from .threads import Sizes
 
 
 class Inputs(NamedTuple):
+    """A problem's fields as the NumPy arrays that every CPU kernel takes first, with its sizes."""
+
     arrays: list[np.ndarray]  # the five links, and the three powers as one table
     sizes: Sizes
     batch: tuple[int, ...]  # of at most one axis
@@ -33,6 +35,7 @@ class Inputs(NamedTuple):
 
     @staticmethod
     def none(dtype: np.dtype) -> "Inputs":
+        """Return inputs with no samples, on which a kernel can be compiled and probed."""
         link = np.zeros((0, 1, 1), dtype)
         return Inputs.of(Problem(link, link, link, link, link, 1.0, 1.0))
 
@@ -42,10 +45,11 @@ class Inputs(NamedTuple):
 
     @property
     def real(self) -> type:
+        """The real dtype of the same precision as the links."""
         return np.float32 if self.sizes.itemsize == 8 else np.float64
 
     def outputs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For `theta`, `w` and the objective."""
+        """Return uninitialised arrays for `theta`, `w` and the objective."""
         count, antennas, elements = self.sizes[:3]
         return (
             np.empty((count, elements), self.dtype),
@@ -62,7 +66,7 @@ def as_array(tensor: Tensor) -> np.ndarray:
 
 
 def as_matrices(array: np.ndarray) -> np.ndarray:
-    """The kernel's view of a field. One that the whole batch shares is not repeated."""
+    """Return a field as a contiguous stack of matrices, of length 1 if the batch shares it."""
     if array.ndim == 2:
         return np.ascontiguousarray(array[None])
     return np.ascontiguousarray(array if array.strides[0] else array[:1])

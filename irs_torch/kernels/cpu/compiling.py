@@ -29,6 +29,8 @@ _LOG = logging.getLogger("irs_torch")
 
 
 class Recipe(NamedTuple):
+    """What is needed to compile one kernel, and to check a cached copy of it."""
+
     name: str
     source: Callable[[int], Kernel]  # the Python function, made to return a fingerprint
     probe: Callable[[Kernel, np.dtype], int]  # runs it on no samples, and gives what it returned
@@ -38,7 +40,7 @@ class Recipe(NamedTuple):
 
 @cache
 def compiled(recipe: Recipe, dtype: np.dtype) -> Kernel:
-    """Return the kernel, from a cache on disk or else built now. It raises `KernelFailed`."""
+    """Return the kernel, from a cache on disk or else built now, or raise `KernelFailed`."""
     try:
         return _loaded_or_built(recipe, dtype)
     except MemoryError:
@@ -57,6 +59,10 @@ def _processor() -> str:
 
 
 def _loaded_or_built(recipe: Recipe, dtype: np.dtype) -> Kernel:
+    """Return a cached kernel that gives the right fingerprint, or else compile one.
+
+    The fingerprint is a hash of the variant and its source files. Read-only caches are tried first.
+    """
     variant = f"{recipe.name}_{dtype.name}_{_processor()}"
     # Numba notices edits to one file only, but it does key its cache on closed-over values.
     here, own = Path(__file__).parent, Path(inspect.getfile(recipe.source(0))).parent
@@ -97,7 +103,7 @@ def _loaded_or_built(recipe: Recipe, dtype: np.dtype) -> Kernel:
 
 
 def _read_only_caches(source: Kernel) -> list[Any]:
-    """Return none if the private parts of Numba that read them have changed."""
+    """Return the read-only caches of `source`, or none if Numba's internals have changed."""
     try:
         from .read_only import read_only_caches
 
@@ -107,7 +113,7 @@ def _read_only_caches(source: Kernel) -> list[Any]:
 
 
 class _Notice(event.Listener):
-    """Says why the caller waits, when Numba finds the kernel missing from its cache."""
+    """A listener that logs why the caller must wait, when Numba begins to compile the kernel."""
 
     advice = "Later runs reuse it, and `irs-torch compile` builds all kernels ahead of time"
 

@@ -42,13 +42,14 @@ def run_quasi_newton(problem: Problem, start: Start, rule: StopRule) -> Screened
 
 
 def _cheapest(problem: Problem, start: Start) -> Start:
-    """Return the start, with a spectral one found beforehand if fewer antennas will do for that."""
+    """Return the start, with a spectral one turned into phases if fewer antennas can find them."""
     if isinstance(start, Tensor) or not has_spare_antennas(problem):
         return start
     return run_quasi_newton(narrowed(problem.detach()), start, _NO_ITERATIONS).solution.theta
 
 
 def run_network(problem: Problem, weights: Tensor, width: int) -> Tensor:
+    """Return the phases that the light network gives, from its `flat_weights`."""
     inputs = Inputs.of(problem)
     layers, tape = packed(as_array(weights), width), _tape(inputs, 0)
     return _start(compiled(_NETWORK, inputs.dtype), inputs, *layers, tape)[0]
@@ -57,7 +58,10 @@ def run_network(problem: Problem, weights: Tensor, width: int) -> Tensor:
 def run_taped_network(
     problem: Problem, weights: Tensor, width: int
 ) -> tuple[Tensor, tuple[np.ndarray, ...]]:
-    """And what the backward pass needs, which is zeros for an invalid sample."""
+    """Return the network's phases and the tape for the backward pass.
+
+    An invalid sample's tape is zero.
+    """
     inputs = Inputs.of(problem)
     layers, tape = packed(as_array(weights), width), _tape(inputs, len(weights))
     kernel = compiled_beside(_NETWORK, NETWORK_BACKWARD, inputs.dtype)
@@ -65,6 +69,10 @@ def run_taped_network(
 
 
 def _tape(inputs: Inputs, blocks: int) -> tuple[np.ndarray, ...]:
+    """Return a zeroed tape for `blocks` blocks. With 0 blocks, the kernel records nothing.
+
+    One array takes the phases and the beam, and one the step, the Newton step and the features.
+    """
     count, antennas, elements = inputs.sizes[:3]
     waves = np.zeros((blocks, count, elements + antennas), inputs.dtype)
     return waves, np.zeros((blocks, count, 2 * elements + INPUTS), inputs.real)
@@ -73,7 +81,7 @@ def _tape(inputs: Inputs, blocks: int) -> tuple[np.ndarray, ...]:
 def run_on_grid(
     problem: Problem, steps: Tensor, grid: Tensor, tol: float
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """`theta`, `w` and the objective after refining the phases ``grid[steps]``."""
+    """Refine the discrete phases ``grid[steps]``, and return `theta`, `w` and the objective."""
     inputs = Inputs.of(problem)
     kernel = compiled(_DISCRETE, inputs.dtype)
     theta, w, objective = map(
@@ -83,6 +91,7 @@ def run_on_grid(
 
 
 def _solve(kernel: Kernel, inputs: Inputs, start: Start, rule: StopRule) -> tuple[Screened, int]:
+    """Run a solving kernel, and return the screened solution and the kernel's fingerprint."""
     count, (theta, w, objective) = inputs.sizes.samples, inputs.outputs()
     iterations, status = np.empty(count, np.int64), np.empty(count, np.int64)
     history = np.empty((count, rule.max_iterations + 1 if rule.history else 0), objective.dtype)
@@ -111,6 +120,7 @@ def _start(
     output: np.ndarray,
     tape: tuple[np.ndarray, ...],
 ) -> tuple[Tensor, int]:
+    """Run the network's kernel, and return its phases and the kernel's fingerprint."""
     theta, (blocks, width, _) = inputs.outputs()[0], hidden.shape
     job = partial(kernel, *inputs.arrays, theta, hidden, output, *tape)
     room = BLOCK_BYTES * (width + INPUTS + PADDED_OUTPUTS + 64) + 8 * inputs.sizes.elements
@@ -120,6 +130,7 @@ def _start(
 def _refine(
     kernel: Kernel, inputs: Inputs, steps: np.ndarray, grid: np.ndarray, tol: float
 ) -> tuple[tuple[np.ndarray, ...], int]:
+    """Run the discrete kernel, and return `theta`, `w` and the objective, and its fingerprint."""
     outputs, sizes = inputs.outputs(), inputs.sizes
     job = partial(kernel, *inputs.arrays, steps, grid, *outputs, tol)
     return outputs, run_threads(
@@ -167,7 +178,7 @@ def compile_one(name: str, dtype: str) -> None:
 
 
 def compile_all(dtype: str) -> bool:
-    """Build all that problems of one precision need, and return whether it can be kept on disk."""
+    """Build every kernel that problems of `dtype` need, and return whether all are on disk."""
     wanted = [(recipe, dtype) for recipe in RECIPES if recipe is not NETWORK_BACKWARD]
     # The network trains in double precision, whatever the problem's is.
     wanted += [(_NETWORK, "complex128"), (NETWORK_BACKWARD, "complex128")]

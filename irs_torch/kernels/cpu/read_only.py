@@ -12,7 +12,7 @@ from numba.core import caching
 
 
 class _Missing(Exception):
-    """Ends the call before Numba compiles a kernel that this cache could not keep."""
+    """The signal that ends a call before Numba compiles a kernel that this cache cannot keep."""
 
 
 class _ReadOnlyCache(caching.FunctionCache):
@@ -24,9 +24,9 @@ class _ReadOnlyCache(caching.FunctionCache):
 
 
 def read_only_caches(source: Callable[..., int]) -> Iterator[Any]:
-    """A cache of `source` for each of Numba's folders that exists but cannot be written to."""
+    """Yield a cache of `source` for each of Numba's folders that exists but is read-only."""
     path = inspect.getfile(source)
-    # The three for a source file: NUMBA_CACHE_DIR, the package, and the user's own cache.
+    # Numba's three places for a source file: NUMBA_CACHE_DIR, the package, and the user's cache.
     for kind in caching.CacheImpl._locator_classes[:3]:
         reader: Any = type("Reader", (kind,), {"ensure_cache_path": lambda _: None})
         locator = reader.from_function(source, path)

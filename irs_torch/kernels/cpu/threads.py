@@ -13,7 +13,7 @@ from .simd.masks import SLOTS
 from .simd.tables import BLOCK_BYTES
 from .workspace import scratch_bytes
 
-_CACHE_BYTES = 2**20  # large channels get fewer slots, so that a thread's still fit
+_CACHE_BYTES = 2**20  # large channels get fewer slots, so that a thread's slots fit in its cache
 # In multiply-adds. Python handles Ctrl-C only while the caller's thread is outside the kernel, so
 # that thread takes a quota of samples at a time, which at worst needs well under a second.
 _BRIEF_JOB, _WORTH_A_THREAD = 2**30, 2**15
@@ -29,15 +29,18 @@ class Sizes(NamedTuple):
 
 
 class _Plan(NamedTuple):
+    """How one call of a kernel is shared among threads."""
+
     threads: range  # without the caller's, if it must only wait
-    slots: int
-    run: int
-    quota: int  # the caller's
-    scratch: int  # bytes
+    slots: int  # the samples that a thread works on at once
+    run: int  # the samples that a thread claims at once
+    quota: int  # the samples that the caller's thread takes between chances for Ctrl-C
+    scratch: int  # bytes for each thread
 
 
 @lru_cache
 def _plan(sizes: Sizes, iterations: int, most_threads: int, slot_room: int) -> _Plan:
+    """Choose the threads, slots and scratch memory for a job, from a rough count of its work."""
     side = sizes.antennas + sizes.rows
     # Roughly the multiply-adds of one iteration of one sample.
     evaluation = side * (sizes.rows * max(sizes.elements, 64) + side**2)

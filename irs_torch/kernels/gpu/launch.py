@@ -24,6 +24,7 @@ _LOG = logging.getLogger("irs_torch")
 
 
 def run_solver(method: str, problem: Problem, start: Start, rule: StopRule) -> Solution:
+    """Solve by the kernel of `method`, which is "alternating" or "quasi-newton"."""
     check_launch(problem)
     from .kernel import solve_kernel
 
@@ -48,6 +49,7 @@ def run_solver(method: str, problem: Problem, start: Start, rule: StopRule) -> S
 
 
 def run_network(problem: Problem, weights: Tensor, width: int) -> Tensor:
+    """Return the phases that the light network gives, from its `flat_weights`."""
     check_launch(problem)
     from .network import network_kernel
 
@@ -64,7 +66,10 @@ def launch(
     tensors: Sequence[Tensor | None],
     numbers: Sequence[float],
 ) -> None:
-    """Every kernel takes the problem and a start, its `tensors`, the sizes, and its `numbers`."""
+    """Launch a kernel over the batch, with the layout for `name` and fresh scratch memory.
+
+    Every kernel takes the problem and a start, its `tensors`, the sizes, and its `numbers`.
+    """
     import triton
 
     count, elements, device = len(problem), problem.elements, problem.device
@@ -99,7 +104,10 @@ def launch(
 
 @cache
 def _notice(name: str, layout: Layout) -> threading.Timer:
-    """A first launch that does not return soon is being compiled."""
+    """Start a timer that logs that the kernel is compiling, unless it is cancelled soon.
+
+    It is cached, so only a kernel's first launch can log.
+    """
     message = (
         "Compiling the Triton kernel for %s at N=%d and M=%d. Later runs reuse it, and "
         "`irs-torch compile` builds kernels ahead of time."
@@ -116,6 +124,7 @@ def _as_reals(tensor: Tensor) -> Tensor:
 
 
 def check_launch(problem: Problem) -> None:
+    """Raise unless the problem fits the kernels, and Triton can run on its device."""
     check_fits(problem)
     device = problem.device
     try:
@@ -128,7 +137,7 @@ def check_launch(problem: Problem) -> None:
         return
     with suppress(RuntimeError):  # Triton has no driver here
         if triton.runtime.driver.active.get_active_torch_device().type == device.type:
-            return  # an emulator's
+            return  # an emulator's driver is active
     raise ValueError(
         f"backend 'triton' needs a CUDA device, but the problem is on {device}; use "
         "backend 'torch' or 'numba', or set TRITON_INTERPRET=1 to emulate it slowly"

@@ -28,6 +28,7 @@ class _Limits(NamedTuple):
 
 
 def run_joint(problem: Problem, start: JointStart, sizes: JointSizes, rule: StopRule) -> Outcome:
+    """Make one run of the joint method from `start`, and return its beams, phases and rates."""
     arrays = _launch(problem, start, sizes, rule, rule.history, finish=True)
     iterations, status, history, sent, theta, rates = map(torch.from_numpy, arrays)
     beams = sent.unflatten(1, (sizes.columns, sizes.antennas)).mT
@@ -57,6 +58,10 @@ def _launch(
     history: bool,
     finish: bool,
 ) -> tuple[np.ndarray, ...]:
+    """Run the kernel, and return iterations, status, history, beams, phases and users' rates.
+
+    The last three are filled in only with `finish`.
+    """
     inputs, free = Inputs.of(problem), start.free
     weights = np.array(problem.weights or [1.0] * sizes.users)
     movable = np.full((1, sizes.elements), free) if isinstance(free, bool) else as_array(free)
@@ -76,6 +81,7 @@ def _run(
     history: bool,
     finish: bool,
 ) -> tuple[tuple[np.ndarray, ...], int]:
+    """Run the kernel on arrays, and return the outputs that `_launch` lists and its fingerprint."""
     count = inputs.sizes.samples
     parameters = np.empty((count, sizes.parameters))
     parameters[:] = first_parameters
@@ -90,7 +96,7 @@ def _run(
     )
     arguments = *inputs.arrays, tuple(sizes), *map(np.ascontiguousarray, given), parameters, phases
     job = partial(kernel, *arguments, *outputs, *limits)
-    # In iterations of the paper's method, for the size of a job that Ctrl-C can wait for.
+    # A step's cost in iterations of the paper's method, which sizes the jobs between Ctrl-C checks.
     cost, room = 8 + sizes.columns, scratch_bytes(sizes)
     work = cost * limits.max_iterations
     fingerprint = run_threads(partial(job, driver.ITERATE), inputs.sizes, work, room)

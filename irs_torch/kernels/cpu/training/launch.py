@@ -1,4 +1,4 @@
-"""The backward pass of a flat batch: the kernel for each block's step, NumPy for its perceptron."""
+"""The light network's backward pass: a kernel for each block's step, NumPy for its perceptron."""
 
 from functools import partial
 
@@ -21,7 +21,11 @@ _COST = 8  # of a block, in iterations of the paper's method
 def weights_gradient(
     problem: Problem, weights: Tensor, width: int, tape: tuple[np.ndarray, ...], grad_angles: Tensor
 ) -> Tensor:
-    """Shaped like `weights`, which has a row for each block. `tape` is `run_taped_network`'s."""
+    """Return the gradient in the network's weights, from that in the final angles.
+
+    It is shaped like `weights`, which has a row for each block. The problem has a flat batch, and
+    `tape` comes from `run_taped_network`.
+    """
     inputs, (waves, reals) = Inputs.of(problem), tape
     kernel, elements = compiled_after_wait(NETWORK_BACKWARD, inputs.dtype), inputs.sizes.elements
     steps, newtons, described = np.split(reals.astype(float), [elements, 2 * elements], 2)
@@ -49,12 +53,13 @@ def weights_gradient(
 
 
 def _clipped(gradient: np.ndarray) -> np.ndarray:
+    """Scale down each sample's gradient to at most `MOST_GRADIENT` times the mean norm."""
     norms = np.linalg.norm(gradient, axis=1, keepdims=True)
     return gradient * np.minimum(MOST_GRADIENT * norms.mean() / (norms + 1e-30), 1)
 
 
 class _Perceptrons:
-    """Every block's, run again from the taped features, with the blocks along the first axis."""
+    """All blocks' perceptrons, run again from the taped features, with the blocks as axis 0."""
 
     def __init__(self, weights: np.ndarray, width: int, described: np.ndarray) -> None:
         parts = np.split(weights, np.cumsum([width * INPUTS, width, OUTPUTS * width]), 1)
@@ -62,7 +67,7 @@ class _Perceptrons:
             parts[0].reshape(-1, width, INPUTS),
             parts[2].reshape(-1, OUTPUTS, width),
         )
-        # The tape holds what each block told the next, and the first was told nothing.
+        # The tape holds the memory that each block passed on. The first block's input has none.
         self.inputs = described.copy()
         self.inputs[0, :, -MEMORIES:] = 0
         self.inputs[1:, :, -MEMORIES:] = described[:-1, :, -MEMORIES:]
@@ -73,7 +78,10 @@ class _Perceptrons:
         self.grad_outputs = np.zeros_like(self.outputs)
 
     def gradient(self) -> np.ndarray:
-        """Once the kernel has filled in `grad_outputs`, but for the memories."""
+        """Return the gradient in the weights, with a row for each block.
+
+        The kernel must have filled in `grad_outputs` first, except for the memories' part.
+        """
         grad_sums, grad_outputs = np.empty_like(self.hidden), self.grad_outputs
         for block in reversed(range(len(grad_sums))):
             grad_sums[block] = (grad_outputs[block] @ self.second[block]) * self.derivatives[block]

@@ -1,4 +1,4 @@
-"""Run the layers' kernels, for `kernels.operations`."""
+"""Run the unrolled layers' Numba kernels, for `kernels.operations`."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -21,6 +21,7 @@ Arrays = tuple[np.ndarray, ...]
 def run_layers(
     problem: Problem, start: Tensor | None, steps: Tensor | None, layers: int, taped: bool
 ) -> tuple[Tensor, ...]:
+    """Run the layers, and return `theta`, `w`, the history and the tape, empty unless `taped`."""
     inputs = Inputs.of(problem)
     outputs, _ = _forward(compiled(FORWARD, inputs.dtype), inputs, start, steps, layers, taped)
     return tuple(map(torch.from_numpy, outputs))
@@ -33,6 +34,11 @@ def run_layers_back(
     given: Sequence[Tensor | None],
     found: Sequence[Tensor | None],
 ) -> None:
+    """Run the backward pass, and write each sample's gradients into the tensors of `found`.
+
+    `given` holds the gradients in `theta`, `w` and the history. `found` is for those in the five
+    links, the powers, the start and the steps, with None for any that is not wanted.
+    """
     inputs = Inputs.of(problem)
     _backward(compiled(BACKWARD, inputs.dtype), inputs, steps, tape, given, found)
 
@@ -45,6 +51,7 @@ def _forward(
     layers: int,
     taped: bool,
 ) -> tuple[Arrays, int]:
+    """Run the forward kernel, and return its outputs and its fingerprint."""
     count, _, elements = inputs.sizes[:3]
     history: np.ndarray = np.empty((count, layers + 1), inputs.real)
     tape = np.empty((count, layers + 1 if taped else 0, elements + 1), inputs.dtype)
@@ -62,6 +69,7 @@ def _backward(
     given: Sequence[Tensor | None],
     found: Sequence[Tensor | None],
 ) -> int:
+    """Run the backward kernel, which fills in `found`, and return its fingerprint."""
     _, antennas, elements, rows, itemsize = inputs.sizes
     *grad_links, grad_powers, grad_start, grad_steps = found
     job = partial(
@@ -82,6 +90,7 @@ def _backward(
 
 
 def _or_empty(tensor: Tensor | None, dtype: np.dtype | type, axes: int = 2) -> np.ndarray:
+    """Return the tensor as a contiguous array, or for None an empty one with `axes` axes."""
     return np.empty([0] * axes, dtype) if tensor is None else np.ascontiguousarray(as_array(tensor))
 
 

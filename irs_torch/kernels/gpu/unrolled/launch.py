@@ -1,4 +1,4 @@
-"""Run the layers' kernels, for `kernels.operations`."""
+"""Run the unrolled layers' Triton kernels, for `kernels.operations`."""
 
 from collections.abc import Sequence
 
@@ -11,6 +11,7 @@ from ..launch import check_launch, launch
 def run_layers(
     problem: Problem, start: Tensor | None, steps: Tensor | None, layers: int, taped: bool
 ) -> tuple[Tensor, ...]:
+    """Run the layers, and return `theta`, `w`, the history and the tape, empty unless `taped`."""
     check_launch(problem)
     from .forward import layers_kernel
 
@@ -33,6 +34,11 @@ def run_layers_back(
     given: Sequence[Tensor | None],
     found: Sequence[Tensor | None],
 ) -> None:
+    """Run the backward pass, and write each sample's gradients into the tensors of `found`.
+
+    `given` holds the gradients in `theta`, `w` and the history. `found` is for those in the five
+    links, the powers, the start and the steps, with None for any that is not wanted.
+    """
     check_launch(problem)
     from .backward import layers_backward_kernel
 
@@ -42,5 +48,8 @@ def run_layers_back(
 
 
 def _bits(tensors: Sequence[Tensor | None]) -> int:
-    """Which are there. As a number, so that one compiled kernel serves every choice."""
+    """Return a bit mask of the tensors that are not None.
+
+    It is passed as a number, so that one compiled kernel serves every choice.
+    """
     return sum(1 << bit for bit, each in enumerate(tensors) if each is not None)
