@@ -13,7 +13,10 @@ _WIDEST_ANGLE = math.radians(75)  # from an array's broadside
 
 @dataclass(frozen=True)
 class ChannelKind:
-    """Linear arrays, with a line of sight at random angles and scattering. Levels are in dB."""
+    """A family of random channels: linear arrays, a line of sight at random angles, and scattering.
+
+    Levels are in dB.
+    """
 
     users: int = 1
     eves: int = 1

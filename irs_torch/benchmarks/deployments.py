@@ -13,7 +13,10 @@ _SIGHT = Propagation(rician_factor=math.inf)
 def street(
     side: int, reflected: Propagation = CORRELATED, spacing: float = 0.5, eve: int = 1
 ) -> Deployment:
-    """A square surface on a wall, beside a user who moves and whom Alice reaches poorly."""
+    """Return a site with a square surface on a wall, beside a user whom Alice reaches poorly.
+
+    The surface has `side` elements each way, and Eve has `eve` antennas. The user's place is drawn.
+    """
     return Deployment(
         frequency=3.5e9,
         power=1.0,
@@ -31,7 +34,10 @@ def street(
 
 
 def room() -> Deployment:
-    """Everyone is within the surface's Rayleigh distance of 2.7 m, and sees only the surface."""
+    """Return a near-field indoor site with no direct links.
+
+    Everyone is within the surface's Rayleigh distance of 2.7 m.
+    """
     return Deployment(
         frequency=28e9,
         power=0.1,

@@ -27,6 +27,8 @@ FUSED = "fused network, layers and gradients"
 
 
 class Agreement(NamedTuple):
+    """How far one path's answers on a device are from those on the CPU."""
+
     path: str
     eve_antennas: int
     difference: float  # the most over all samples, in bits
@@ -40,7 +42,7 @@ def gpu_backends() -> list[str]:
 def device_agreements(
     device: torch.device, backend: str = "auto", count: int = 64
 ) -> Iterator[Agreement]:
-    """Yield how each path compares, for one `backend` or for all."""
+    """Yield how each path on `device` agrees with the CPU, for one `backend` or for all."""
     for name, path in _paths(device, backend).items():
         for eve_antennas in (1, 4):
             problem = Scenario(eve_antennas=eve_antennas).sample(count, seed=0)
@@ -54,7 +56,7 @@ def device_agreements(
 
 
 def _on_the_device(path: Path, problem: Problem) -> Tensor:
-    """Return a path's answer, and raise if it was not found where it should be."""
+    """Return a path's answer, or raise if the path did not run on the device that it should."""
     with _Departures() as departures:
         found = path.tested(problem).detach()
     if found.device != problem.device:
@@ -66,7 +68,7 @@ def _on_the_device(path: Path, problem: Problem) -> Tensor:
 
 
 class _Departures(TorchFunctionMode):
-    """Notices a batch of links being copied from a device to the CPU."""
+    """A torch mode that notes whether a batch of links is copied from a device to the CPU."""
 
     seen = False
 
@@ -79,13 +81,17 @@ class _Departures(TorchFunctionMode):
 
 
 def _graphed(problem: Problem) -> Tensor:
-    """Capture on other channels, so that a replay which ignored its input would be caught."""
+    """Return the rates from a replayed CUDA graph of the network and the layers.
+
+    It is captured on other channels, so that a replay which ignored its input would be caught.
+    """
     example = dataclasses.replace(problem, h_ai=problem.h_ai.flip(0))
     model = UnrolledSolver(paths.DEPTH, "learned").to(problem.device)
     return GraphedSolver(model, example)(problem).rate
 
 
 def _paths(device: torch.device, backend: str) -> dict[str, Path]:
+    """Return the paths to check for a device and a backend, by name."""
     backends = gpu_backends() if backend == "auto" else [backend]
     found = {
         f"{method}, {each}": Path(

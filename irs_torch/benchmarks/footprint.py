@@ -27,17 +27,23 @@ MEASURABLE = _RESET.exists()
 def measure(
     task: str, count: int, method: str = PAPER, scenario: dict[str, Any] | None = None
 ) -> dict[str, float]:
-    """`task` is a backend, for `solve` in memory; "stream", for a run into a file; or "site"."""
+    """Run a task on `count` channels in a fresh process, and return its peak memory in a dict.
+
+    `task` is a backend's name, for `solve` in memory; "stream", for a run into a file; or "site",
+    for draws from a large surface.
+    """
     job = json.dumps([task, count, method, scenario or {}])
     command = [sys.executable, "-m", "irs_torch.benchmarks.footprint", job]
     return dict(json.loads(subprocess.check_output(command)))
 
 
 def _gigabytes(field: str) -> float:
+    """Return a field of this process's memory status, such as VmRSS, in gigabytes."""
     return int(re.findall(rf"{field}:\s*(\d+)", _STATUS.read_text())[0]) * 1024 / 1e9
 
 
 def _in_memory(backend: str, count: int, method: str, scenario: dict[str, Any]) -> dict[str, float]:
+    """Return the peak memory that `solve` takes beyond its input."""
     problem = Scenario(**scenario).sample(count, seed=0)
     solve(Scenario().sample(1, seed=0), method, backend=backend)
     _RESET.write_text("5")  # forgets the peak that drawing reached
@@ -47,6 +53,8 @@ def _in_memory(backend: str, count: int, method: str, scenario: dict[str, Any]) 
 
 
 class _TimedDraws(DrawnSource):
+    """A source that adds up the seconds that it spends on drawing channels."""
+
     seconds = 0.0
 
     def read(self, start: int, stop: int) -> Problem:
@@ -57,6 +65,7 @@ class _TimedDraws(DrawnSource):
 
 
 def _streamed(count: int) -> dict[str, float]:
+    """Return the peak memory of a run into a file, and its speed over that of `solve` in memory."""
     source = _TimedDraws(Scenario(), count, seed=0)
     solve(Scenario().sample(1, seed=0))
     with tempfile.TemporaryDirectory() as folder:
@@ -73,6 +82,7 @@ def _streamed(count: int) -> dict[str, float]:
 
 
 def _large_site(count: int) -> dict[str, float]:
+    """Return the peak memory of drawing channels for a correlated 64 x 64 surface."""
     street(64).sample(count, seed=0)
     return {"gigabytes": _gigabytes("VmHWM")}
 

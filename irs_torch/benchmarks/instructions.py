@@ -23,7 +23,10 @@ _PACKAGE = bundled_folder("tests") / "ptxsim" / "__init__.py"
 
 
 def instruction_counts(count: int) -> Iterator[Measurement]:
-    """The emulator runs the first few of `count` default channels."""
+    """Yield the instructions that each kernel executes, and how well it fills its warps.
+
+    The emulator runs only the first few of `count` default channels.
+    """
     if not _can_count():
         warn("instructions are counted only in a checkout, with Triton but not its interpreter")
         return
@@ -54,19 +57,20 @@ def _can_count() -> bool:
 
 
 def _executed(problem: Problem, method: str, **options: Any) -> tuple[Counter[str], Solution]:
-    """Warp-instructions by class, for a whole call of `solve`."""
+    """Solve in the emulator, and return the warp instructions by class and the solution."""
     with _emulator().emulate(capability=80) as report:
         solution = solve(problem, method, backend="triton", **options)
     return Counter(report.classes), solution
 
 
 def per_early_iteration(problem: Problem, method: str) -> dict[str, float]:
-    """Per channel, over iterations 2 and 3."""
+    """Return the instructions by class for a channel and iteration, over iterations 2 and 3."""
     first, third = (_executed(problem, method, tol=0, max_iterations=k)[0] for k in (1, 3))
     return {name: (third[name] - first[name]) / (2 * len(problem)) for name in third}
 
 
 def _emulator() -> ModuleType:
+    """Return the PTX emulator, which is imported from the checkout's tests."""
     name = "irs_torch_ptxsim"
     if name not in sys.modules:
         spec = importlib.util.spec_from_file_location(name, _PACKAGE)

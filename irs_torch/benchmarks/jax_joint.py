@@ -21,12 +21,13 @@ _BEAM_RATE, _ANGLE_RATE = 0.08, 0.3
 
 
 def jax_joint(problem: Problem, artificial_noise: bool) -> Callable[[], np.ndarray]:
-    """A call that gives the sum of the users' secrecy rates against the worst Eve."""
+    """Return a call that solves in JAX, and gives the sum secrecy rates against the worst Eve."""
     solver = jax.jit(jax.vmap(partial(_rate, problem.users, problem.eves, artificial_noise)))
     return prepared_call(solver, problem[:].tensors)
 
 
 def _rate(users: int, eves: int, artificial_noise: bool, *channel: Any) -> Any:
+    """Return one channel's sum secrecy rate in bits after the Adam steps."""
     h_ai, h_ib, h_ie, h_ab, h_ae, power, noise_bob, noise_eve = channel
     to_bob, to_eve, rows = jnp.sqrt(power / noise_bob), jnp.sqrt(power / noise_eve), len(h_ib)
     paths = jnp.concatenate([to_bob * h_ib, to_eve * h_ie])[:, :, None] * h_ai
@@ -40,7 +41,7 @@ def _rate(users: int, eves: int, artificial_noise: bool, *channel: Any) -> Any:
     others = np.arange(beams.shape[1]) // (rows // users) != np.arange(users)[:, None]
 
     def rates(parts: Any, angles: Any) -> tuple[Any, Any]:
-        """Each user's, and each Eve's for each message, in nats."""
+        """Return each user's rate, and each Eve's for each message, in nats."""
         x = jax.lax.complex(*(parts / jnp.linalg.norm(parts)))
         effective = (paths * jnp.exp(1j * angles)[:, None]).sum(1) + direct
         signal = (effective[:, :, None] * x).sum(1)
@@ -71,7 +72,7 @@ def _rate(users: int, eves: int, artificial_noise: bool, *channel: Any) -> Any:
 
 
 def _log_determinant(signal: Any) -> Any:
-    """``ln det(I + S Sᴴ)`` for one row or two."""
+    """Return ``ln det(I + S Sᴴ)`` for a signal S of one row or two."""
     powers = 1 + (signal.real**2 + signal.imag**2).sum(-1)
     if signal.shape[-2] == 1:
         return jnp.log(powers[..., 0])

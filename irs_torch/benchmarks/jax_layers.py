@@ -20,21 +20,22 @@ from .jax_peer import prepared_call, scaled
 def jax_training_step(
     problem: Problem, angles: Tensor, layers: int, tuned: bool, threads: int = 1
 ) -> Callable[[], np.ndarray]:
-    """A call that gives each sample's objective, and after it its gradient for the `angles`.
+    """Return a call that gives a row for each sample: its objective, and its gradient in `angles`.
 
-    The `tuned` one keeps the two hops apart, so that each sum is a small matrix product.
+    With `tuned` it keeps the two hops apart, so that each sum is a small matrix product.
     """
     step = jax.jit(jax.vmap(partial(_value_and_gradient, layers, tuned)))
     return prepared_call(step, (angles, *problem[:].tensors), threads)
 
 
 def _value_and_gradient(layers: int, tuned: bool, angles: Any, *channel: Any) -> Any:
+    """Return one channel's objective after the layers, followed by its gradient in `angles`."""
     paths, direct, _ = scaled(*channel)
     h_ai, h_ib, h_ie, _, _, power, *noises = channel
     outgoing = jnp.sqrt(power / jnp.stack(noises))[:, None] * jnp.concatenate([h_ib, h_ie])
 
     def beam(theta: Any) -> tuple[Any, Any]:
-        """Each element's paths under the best beam, and what Bob and Eve hear."""
+        """Return each element's paths under the best beam, and what Bob and Eve hear."""
         reflected = (outgoing * theta) @ h_ai if tuned else (paths * theta[:, None]).sum(1)
         effective = reflected + direct
         w = _best_beam(*effective)

@@ -21,14 +21,14 @@ _ADAM = optax.adam(optax.cosine_decay_schedule(0.5, _STEPS, alpha=0.1), b1=0.7, 
 
 
 def jax_solver(problem: Problem, threads: int) -> Callable[[], np.ndarray]:
-    """A call that gives the rates."""
+    """Return a call that solves the problem in JAX, and gives the rates."""
     return prepared_call(_rate, problem[:].tensors, threads)
 
 
 def prepared_call(
     function: Callable[..., Any], tensors: Sequence[Tensor], threads: int = 1
 ) -> Callable[[], np.ndarray]:
-    """`function` of a batch that is on JAX's CPU device already.
+    """Return a call of `function` on `tensors`, which are moved to JAX's CPU device beforehand.
 
     XLA uses every core, but leaves them partly idle. Several `threads` each give it a part.
     """
@@ -54,7 +54,10 @@ def scaled(
     noise_bob: Any,
     noise_eve: Any,
 ) -> tuple[Any, Any, Any]:
-    """One channel's paths ``(2, L, N)``, its direct links ``(2, N)``, and its first angles."""
+    """Return one channel's paths ``(2, L, N)``, direct links ``(2, N)`` and starting angles.
+
+    Power and noise are folded into the paths and the links.
+    """
     gains = jnp.sqrt(power / jnp.stack([noise_bob, noise_eve]))[:, None]
     paths = (gains * jnp.concatenate([h_ib, h_ie]))[:, :, None] * h_ai
     direct = gains * jnp.concatenate([h_ab, h_ae])
@@ -62,7 +65,7 @@ def scaled(
 
 
 def _top_value(bob: Any, eve: Any, overlap: Any) -> Any:
-    """In bits, from ``|b|²``, ``|e|²`` and ``|b eᴴ|²``."""
+    """Return the rate of the best beam in bits, from ``|b|²``, ``|e|²`` and ``|b eᴴ|²``."""
     area = bob * eve - overlap
     half = (bob - eve + area) / 2
     return jnp.log2(1 + (half + jnp.sqrt(half * half + (1 + eve) * area)) / (1 + eve))
@@ -80,7 +83,10 @@ def _adam_steps(gradient: Callable[[Any], Any], angles: Any) -> Any:
 @jax.jit
 @jax.vmap
 def _rate(*channel: Any) -> Any:
-    """H is a broadcast product and a sum, which XLA fuses."""
+    """Return each channel's rate after the Adam steps.
+
+    H is formed by a broadcast product and a sum, which XLA fuses.
+    """
     paths, direct, start = scaled(*channel)
 
     def rate(angles: Any) -> Any:

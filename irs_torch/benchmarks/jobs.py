@@ -21,7 +21,10 @@ _LONE_CALLS = 200
 
 
 def peer_figures(count: int, seconds: float) -> Iterator[Measurement]:
-    """Both sides run in complex64, and may use every core."""
+    """Yield the speed and the rate of the quasi-Newton kernel against JAX, if that is installed.
+
+    Both sides run in complex64, and may use every core.
+    """
     if not all(map(importlib.util.find_spec, ("jax", "optax"))):
         return
     from .jax_peer import jax_solver
@@ -38,7 +41,10 @@ def peer_figures(count: int, seconds: float) -> Iterator[Measurement]:
 
 
 def job_figures(count: int, seconds: float) -> Iterator[Measurement]:
-    """Each job's time per channel, in units of a fused quasi-Newton solve's."""
+    """Yield each job's time for a channel, and the time that the command takes to start.
+
+    A job's time is in units of a fused quasi-Newton solve's.
+    """
     problem = Scenario().sample(count, seed=0)
     lone = [problem[k] for k in range(min(count, _LONE_CALLS))]
     jobs: dict[str, tuple[Callable[[], Any], int]] = {

@@ -46,6 +46,7 @@ _LARGE_AGAINST_JAX, _JAX_LAYERS = _near(users=8, antennas=32, elements=100, powe
 def joint_figures(
     count: int, device: torch.device, backend: str, seconds: float
 ) -> Iterator[Measurement]:
+    """Yield the joint method's speed and rate against JAX, and its cost at larger sizes."""
     with_jax = has_jax(device)
     for case, (scenario, most, noise) in _AGAINST_JAX.items():
         problem = scenario.sample(min(count, most), seed=0, device=device)
@@ -80,6 +81,7 @@ def joint_figures(
 
 
 def _lead(case: str, rates: list[np.ndarray], times: list[float]) -> Iterator[Measurement]:
+    """Yield our speed-up and our gain in mean rate over JAX. In each list, ours comes first."""
     yield Measurement(f"{case}: speed over JAX", times[1] / times[0], "x")
     excess = float((rates[0] - rates[1]).mean(dtype=float))
     yield Measurement(f"{case}: mean rate minus JAX's", excess, "bit")

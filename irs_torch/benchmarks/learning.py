@@ -30,6 +30,7 @@ _TIMED_CASES, _RECIPE_STEPS = list(CASES)[:3], 150
 def network_figures(
     solve: Callable[..., Solution], count: int, device: torch.device, seconds: float
 ) -> Iterator[Measurement]:
+    """Yield how near the shipped network comes to the best rate, and the time that it saves."""
     for case, scenario in CASES.items():
         problem = scenario.sample(
             count if case == "default" else min(count, 1024), 0, device=device
@@ -53,7 +54,10 @@ def network_figures(
 
 
 def step_figures(count: int, device: torch.device) -> Iterator[Measurement]:
-    """The recipe `steps`. A `count` below 1024 shortens the training in proportion."""
+    """Train the recipe `steps`, and yield its time and the rate that its layers reach.
+
+    A `count` below 1024 shortens the training in proportion.
+    """
     from irs_torch.train.run import train
 
     steps = max(1, _RECIPE_STEPS * min(count, 1024) // 1024)

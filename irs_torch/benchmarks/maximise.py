@@ -24,7 +24,10 @@ _RATE_BATCHES = (16, 256, 4096)
 
 
 def maximise_figures(count: int, device: torch.device, seconds: float) -> Iterator[Measurement]:
-    """Both begin at all ones, with their default options. SciPy gets the first few channels."""
+    """Yield the speed and the rate of `maximise` against SciPy, and the cost of its steps.
+
+    Both begin at all ones, with their default options. SciPy gets only the first few channels.
+    """
     problem = Scenario().sample(min(count, _CHANNELS), seed=0, device=device)
     few = problem[: min(count, _SCIPY_CHANNELS)].to("cpu", torch.complex128)
     jobs: list[Callable[[], np.ndarray]] = [
@@ -44,7 +47,7 @@ def maximise_figures(count: int, device: torch.device, seconds: float) -> Iterat
 
 
 def operations_per_step(constrained: bool) -> float:
-    """On a trivial objective, as a mean over two rounds of steps."""
+    """Return the tensor operations in a step on a trivial objective, as a mean of two rounds."""
     constraints = (lambda _, x: 1 + x) if constrained else None
 
     def count(steps: int) -> int:
@@ -57,7 +60,7 @@ def operations_per_step(constrained: bool) -> float:
 
 
 def rate_figures(device: torch.device, seconds: float) -> Iterator[Measurement]:
-    """`precoded_rate` for three users, forward and backward, against `_plain_rate`."""
+    """Yield the time of `precoded_rate` over `_plain_rate`'s: 3 users, forward and backward."""
     for count in _RATE_BATCHES:
         problem = Scenario(users=3).sample(count, seed=0, device=device)
         theta = problem.h_ai.new_ones(count, problem.elements)
@@ -76,7 +79,10 @@ def rate_figures(device: torch.device, seconds: float) -> Iterator[Measurement]:
 
 
 def _plain_rate(problem: Problem, precoder: Tensor, theta: Tensor) -> Tensor:
-    """With no checks, in the data's precision, for listeners of one antenna and one Eve."""
+    """Return the sum secrecy rate by the plain formula, with no checks, in the data's precision.
+
+    It covers receivers of one antenna, and one Eve.
+    """
 
     def rates(outgoing: Tensor, direct: Tensor, noise: Tensor) -> Tensor:
         received = (((outgoing * theta[:, None]) @ problem.h_ai + direct) @ precoder).abs().square()
@@ -91,6 +97,7 @@ def _secrecy(problem: Problem, theta: Tensor, w: Tensor) -> Tensor:
 
 
 def _ours(problem: Problem) -> np.ndarray:
+    """Return the objectives that `maximise` reaches from all ones."""
     theta, w = (problem.h_ai.new_ones(1, size) for size in (problem.elements, problem.antennas))
     variables = {
         "theta": Phasors(theta),
@@ -100,7 +107,10 @@ def _ours(problem: Problem) -> np.ndarray:
 
 
 def _scipy(channel: Problem) -> float:
-    """Over the angles and a beam of full power, in the double precision that its tests need."""
+    """Return the objective that L-BFGS-B reaches on one channel, with a beam of full power.
+
+    It works in double precision, which its stopping tests need.
+    """
 
     def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
         x = torch.from_numpy(point).requires_grad_()

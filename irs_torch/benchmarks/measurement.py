@@ -14,11 +14,11 @@ class Measurement(NamedTuple):
     name: str
     value: float
     unit: str
-    error: str = ""  # what was raised, or else is wrong
+    error: str = ""  # what was raised, or what else went wrong
 
 
 def guarded(name: str, measurements: Iterator[Measurement]) -> Iterator[Measurement]:
-    """Whatever stops one path must not hide the others."""
+    """Yield the measurements, and turn an error into a last one, so that other paths still run."""
     try:
         yield from measurements
     except Exception as error:
@@ -26,5 +26,5 @@ def guarded(name: str, measurements: Iterator[Measurement]) -> Iterator[Measurem
 
 
 def has_jax(device: torch.device) -> bool:
-    """The peers run on the CPU alone."""
+    """Return whether the JAX peers can run: they need jax and optax, and the CPU as the device."""
     return device.type == "cpu" and all(map(importlib.util.find_spec, ("jax", "optax")))

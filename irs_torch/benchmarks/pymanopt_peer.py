@@ -25,7 +25,10 @@ def _solve_one(
     noise_bob: float,
     noise_eve: float,
 ) -> float:
-    """`w` is eliminated by SciPy's eigensolver, and the cost and its gradient share each call."""
+    """Return the rate that conjugate gradients reach on one channel, from all ones.
+
+    `w` is eliminated by SciPy's eigensolver, and the cost and its gradient share each call of it.
+    """
     bob, eve = np.sqrt(power / noise_bob), np.sqrt(power / noise_eve)
     outgoing, direct = np.vstack([bob * h_ib, eve * h_ie]), np.vstack([bob * h_ab, eve * h_ae])
     identity, manifold = np.eye(h_ai.shape[1]), pymanopt.manifolds.ComplexCircle(len(h_ai))

@@ -18,6 +18,7 @@ _CPU = torch.device("cpu")
 def site_figures(
     solve: Callable[..., Solution], count: int, device: torch.device, seconds: float
 ) -> Iterator[Measurement]:
+    """Yield the rates of each start on unseen sites, and the time and memory of drawing them."""
     unseen = {
         "planar": street(8, RICIAN),
         "correlated": street(12, CORRELATED, spacing=0.25, eve=4),
