@@ -16,7 +16,7 @@ from .formats.stored_array import NUMBERS, TEXT, StoredArray
 from .links.catalogue import AmbiguousName, Catalogue
 from .links.indexing import written
 from .links.syntax import FILE_AXES, LinkSpec, link_option, members_of, split_index
-from .links.view import LinkView
+from .links.view import LinkView, written_options
 
 _MOST_COMPARED = 2**24  # entries of a variable that is read to see if it is a copy
 _GROUPS = {"U": "user", "E": "Eve", "S": "surface"}
@@ -123,7 +123,7 @@ def _doubt(
         if len(parts) > _FILES_SHOWN:
             members.append("...")
         axes = letter + view.labels.replace(letter, "").replace(".", "")
-        text = f"{view.name}={','.join(members)}:{axes}{':conj' if view.spec.conjugate else ''}"
+        text = f"{view.name}={','.join(members)}:{axes}{written_options(view.spec)}"
         options.append(link_option(text))
     return (
         f"{len(parts)} files were read as further draws, but {reason}. If each is one {noun}'s, "

@@ -1,6 +1,7 @@
 """No option, variable or file is passed over without a word, and each form gives its links."""
 
 import dataclasses
+import re
 import subprocess
 import sys
 
@@ -285,3 +286,15 @@ def test_bobs_antennas_have_a_limit():
     np.savez("a.npz", **ARRAYS)
     for source in ("--count 1", f"a.npz {POWERS}"):
         assert "antennas at Bob, past the limit" in refused(f"solve {source} -K 100000")
+
+
+@pytest.mark.parametrize("options", [":conj:times=0.001", ":times=1e-3+2j", ":times=loss[:,0]:B"])
+def test_a_suggested_link_keeps_the_options_that_were_given(options):
+    arrays = {name: x for name, x in ARRAYS.items() if name != "h_ai"}
+    parts = {"G": ARRAYS["h_ai"].real, "G_i": ARRAYS["h_ai"].imag}
+    np.savez("parts.npz", **arrays, **parts, loss=np.full((len(ARRAYS["h_ai"]), 2), 0.5))
+    with pytest.warns(UserWarning, match="may be the other half") as caught:
+        load("parts.npz", links=[f"h_ai=G:BLN{options}"])
+    suggested = re.search(r'--link "?([^ ";]+)', str(caught[0].message))[1]
+    expected = load("parts.npz", links=[f"h_ai=G:BLN:imag=G_i{options}"])
+    assert torch.equal(load("parts.npz", links=[suggested]).h_ai, expected.h_ai)

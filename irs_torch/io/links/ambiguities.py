@@ -37,7 +37,7 @@ def ambiguities(
         yield (
             f"{names}: a receiver's link is stored as a column, and was read as it is. A column h "
             "usually stands for the link hᴴ, as in the paper; for that, add "
-            f"{' '.join(view.option(':conj') for view in columns)}. The same without :conj "
+            f"{' '.join(view.option(conjugate=True) for view in columns)}. The same without :conj "
             "confirms this reading"
         )
     used = {part for view in views for part in view.sources}
@@ -50,13 +50,13 @@ def ambiguities(
         yield (
             f"{', '.join(view.variable.name for view, _ in halves)} read as real, but "
             f"{', '.join(each.name for _, each in halves)} may be the other half. For imaginary "
-            f"parts, add {' '.join(view.option(f':imag={each.name}') for view, each in halves)}; "
+            f"parts, add {' '.join(view.option(imag=each.name) for view, each in halves)}; "
             ":imag=none confirms this reading"
         )
     elif real and all(view.is_real for view in views):
-        yield all_real(real[0].option(":imag=VARIABLE"), [_with_parts_axis(view) for view in views])
+        yield all_real(real[0].option(imag="VARIABLE"), [_with_parts_axis(view) for view in views])
     losses = [
-        view.option(f":times={each.name}")
+        view.option(times=each.name)
         for view in guessed
         for each in spare
         if _PATH_LOSS.search(each.name.lower()) and each.name.lower().endswith(view.name[1:])

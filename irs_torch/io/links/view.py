@@ -1,8 +1,10 @@
 """A link as a part of a stored variable, with a letter for each axis."""
 
+import dataclasses
 import itertools
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -71,11 +73,10 @@ class LinkView:
             )
         return view
 
-    def option(self, more: str = "", labels: str | None = None) -> str:
+    def option(self, labels: str | None = None, **changes: Any) -> str:
         """Return a `--link` option for this view, to suggest in a message.
 
-        `more` is appended to it, and `labels` replaces the view's own. Of the spec's options, only
-        ``:conj`` is repeated.
+        `labels` replaces the view's own, and `changes` replace fields of its spec.
         """
         axes = [
             label
@@ -83,9 +84,7 @@ class LinkView:
             if label != "." and (label != "B" or len(taken) > 1)
         ]
         text = f"{self.name}={self.variable.name}{written(self.spec.index)}:{''.join(axes)}"
-        if self.spec.conjugate:
-            text += ":conj"
-        return link_option(text + more)
+        return link_option(text + written_options(dataclasses.replace(self.spec, **changes)))
 
     @property
     def sources(self) -> list[StoredArray]:
@@ -157,3 +156,13 @@ class LinkView:
         count = math.prod(array.shape[axis] for axis in order if labels[axis] == "B")
         array = array.transpose(order).reshape(count, *map(self.size, target))
         return array.conj() if self.spec.conjugate else array
+
+
+def written_options(spec: LinkSpec) -> str:
+    """Return what follows a link's axes in a `--link`, such as ``:conj:times=2``."""
+    text = ":conj" * spec.conjugate + ":estimated" * spec.estimated
+    if spec.imag is not None:
+        text += f":imag={spec.imag}"
+    if spec.times is not None:
+        text += f":times={str(spec.times).strip('()')}{written(spec.times_index)}"
+    return text if spec.times_axes is None else f"{text}:{spec.times_axes}"
