@@ -29,10 +29,10 @@ def complete(app: Sphinx, name: str, source: list[str]) -> None:
     elif name == "docs/examples/README":
         for script in re.findall(r"\]\((\w+\.py)\)", source[0]):
             source[0] += f"\n## {script}\n\n```{{literalinclude}} {script}\n```\n"
-    elif name == "docs/sites":  # a viewer ignores the file name after a block's language
-        source[0] = source[0].replace("```yaml site.yaml", "```yaml")
     elif name == "tests/ptxsim/README":
         source[0] = "---\norphan: true\n---\n" + source[0]
+    # A viewer ignores the file name after a block's language, and Sphinx does not.
+    source[0] = re.sub(r"```yaml \S+", "```yaml", source[0])
 
 
 def add_front_page(app: Sphinx, error: Exception | None) -> None:

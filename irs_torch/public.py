@@ -4,7 +4,10 @@ from .init.network import WarmStartNet
 from .io.opening import load_problem
 from .io.results import load_result
 from .io.site_files import load_deployment
+from .layers.alternating_layer import AlternatingLayer
 from .layers.beamformer import BeamformerLayer
+from .layers.gradient_layer import GradientLayer
+from .layers.iterate import Iterate
 from .layers.phase import PhaseLayer
 from .layers.precoder_layer import PrecoderLayer
 from .model.estimation import estimate_channels, uncertain_eve
@@ -25,10 +28,13 @@ from .solvers.unrolled.graphed import GraphedSolver
 from .solvers.unrolled.solver import UnrolledSolver
 
 __all__ = [
+    "AlternatingLayer",
     "BeamformerLayer",
     "Deployment",
+    "GradientLayer",
     "GraphedSolver",
     "Interval",
+    "Iterate",
     "Node",
     "Optimum",
     "PerReceiver",

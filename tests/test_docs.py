@@ -15,7 +15,7 @@ import torch
 
 import irs_torch as irs
 
-from .support import ROOT, run, run_example
+from .support import ROOT, run, run_example, table_of
 
 PAGES = [ROOT / "README.md", ROOT / "checkpoints/README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
@@ -31,7 +31,7 @@ def blocks(page, kinds):
 )
 def test_examples_run(page, folder):
     names = {}
-    for kind, text in blocks(page, r"python|console|yaml|yaml \S+"):
+    for kind, text in blocks(page, r"python|console|yaml|yaml site.yaml"):
         if kind == "python":
             exec(compile(text, str(page), "exec"), names)
         elif kind.startswith("yaml "):  # a file among the examples, which the page shows
@@ -58,6 +58,15 @@ def test_each_public_name_has_an_example_that_holds(name, folder):
     for line in re.findall(r"After ``irs-torch (.*?)``", example.docstring):
         run(line)
     assert not doctest.DocTestRunner(verbose=False).run(example).failed
+
+
+def test_the_manuals_layer_is_trained_and_evaluated_by_its_recipe(folder):
+    page = ROOT / "docs/layers.md"
+    (folder / "aligning.py").write_text(blocks(page, "python")[0][1].split("\n\nmodel = ")[0])
+    (folder / "mine.yaml").write_text(blocks(page, "yaml mine.yaml")[0][1])
+    train, evaluate = blocks(page, "sh")[0][1].replace("irs-torch ", "").splitlines()
+    run(f"{train} --trainer.max_steps=2 --data.validation_batches=1")
+    assert "layers 5" in table_of(run(f"{evaluate} --count 8 --layers 1"), 2)
 
 
 def test_links_lead_somewhere():

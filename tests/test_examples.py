@@ -44,6 +44,14 @@ def test_plain_training_loop(folder):
         assert torch.equal(saved(names["unseen"]).rate, names["rates"]["trained"])
 
 
+def test_noise_layer():
+    names = run_example("noise_layer.py")
+    trusting, plain, ours, perfect = (rate.mean() for rate in names["rates"].values())
+    assert max(trusting, plain) + 1.8 < ours < perfect
+    found = names["model"](names["estimate"])
+    torch.testing.assert_close(found.rate_on(names["truth"]).mean(), ours)
+
+
 def test_place_the_surface(folder):
     names = run_example("place_the_surface.py")
     scan = names["drawn"]["Every position"]

@@ -43,6 +43,7 @@ def test_with_many_antennas_the_spectral_start_is_found_from_few(direct, starts)
     problem = spoiled(irs.Scenario(antennas=50, elements=6).sample(4, 0, torch.complex128))
     problem = problem if direct else blocked(problem, "h_ab", "h_ae")
     options = {"max_iterations": 0, "starts": starts}
+    irs.solve(problem, "quasi-newton", **options)  # loading a kernel calls `_solve` too
     with mock.patch.object(launch, "_solve", wraps=launch._solve) as solved:
         found = irs.solve(problem, "quasi-newton", **options)
     spectral = [

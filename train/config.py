@@ -3,7 +3,7 @@
 import os
 import tempfile
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,10 +19,10 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from irs_torch.common.checks import check_device, check_integer, warn
 from irs_torch.common.user_code import importing_from_here
 from irs_torch.init.network import network_from
-from irs_torch.init.weights import Weights, pretrained_path, read_weights
+from irs_torch.init.weights import PHASE_BITS, STACK, Weights, pretrained_path, read_weights
 
 from .data import ChannelData
-from .module import WarmStartTraining
+from .module import DEFAULT_LAYERS, MODULES, WarmStartTraining
 from .plugins import AtomicCheckpoints, DoubleWithComplex
 from .recipes import RECIPE_VERSION, in_decimal, read_recipe
 
@@ -43,7 +43,7 @@ _TRAINER_DEFAULTS: dict[str, Any] = {
 
 
 class Configuration(LightningCLI):
-    """`start` holds the weights that the recipe's `init_from` names, unless the run is resumed."""
+    """A recipe, built. `start` holds the weights that `init_from` names, unless it is resumed."""
 
     def __init__(self, recipe: Path, overrides: Sequence[str], resume: bool) -> None:
         self.overrides, self.resume = overrides, resume
@@ -82,7 +82,9 @@ class Configuration(LightningCLI):
                     raise ValueError(f"{self.config.init_from} fixes model.{key}; leave it out")
                 model[key] = value
         unused = [] if model.learn_steps else ["step_learning_rate"]
-        if model.init != "network":
+        if model.layer is not None:
+            unused = ["learn_steps"]
+        elif model.init != "network":
             unused.append("learning_rate")
         if model.init != "network" or model.network is not None:
             unused += ["blocks", "width", "design"]
@@ -93,16 +95,24 @@ class Configuration(LightningCLI):
         return any(each.split("=")[0] == f"--model.{key}" for each in self.overrides)
 
     def _fixed_by(self, start: Weights) -> dict[str, Any]:
-        """The keys of `model` that the weights to fine-tune decide."""
+        """Return the keys of `model` that the weights to fine-tune decide, with their values."""
         fixed = {"init": start.solver.get("init", "network")}
         if start.steps:
             fixed |= {"learn_steps": True, "layers": start.solver.get("layers")}
+        if STACK in start.solver:
+            fixed["layers"] = start.solver.get("layers")
+        if PHASE_BITS in start.solver and self.config.model.phase_bits is None:
+            fixed["phase_bits"] = start.solver[PHASE_BITS]
+        if self.config.model.layer is None and STACK in start.solver:
+            raise ValueError(
+                f"{self.config.init_from} holds a list of layers; name their class as model.layer"
+            )
         if fixed["init"] == "network" and self.config.model.network is None:
             fixed |= network_from(start, self.config.init_from).architecture
         return fixed
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
-        """Lightning would pick Apple's MPS. The recipe goes on saying "auto"."""
+        """Build the trainer on CUDA or the CPU, never Apple's MPS. The recipe still says "auto"."""
         accelerator = self.config.trainer.accelerator
         if accelerator == "auto":
             kwargs["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
@@ -132,6 +142,8 @@ class Configuration(LightningCLI):
                     self.model.network.load_state_dict(self.start.network)
                 if self.start.steps:
                     self.model.solver.load_state_dict(self.start.steps)
+                if STACK in self.start.solver:
+                    self.model.solver.stack.load_state_dict(self.start.stack)
             except RuntimeError as error:
                 raise ValueError(
                     f"{self.config.init_from} does not fit the model: {error}"
@@ -149,19 +161,23 @@ def configure(recipe: str, overrides: Sequence[str], resume: bool) -> Configurat
             raise ValueError(f"in the recipe {recipe} or its overrides: {error}") from None
 
 
-def own_network(recipe: str) -> torch.nn.Module | None:
-    """Return the module that a recipe names as `model.network`, untrained, if it names one."""
+def own_modules(recipe: str) -> tuple[torch.nn.Module | None, list[torch.nn.Module] | None]:
+    """Return, untrained, the network and the layers that a recipe names, or None for either."""
     parser = ArgumentParser(exit_on_error=False)
-    parser.add_argument("--network", type=torch.nn.Module, required=True)
+    parser.add_argument("--network", type=torch.nn.Module | None)
+    parser.add_argument("--layer", type=Callable[[], torch.nn.Module] | None)
+    parser.add_argument("--layers", type=int, default=DEFAULT_LAYERS)
     try:
-        if (named := (read_recipe(recipe).get("model") or {}).get("network")) is None:
-            return None
+        model = read_recipe(recipe).get("model") or {}
+        given = {key: model[key] for key in (*MODULES, "layers") if model.get(key) is not None}
         with importing_from_here():
-            return parser.instantiate_classes(parser.parse_object({"network": named})).network
+            found = parser.instantiate_classes(parser.parse_object(given))
     except (ArgumentError, AttributeError, TypeError) as error:
         raise ValueError(
-            f"the recipe {recipe} must name a module as model.network: {error}"
+            f"the recipe {recipe} must name a module as model.network or model.layer: {error}"
         ) from None
+    layers = None if found.layer is None else [found.layer() for _ in range(found.layers)]
+    return found.network, layers
 
 
 def data_of(recipe: str) -> ChannelData:

@@ -3,7 +3,7 @@
 import hashlib
 import itertools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import lightning
 import numpy as np
@@ -15,13 +15,24 @@ from irs_torch.common.checks import check_choice, check_integer, warn
 from irs_torch.io.site_files import is_site
 from irs_torch.layers.precoder_layer import check_one_antenna_each
 from irs_torch.model.batches import flat_chunks, flat_slice
+from irs_torch.model.estimation import seen_with_errors
 from irs_torch.model.fields import LINKS
 from irs_torch.model.receivers import RECEIVER_OPTIONS
 from irs_torch.model.site.settings import given_noise
 
-from .ranges import Spans, range_of
+from .ranges import ErrorRange, Spans, Value, range_of
 
-_TRAINING, _VALIDATION, _SPLIT, _EVALUATION = range(4)
+_TRAINING, _VALIDATION, _SPLIT, _EVALUATION, _ERRORS = range(5)
+
+
+class Estimated(NamedTuple):
+    """A batch as the model sees it, and the true channels that it is scored on."""
+
+    seen: irs.Problem
+    truth: irs.Problem
+
+
+Batch = irs.Problem | Estimated
 
 
 class ChannelData(lightning.LightningDataModule):
@@ -39,6 +50,9 @@ class ChannelData(lightning.LightningDataModule):
         validation_batches: how many are drawn from `scenarios`.
         seed: for the draws and the split.
         receivers: any of users, eves, leakage, fairness and weights, in place of the data's own.
+        nmse: the model sees every link with this error, linear or as -10dB, and is scored on the
+            truth. With [low, high], each sample has its own.
+        eve_nmse: the same, with error in Eve's links alone.
     """
 
     def __init__(
@@ -54,11 +68,14 @@ class ChannelData(lightning.LightningDataModule):
         validation_batches: int = 16,
         seed: int = 0,
         receivers: dict[str, Any] | None = None,
+        nmse: Value | list[Value] | None = None,
+        eve_nmse: Value | list[Value] | None = None,
     ) -> None:
         super().__init__()
         self.batch_size = check_integer("data.batch_size", batch_size, 1)
         self.validation_batches = check_integer("data.validation_batches", validation_batches, 1)
         self.seed = check_integer("data.seed", seed)
+        self.errors = ErrorRange("nmse", nmse), ErrorRange("eve_nmse", eve_nmse)
         powers: dict[str, Any] = {"power": power, "noise_bob": noise, "noise_eve": noise_eve}
         receivers = {
             check_choice("a key of data.receivers", name, RECEIVER_OPTIONS): value
@@ -83,6 +100,7 @@ class ChannelData(lightning.LightningDataModule):
             )
 
     def batch(self, rank: int, step: int) -> irs.Problem:
+        """Return the true channels of one training step."""
         generator = np.random.default_rng([self.seed, _TRAINING, rank, step])
         if self.split is None:
             return self.ranges[step % len(self.ranges)].draw(self.batch_size, generator)
@@ -91,6 +109,7 @@ class ChannelData(lightning.LightningDataModule):
         return pool[torch.from_numpy(chosen)]
 
     def validation(self) -> list[irs.Problem]:
+        """Return the true channels of each validation batch."""
         if self.split is not None:
             return [chunk for _, chunk in flat_chunks(self.split[1], self.batch_size)]
         generator = np.random.default_rng([self.seed, _VALIDATION])
@@ -103,13 +122,29 @@ class ChannelData(lightning.LightningDataModule):
             return self.split[1][:count]
         return self.ranges[0].draw(count, np.random.default_rng([self.seed, _EVALUATION, seed]))
 
-    def train_dataloader(self) -> DataLoader[irs.Problem]:
+    def as_seen(self, truth: irs.Problem, *key: int) -> Batch:
+        """Return a batch with its estimate if the recipe has errors, which `key` then seeds."""
+        if not any(each.high for each in self.errors):
+            return truth
+        generator = np.random.default_rng([self.seed, _ERRORS, *key])
+        nmse, eve_nmse = (each.draw(len(truth), generator) for each in self.errors)
+        seen = seen_with_errors(truth, nmse, eve_nmse, int(generator.integers(2**62)))
+        return Estimated(seen, truth)
+
+    def unseen_estimate(self, truth: irs.Problem, seed: int) -> irs.Problem | None:
+        """Return an estimate with fresh errors of the recipe's size, if it has any."""
+        batch = self.as_seen(truth, _EVALUATION, seed)
+        return batch.seen if isinstance(batch, Estimated) else None
+
+    def train_dataloader(self) -> DataLoader[Batch]:
         return DataLoader(_Stream(self), batch_size=None)
 
-    def val_dataloader(self) -> DataLoader[irs.Problem]:
-        return DataLoader(self.validation(), batch_size=None)  # type: ignore[arg-type]
+    def val_dataloader(self) -> DataLoader[Batch]:
+        batches = [self.as_seen(x, _VALIDATION, k) for k, x in enumerate(self.validation())]
+        return DataLoader(batches, batch_size=None)  # type: ignore[arg-type]
 
     def _split(self, problem: irs.Problem, held_out: float) -> tuple[irs.Problem, irs.Problem]:
+        """Return a file's samples to train on, and those that are held out."""
         count = problem.batch_shape.numel()
         if not 0 < held_out < 1:
             raise ValueError(f"data.held_out must be between 0 and 1, got {held_out}")
@@ -129,7 +164,7 @@ class ChannelData(lightning.LightningDataModule):
 
 
 def _channel_numbers(flat: irs.Problem) -> np.ndarray:
-    """The same number for samples whose links are the same, counting up from 0."""
+    """Number the samples from 0, with the same number for those whose links are the same."""
     links = [getattr(flat, name).numpy(force=True) for name in LINKS]
     numbers: dict[bytes, int] = {}
     digests = (
@@ -139,14 +174,16 @@ def _channel_numbers(flat: irs.Problem) -> np.ndarray:
     return np.array([numbers.setdefault(digest, len(numbers)) for digest in digests])
 
 
-class _Stream(IterableDataset[irs.Problem]):
+class _Stream(IterableDataset[Batch]):
+    """The endless training batches of one rank, from the step that the trainer has reached."""
+
     def __init__(self, data: ChannelData) -> None:
         self.data = data
 
-    def __iter__(self) -> Iterator[irs.Problem]:
+    def __iter__(self) -> Iterator[Batch]:
         trainer = self.data.trainer
         rank, first = 0, 0
         if trainer is not None:
             rank, first = trainer.global_rank, trainer.global_step * trainer.accumulate_grad_batches
         for step in itertools.count(first):
-            yield self.data.batch(rank, step)
+            yield self.data.as_seen(self.data.batch(rank, step), _TRAINING, rank, step)

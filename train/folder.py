@@ -14,11 +14,11 @@ from irs_torch.init.weights import Weights, weights_digest
 
 from .best import BestWeights
 from .config import Configuration, read_start
-from .module import CHECKPOINT_VERSION, VERSION_KEY, WarmStartTraining
+from .module import CHECKPOINT_VERSION, MODULES, VERSION_KEY, WarmStartTraining
 from .recipes import read_recipe
 
 CHECKPOINT, RECIPE, WEIGHTS = "last.ckpt", "recipe.yaml", "warm_start.safetensors"
-_ARCHITECTURE = ("blocks", "width", "design", "network", "init", "learn_steps")
+_ARCHITECTURE = ("blocks", "width", "design", "network", "init", "learn_steps", "layer")
 _RECIPE_KEY, _START_KEY = "irs_torch_recipe", "init_from_sha256"
 
 
@@ -91,9 +91,9 @@ def check_resumable(
     was = (
         defaults
         | checkpoint["hyper_parameters"]
-        | {"network": before.get("model", {}).get("network")}
+        | {name: before.get("model", {}).get(name) for name in MODULES}
     )
-    for key in (*_ARCHITECTURE, "layers") if was["learn_steps"] else _ARCHITECTURE:
+    for key in (*_ARCHITECTURE, "layers") if was["learn_steps"] or was["layer"] else _ARCHITECTURE:
         if was[key] != now["model"].get(key):
             raise ValueError(
                 f"cannot resume: model.{key} was {was[key]} and is now {now['model'].get(key)}; "
@@ -126,7 +126,7 @@ def check_resumable(
 
 
 def weights_so_far(output: Path, checkpoint: dict[str, Any]) -> list[dict[str, Any]]:
-    """A checkpoint's best weights, and its last where those may be what the run exported."""
+    """Return a checkpoint's best weights, and its last if those may be what the run exported."""
     stored, last = (
         checkpoint["callbacks"].get(BestWeights.__qualname__, {}),
         checkpoint["state_dict"],
@@ -139,7 +139,7 @@ def weights_so_far(output: Path, checkpoint: dict[str, Any]) -> list[dict[str, A
 
 
 def _recipe_of(output: Path, checkpoint: dict[str, Any]) -> dict[str, Any]:
-    """The recipe that a checkpoint was made with. Release 1 kept it in the folder alone."""
+    """Return the recipe that a checkpoint was made with. Release 1 kept it in the folder alone."""
     if _RECIPE_KEY in checkpoint:
         return dict(yaml.safe_load(checkpoint[_RECIPE_KEY]))
     path = output / RECIPE
@@ -147,4 +147,4 @@ def _recipe_of(output: Path, checkpoint: dict[str, Any]) -> dict[str, Any]:
 
 
 def _digest(start: Weights) -> str:
-    return weights_digest({**start.network, **start.steps})
+    return weights_digest({**start.network, **start.steps, **start.stack})

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from lightning.pytorch.plugins import DoublePrecision, TorchCheckpointIO
 from torch import nn
+from torch.utils._pytree import tree_map
 
 import irs_torch as irs
 from irs_torch.common.files import atomic_path
@@ -25,7 +26,11 @@ class DoubleWithComplex(DoublePrecision):
         return module.double()
 
     def convert_input(self, data: Any) -> Any:
-        return data.to(torch.complex128) if isinstance(data, irs.Problem) else data
+        return tree_map(_in_double, data, is_leaf=lambda each: isinstance(each, irs.Problem))
+
+
+def _in_double(given: Any) -> Any:
+    return given.to(torch.complex128) if isinstance(given, irs.Problem) else given
 
 
 class AtomicCheckpoints(TorchCheckpointIO):

@@ -90,6 +90,25 @@ class SiteRange:
         return with_settings(self.site, changes).sample(count, int(generator.integers(2**63)))[:]
 
 
+class ErrorRange:
+    """An NMSE, or ``[low, high]`` for one that is uniform in decibels, or from 0 linearly."""
+
+    def __init__(self, name: str, span: Value | list[Value] | None) -> None:
+        self.low, self.high = _span(name, span or 0, section="data")
+        self.name = name
+
+    def __str__(self) -> str:
+        ends = dict.fromkeys(f"{end:.3g}" for end in (self.low, self.high))
+        return f"{self.name} {' to '.join(ends)}"
+
+    def draw(self, count: int, generator: np.random.Generator) -> float | torch.Tensor:
+        """Return the one value, or one for each of `count` samples."""
+        if self.low == self.high:
+            return self.low
+        shares = torch.from_numpy(generator.random(count))
+        return self.low * (self.high / self.low) ** shares if self.low else self.high * shares
+
+
 def range_of(spans: Spans) -> ScenarioRange | SiteRange:
     return SiteRange(spans) if "site" in spans else ScenarioRange(spans)
 
@@ -117,9 +136,9 @@ def _fixed(name: str, value: Any) -> Any:
         raise ValueError(f"in data.scenarios: {error}") from None
 
 
-def _span(name: str, span: Any) -> tuple[float, float]:
+def _span(name: str, span: Any, section: str = "data.scenarios") -> tuple[float, float]:
     """Parse one value or ``[low, high]`` into the two ends of a range."""
-    label = f"data.scenarios: {name}"
+    label = f"{section}: {name}"
     ends = span if isinstance(span, list) else [span, span]
     if len(ends) != 2:
         raise ValueError(f"{label} must be one value or [low, high], got {span}")
@@ -128,7 +147,7 @@ def _span(name: str, span: Any) -> tuple[float, float]:
     try:
         low, high = (parse_value(name, str(end)) for end in ends)
     except ValueError as error:
-        raise ValueError(f"in data.scenarios: {error}") from None
+        raise ValueError(f"in {section}: {error}") from None
     if low > high:
         raise ValueError(f"{label} must be [low, high] in that order, got {span}")
     return low, high

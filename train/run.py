@@ -72,7 +72,10 @@ def train(
         check_resumable(output, cli, resumed, init_from)
 
     def score() -> dict[str, float]:
-        """Under ddp_spawn and ddp_fork, only the result comes back from the processes."""
+        """Validate the present weights, offer them as the best, and return their scores.
+
+        Under ddp_spawn and ddp_fork, only this result comes back from the processes.
+        """
         (scores,) = trainer.validate(module, cli.datamodule, verbose=False)
         best.consider(scores["val/loss"], module.state_dict())
         return dict(scores)

@@ -58,7 +58,7 @@ class DeviceAudit(LaunchCount):
 
 
 def operations_per_layer(eve_antennas: int, training: bool, users: int = 1) -> int:
-    """Of one layer in complex64, off the CPU; with the backward pass if `training`."""
+    """Count one layer's operations off the CPU, with the backward pass if `training`."""
     problem = Scenario(eve_antennas=eve_antennas, users=users).sample(2, seed=0, device="meta")
     theta = problem.h_ai.new_ones(2, problem.elements).requires_grad_(training)
 
@@ -73,7 +73,7 @@ def operations_per_layer(eve_antennas: int, training: bool, users: int = 1) -> i
 
 
 def fused_operations(layers: int, job: str) -> int:
-    """Of a whole "training" step of the layers' steps, or of "inference" from the learned start.
+    """Count the operations of a "training" step, or of "inference" from the learned start.
 
     The kernels do not run on the "meta" device, so their launches and sums count as one each.
     """

@@ -273,7 +273,7 @@ class Bench:
             yield from instruction_counts(self.count)
 
     def _solve(self, problem: Problem, method: str = PAPER, **options: Any) -> Solution:
-        """On the chosen backend, or else on the fastest that has not failed."""
+        """Solve on the chosen backend, or else on the fastest that has not failed."""
         backends = sorted(self._backends(method), key=lambda each: each == "torch")
         if not backends:
             raise ValueError(f"no backend of {method} has passed its check")
@@ -291,7 +291,7 @@ class Bench:
         return scenario.sample(min(self.count, most or self.count), seed=0, device=self.device)
 
     def _time(self, work: Callable[[], Any]) -> tuple[Any, float]:
-        """The best of as many runs as take about `seconds`, and of two at least."""
+        """Return the work's result, and its best time over about `seconds`, or two runs at least."""
         with torch.no_grad():
             result, first = timed(work, self.device)
             return result, min(

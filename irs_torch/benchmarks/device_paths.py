@@ -27,6 +27,8 @@ DEPTH = 3
 
 
 class Path(NamedTuple):
+    """Work to check on a device, and the same work on the CPU to hold it to."""
+
     tested: Work  # on the device
     reference: Work  # on the CPU
     goes_to_cpu: bool = False  # whether it is meant to take its problem to the CPU's kernels
@@ -57,6 +59,7 @@ def layers_gradient(problem: Problem, backend: str = "torch") -> Tensor:
 
 
 def training(problem: Problem, backend: str = "torch") -> Tensor:
+    """Return the steps and the rates after one step of training."""
     model = UnrolledSolver(DEPTH, "spectral", learn_steps=True, backend=backend)
     model.to(problem.device)
     exact = solve(problem, backend="torch", max_iterations=0).rate
@@ -66,6 +69,7 @@ def training(problem: Problem, backend: str = "torch") -> Tensor:
 
 
 def fused(problem: Problem, backend: str) -> Tensor:
+    """Return rates, a training step and a gradient, all through the fused layers."""
     with torch.no_grad():
         rate = unrolled(problem, "learned", backend)
     gradient = layers_gradient(problem, backend).flatten()
@@ -83,7 +87,7 @@ def stabilised(problem: Problem, hooked: bool) -> Tensor:
 
 
 def discrete(problem: Problem) -> Tensor:
-    """From phases that no device has rounded, or a tie could send two devices apart."""
+    """Return the objective on a grid, from random phases, so that no tie splits two devices."""
     options: dict[str, Any] = {"init": "random", "seed": 0, "max_iterations": 0, "phase_bits": 2}
     return solve(problem.to(torch.complex128), backend="torch", **options).objective
 
@@ -103,6 +107,7 @@ def stalled(problem: Problem, method: str, backend: str) -> Tensor:
 
 
 def streams(problem: Problem) -> Tensor:
+    """Return the rate and the first stream's power, with two streams and artificial noise."""
     wide = _with_rows(problem, 2, bob_antennas=2)
     found = _joint(wide, JOINT, "torch", artificial_noise=True)
     return torch.stack([found.rate, energy(found.w) / wide.power])

@@ -22,7 +22,10 @@ _COUNTED = 0.1  # a draw under this share of the mean rate is not taken for the 
 def structured_figures(
     solve_one_user: Callable[..., Solution], count: int, device: torch.device
 ) -> Iterator[Measurement]:
-    """`solve_one_user` is `solve` on the backend that is being measured."""
+    """Yield each method's share of the best known rate, on each kind of channel.
+
+    `solve_one_user` is `solve` on the backend that is being measured.
+    """
     count = min(count, _MOST_CHANNELS)
     for name, kind in ONE_USER.items():
         problem = kind.sample(count, seed=0).to(device)
@@ -61,6 +64,7 @@ def _best_without_surface(problem: Problem) -> Tensor:
 
 
 def _shares(kind: str, rates: dict[str, Tensor], reference: Tensor) -> Iterator[Measurement]:
+    """Yield each method's share of the best mean rate, and the share of its worst draw."""
     best = reduce(torch.maximum, rates.values(), reference).double()
     counted = best > _COUNTED * best.mean()
     for method, rate in rates.items() if counted.any() else ():

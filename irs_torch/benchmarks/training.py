@@ -18,7 +18,7 @@ _LAYERS, _BATCHES = 10, (64, 256)
 
 
 def training_figures(count: int, device: torch.device, seconds: float) -> Iterator[Measurement]:
-    """Ten layers forward and backward, for the gradient of the starting angles."""
+    """Time ten layers forward and backward, for the gradient of the starting angles."""
     with_jax = has_jax(device)
     for batch in sorted({min(count, each) for each in _BATCHES}):
         for eve_antennas in (1, 4):
@@ -49,7 +49,7 @@ def training_figures(count: int, device: torch.device, seconds: float) -> Iterat
 
 
 def network_step_figures(count: int, seconds: float) -> Iterator[Measurement]:
-    """The shipped network forward and backward, on the CPU, for the gradient of its weights."""
+    """Time the shipped network forward and backward on the CPU, for its weights' gradient."""
     fused, in_torch = WarmStartNet.pretrained(), WarmStartNet.pretrained()
     in_torch.register_forward_hook(lambda *_: None)  # which no kernel may pass over
     inference = torch.no_grad()(UnrolledSolver(0, fused))
@@ -96,6 +96,7 @@ def several_users_figures(
 
 
 def _step(model: UnrolledSolver, problem: Problem, angles: Tensor) -> np.ndarray:
+    """Return each sample's objective, and after it its gradient in the starting `angles`."""
     angles = angles.detach().requires_grad_()
     objective = model(problem, torch.exp(1j * angles)).objective
     (gradient,) = torch.autograd.grad(objective.sum(), angles)

@@ -62,6 +62,11 @@ Noise = Annotated[
 ]
 NoiseEve = Annotated[str | None, _channel("Eve's noise power, if it differs from Bob's.")]
 Seed = Annotated[int, _channel("Seed of the draws, random phases and estimation errors.")]
+Nmse = Annotated[
+    str | None,
+    Option(help="Work on estimates with this error, linear or as -20dB, and score on the truth."),
+]
+EveNmse = Annotated[str | None, Option(help="The same, with error in Eve's links alone.")]
 Device = Annotated[str, _run("Where to compute: cpu, cuda or cuda:N.")]
 Backend = Annotated[str, _run("auto (numba on the CPU, triton on CUDA), torch, numba or triton.")]
 Methods = Annotated[str, _solver("Some of the methods below, separated by commas.")]

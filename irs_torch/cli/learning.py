@@ -4,16 +4,19 @@ import json
 import logging
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Option
 
 from ..common.checks import check_integer
 from ..common.files import check_output
+from ..model.estimation import seen_with_errors
 from ..model.problem import Problem
 from ..model.receivers import RECEIVER_OPTIONS, Receivers
+from ..model.typed_values import parse_value
 from ..solvers.methods.table import BEST
+from ..solvers.shared.options import OPTIONS
 from ..solvers.unrolled.solver import UnrolledSolver
 from .channels import report_channels
 from .command import typed_options
@@ -22,7 +25,9 @@ from .groups import (
     Backend,
     ChannelOptions,
     Device,
+    EveNmse,
     Links,
+    Nmse,
     Noise,
     NoiseEve,
     Power,
@@ -71,7 +76,7 @@ def train(
         ),
     ] = None,
 ) -> None:
-    """Train a warm-start network, the layers' steps or both, with Lightning.
+    """Train a warm-start network, the layers or both, with Lightning.
 
     Any recipe key can follow as an option, such as --trainer.max_steps=500 or --model.layers=3.
     Add --print_config to see them all.
@@ -118,20 +123,17 @@ def train(
 
 
 def _channels_to_evaluate(
-    channels: ChannelOptions, typed: set[str], recipe: str | None, device: str
+    channels: ChannelOptions, typed: set[str], data: Any, device: str
 ) -> Problem:
-    """Return the channels that the user described, or else unseen ones of the recipe's kind."""
+    """Return the channels that the user described, or else unseen ones of a recipe's `data`."""
     # `--weights` is the model's file here, and not the users' weights.
     describing = vars(channels).keys() - {"count", "seed", "dtype", "weights", "files"}
-    if recipe is None or channels.files or typed & describing:
+    if data is None or channels.files or typed & describing:
         source, problem = channels.in_memory(_COUNT, device)
         report_channels(source)
-        if recipe is not None:
+        if data is not None:
             say("These are the channels that you described, and not the recipe's.")
         return problem
-    from irs_torch.train.config import data_of
-
-    data = data_of(recipe)
     count = check_integer("--count", _COUNT if channels.count is None else channels.count, 1)
     problem = data.unseen(count, check_integer("--seed", channels.seed))
     problem = problem.to(device_named(device), channels.torch_dtype() or problem.dtype)
@@ -142,18 +144,36 @@ def _channels_to_evaluate(
     return problem
 
 
+def _estimate_of(
+    truth: Problem, errors: dict[str, str | None], data: Any, seed: int
+) -> Problem | None:
+    """Return an estimate with the errors that were typed, or else with a recipe's, if any."""
+    seen: Problem | None
+    if any(text is not None for text in errors.values()):
+        sizes = {name: parse_value(name, text or "0") for name, text in errors.items()}
+        seen = seen_with_errors(truth, sizes["nmse"], sizes["eve_nmse"], seed)
+        described = [f"{name} {size:.3g}" for name, size in sizes.items() if size]
+    else:
+        seen = None if data is None else data.unseen_estimate(truth, seed)
+        described = [] if data is None else [f"the recipe's {x}" for x in data.errors if x.high]
+    if not described:
+        return None
+    say(f"Estimates   with {' and '.join(described)}; every rate is on the true channels")
+    return seen
+
+
 def evaluate(
     context: typer.Context,
     channels: ChannelOptions,
     weights: Annotated[
         Path | None,
-        Option(help="A network, trained steps or both. By default, the shipped network."),
+        Option(help="A network, trained layers or both. By default, the shipped network."),
     ] = None,
     recipe: Annotated[
         str | None,
         Option(
-            help="The recipe of --weights. It names any network of your own, and gives the "
-            "channels unless you describe others."
+            help="The recipe of --weights. It names any network or layer of your own, and gives "
+            "the channels and their errors unless you describe others."
         ),
     ] = None,
     layers: Annotated[
@@ -164,31 +184,45 @@ def evaluate(
     ] = Path("evaluation.png"),
     device: Device = "cpu",
     backend: Backend = "auto",
+    nmse: Nmse = None,
+    eve_nmse: EveNmse = None,
+    phase_bits: Annotated[
+        int | None,
+        Option(help="Restrict every row to 2^bits phases. By default, as the model was trained."),
+    ] = None,
 ) -> None:
-    """Compare starts and trained steps with the exact algorithm, on 1000 draws or files."""
+    """Compare starts and trained layers with the exact algorithm, on 1000 draws or files."""
+    from ..studies.evaluate import PERFECT, plot_evaluation, starts_for_the_best
     from ..studies.evaluate import evaluate as run_evaluation
-    from ..studies.evaluate import plot_evaluation, starts_for_the_best
 
     if not all(depth.isdecimal() for depth in comma_list(layers)):
         raise ValueError(f"--layers must be whole numbers such as 0,1,5, got {layers!r}")
     depths = sorted(set(map(int, comma_list(layers))))
     check_output(output, (".png", ".pdf"))
-    own = None
+    own: Any = ()
+    data = None
     if recipe is not None:
-        from irs_torch.train.config import own_network
+        from irs_torch.train.config import data_of, own_modules
 
         if weights is None:
             raise ValueError("--recipe says how --weights were trained; give those too")
-        own = own_network(recipe)
-    model = UnrolledSolver(0, "learned") if weights is None else UnrolledSolver.load(weights, own)
-    problem = _channels_to_evaluate(channels, typed_options(context), recipe, device)
+        own, data = own_modules(recipe), data_of(recipe)
+    model = UnrolledSolver(0, "learned") if weights is None else UnrolledSolver.load(weights, *own)
+    problem = _channels_to_evaluate(channels, typed_options(context), data, device)
     if weights is None and not Receivers.of(problem).is_single_user:
         model = UnrolledSolver(0)  # the shipped network is for the paper's model
+    if phase_bits is not None:
+        model.phase_bits = OPTIONS["phase_bits"].check("--phase-bits", phase_bits)
+    if model.phase_bits:
+        say(f"Phases      {2**model.phase_bits} values; layers only round, and methods refine")
+    seen = _estimate_of(problem, {"nmse": nmse, "eve_nmse": eve_nmse}, data, channels.seed)
+    problem, truth = (problem, None) if seen is None else (seen, problem)
     with progress_bar("Evaluating") as progress:
-        found = run_evaluation(problem, model, depths, backend, progress)
+        found = run_evaluation(problem, model, depths, backend, progress, truth)
 
     exact, *others = found.converged
-    exact_rate, best = found.converged[exact].rate, [exact, *others][-1]
+    exact_rate = found.converged[exact].rate
+    best = [method for method in found.converged if method != PERFECT][-1]
     points = [
         (name, str(depth), point)
         for name, curve in found.curves.items()
@@ -212,6 +246,7 @@ def evaluate(
         ("Start", "Layers", "Mean rate", "Share of exact", "Shortfall", "Time per channel"), rows
     )
     starts = f"{starts_for_the_best(best)} {'quasi-Newton' if best == BEST else best} starts"
+    starts += "" if truth is None else " with perfect knowledge"
     say(f"\nThe shortfall is from the best rate that any run, or {starts}, found.")
     named = output if "output" in typed_options(context) else None
     say("Wrote " + " and ".join(map(str, plot_evaluation(found, output.with_suffix(""), named))))

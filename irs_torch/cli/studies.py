@@ -26,7 +26,9 @@ from .groups import (
     ChannelOptions,
     ChunkSize,
     Device,
+    EveNmse,
     Methods,
+    Nmse,
     Resume,
     Seed,
     SolverFlags,
@@ -132,15 +134,8 @@ def sweep(
             "for artificial noise."
         ),
     ] = _SWEPT,
-    nmse: Annotated[
-        str | None,
-        Option(
-            help="Solve on estimates with this error, linear or as -20dB, and score on the truth."
-        ),
-    ] = None,
-    eve_nmse: Annotated[
-        str | None, Option(help="The same, with error in Eve's links alone.")
-    ] = None,
+    nmse: Nmse = None,
+    eve_nmse: EveNmse = None,
     eve_draws: Annotated[
         int, Option(help="Artificial noise is designed against this many draws of that error.")
     ] = 64,

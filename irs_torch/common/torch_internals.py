@@ -8,6 +8,7 @@ from torch.autograd import forward_ad
 from torch.nn.modules import module as torch_module
 
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+_GLOBAL_HOOKS = tuple(f"_global{name}" for name in _HOOKS)
 
 
 def inside_a_transform() -> bool:
@@ -42,8 +43,11 @@ def has_tangent(*tensors: Tensor) -> bool:
     return False
 
 
-def may_be_hooked(module: nn.Module) -> bool:
-    """Return whether a hook may run in a module: one for all modules, or that of any part."""
-    if any(getattr(torch_module, f"_global{name}", True) for name in _HOOKS):
-        return True
-    return any(getattr(part, name, True) for part in module.modules() for name in _HOOKS)
+def has_global_hooks() -> bool:
+    """Return whether a hook may be set for all modules."""
+    return any(getattr(torch_module, name, True) for name in _GLOBAL_HOOKS)
+
+
+def has_hooks(module: nn.Module) -> bool:
+    """Return whether a module may have a hook of its own, those of its parts aside."""
+    return any(getattr(module, name, True) for name in _HOOKS)

@@ -10,14 +10,15 @@ from torch import Tensor, nn
 
 from ..common.checks import check_choice, check_integer, warn
 from ..common.files import PathLike
+from ..kernels import choice
 from ..kernels.availability import again_without_kernels
 from ..kernels.fusing import is_plain
-from ..kernels.network_training import can_fuse_training, stabilised_phases
+from ..kernels.network_training import stabilised_phases
 from ..layers.channels import ScaledChannels
 from ..model.problem import Problem, check_problem, check_single_user
 from . import light, per_element
 from .spectral import spectral_phases
-from .weights import Weights, pretrained_path, read_weights, write_weights
+from .weights import STACK, Weights, pretrained_path, read_weights, write_weights
 
 LIGHT, PER_ELEMENT = "light", "per-element"
 _Block = per_element.ElementBlock  # the name under which release 1 pickled it
@@ -73,7 +74,8 @@ class WarmStartNet(nn.Module):
         check_network_fits(self, problem)
         if stabilised and self.design != LIGHT:
             raise ValueError(f"stabilised needs the design {LIGHT!r}; leave it out")
-        if stabilised and is_plain_light_network(self) and can_fuse_training(problem):
+        fusable = stabilised and is_plain_light_network(self)
+        if fusable and choice.for_stabilised_network(problem) == "numba":
             return stabilised_phases(problem, light.flat_weights(self.blocks), self.width)
         with _without_autocast(problem.device):
             channels = ScaledChannels.of(problem)
@@ -91,7 +93,7 @@ class WarmStartNet(nn.Module):
         """Read what `save` wrote, onto the CPU."""
         weights = read_weights(path)
         network = network_from(weights, path, cls)
-        if weights.steps:
+        if weights.steps or weights.stack:
             warn(
                 f"{path} also holds trained steps, which only UnrolledSolver.load and evaluate use"
             )
@@ -125,7 +127,7 @@ class WarmStartNet(nn.Module):
 
 
 def is_plain_light_network(network: WarmStartNet) -> bool:
-    """Whether a kernel may stand in for it."""
+    """Return whether a kernel may stand in for the network."""
     plain = is_plain(network, WarmStartNet, nn.ModuleList, light.LightBlock, nn.Linear)
     return plain and next(network.parameters()).dtype in (torch.float32, torch.float64)
 
@@ -141,7 +143,7 @@ def check_network_fits(network: WarmStartNet, problem: Problem) -> None:
 
 
 def weights_of(network: nn.Module) -> Weights:
-    """A module of any other class is recorded by its name alone, which is never imported."""
+    """Return a network's weights and architecture. Any other class is recorded by name alone."""
     if isinstance(network, WarmStartNet):
         return Weights(network.state_dict(), network.architecture)
     return Weights(network.state_dict(), {"module": type(network).__qualname__})
@@ -150,12 +152,13 @@ def weights_of(network: nn.Module) -> Weights:
 def network_from(
     weights: Weights, path: PathLike, kind: type[WarmStartNet] = WarmStartNet
 ) -> WarmStartNet:
+    """Build the `WarmStartNet` that the weights from `path` describe."""
     if "module" in weights.architecture:
         raise ValueError(
             f"{path} holds the weights of your own {weights.architecture['module']}; pass one to "
             "UnrolledSolver.load as init, or give evaluate its --recipe"
         )
-    if not weights.architecture and weights.steps:
+    if not weights.architecture and (weights.steps or STACK in weights.solver):
         raise ValueError(f"{path} holds trained steps and no network; use UnrolledSolver.load")
     try:
         with torch.device("meta"):  # no memory for a false size, and no draw from torch's seed
@@ -171,5 +174,5 @@ def network_from(
 
 
 def _without_autocast(device: torch.device) -> AbstractContextManager[Any]:
-    """Half precision is too coarse for a step that must keep Eve in a null."""
+    """Switch autocast off, since half precision is too coarse to keep Eve in a null."""
     return nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)

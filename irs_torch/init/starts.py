@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 from ..common.memory import check_batch_fits, in_shrinking_chunks
 from ..layers.channels import ScaledChannels, scale
 from ..layers.linalg import to_unit_modulus
-from ..model.batches import flat_slice, mask_invalid
+from ..model.batches import flat_slice, flat_view, mask_invalid, with_stand_ins
 from ..model.fields import Array, as_tensor, can_read
 from ..model.outcome import Spectral, Start
 from ..model.problem import Problem, assemble, with_fields
@@ -44,7 +45,7 @@ def check_init(name: str, init: Init) -> Init:
 def resolve_start(
     problem: Problem, init: Init, seed: int, first: int = 0, name: str = "init"
 ) -> Start:
-    """Phases that broadcast with the problem, or the spectral start."""
+    """Return what `init` stands for: phases that broadcast with the problem, or `Spectral`."""
     if init is None or isinstance(init, str):
         if init == "spectral":
             return Spectral()
@@ -53,14 +54,38 @@ def resolve_start(
         return problem.h_ai.new_ones(problem.elements)
     if isinstance(init, Solution):
         init = init.theta
-    phases = init(problem) if callable(init) else init
+    phases = network_output(init, problem) if callable(init) else init
+    if callable(init) and isinstance(phases, tuple) and isinstance(phases[-1], Tensor):
+        raise TypeError(
+            f"{name} gave a tuple, but a start of solve gives phases alone; UnrolledSolver also "
+            "takes its beams, and solve takes it as the method"
+        )
     phases = as_vector(name, phases, problem.elements, problem)
     warn_of_real_start(name, phases)
     return phases.to(problem.dtype)
 
 
+def network_output(network: Callable[[Problem], Any], problem: Problem) -> Any:
+    """Call a start on the flattened batch, and give what it returns the problem's batch axes."""
+    if type(network) is WarmStartNet:  # it takes any batch, and invalid samples
+        return network(problem)
+    batch = problem.batch_shape
+    found = network(with_stand_ins(flat_view(problem, batch))[0])
+    if len(batch) == 1:
+        return found
+
+    def restored(tensor: Any, axis: int) -> Any:
+        if not isinstance(tensor, Array) or tensor.ndim < 2 or tensor.shape[axis] != batch.numel():
+            return tensor
+        return tensor.reshape(*tensor.shape[:axis], *batch, *tensor.shape[axis:][1:])
+
+    if isinstance(found, tuple):
+        return tuple(restored(each, 0) for each in found[:3])
+    return restored(found, -2)
+
+
 def prepare(problem: Problem, start: Start) -> tuple[Problem, Tensor, ScaledChannels, Tensor]:
-    """The masked problem, its valid samples, its working form and its first phases."""
+    """Return the masked problem, its valid samples, its working form and its first phases."""
     if not isinstance(start, Tensor):
         masked, valid = mask_invalid(problem)
         channels = scale(masked)
@@ -72,7 +97,7 @@ def prepare(problem: Problem, start: Start) -> tuple[Problem, Tensor, ScaledChan
 def batched_start(
     problem: Problem, init: Init, seed: int, first: int, fused: FusedNetwork
 ) -> tuple[Problem, Start]:
-    """For `solve`: the problem widened to the start's batch, and the start with one batch axis."""
+    """Return the problem widened to the start's batch, and the start with one batch axis."""
     if isinstance(init, str) and init == "learned":
         init = _shipped_network(problem.device)
     if isinstance(init, WarmStartNet):
@@ -123,12 +148,12 @@ def numbered_start(problem: Problem, number: int, seed: int) -> Start:
 
 @cache
 def _shipped_network(device: torch.device) -> WarmStartNet:
-    """Read once. No caller ever sees it, so none can change it."""
+    """Return the shipped network, which is read once. No user sees it, so none can change it."""
     return WarmStartNet.pretrained().to(device)
 
 
 def _check_unit(phases: Tensor) -> None:
-    """NaN is let through: it marks its own sample invalid."""
+    """Raise unless the phases have unit modulus. NaN passes, and marks its own sample invalid."""
     if can_read(phases):
         sizes = phases.detach().abs()
         off = sizes.isfinite() & ((sizes - 1).abs() > _UNIT_TOLERANCE)

@@ -2,7 +2,8 @@
 
 Version 2 adds the design, modules of other classes, and the layers' trained steps. Version 3 adds
 complex128, which safetensors lacks: such tensors are stored as real pairs, under a marked name.
-Version 4 marks steps that were trained for several users. A file gets the lowest that holds it.
+Version 4 marks steps that were trained for several users. Version 5 adds a list of layers, and
+`phase_bits`. A file gets the lowest version that holds it.
 """
 
 import hashlib
@@ -20,17 +21,20 @@ from torch import Tensor
 from ..common.files import PathLike, atomic_path, bundled_folder, existing_file
 
 FORMAT = "irs_torch.WarmStartNet"
-FORMAT_VERSION = 4
-SEVERAL_USERS = "several_users"  # a key of `Weights.solver`
-_STEPS = "irs_torch.steps."  # before the names of their tensors
+FORMAT_VERSION = 5
+SEVERAL_USERS, STACK, PHASE_BITS = "several_users", "stack", "phase_bits"  # in `Weights.solver`
+_STEPS, _STACK = "irs_torch.steps.", "irs_torch.stack."  # before the names of their tensors
 _PAIRS = "irs_torch.complex128."
 
 
 class Weights(NamedTuple):
+    """What a weights file holds."""
+
     network: Mapping[str, Tensor]  # its state dict; empty if there is none
     architecture: Mapping[str, Any]
     steps: Mapping[str, Tensor] = MappingProxyType({})
     solver: Mapping[str, Any] = MappingProxyType({})  # the layers, and the name of any other start
+    stack: Mapping[str, Tensor] = MappingProxyType({})  # the state dict of a list of layers
 
 
 def pretrained_path() -> Path:
@@ -38,11 +42,12 @@ def pretrained_path() -> Path:
 
 
 def weights_digest(state: Mapping[str, Tensor]) -> str:
-    """Names the numbers, whichever file they came from."""
+    """Return a checksum of the numbers alone, whichever file they came from."""
     return hashlib.sha256(save(_on_host(state))).hexdigest()
 
 
 def _on_host(state: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Return copies of the tensors on the CPU, in forms that safetensors can store."""
     stored = {}
     for name, tensor in state.items():
         if not isinstance(tensor, Tensor) or tensor.dtype == torch.complex32 or tensor.is_sparse:
@@ -59,11 +64,15 @@ def _on_host(state: Mapping[str, Tensor]) -> dict[str, Tensor]:
 
 def write_weights(path: PathLike, weights: Weights) -> None:
     steps = {_STEPS + name: tensor for name, tensor in weights.steps.items()}
-    tensors, architecture = _on_host({**weights.network, **steps}), dict(weights.architecture)
+    stack = {_STACK + name: tensor for name, tensor in weights.stack.items()}
+    tensors = _on_host({**weights.network, **steps, **stack})
+    architecture = dict(weights.architecture)
     version = 3 if any(name.startswith(_PAIRS) for name in tensors) else 2
     if weights.solver.get(SEVERAL_USERS):
         version = 4
-    if architecture.get("design") == "per-element" and not weights.steps:
+    if STACK in weights.solver or PHASE_BITS in weights.solver:
+        version = 5
+    elif architecture.get("design") == "per-element" and not weights.steps:
         del architecture["design"]  # so that release 1 can read it too
         version = 1
     metadata = {
@@ -107,9 +116,14 @@ def read_weights(path: PathLike) -> Weights:
             raise ValueError(f"{path} is damaged: {name} does not hold pairs of real numbers")
         state[name.removeprefix(_PAIRS)] = torch.view_as_complex(state.pop(name))
     for name, tensor in state.items():
-        foreign = "module" in architecture and not name.startswith(_STEPS)
+        foreign = name.startswith(_STACK) or ("module" in architecture and _STEPS not in name)
         if not (foreign or (tensor.is_floating_point() and tensor.isfinite().all())):
             raise ValueError(f"{path} is damaged: {name} does not hold finite real numbers")
-    steps = {name: state.pop(name) for name in list(state) if name.startswith(_STEPS)}
-    steps = {name.removeprefix(_STEPS): tensor for name, tensor in steps.items()}
-    return Weights(state, architecture, steps, solver)
+    steps, stack = _taken_out(state, _STEPS), _taken_out(state, _STACK)
+    return Weights(state, architecture, steps, solver, stack)
+
+
+def _taken_out(state: dict[str, Tensor], prefix: str) -> dict[str, Tensor]:
+    """Remove the tensors whose names begin with `prefix`, and return them without it."""
+    names = [name for name in state if name.startswith(prefix)]
+    return {name.removeprefix(prefix): state.pop(name) for name in names}

@@ -6,13 +6,10 @@ from ..model.joint_sizes import JointSizes
 _MOST_ANTENNAS = 16  # of one listener, or the product that gives a determinant could overflow
 _MOST_BYTES = 2**28  # of a thread's scratch memory
 _ENTRY_BYTES = 128  # a complex number for each of eight slots
-# Two cores solve this many channels while a GPU makes its launches, for steps of up to so many
-# products, and fewer in proportion for larger steps. The figures are counted, and not timed.
-_SMALL_BATCH, _SMALL_STEP = 2700, 2000
 
 
 def scratch_bytes(sizes: JointSizes) -> int:
-    """An upper bound on what `cpu.joint.space` carves."""
+    """Return an upper bound on a thread's scratch memory, as `cpu.joint.space` lays it out."""
     antennas, rows, columns = sizes.antennas, sizes.rows, sizes.columns
     listeners, widest = sizes.users + sizes.eves, max(sizes.bob_antennas, sizes.eve_antennas)
     links = (2 * antennas + rows + 4) * sizes.elements + 4 * rows * antennas
@@ -23,14 +20,9 @@ def scratch_bytes(sizes: JointSizes) -> int:
 
 
 def joint_misfit(sizes: JointSizes) -> str | None:
+    """Return why the kernel does not take these sizes, if it does not."""
     if (widest := max(sizes.bob_antennas, sizes.eve_antennas)) > _MOST_ANTENNAS:
         return f"takes up to {_MOST_ANTENNAS} antennas at a user or an Eve, got {widest}"
     if (size := scratch_bytes(sizes)) > _MOST_BYTES:
         return f"would need {size >> 20} MB a thread at these sizes, and takes {_MOST_BYTES >> 20}"
     return None
-
-
-def cpu_is_quicker(sizes: JointSizes, channels: int) -> bool:
-    """Than torch on CUDA, whose launches cost the same for any batch and size."""
-    products = sizes.rows * sizes.antennas * (sizes.elements + 4 * sizes.columns)
-    return channels * max(products, _SMALL_STEP) < _SMALL_BATCH * _SMALL_STEP

@@ -5,30 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..common.torch_internals import inside_a_transform
-from ..layers.implicit import first_order_only, wants_gradient
+from ..layers.implicit import first_order_only
 from ..model.batches import flat_slice
 from ..model.problem import Problem
-from .availability import numba_can_run
 from .fusing import check_outputs_fit
-
-# On CUDA, torch makes about 5,000 launches a step. This limit covers the usual training batches,
-# and where the CPU stops being quicker has not been timed.
-_MOST_ELEMENTS_FROM_CUDA = 512 * 32
-
-
-def can_fuse_training(problem: Problem) -> bool:
-    """The kernel gives the weights' gradient alone, and cannot be traced."""
-    if torch.compiler.is_compiling() or inside_a_transform() or wants_gradient(*problem.tensors):
-        return False
-    count = problem.batch_shape.numel()
-    small = count * problem.elements <= _MOST_ELEMENTS_FROM_CUDA
-    near = problem.device.type == "cpu" or (problem.device.type == "cuda" and small)
-    return near and count > 0 and numba_can_run()
 
 
 def stabilised_phases(problem: Problem, weights: Tensor, width: int) -> Tensor:
-    """`weights` has a row for each block. Invalid samples get ones, as in torch."""
+    """Return the network's phases, for `weights` of a row a block. Invalid samples get ones."""
     batch = problem.batch_shape
     check_outputs_fit(problem, batch, 3 * len(weights))
     flat = problem if len(batch) == 1 else flat_slice(problem, 0, batch.numel())

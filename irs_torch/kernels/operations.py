@@ -38,22 +38,25 @@ for _name, _schema in _SCHEMAS.items():
 
 
 def fused_layers(*arguments: Any) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Run the operation `layers`, by the quickest way that autograd and any tracer can follow."""
     if is_unobserved(*arguments):
         return _DirectLayers.apply(*arguments)
     return (_Layers.apply if _under_transforms() else _Layers.forward)(*arguments)
 
 
 def light_network(*arguments: Any) -> Tensor:
-    """NaN for an invalid sample. It has no gradient."""
+    """Return the light network's phases, without a gradient. An invalid sample gets NaN."""
     return torch.ops.irs_torch.light_network(*arguments)
 
 
 def _under_transforms() -> bool:
-    """`torch.func` refuses an operation's own derivative, but takes an `autograd.Function`."""
+    """Return whether `torch.func` is at work. It takes only an `autograd.Function`'s derivative."""
     return not torch.compiler.is_compiling() and inside_a_transform()
 
 
 class _Layers(torch.autograd.Function):
+    """The operation `layers` with its backward pass."""
+
     generate_vmap_rule = True
 
     @staticmethod
@@ -84,7 +87,7 @@ class _Layers(torch.autograd.Function):
 
 
 class _DirectLayers(torch.autograd.Function):
-    """Past torch's dispatcher, which takes as long as the kernel does for 64 channels."""
+    """`_Layers` without torch's dispatcher, which takes as long as the kernel for 64 channels."""
 
     @staticmethod
     def forward(ctx: Any, *arguments: Any) -> Any:
@@ -96,6 +99,8 @@ class _DirectLayers(torch.autograd.Function):
 
 
 class _LayersBackward(torch.autograd.Function):
+    """The operation `layers_backward`, which refuses to be differentiated again."""
+
     generate_vmap_rule = True
 
     @staticmethod
@@ -125,6 +130,7 @@ def _run_layers(*arguments: Any) -> tuple[Tensor, ...]:
 
 @torch.library.register_fake("irs_torch::layers")
 def _layers_outputs(*arguments: Any) -> tuple[Tensor, ...]:
+    """Return empty tensors of the shapes that `layers` gives, for tracers."""
     h_ai, *_, powers, _, _, layers, taped, _ = arguments
     count, (elements, antennas) = powers.shape[0], h_ai.shape[-2:]
     return (
@@ -137,7 +143,7 @@ def _layers_outputs(*arguments: Any) -> tuple[Tensor, ...]:
 
 @never_compiled
 def _run_layers_backward(*arguments: Any) -> tuple[Tensor, ...]:
-    """The kernel gives each sample's own gradients, which are summed here for shared inputs."""
+    """Return the gradients of the inputs. Each sample's own are summed for a shared input."""
     *inputs, tape, grad_theta, grad_w, grad_history, layers, wanted, backend = arguments
     problem, (start, steps), launcher = _problem(inputs[:-2]), inputs[-2:], _launcher(backend)
     if tape.shape[1] == 0:
@@ -172,6 +178,7 @@ torch.library.impl("irs_torch::layers_backward", "default", _run_layers_backward
 
 @torch.library.register_fake("irs_torch::layers_backward")
 def _backward_outputs(*arguments: Any) -> tuple[Tensor, ...]:
+    """Return empty tensors for the gradients: of no size where one is not wanted."""
     h_ai, wanted = arguments[0], arguments[-2]
     return tuple(
         each.new_empty(each.shape) if wanted >> k & 1 else h_ai.new_empty(0)
@@ -181,7 +188,7 @@ def _backward_outputs(*arguments: Any) -> tuple[Tensor, ...]:
 
 @torch.library.register_vmap("irs_torch::layers_backward")
 def _map_backward(info: Any, axes: Sequence[int | None], *arguments: Any) -> tuple[Any, Any]:
-    """For `torch.func.jacrev`: a pass for each row of the Jacobian."""
+    """Run a backward pass for each row of a Jacobian, as `torch.func.jacrev` asks."""
     pairs = list(zip(arguments, axes, strict=True))
     rows = [
         _LayersBackward.forward(*(x if axis is None else x.select(axis, row) for x, axis in pairs))

@@ -48,7 +48,7 @@ class BeamformerLayer(nn.Module):
     """
 
     def forward(self, problem: Problem | ScaledChannels, theta: Tensor) -> Beam:
-        """For the phasors `theta`, ``(..., L)``, a tuple of three, in double precision.
+        """The best beam for the phasors `theta`, ``(..., L)``: three tensors in double precision.
 
         `direction` is the unit beamformer, ``(..., N)``. `signal` is what Bob and each of Eve's
         antennas hear over unit noise, ``(..., 1 + M)``. `objective` is the signed rate in bit/s/Hz.

@@ -26,21 +26,21 @@ class ScaledChannels(NamedTuple):
 
     @staticmethod
     def of(source: Problem | ScaledChannels) -> ScaledChannels:
-        """The working form, with invalid samples blanked."""
+        """Return the working form on the paper's model, with invalid samples blanked."""
         if isinstance(source, ScaledChannels):
             return source
         check_single_user(source, "each of the paper's layers")
         return scale(mask_invalid(source)[0])
 
     def effective(self, theta: Tensor) -> Tensor:
-        """``H(theta)``, ``(..., 1 + M, N)``, in double precision."""
+        """Return ``H(theta)``, ``(..., 1 + M, N)``, in double precision."""
         reflected = (self.outgoing * theta[..., None, :]) @ self.incoming
         return torch.addcmul(self.direct, self.gain[..., None], reflected)
 
     def phasor_gradient(self, theta: Tensor, grad_effective: Tensor) -> Tensor:
-        """From a gradient in H, that in each phasor times its conjugate, in double precision.
+        """Return the gradient in each phasor times its conjugate, from a gradient in H.
 
-        Its imaginary part is the gradient in the angle.
+        It is in double precision, and its imaginary part is the gradient in the angle.
         """
         # Scaled to suit single precision, however weak the channels are.
         size = nonzero(norm(grad_effective.detach().flatten(-2)))
@@ -50,7 +50,7 @@ class ScaledChannels(NamedTuple):
 
 
 def scale(masked: Problem) -> ScaledChannels:
-    """The working form of a problem that has been through `mask_invalid`."""
+    """Return the working form of a problem that has been through `mask_invalid`."""
     power = masked.power.double()
     bob = (power / masked.noise_bob).sqrt()[..., None, None]
     eve = (power / masked.noise_eve).sqrt()[..., None, None]
@@ -73,10 +73,11 @@ def scale(masked: Problem) -> ScaledChannels:
 
 
 def _peak(link: Tensor) -> Tensor:
+    """Return the largest real or imaginary part in each sample's link, ``(..., 1, 1)``."""
     return as_pairs(link.detach()).abs().amax((-3, -2, -1))[..., None, None]
 
 
 def path_amplitudes(channels: ScaledChannels) -> tuple[Tensor, Tensor]:
-    """The most that Bob can hear directly and by the surface, over unit noise."""
+    """Return the most that Bob can hear directly and by the surface, over unit noise."""
     paths = channels.outgoing[..., 0, :].abs() * norm(channels.incoming)[..., 0]
     return norm(channels.direct[..., 0, :])[..., 0], channels.gain[..., 0] * paths.sum(-1)

@@ -14,7 +14,7 @@ from .linalg import nonzero, solve_definite, with_margin
 
 
 class Beams(NamedTuple):
-    """In double precision, with the batch first."""
+    """The beams and what they were formed from, in double precision and with the batch first."""
 
     effective: Tensor  # H, (rows, N)
     row_weights: Tensor  # the diagonal of Λ, (rows, 1)
@@ -35,7 +35,7 @@ class Beams(NamedTuple):
 
 
 class BeamGradient(NamedTuple):
-    """Each has the shape of its field in `Beams`. A complex one is twice Wirtinger's."""
+    """Gradients in the fields of `Beams`, of their shapes. A complex one is twice Wirtinger's."""
 
     grad_effective: Tensor
     grad_log_weights: Tensor
@@ -44,7 +44,7 @@ class BeamGradient(NamedTuple):
 
 
 def beam_basis(effective: Tensor, row_weights: Tensor) -> Tensor:
-    """From the smaller of two equivalent systems, which is also the better conditioned."""
+    """Return ``(I + Hᴴ Λ H)⁻¹ Hᴴ``, from the smaller and better conditioned of two systems."""
     rows, antennas = effective.shape[-2:]
     adjoint = effective.mH
     if rows >= antennas:
@@ -55,7 +55,7 @@ def beam_basis(effective: Tensor, row_weights: Tensor) -> Tensor:
 
 
 def form_beams(effective: Tensor, row_weights: Tensor, mix: Tensor, amplitudes: Tensor) -> Beams:
-    """A column that no one would receive is zero."""
+    """Return the beams along the basis times `mix`. A column that no one would receive is zero."""
     basis = beam_basis(effective, row_weights)
     unscaled = basis @ mix
     scales = nonzero((unscaled * unscaled.conj()).real.sum(-2, keepdim=True)).rsqrt()
@@ -73,7 +73,10 @@ def form_beams(effective: Tensor, row_weights: Tensor, mix: Tensor, amplitudes: 
 
 
 def beam_gradient(beams: Beams, grad_signal: Tensor) -> BeamGradient:
-    """The chain rule through `form_beams`. It is written out so that inference needs no tape."""
+    """Return the gradients in the inputs of `form_beams`, from that in its signal.
+
+    The chain rule is written out so that inference needs no tape.
+    """
     effective, weights, basis = beams.effective, beams.row_weights, beams.basis
     received = beams.unit_signal.conj()
     grad_amplitudes = (received * grad_signal).real.sum(-2, keepdim=True)

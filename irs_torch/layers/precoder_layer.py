@@ -71,28 +71,34 @@ class PrecoderLayer(nn.Module):
 
 
 def one_beam_each(effective: Tensor, row_weights: Tensor, amplitudes: Tensor) -> Beams:
-    """Each user's beam aims at their own row."""
+    """Return the beams in which each user's aims at their own row."""
     shape = row_weights.shape[-1], amplitudes.shape[-1]
     mix = torch.eye(*shape, dtype=effective.dtype, device=effective.device)
     return form_beams(effective, row_weights[..., None], mix, amplitudes[..., None, :])
 
 
+def beam_for_each_antenna(effective: Tensor, antennas: int) -> Tensor:
+    """Return regularised zero forcing at a power of 1, for the first rows of H: the `antennas`."""
+    even = torch.full_like(effective[..., 0].real, 1 / antennas)
+    return at_full_power(one_beam_each(effective, even, even[..., :antennas].sqrt()))
+
+
 def at_full_power(beams: Beams) -> Tensor:
-    """The share of a user with no path goes to the others."""
+    """Return the beams at a joint norm of 1. The share of a user with no path goes to the rest."""
     sent = beams.sent
     return normalise(sent.flatten(-2)).view_as(sent)
 
 
-def check_one_antenna_each(problem: Problem, user: str) -> None:
+def check_one_antenna_each(problem: Problem, feature: str) -> None:
     if problem.bob_antennas > 1:
         raise ValueError(
-            f"{user} covers users of one antenna without artificial noise, but the problem has "
+            f"{feature} covers users of one antenna without artificial noise, but the problem has "
             f"bob_antennas={problem.bob_antennas}; use solve with method 'joint'"
         )
 
 
 def _with_absent_eve(row_weights: Array | None, problem: Problem) -> Array | None:
-    """A problem without an Eve holds one whose links are blocked. She needs no weight."""
+    """Return the weights, with one added for an Eve who only stands for none: she has no links."""
     if row_weights is None or as_tensor("row_weights", row_weights).shape[-1:] != (problem.users,):
         return row_weights
     if can_read(problem.power) and (problem.h_ie.any() or problem.h_ae.any()):
@@ -102,6 +108,7 @@ def _with_absent_eve(row_weights: Array | None, problem: Problem) -> Array | Non
 
 
 def _amounts(name: str, given: Array | None, length: int, problem: Problem) -> Tensor:
+    """Return checked weights or shares in double precision, or ``1 / users`` for each."""
     if given is None:
         return problem.power.new_full((length,), 1 / problem.users, dtype=torch.float64)
     amounts = as_vector(name, given, length, problem)

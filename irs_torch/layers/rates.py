@@ -15,7 +15,10 @@ from ..model.rate import energy, gram_factor, mean_weight, other_columns
 
 
 class Evaluation(NamedTuple):
-    """In nats, for weights of mean 1, and with the batch first."""
+    """The rates at one point, and their gradients.
+
+    They are in nats, for weights of mean 1, and have the batch first.
+    """
 
     own: Tensor  # each user's rate, (users,)
     leaked: Tensor  # each Eve's of each message, (eves, users)
@@ -26,6 +29,8 @@ class Evaluation(NamedTuple):
 
 
 class Objective(NamedTuple):
+    """The weighted sum or least of the users' secrecy rates, as a function of the signals."""
+
     sizes: JointSizes
     weights: Tensor  # over their mean, (users,)
     mean_weight: float
@@ -51,7 +56,10 @@ class Objective(NamedTuple):
         )
 
     def evaluate(self, signal: Tensor, temperature: Tensor) -> Evaluation:
-        """`signal` is ``(..., rows, columns)``, and `temperature` ``(..., 1)``."""
+        """Return the rates and their gradient at `signal`, ``(..., rows, columns)``.
+
+        `temperature`, ``(..., 1)``, smooths the worst Eve and the least user.
+        """
         sizes = self.sizes
         at_users, at_eves = signal.tensor_split([sizes.users * sizes.bob_antennas], -2)
         own, grad_own = _listen(at_users, sizes.users, self.user_masks)
@@ -81,11 +89,13 @@ class Objective(NamedTuple):
         )
 
     def smoothed_value(self, found: Evaluation, temperature: Tensor) -> Tensor:
+        """Return the objective in nats, with the worst Eve and the least user smoothed."""
         if self.sizes.least:
             return -temperature[..., 0] * (-found.smoothed / temperature).logsumexp(-1)
         return found.smoothed.sum(-1)
 
     def true_value(self, found: Evaluation) -> Tensor:
+        """Return the objective in nats, without smoothing."""
         leakage = found.leaked.amax(-2) if self.sizes.worst else found.leaked.mean(-2)
         secrecy = self.weights * (found.own - leakage)
         return secrecy.amin(-1) if self.sizes.least else secrecy.sum(-1)
@@ -97,7 +107,7 @@ class Objective(NamedTuple):
 
 
 def _listen(signal: Tensor, listeners: int, masks: Tensor) -> tuple[Tensor, Tensor]:
-    """The rates ``(..., listeners, messages)``, and each one's Wirtinger gradient in the signal."""
+    """Return the rates ``(..., listeners, messages)``, and their Wirtinger gradients in S."""
     masked = signal.unflatten(-2, (listeners, 1, -1)) * masks
     if masked.shape[-2] == 1:
         power = energy(masked)

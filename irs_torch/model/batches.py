@@ -1,5 +1,6 @@
 """Taking a batch apart, putting one together, and keeping its invalid samples harmless."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
 from ..common.memory import check_batch_fits
-from .fields import LINKS, can_read
+from .fields import LINKS, all_true, can_read
 from .problem import Problem, map_fields, with_tensors
 
 
@@ -23,6 +24,28 @@ def flat_slice(problem: Problem, start: int, stop: int) -> Problem:
     if batch.numel() == 0:
         return map_fields(problem, lambda tensor, tail: tensor.reshape(0, *tail))
     return problem[torch.unravel_index(positions, batch)]
+
+
+def flattened(tensor: Tensor, batch: torch.Size, axes: int) -> Tensor:
+    """Return a tensor with one batch axis before its last `axes`, or none if it is shared."""
+    own, tail = tensor.shape[:-axes], tensor.shape[-axes:]
+    if not own or (own == batch and len(batch) == 1):
+        return tensor
+    if math.prod(own) == 1:
+        return tensor.reshape(tail)
+    return tensor.expand(*batch, *tail).reshape(math.prod(batch), *tail)
+
+
+def flat_view(problem: Problem, batch: torch.Size) -> Problem:
+    """Return the problem widened to `batch`, along one axis. Shared links are not repeated."""
+    if len(batch) == 1 and problem.batch_shape == batch:
+        return problem
+    if can_read(problem.power):
+        own = [link for link in problem.tensors[: len(LINKS)] if link.shape[:-2].numel() > 1]
+        check_batch_fits(batch, 3 * problem.power.itemsize + _sample_bytes(own), problem.device)
+    links = [flattened(link, batch, 2) for link in problem.tensors[: len(LINKS)]]
+    powers = [x.expand(batch).reshape(math.prod(batch)) for x in problem.tensors[len(LINKS) :]]
+    return with_tensors(problem, links + powers)
 
 
 def taken(flat: Problem, samples: Tensor) -> Problem:
@@ -42,8 +65,11 @@ def flat_chunks(problem: Problem, size: int) -> Iterator[tuple[int, Problem]]:
 def check_copies_fit(problem: Problem) -> None:
     """Raise unless a copy of every link for every sample fits in memory, shared links included."""
     links = problem.tensors[: len(LINKS)]
-    sample_bytes = sum(link.shape[-2] * link.shape[-1] * link.itemsize for link in links)
-    check_batch_fits(problem.batch_shape, sample_bytes, problem.device)
+    check_batch_fits(problem.batch_shape, _sample_bytes(links), problem.device)
+
+
+def _sample_bytes(links: Sequence[Tensor]) -> int:
+    return sum(link.shape[-2] * link.shape[-1] * link.itemsize for link in links)
 
 
 def mask_invalid(problem: Problem, usable: Tensor | None = None) -> tuple[Problem, Tensor]:
@@ -63,6 +89,23 @@ def mask_invalid(problem: Problem, usable: Tensor | None = None) -> tuple[Proble
         valid = valid & usable
     blanked = [link.where(valid[..., None, None], 0) for link in links]
     return with_tensors(problem, blanked + [watts.where(valid, 1) for watts in powers]), valid
+
+
+def with_stand_ins(flat: Problem) -> tuple[Problem, Tensor]:
+    """Return a flat batch with a valid sample in place of each invalid one, and which were valid.
+
+    Every field is expanded to the batch. On a sample of zeros, a researcher's module might divide
+    by a norm, and so spoil the gradient of its weights.
+    """
+    masked, valid = mask_invalid(flat)
+    if all_true(valid) or valid.shape[0] == 0:
+        return masked, valid
+    first = valid.int().argmax(0, keepdim=True)
+    tensors = [
+        each.where(valid.view(-1, *[1] * (each.ndim - 1)), each.detach().index_select(0, first))
+        for each in masked.tensors
+    ]
+    return with_tensors(flat, tensors), valid
 
 
 def joined(problems: Sequence[Problem], join: Callable[[Any], Tensor] = torch.cat) -> Problem:

@@ -1,6 +1,7 @@
 """Imperfect channel knowledge."""
 
 import torch
+from torch import Tensor
 
 from ..common.checks import check_integer, check_number
 from ..common.memory import check_batch_fits
@@ -28,7 +29,7 @@ def estimate_channels(
         >>> bool(found.rate_on(truth).mean() < irs.solve(truth).rate.mean())
         True
     """
-    return with_errors(problem, LINKS, nmse, seed, first)
+    return with_errors(problem, LINKS, check_number("nmse", nmse, 0), seed, first)
 
 
 def uncertain_eve(
@@ -50,23 +51,41 @@ def uncertain_eve(
             f"estimate has eves={estimate.eves}, of whom the worst counts, but the draws are "
             "averaged; give it one Eve, or leakage='mean'"
         )
-    drawn = with_errors(estimate, EVES_LINKS, nmse, seed, first, draws)
+    drawn = with_errors(estimate, EVES_LINKS, check_number("nmse", nmse, 0), seed, first, draws)
     return assemble(
         drawn.tensors, Receivers.of(drawn)._replace(eves=drawn.eves * draws, leakage="mean")
     )
 
 
+def seen_with_errors(
+    truth: Problem, nmse: float | Tensor, eve_nmse: float | Tensor, seed: int, first: int = 0
+) -> Problem:
+    """Return an estimate with `nmse` in every link, and a further `eve_nmse` in Eve's two.
+
+    Either may be a tensor with a value for each sample. With no error, it is `truth` itself.
+    """
+    in_all, in_eves = (isinstance(each, Tensor) or each > 0 for each in (nmse, eve_nmse))
+    seen = with_errors(truth, LINKS, nmse, seed, first) if in_all else truth
+    # A seed of its own, or the two errors would be one.
+    return with_errors(seen, EVES_LINKS, eve_nmse, seed + in_all, first) if in_eves else seen
+
+
 def with_errors(
     problem: Problem,
     names: tuple[str, ...],
-    nmse: float,
+    nmse: float | Tensor,
     seed: int | None,
     first: int,
     draws: int | None = None,
 ) -> Problem:
-    """The links `names` plus error. With `draws`, as many versions of their rows follow."""
+    """Return the problem with error in the links `names`.
+
+    With `draws`, each of those links has as many versions of its rows, one below another.
+    """
     check_problem(problem)
-    nmse, first = check_number("nmse", nmse, 0), check_integer("first", first)
+    first = check_integer("first", first)
+    if isinstance(nmse, Tensor):
+        nmse = nmse.to(problem.device)[..., None]
     seed, batch, copies = resolve_seed(seed), problem.batch_shape, draws or 1
     entries = sum(getattr(problem, name).shape[-2:].numel() for name in names)
     check_batch_fits(batch, copies * entries * problem.dtype.itemsize, problem.device)

@@ -49,6 +49,8 @@ class Screened(NamedTuple):
 
 
 class Scores(NamedTuple):
+    """A design's signed objective, its rate, and with several users each one's rate."""
+
     objective: Tensor
     rate: Tensor
     user_rates: Tensor | None = None  # with several users
@@ -59,6 +61,7 @@ class Scores(NamedTuple):
 
     @staticmethod
     def of_users(problem: Problem, signed: Tensor) -> "Scores":
+        """Return the scores from each user's signed secrecy rate, ``(..., users)``."""
         if problem.users == 1:
             return Scores.of_one_user(over_users(problem, signed))
         rates = signed.clamp_min(0)
@@ -70,7 +73,7 @@ class Scores(NamedTuple):
         return Scores(objective, objective.clamp_min(0))
 
     def where(self, valid: Tensor) -> "Scores":
-        """NaN for the other samples."""
+        """Return the scores with NaN for each sample that is not `valid`."""
         each = self.user_rates
         if each is not None:
             each = each.where(valid[..., None], math.nan)
@@ -119,7 +122,10 @@ class Outcome(NamedTuple):
         )
 
     def solution(self, with_precoder: bool = False) -> Solution:
-        """The paper's methods give `w` alone, which keeps their result files at version 1."""
+        """Return the solution, with invalid samples marked, and no beam where no rate is positive.
+
+        Unless `with_precoder`, it has `w` alone, which keeps a result file at version 1.
+        """
         valid = (self.status != int(Status.INVALID_INPUT)) & self.scores.objective.isfinite()
         # Masking what needs none would be a tenth of the fastest solves.
         found = self if all_true(valid) else self._masked(valid)
@@ -145,6 +151,7 @@ class Outcome(NamedTuple):
         )
 
     def _masked(self, valid: Tensor) -> "Outcome":
+        """Return the outcome with the marks of an invalid sample on each that is not `valid`."""
         return Outcome(  # torch 2.8 cannot trace `_replace`
             theta=self.theta.where(valid[..., None], 1),
             precoder=self.precoder,

@@ -140,8 +140,9 @@ class Problem:
         weights: Sequence[float] | Array | None = None,
         estimated: bool = False,
     ) -> Problem:
-        """From ``diag(h_ib) h_ai`` and ``diag(h_ie) h_ai``, all that an estimator can give.
+        """The problem with the cascades ``diag(h_ib) h_ai`` and ``diag(h_ie) h_ai``.
 
+        They are all that an estimator can give.
         Each is ``(..., L, N)``, or ``(..., M, L, N)`` for several antennas or users, and Eve's is
         None if it is blocked. They must share their first hop, and are then factored exactly: the
         rates and phases are the true links', though `h_ai` gets rows of unit norm. Rounded ones are
@@ -215,7 +216,7 @@ class Problem:
         return with_tensors(self, [tensor.detach() for tensor in self.tensors])
 
     def pin_memory(self) -> Problem:
-        """For a `DataLoader` with ``pin_memory=True``."""
+        """The same channels in pinned memory, for a `DataLoader` with ``pin_memory=True``."""
         return with_tensors(self, [tensor.contiguous().pin_memory() for tensor in self.tensors])
 
     def without_surface(self) -> Problem:
@@ -319,11 +320,11 @@ def check_problem(problem: object) -> None:
         check_device(problem.device)
 
 
-def check_single_user(problem: Problem, user: str) -> None:
+def check_single_user(problem: Problem, feature: str) -> None:
     """Raise unless the problem is of the paper's model. `user` names the feature that needs it."""
     if not (receivers := Receivers.of(problem)).is_single_user:
         found = " and ".join(f"{name}={value!r}" for name, value in receivers.changes().items())
         raise ValueError(
-            f"{user} covers one user of one antenna and one Eve, but the problem has {found}; use "
-            "solve with method 'joint'"
+            f"{feature} covers one user of one antenna and one Eve, but the problem has {found}; "
+            "use solve with method 'joint'"
         )

@@ -106,7 +106,7 @@ def user_rates(
 def _checked_rates(
     problem: Problem, precoder: Array, theta: Array, jamming: Array | None, signed: bool
 ) -> tuple[Tensor, Tensor | None]:
-    """And the valid samples, or None if all are."""
+    """Check the arguments, and return the users' rates and the valid samples: None if all are."""
     check_problem(problem)
     precoder = _as_matrix("precoder", precoder, problem)
     if precoder.shape[-1] % problem.users:
@@ -127,7 +127,10 @@ def _checked_rates(
 def _rates_if_all_valid(
     problem: Problem, precoder: Tensor, theta: Tensor, jamming: Tensor | None
 ) -> Tensor | None:
-    """Masking costs as much as the formula. A link that is not finite shows in the rates."""
+    """Return each user's signed rate without masking, or None if any sample may be invalid.
+
+    Masking costs as much as the formula, and a link that is not finite shows in the rates.
+    """
     if not can_read(problem.power) or inside_a_transform():
         return None
     check_copies_fit(problem)
@@ -212,7 +215,10 @@ def check_pairs_fit(problem: Problem, columns: int, tables: int) -> None:
 
 
 def _message_rates(signal: Tensor, noise: Tensor, listeners: int, others: Tensor) -> Tensor:
-    """In nats, ``(..., listeners, messages)``. `others` masks the columns that are noise."""
+    """Return the nats that each listener gets of each message, ``(..., listeners, messages)``.
+
+    `others` masks the columns that are noise to a message.
+    """
     noise = noise.double()[..., None, None]
     if signal.shape[-2] == listeners:  # one antenna each
         powers = (signal * signal.conj()).real[..., None, :]
@@ -223,7 +229,7 @@ def _message_rates(signal: Tensor, noise: Tensor, listeners: int, others: Tensor
 
 
 def over_users(problem: Problem, rates: Tensor, ties: Tensor | None = None) -> Tensor:
-    """The weighted sum or least of ``(..., users)``, in the problem's precision."""
+    """Return the weighted sum or least of ``(..., users)``, in the problem's precision."""
     if problem.weights is not None:
         ties = None if ties is None else ties * mean_weight(problem)
         rates = torch.stack(
@@ -238,24 +244,25 @@ def mean_weight(problem: Problem) -> float:
 
 
 def other_columns(users: int, streams: int, columns: int, device: torch.device) -> Tensor:
-    """``(users, columns)``: True for the columns of ``[V, Z]`` that are noise to each message."""
+    """Return a mask of the columns of ``[V, Z]`` that are noise to a message, for each user."""
     owners = torch.arange(columns, device=device) // streams
     return owners != torch.arange(users, device=device)[:, None]
 
 
 def _largest(rates: Tensor, ties: Tensor | None) -> Tensor:
+    """Return the largest along the last axis. Those within about `ties` share its gradient."""
     if ties is None:
         return rates.amax(-1)
     return (rates * (rates.detach() / ties[..., None]).softmax(-1)).sum(-1)
 
 
 def _capacity(signal: Tensor) -> Tensor:
-    """``ln det(I + S Sᴴ)``. For one beam it is the paper's formula, with no factorisation."""
+    """Return ``ln det(I + S Sᴴ)``. For one beam it is the paper's formula, with no factoring."""
     return gram_factor(signal.mT if signal.shape[-1] < signal.shape[-2] else signal)[1]
 
 
 def gram_factor(signal: Tensor) -> tuple[Tensor, Tensor]:
-    """The Cholesky factor of ``I + S Sᴴ``, and its log determinant, exact for a weak S."""
+    """Return the Cholesky factor of ``I + S Sᴴ``, and its log determinant, exact for a weak S."""
     powers = energy(signal)
     if signal.shape[-2] == 1:
         return (1 + powers[..., None]).sqrt().to(signal.dtype), powers[..., 0].log1p()
@@ -265,6 +272,7 @@ def gram_factor(signal: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _as_matrix(name: str, value: Array, problem: Problem) -> Tensor:
+    """Return `value` as a tensor ``(..., N, columns)``, or raise unless it fits the problem."""
     matrix = as_tensor(name, value)
     if matrix.ndim < 2 or matrix.shape[-2] != problem.antennas or matrix.shape[-1] == 0:
         raise ValueError(
@@ -277,16 +285,17 @@ def _as_matrix(name: str, value: Array, problem: Problem) -> Tensor:
 
 
 def rate_of_snrs(bob: Tensor, eve: Tensor) -> Tensor:
+    """Return the signed secrecy rate in bits, from Bob's and Eve's SNRs."""
     return (bob.log1p() - eve.log1p()) / math.log(2)
 
 
 def energy(vector: Tensor) -> Tensor:
-    """The squared norm along the last axis."""
+    """Return the squared norm along the last axis."""
     return (vector * vector.conj()).real.sum(-1)
 
 
 def as_vector(name: str, value: Array, length: int, problem: Problem) -> Tensor:
-    """`value` as a tensor ``(..., length)`` that fits the problem's batch and device."""
+    """Return `value` as a tensor ``(..., length)``, or raise unless it fits the problem."""
     vector = as_tensor(name, value)
     if isinstance(value, Tensor) and vector.device != problem.device:
         raise ValueError(
@@ -305,7 +314,7 @@ def as_vector(name: str, value: Array, length: int, problem: Problem) -> Tensor:
 
 
 def _warn_of_one_stream(problem: Problem, w: Tensor) -> None:
-    """A beam with power to spare is likely a part of a solution. Off the CPU, any beam might be."""
+    """Warn if `w` may be only a part of a solution: it has power to spare, or cannot be read."""
     if Receivers.of(problem).is_single_user:
         return
     if can_read(w):
@@ -333,7 +342,7 @@ def warn_of_real_start(name: str, theta: Tensor) -> None:
 
 
 def warn_of_angles(name: str, theta: Tensor) -> None:
-    """Real phasors are ±1. Off the CPU any real tensor is suspect, since looking would stall it."""
+    """Warn if a real `theta` may hold angles: it exceeds 1, or is off the CPU, and so unread."""
     if not theta.is_complex() and (not can_read(theta) or (theta.abs() > 1 + 1e-3).any()):
         found = "is real and exceeds 1" if can_read(theta) else "is real"
         warn(

@@ -19,16 +19,18 @@ from ..model.batches import flat_chunks
 from ..model.problem import Problem
 from ..model.rate import warn_of_real_start
 from ..model.receivers import Receivers
+from ..model.solution import Solution, join
 from ..runs.chunked import Progress, no_progress
 from ..runs.timing import timed_in_turn
 from ..solvers.methods.table import BEST, JOINT, METHODS, PAPER, backend_for
 from ..solvers.shared.chunking import chunk_size
 from ..solvers.shared.options import Options
 from ..solvers.solve import solve
+from ..solvers.unrolled.returned import as_iterate
 from ..solvers.unrolled.solver import UnrolledSolver, resized
 from .plots import draw, new_axes, plot_paths, save_figure
 
-STEPS = "steps"
+STEPS, LAYERS, PERFECT = "steps", "layers", "perfect knowledge"
 _LABELS = {
     "ones": "All ones, untrained layers",
     "spectral": "Spectral start, untrained layers",
@@ -41,6 +43,8 @@ _LEAST_SHORTFALL = 1e-5  # what a log axis shows in place of zero
 
 
 class Score(NamedTuple):
+    """The means of one run over the channels."""
+
     rate: float
     shortfall: float  # below the best that any run here found for each sample
     seconds_per_channel: float
@@ -58,50 +62,63 @@ def evaluate(
     depths: list[int],
     backend: str = "auto",
     progress: Progress = no_progress,
+    truth: Problem | None = None,
 ) -> Evaluation:
-    """On a flat batch. All runs on `backend`, but for the layers of several users: torch."""
+    """Score and time the model, untrained layers and the exact methods, on a flat batch.
+
+    All of them see `problem`, have the model's `phase_bits`, and are scored on any `truth`.
+    """
     single_user, asked = Receivers.of(problem).is_single_user, backend
-    check_one_antenna_each(problem, "evaluate")
-    if model.learn_steps and model.several_users == single_user:
+    if model.stack is None:
+        check_one_antenna_each(problem, "evaluate")
+    if model.several_users == single_user:
         kind = "several users" if model.several_users else "the paper's model"
         warn(f"these steps were trained for {kind}, unlike these channels, so expect no gain")
     exact, best_method = (PAPER, BEST) if single_user else (JOINT, JOINT)
     backend = backend_for(exact, problem, Options(backend=asked))
-    model = model.to(problem.device).eval()
+    model, bits = model.to(problem.device).eval(), model.phase_bits
 
-    def solved(method: str, **options: Any) -> Tensor:
-        return solve(problem, method, backend=asked if method == JOINT else backend, **options).rate
+    def solved(method: str, seen: Problem = problem, **options: Any) -> list[Solution]:
+        chosen = asked if method == JOINT else backend
+        return [solve(seen, method, backend=chosen, phase_bits=bits, **options)]
 
-    def unrolled(layers: UnrolledSolver) -> Tensor:
-        return torch.cat(
-            [layers(part).rate for _, part in flat_chunks(problem, chunk_size(problem))]
-        )
+    def unrolled(layers: UnrolledSolver) -> list[Solution]:
+        return [layers(part) for _, part in flat_chunks(problem, chunk_size(problem))]
 
-    def untrained(init: Any, depth: int) -> Tensor:
-        if single_user:
+    def untrained(init: Any, depth: int) -> list[Solution]:
+        if single_user and not bits:
             return solved(PAPER, init=init, max_iterations=depth, tol=0)
-        return unrolled(UnrolledSolver(depth, init))
+        return unrolled(UnrolledSolver(depth, init, phase_bits=bits))
+
+    def rate_of(parts: list[Solution]) -> Tensor:
+        found = join(parts, problem.batch_shape)
+        # A solution's rate is NaN for an invalid estimate too.
+        return found.rate if truth is None else found.rate_on(truth) + 0 * found.rate
 
     starts: dict[str, Any] = {"ones": "ones", "spectral": "spectral"}
     if isinstance(model.init, nn.Module):
         ours = isinstance(model.init, WarmStartNet)
         starts["learned"] = model.init if ours else partial(_unit_phases, model.init)
-    runs: dict[tuple[str, int | None], Callable[[], Tensor]] = {
+    runs: dict[tuple[str, int | None], Callable[[], list[Solution]]] = {
         (name, depth): partial(untrained, init, depth)
         for (name, init), depth in itertools.product(starts.items(), depths)
+        if problem.bob_antennas == 1
     }
-    if model.learn_steps:
+    if model.learn_steps or model.stack is not None:
         for layers in sorted({model.layers, *(each for each in depths if each < model.layers)}):
             trained = resized(model, layers, model.init, asked if single_user else "auto")
-            runs[STEPS, layers] = partial(unrolled, trained)
+            runs[STEPS if model.stack is None else LAYERS, layers] = partial(unrolled, trained)
     for most in depths:
         runs[best_method, most] = partial(solved, best_method, max_iterations=most, tol=0)
     runs |= {(method, None): partial(solved, method) for method in (exact, best_method)}
+    if truth is not None:
+        runs[PERFECT, None] = partial(solved, best_method, truth)
 
     with torch.no_grad():
-        best = solved(best_method, starts=starts_for_the_best(best_method))
+        known = problem if truth is None else truth
+        best = solved(best_method, known, starts=starts_for_the_best(best_method))
         results, seconds = timed_in_turn(list(runs.values()), problem.device, progress)
-    rates = torch.stack([best, *results]).double()
+        rates = torch.stack([rate_of(each) for each in (best, *results)]).double()
     rates = rates[:, rates.isfinite().all(0)]  # every mean is over the same samples
     means, ceiling = rates[1:].mean(1).tolist(), float(rates.amax(0).mean())
 
@@ -120,18 +137,19 @@ def evaluate(
 
 
 def starts_for_the_best(method: str) -> int:
-    """A start of the joint method is several runs."""
+    """Return how many starts find the best rate. A start of the joint method is several runs."""
     return 4 if method == JOINT else 16
 
 
 def _unit_phases(network: nn.Module, problem: Problem) -> Tensor:
-    """Training scales a network's output to unit modulus, where `solve` would refuse it."""
-    theta = network(problem)
+    """Return a network's phases at unit modulus, as training takes them and `solve` needs them."""
+    theta = as_iterate("the network", network(problem)).theta
     warn_of_real_start("the network's output", theta)
     return to_unit_modulus(theta)
 
 
 def plot_evaluation(evaluation: Evaluation, stem: Path, named: Path | None = None) -> list[Path]:
+    """Plot each shortfall against depth and against time, and return the files' paths."""
     figure = Figure(figsize=(9, 4.4), layout="constrained")
     below = "Mean shortfall from the best (bit/s/Hz)"
     by_depth = new_axes("Layers or iterations", below, figure, 121)
@@ -142,12 +160,11 @@ def plot_evaluation(evaluation: Evaluation, stem: Path, named: Path | None = Non
         shortfalls = [max(point.shortfall, _LEAST_SHORTFALL) for point in points.values()]
         times = [1e6 * point.seconds_per_channel for point in points.values()]
         for axes, x in ((by_depth, list(points)), (by_time, times)):
-            draw(axes, x, shortfalls, _LABELS[name], list(_LABELS).index(name))
+            style = list(_LABELS).index(STEPS if name == LAYERS else name)
+            draw(axes, x, shortfalls, _LABELS.get(name, "The model's own layers"), style)
     for style, (method, point) in enumerate(evaluation.converged.items(), 6):
-        shortfall, label = (
-            max(point.shortfall, _LEAST_SHORTFALL),
-            f"{METHODS[method].label}, converged",
-        )
+        shortfall = max(point.shortfall, _LEAST_SHORTFALL)
+        label = "Perfect knowledge" if method == PERFECT else f"{METHODS[method].label}, converged"
         draw(by_time, [1e6 * point.seconds_per_channel], [shortfall], label, style, dashes="none")
         by_time.lines[-1].set(markersize=10, markeredgewidth=1.6)
         by_depth.axhline(shortfall, color=by_time.lines[-1].get_color(), linewidth=0.8, zorder=1)

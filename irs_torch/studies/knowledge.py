@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..model.estimation import EVES_LINKS, estimate_channels, uncertain_eve, with_errors
+from ..model.estimation import seen_with_errors, uncertain_eve
 from ..model.problem import Problem
 from ..model.solution import Status
 from ..runs.solver import Solver
@@ -20,17 +20,14 @@ class Knowledge(NamedTuple):
     eve_draws: int | None = None  # EVE_DRAWS unless given
 
     def score(self, solver: Solver, truth: Problem, first: int) -> tuple[Tensor, Tensor]:
-        """The rate on the truth, and whether iterations ran out."""
+        """Solve an estimate, and return the rates on the truth and where iterations ran out."""
         seed = solver.options.seed or 0
-        seen = estimate_channels(truth, self.nmse, seed, first=first) if self.nmse else truth
-        if self.eve_nmse:
-            # Its own seed, or with `nmse` too the two errors would be one.
-            seen = with_errors(seen, EVES_LINKS, self.eve_nmse, seed + bool(self.nmse), first)
-            # Without artificial noise, solving on draws does no better than trusting the estimate.
-            if solver.options.artificial_noise and (seen.eves == 1 or seen.leakage == "mean"):
-                seen = uncertain_eve(
-                    seen, self.eve_nmse, self.eve_draws or EVE_DRAWS, seed, first=first
-                )
+        seen = seen_with_errors(truth, self.nmse, self.eve_nmse, seed, first)
+        # Without artificial noise, solving on draws does no better than trusting the estimate.
+        can_average = seen.eves == 1 or seen.leakage == "mean"
+        if self.eve_nmse and solver.options.artificial_noise and can_average:
+            draws = self.eve_draws or EVE_DRAWS
+            seen = uncertain_eve(seen, self.eve_nmse, draws, seed, first=first)
         solution = solver.solve(seen, first)
         rate = solution.rate if seen is truth else solution.rate_on(truth)
         return rate, solution.status == int(Status.MAX_ITERATIONS)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import irs_torch as irs
 from irs_torch.benchmarks.audit import LaunchCount
-from irs_torch.kernels import network_training
+from irs_torch.kernels import choice
 
 from ..pretend_cuda import pretend
 from ..support import awkward_problems, gaussian, phasors, spoiled, with_gradients
@@ -88,7 +88,7 @@ def test_a_small_batch_on_cuda_goes_to_the_cpu_and_comes_back():
 def test_only_a_small_batch_leaves_a_gpu(count, elements, fused):
     with pretend(free=2**30):
         problem = irs.Scenario(elements=elements).sample(count, seed=0).to("cuda")
-        assert network_training.can_fuse_training(problem) == fused
+        assert (choice.for_stabilised_network(problem) == "numba") == fused
 
 
 @pytest.mark.parametrize("dbw", [55, 62])

@@ -211,6 +211,7 @@ def test_steps_for_several_users_are_saved_as_version_4(tmp_path):
     torch.nn.init.constant_(model.log_stride, 0.3)
     for problem, version in ((near(users=1), "2"), (near(), "4")):
         expected = model(problem).rate
+        expected.sum().backward()
         model.save(path)
         with safe_open(path, "pt") as file:
             assert file.metadata()["format_version"] == version

@@ -14,7 +14,7 @@ from irs_torch.kernels.gpu import requirements
 from irs_torch.solvers.methods.table import METHODS, backend_for
 from irs_torch.solvers.shared import triton_proof
 from irs_torch.solvers.shared.options import Options
-from irs_torch.solvers.unrolled.backend import triton_takes_the_layers
+from irs_torch.solvers.unrolled.proof import triton_takes_the_layers
 
 from ..pretend_cuda import pretend
 
@@ -103,7 +103,8 @@ def test_the_warning_names_why_triton_cannot_run(reason, spoil, monkeypatch, tmp
 def test_training_takes_its_reference_from_a_fused_kernel(count, usable, device, monkeypatch):
     monkeypatch.setattr(triton_proof, "DEVICE_TYPE", "cuda")
     with pretend(triton=usable), mock.patch("irs_torch.solve") as solve:
-        module.exact_rates(irs.Scenario(elements=2).sample(count, seed=0, device="cuda"))
+        training = module.WarmStartTraining(init="ones", learn_steps=True)
+        training._target(irs.Scenario(elements=2).sample(count, seed=0, device="cuda"))
         assert solve.call_args.args[0].device.type == device
 
 
@@ -163,7 +164,7 @@ def test_a_recipe_of_many_shapes_sends_all_but_a_few_to_the_cpu(monkeypatch):
     with pretend(triton=True):
         sizes = [(1, 8), (2, 8), (1, 60), (1, 70), (17, 8), (3, 8), (4, 8), (2, 9)]
         problems = [irs.Scenario(antennas=n, elements=k).sample(1, device="cuda") for n, k in sizes]
-        on_gpu = [training._for_a_kernel(each).device.type == "cuda" for each in problems]
+        on_gpu = [training.devices.for_layers(each).device.type == "cuda" for each in problems]
         history = training._history(training.solver, problems[6])
         history.sum().backward()
         assert history.device.type == "cuda"

@@ -130,6 +130,8 @@ def kernel_source(quasi_newton: bool, small: bool, fingerprint: int) -> Callable
             for slot in busy & ~running:
                 done = samples[slot]
                 objectives[done] = report(ws, slot, beam, powers[done, 0], theta[done], w[done])
+                if not objectives[done] > 0:  # silence beats a negative rate
+                    w[done] = 0
                 iterations[done] = lane(state, _MADE, slot)
                 status[done] = (
                     _CONVERGED if lane(state, _SMALL_GAINS, slot) == patience else _EXHAUSTED

@@ -174,8 +174,6 @@ def report(
         snr = (signal.real**2 + signal.imag**2) / power
         bob, eve = (bob, eve + snr) if row else (snr, eve)
     rate = math.log1p(abs(bob - eve) / (1 + min(bob, eve))) / math.log(2)
-    if not bob > eve:  # silence beats a negative rate
-        w[:] = 0
     return rate if bob >= eve else -rate
 
 

@@ -105,12 +105,12 @@ class Deployment:
 
     @property
     def wavelength(self) -> float:
-        """In metres."""
+        """The wavelength in metres."""
         return SPEED_OF_LIGHT / self.frequency
 
     @property
     def antennas(self) -> int:
-        """N."""
+        """N, the number of Alice's antennas."""
         return self.alice.elements
 
     @property

@@ -104,7 +104,7 @@ class PowerLimited(Variable):
             raise ValueError(f"power must be positive, in watts, and a number or (B,); got {power}")
 
     def encode(self) -> Tensor:
-        """The direction, and then t, where the norm is ``exp(-t²)`` of the most allowed."""
+        """Return the direction, and then t, where the norm is ``exp(-t²)`` of the most allowed."""
         entries = _rows(self.start)
         length = torch.linalg.vector_norm(entries.to(torch.complex128), dim=1, keepdim=True)
         share = (length / self.power.reshape(-1, 1).sqrt()).where(length != 0, _INSIDE)
@@ -119,7 +119,7 @@ class PowerLimited(Variable):
         return (direction * factor).reshape(self.start.shape)
 
     def held(self, free: Tensor, before: Tensor) -> Tensor:
-        """The norm. While a secrecy rate is negative it would fall to 0, which has no gradient."""
+        """Keep the norm, which at a negative rate would fall to 0 and lose its gradient."""
         return torch.cat([free[:, :-1], before[:, -1:]], 1)
 
 

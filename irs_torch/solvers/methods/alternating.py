@@ -10,7 +10,7 @@ from ...layers.phase import PhaseLayer
 from ..shared.loop import Iteration, Step
 
 
-class Iterate(NamedTuple):
+class PhasesAndBeam(NamedTuple):
     theta: Tensor
     beam: Beam
 
@@ -23,15 +23,15 @@ class Iterate(NamedTuple):
         return self.theta, self.beam.direction
 
 
-class Alternating(Iteration[Iterate]):
+class Alternating(Iteration[PhasesAndBeam]):
     """Alternate the W step with `phase_step`."""
 
-    def phase_step(self, channels: ScaledChannels, iterate: Iterate) -> Tensor:
+    def phase_step(self, channels: ScaledChannels, iterate: PhasesAndBeam) -> Tensor:
         return PhaseLayer()(channels, *iterate)
 
-    def begin(self, channels: ScaledChannels, theta: Tensor) -> Iterate:
-        return Iterate(theta, best_beam(channels.effective(theta), theta.dtype))
+    def begin(self, channels: ScaledChannels, theta: Tensor) -> PhasesAndBeam:
+        return PhasesAndBeam(theta, best_beam(channels.effective(theta), theta.dtype))
 
-    def advance(self, channels: ScaledChannels, iterate: Iterate) -> Step[Iterate]:
+    def advance(self, channels: ScaledChannels, iterate: PhasesAndBeam) -> Step[PhasesAndBeam]:
         moved = self.begin(channels, self.phase_step(channels, iterate))
         return moved, moved.objective - iterate.objective, None

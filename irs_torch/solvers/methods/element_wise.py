@@ -6,13 +6,13 @@ from torch import Tensor
 from ...layers.channels import ScaledChannels
 from ...layers.linalg import inner
 from ...layers.subproblem import element_paths, receiver_powers
-from .alternating import Alternating, Iterate
+from .alternating import Alternating, PhasesAndBeam
 
 
 class ElementWise(Alternating):
     """The element-wise method, in which an iteration is a W step and a sweep over the elements."""
 
-    def phase_step(self, channels: ScaledChannels, iterate: Iterate) -> Tensor:
+    def phase_step(self, channels: ScaledChannels, iterate: PhasesAndBeam) -> Tensor:
         paths = element_paths(channels, iterate.beam) * channels.gain[..., None]
         signal, phasors = iterate.beam.signal, []
         for path, old in zip(paths.unbind(-1), iterate.theta[..., None].unbind(-2), strict=True):

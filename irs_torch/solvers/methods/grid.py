@@ -18,11 +18,12 @@ _ENTRIES_AT_ONCE = 2**17
 
 
 def grid_phasors(steps: Tensor, points: int) -> Tensor:
+    """Return the phasors that are so many `steps` round a circle of `points`."""
     return torch.exp((1j * math.tau / points) * steps.double().remainder(points))
 
 
 def _grid_size(elements: int, points: int | None) -> int:
-    """The points per element: as asked, or from 8 to 256, as many as stay cheap."""
+    """Return the points per element: as asked, or from 8 to 256, as many as stay cheap."""
     if points is None:
         points = max(8, min(256, int(_DEFAULT_CANDIDATES ** (1 / elements) + 1e-9)))
     if elements * math.log2(points) > math.log2(MAX_CANDIDATES):
@@ -34,7 +35,7 @@ def _grid_size(elements: int, points: int | None) -> int:
 
 
 def best_on_grid(problem: Problem, _: Start, options: Options) -> Iterator[Tensor]:
-    """The one best set of phases for each sample of a flat batch."""
+    """Yield the one best set of phases for each sample of a flat batch."""
     points = _grid_size(problem.elements, options.points)
     channels = ScaledChannels.of(problem)
     rows, antennas = channels.direct.shape[-2:]

@@ -12,10 +12,12 @@ from ..shared.options import Options
 
 
 class Method(ABC):
+    """A way to solve problems, with its backends and the options that it takes."""
+
     @property
     @abstractmethod
     def backends(self) -> Mapping[str, Backend]:
-        """By name, in the order that "auto" tries them."""
+        """Its backends by name."""
 
     @property
     @abstractmethod
@@ -27,17 +29,17 @@ class Method(ABC):
 
     @abstractmethod
     def solve(self, problem: Problem, options: Options, backend: str) -> Solution:
-        """Its `rate` is the method's score, and its `rate_on` the same score on other channels."""
+        """Return the solution, whose `rate_on` gives the method's score on other channels too."""
 
     def variant_for(self, receivers: Receivers, options: Options) -> "Method":
         return self
 
     def backend_for(self, name: str, problem: Problem, options: Options) -> str:
-        """The backend that suits a problem. Errors cite the method by `name`."""
+        """Return the backend that suits a problem. Errors cite the method by `name`."""
         return choose_backend(name, self.backends, problem, options)
 
     def backends_to_compare(self, chosen: str) -> list[str]:
-        """Those that `compare` runs, when "auto" has `chosen` one."""
+        """Return the backends that `compare` runs, when "auto" has `chosen` one."""
         return [chosen]
 
 

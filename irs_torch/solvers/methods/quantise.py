@@ -16,7 +16,7 @@ from ...model.outcome import Outcome, Scores, Start
 from ...model.problem import Problem
 from ...model.solution import Solution, Status, better_of, chosen
 from ..shared.options import Options
-from .alternating import Alternating, Iterate
+from .alternating import Alternating, PhasesAndBeam
 from .grid import grid_phasors
 
 _BIASES = (0.0, 0.25, -0.25)  # of the rounding, in grid steps; each is refined and the best kept
@@ -24,10 +24,12 @@ _ON_GRID = 1e-4  # a phasor this near a grid point counts as that point
 
 
 def round_phases(theta: Tensor, points: int, bias: float = 0.0) -> Tensor:
+    """Return the nearest of `points` phases, after a turn by `bias` steps of the grid."""
     return grid_phasors(_nearest_steps(theta, points, bias), points).to(theta.dtype)
 
 
 def is_on_grid(theta: Tensor, points: int) -> Tensor:
+    """Return, for each sample, whether all its phases are on the grid."""
     return ((theta - round_phases(theta, points)).abs() < _ON_GRID).all(-1)
 
 
@@ -78,7 +80,7 @@ def _nearest_steps(theta: Tensor, points: int, bias: float) -> Tensor:
 class _OnGrid(Alternating):
     """Move one element at a time along the grid, judging each move by its own best beam."""
 
-    def phase_step(self, channels: ScaledChannels, iterate: Iterate) -> Tensor:
+    def phase_step(self, channels: ScaledChannels, iterate: PhasesAndBeam) -> Tensor:
         theta, points = iterate.theta, self.options.points or 0
         steps = (theta.angle() * (points / math.tau)).round()
         choices = grid_phasors(steps[..., None] + steps.new_tensor(GRID_MOVES[:points]), points)

@@ -22,14 +22,14 @@ from ...layers.subproblem import phase_subproblem
 from ..shared.backends import Backend
 from ..shared.lbfgs import Lbfgs
 from ..shared.loop import Iteration, Step
-from .alternating import Iterate
+from .alternating import PhasesAndBeam
 from .stalls import ScreenedRunner, past_stalls, screened
 
 
 class _Evaluation(NamedTuple):
     """The phases and their best beam, with the gradient and the preconditioner there."""
 
-    iterate: Iterate
+    iterate: PhasesAndBeam
     gradient: Tensor
     curvature: Curvature
     gradient_scale: Tensor  # below 1 where channels are so weak that the gradient would underflow
@@ -94,7 +94,7 @@ def _evaluate(
             curvature.inverse_diagonal,
             *eve_jacobian(subproblem, theta, effective, beam, gradient_scale),
         )
-    return _Evaluation(Iterate(theta, beam), local.imag, curvature, gradient_scale)
+    return _Evaluation(PhasesAndBeam(theta, beam), local.imag, curvature, gradient_scale)
 
 
 def going_on(backend: Backend) -> Backend:

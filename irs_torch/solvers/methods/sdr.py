@@ -14,7 +14,7 @@ from ...layers.subproblem import element_paths
 from ...model.problem import Problem
 from ..shared.loop import Step
 from ..shared.options import Options
-from .alternating import Alternating, Iterate
+from .alternating import Alternating, PhasesAndBeam
 
 _CANDIDATES = 1000
 # SCS is ten times as fast at L = 32, and Clarabel solves most of what SCS does not.
@@ -39,7 +39,7 @@ class Relaxed(Alternating):
         self.cvxpy = cvxpy
         self.unsolvable: set[bytes] = set()
 
-    def advance(self, channels: ScaledChannels, iterate: Iterate) -> Step[Iterate]:
+    def advance(self, channels: ScaledChannels, iterate: PhasesAndBeam) -> Step[PhasesAndBeam]:
         paths = element_paths(channels, iterate.beam) * channels.gain[..., None]
         # With v = (theta, 1), each antenna hears its row times v.
         rows = torch.cat([paths, channels.direct @ iterate.beam.direction[..., None]], -1)

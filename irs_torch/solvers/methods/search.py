@@ -27,16 +27,19 @@ from .quantise import rounded
 
 
 def given_and_further(chunk: Problem, given: Start, options: Options) -> Iterator[Start]:
+    """Yield the given start, and as many further ones as `options.starts` asks for."""
     return all_starts(chunk, given, options.starts, options.seed or 0)
 
 
 def given_alone(chunk: Problem, given: Start, options: Options) -> Iterator[Start]:
-    """For a backend that makes its own further starts."""
+    """Yield only the given start, for a backend that makes its own further ones."""
     yield given
 
 
 @dataclass(frozen=True)
 class Search(Method):
+    """A method that runs a backend from each start, and keeps each sample's best."""
+
     offered: Mapping[str, Backend]
     single_user: bool = True  # whether it covers the paper's model alone
     handles: Collection[str] = ("init", "starts", "phase_bits")  # options that no backend sees
@@ -57,7 +60,7 @@ class Search(Method):
         return receivers.is_single_user or not self.single_user
 
     def backends_to_compare(self, chosen: str) -> list[str]:
-        """A kernel is shown beside the torch code that defines it."""
+        """Return the chosen backend, and beside a kernel the torch code that defines it."""
         return [chosen, "torch"] if chosen in ("numba", "triton") else [chosen]
 
     def solve(self, problem: Problem, options: Options, backend: str) -> Solution:
@@ -66,6 +69,7 @@ class Search(Method):
         return with_envelope(problem, solution) if differentiable else solution
 
     def _search(self, problem: Problem, options: Options, backend: str) -> Solution:
+        """Solve the batch a chunk at a time, without gradients."""
         init = self.init if options.init is None else options.init
         batch = checked_batch(problem, options)
         named = isinstance(init, str) and init in ("ones", "spectral")
@@ -89,6 +93,7 @@ class Search(Method):
     def _on_chunk(
         self, start: Start, options: Options, backend: str, chunk: Problem, offset: int
     ) -> Solution:
+        """Return a chunk's best over all its starts, on the grid if there is one."""
         options, run = options._replace(first=options.first + offset), self.offered[backend].run
         span = slice(offset, offset + len(chunk))
         given = start[span] if isinstance(start, Tensor) else start
@@ -101,6 +106,7 @@ class Search(Method):
 
 
 def _flattened(solution: Solution, batch: torch.Size) -> Solution:
+    """Return a solution widened to `batch` along one axis, without gradients."""
     axes = solution.theta.ndim - 1
 
     def flat(tensor: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 from ...common.eager import constant_when_traced
 from ...init.light import flat_weights
 from ...init.network import WarmStartNet, check_network_fits, is_plain_light_network
+from ...kernels import choice
 from ...kernels.fusing import check_outputs_fit, flat_fields
 from ...kernels.operations import light_network
 from ...layers.beamformer import BeamformerLayer
@@ -19,20 +20,20 @@ from . import triton_proof
 def fused_network(
     network: WarmStartNet, problem: Problem, backend: str, asked: str
 ) -> Callable[[Problem], Tensor] | None:
-    """Its kernel, if the solver's `backend`, for which the user `asked`, can run it."""
-    if backend not in ("numba", "triton") or not is_plain_light_network(network):
+    """Return the network's kernel, if it has one on the solver's `backend`, as the user `asked`."""
+    if not is_plain_light_network(network):
         return None
-    if backend == "numba" and problem.device.type != "cpu":
-        return None
-    if backend == "triton" and asked == "auto":
-        sizes = triton_proof.sizes_of(problem)
-        if not (triton_proof.fits(problem) and _is_proven(problem.device, *sizes)):
-            return None
-    return partial(_network_phases, network, backend=backend)
+    chosen = choice.for_network(asked, problem, backend, _triton_takes_the_network)
+    return None if chosen == "torch" else partial(_network_phases, network, backend=chosen)
+
+
+def _triton_takes_the_network(problem: Problem) -> bool:
+    sizes = triton_proof.sizes_of(problem)
+    return triton_proof.fits(problem) and _is_proven(problem.device, *sizes)
 
 
 def _network_phases(network: WarmStartNet, problem: Problem, backend: str) -> Tensor:
-    """Without a gradient. The weights are taken in the problem's precision."""
+    """Return the network's phases without a gradient, taking the weights in the problem's dtype."""
     check_network_fits(network, problem)
     batch, weights = (
         problem.batch_shape,
@@ -50,7 +51,7 @@ def _is_proven(device: torch.device, *sizes: int) -> bool:
 
 @torch.no_grad()
 def _trial(problem: Problem, on_kernel: bool) -> Tensor:
-    """With the shipped network's first blocks."""
+    """Return the objective after the shipped network's first blocks, for `triton_proof`."""
     network = WarmStartNet.pretrained().to(problem.device)
     del network.blocks[triton_proof.DEPTH :]
     theta = _network_phases(network, problem, "triton") if on_kernel else network(problem)

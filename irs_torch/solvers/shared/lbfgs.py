@@ -17,7 +17,7 @@ class Preconditioner(Protocol):
     def solve(self, gradient: Tensor) -> Tensor: ...
 
 
-class Iterate(Protocol):
+class HasGradient(Protocol):
     """What L-BFGS needs to know of a point. It must be a nest of tensors with the batch first."""
 
     @property
@@ -28,7 +28,7 @@ class Iterate(Protocol):
     def curvature(self) -> Preconditioner: ...
 
 
-P = TypeVar("P", bound=Iterate)
+P = TypeVar("P", bound=HasGradient)
 
 
 class StepResult(NamedTuple):
@@ -53,7 +53,7 @@ class Lbfgs(NamedTuple):
     step_size: Tensor  # the share of the proposed step to take
 
     @staticmethod
-    def fresh(point: Iterate, memory: int = MEMORY) -> "Lbfgs":
+    def fresh(point: HasGradient, memory: int = MEMORY) -> "Lbfgs":
         """Return the state before the first step, with no pairs."""
         one = torch.ones_like(point.gradient[:, :1])
         return Lbfgs(memory, (), one, one)
@@ -88,7 +88,7 @@ class Lbfgs(NamedTuple):
         )
         return kept, learned, StepResult(accepted, gain, inner(step, point.gradient)[:, 0].abs())
 
-    def _direction(self, point: Iterate) -> Tensor:
+    def _direction(self, point: HasGradient) -> Tensor:
         """Return the ascent direction, by the two-loop recursion."""
         shares, gradient = [], point.gradient
         for step, change, inverse in reversed(self.pairs):

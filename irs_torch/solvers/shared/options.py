@@ -12,9 +12,9 @@ from ...common.checks import check_choice, check_flag, check_integer, check_numb
 from ...common.options import Option, optional, options_of
 from ...common.random_numbers import check_seed
 from ...init.starts import Init, check_init
+from ...kernels.choice import BACKENDS
 from ...model.problem import Problem
 
-BACKENDS = ("auto", "torch", "numba", "triton")
 MAX_PHASE_BITS = 16
 _at_least_one = partial(check_integer, low=1)
 

@@ -27,21 +27,26 @@ Trial = Callable[[Problem, bool], Tensor]
 
 
 def fits(problem: Problem) -> bool:
+    """Return whether the problem is on a GPU, and within the Triton kernels' limits."""
     return problem.device.type == DEVICE_TYPE and not misfit(problem)
 
 
 def sizes_of(problem: Problem) -> tuple[int, ...]:
-    """N, L and M. `range` makes a traced size a plain number."""
+    """Return N, L and M as plain numbers, into which `range` turns a traced size."""
     sizes = problem.antennas, problem.elements, problem.eve_antennas
     return tuple(len(range(each)) for each in sizes)
 
 
 def is_proven(kernel: Hashable, trial: Trial, problem: Problem) -> bool:
+    """Return whether a kernel fits the problem, and has passed its trial at those sizes."""
     return fits(problem) and is_proven_at(kernel, trial, problem.device, *sizes_of(problem))
 
 
 def is_proven_at(kernel: Hashable, trial: Trial, device: torch.device, *sizes: int) -> bool:
-    """Tried once for each compiled kernel, which serves a range of L."""
+    """Return whether a kernel passes its trial, and warn once if it does not.
+
+    The trial runs once for each compiled kernel, which serves a range of L.
+    """
     antennas, elements, eve_antennas = sizes
     proofs, key = _proofs(device), (kernel, antennas, lanes_for_elements(elements), eve_antennas)
     if key not in proofs:
@@ -61,7 +66,7 @@ def is_proven_at(kernel: Hashable, trial: Trial, device: torch.device, *sizes: i
 
 
 def _failure(trial: Trial, scenario: Scenario, device: torch.device) -> tuple[str, str] | None:
-    """The reason, and its details."""
+    """Run a trial, and return why it failed and the details, or None if it passed."""
     if obstacle := certain_obstacle():
         return obstacle, ""
     problem = scenario.sample(_CHANNELS, seed=0)[:]
@@ -86,7 +91,10 @@ def _failure(trial: Trial, scenario: Scenario, device: torch.device) -> tuple[st
 
 
 def given_start(problem: Problem) -> Tensor:
-    """Not all ones: from there ψ may have several roots, and two sound searches may part ways."""
+    """Return spectral phases for a trial.
+
+    From all ones the Θ step may have several roots, and two sound searches may part ways.
+    """
     return spectral_phases(ScaledChannels.of(problem.to("cpu", torch.complex64))).to(problem.h_ai)
 
 

@@ -71,12 +71,13 @@ class GraphedSolver:
 
 
 def _kind(problem: Problem) -> tuple[object, ...]:
+    """Return all that two problems must share for one graph to serve both."""
     sizes = problem.antennas, problem.elements, problem.eve_antennas
     return *sizes, Receivers.of(problem), problem.dtype, problem.device
 
 
 def _capture(model: nn.Module, example: Problem) -> tuple[Callable[[], None], Solution]:
-    """A function that runs the model on `example`'s memory again, and where its answer goes."""
+    """Record the model, and return a function that replays it, and where its answer goes."""
     if example.device.type != "cuda":
         raise ValueError(
             f"example is on {example.device}, but a CUDA graph needs a CUDA device; "

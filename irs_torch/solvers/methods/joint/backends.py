@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from functools import partial
 
-from ....kernels.joint_limits import cpu_is_quicker, joint_misfit
+from ....kernels.choice import is_small_for_joint
+from ....kernels.joint_limits import joint_misfit
 from ....model.joint_sizes import JointSizes
 from ....model.outcome import Start
 from ....model.problem import Problem
@@ -22,7 +23,7 @@ def _backends(solve: Callable[[Engine, Problem, Start, Options], Solution]) -> d
             on_the_cpu(partial(solve, NUMBA)),
             _READS,
             size_limit=lambda problem, options: joint_misfit(_sizes(problem, options)),
-            beats_cuda=_beats_cuda,
+            is_small=lambda problem, options: is_small_for_joint(problem, _sizes(problem, options)),
         ),
         "torch": Backend(partial(solve, TORCH), _READS),
     }
@@ -32,11 +33,8 @@ def _sizes(problem: Problem, options: Options) -> JointSizes:
     return JointSizes.of(problem, options.streams_for(problem), options.artificial_noise)
 
 
-def _beats_cuda(problem: Problem, options: Options) -> bool:
-    return cpu_is_quicker(_sizes(problem, options), problem.batch_shape.numel())
-
-
 def _for_one_draw(engine: Engine, problem: Problem, start: Start, options: Options) -> Solution:
+    """Return the best beams for one draw of phases, with no further starts."""
     return solve_jointly(engine, problem, start, options._replace(starts=1), turning=False)
 
 
