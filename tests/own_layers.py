@@ -45,3 +45,24 @@ class Gives(nn.Module):
     def forward(self, problem, current):
         self.calls.append((problem, current))
         return self.function(problem, current)
+
+
+class ByAutograd(nn.Module):
+    """Steps along autograd's gradient, through real and complex weights."""
+
+    def __init__(self):
+        super().__init__()
+        self.gain, self.mix = nn.Linear(1, 1), nn.Parameter(torch.ones(1, 1) + 0j)
+
+    def forward(self, problem, current):
+        with torch.enable_grad():
+            theta = current.theta.detach().requires_grad_()
+            rate = irs.precoded_rate(problem, current.precoder.detach(), theta, signed=True)
+            (gradient,) = torch.autograd.grad(rate.sum(), theta)
+        step = self.gain(gradient.abs()[..., None]) * (gradient[..., None] @ self.mix)
+        return current.theta + step[..., 0]
+
+
+class FailsOnTheFirst(Ascend):
+    def forward(self, problem, current):
+        return super().forward(problem, current).index_fill(0, torch.tensor([0]), torch.nan)

@@ -138,4 +138,4 @@ def test_no_module_reaches_into_anothers_private_names():
         and name not in ("_replace", "_asdict", "_field_defaults")
         and path not in owners.get(name, {path})
     ]
-    assert (reached, "_backend_of_beams" in owners) == ([], True)
+    assert (reached, "_backend_of_layers" in owners) == ([], True)

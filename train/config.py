@@ -3,7 +3,7 @@
 import os
 import tempfile
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,10 +19,18 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from irs_torch.common.checks import check_device, check_integer, warn
 from irs_torch.common.user_code import importing_from_here
 from irs_torch.init.network import network_from
-from irs_torch.init.weights import PHASE_BITS, STACK, Weights, pretrained_path, read_weights
+from irs_torch.init.weights import (
+    DAMPED,
+    PHASE_BITS,
+    SEVERAL_USERS,
+    STACK,
+    Weights,
+    pretrained_path,
+    read_weights,
+)
 
 from .data import ChannelData
-from .module import DEFAULT_LAYERS, MODULES, WarmStartTraining
+from .module import DEFAULT_LAYERS, MODULES, WarmStartTraining, steps_of
 from .plugins import AtomicCheckpoints, DoubleWithComplex
 from .recipes import RECIPE_VERSION, in_decimal, read_recipe
 
@@ -36,6 +44,7 @@ _TRAINER_DEFAULTS: dict[str, Any] = {
     "num_sanity_val_steps": 0,
     "gradient_clip_val": 0.1,
     "enable_model_summary": False,
+    "inference_mode": False,  # under which a researcher's layer could not call autograd
     # `train` adds these two itself, so that a saved recipe names no folder.
     "logger": False,
     "enable_checkpointing": False,
@@ -45,8 +54,11 @@ _TRAINER_DEFAULTS: dict[str, Any] = {
 class Configuration(LightningCLI):
     """A recipe, built. `start` holds the weights that `init_from` names, unless it is resumed."""
 
-    def __init__(self, recipe: Path, overrides: Sequence[str], resume: bool) -> None:
-        self.overrides, self.resume = overrides, resume
+    def __init__(
+        self, recipe: Path, overrides: Sequence[str], resume: bool, chosen: Collection[str]
+    ) -> None:
+        """`chosen` are the keys of `model` that a recipe of the user's own sets."""
+        self.overrides, self.resume, self.chosen = overrides, resume, chosen
         self.start: Weights | None = None
         super().__init__(
             WarmStartTraining,
@@ -80,10 +92,15 @@ class Configuration(LightningCLI):
             for key, value in self._fixed_by(self.start).items():
                 if self._is_overridden(key) and model[key] != value:
                     raise ValueError(f"{self.config.init_from} fixes model.{key}; leave it out")
+                if key in self.chosen and model[key] != value:
+                    warn(f"{self.config.init_from} fixes model.{key} at {value}, not {model[key]}")
                 model[key] = value
-        unused = [] if model.learn_steps else ["step_learning_rate"]
+
+    def _warn_of_unused_overrides(self) -> None:
+        model = self.config.model
+        unused = [] if steps_of(self.model.solver) else ["step_learning_rate"]
         if model.layer is not None:
-            unused = ["learn_steps"]
+            unused.append("learn_steps")
         elif model.init != "network":
             unused.append("learning_rate")
         if model.init != "network" or model.network is not None:
@@ -132,6 +149,7 @@ class Configuration(LightningCLI):
         return super().instantiate_trainer(**kwargs)
 
     def after_instantiate_classes(self) -> None:
+        self._warn_of_unused_overrides()
         if self.trainer.precision == "64-true":
             self.trainer.strategy.precision_plugin = DoubleWithComplex()
         if type(self.trainer.strategy.checkpoint_io) is TorchCheckpointIO:
@@ -142,6 +160,8 @@ class Configuration(LightningCLI):
                     self.model.network.load_state_dict(self.start.network)
                 if self.start.steps:
                     self.model.solver.load_state_dict(self.start.steps)
+                    marks = self.start.solver
+                    self.model.solver.damped = DAMPED in marks or not marks.get(SEVERAL_USERS)
                 if STACK in self.start.solver:
                     self.model.solver.stack.load_state_dict(self.start.stack)
             except RuntimeError as error:
@@ -154,9 +174,12 @@ def configure(recipe: str, overrides: Sequence[str], resume: bool) -> Configurat
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "LightningCLI's args parameter")
         clean = Path(folder) / "recipe.yaml"
-        clean.write_text(yaml.safe_dump(read_recipe(recipe), sort_keys=False), encoding="utf-8")
+        content = read_recipe(recipe)
+        clean.write_text(yaml.safe_dump(content, sort_keys=False), encoding="utf-8")
+        model = content.get("model") if Path(recipe).is_file() else None
+        chosen = model.keys() if isinstance(model, dict) else ()
         try:
-            return Configuration(clean, [in_decimal(each) for each in overrides], resume)
+            return Configuration(clean, [in_decimal(each) for each in overrides], resume, chosen)
         except (ArgumentError, MisconfigurationException) as error:
             raise ValueError(f"in the recipe {recipe} or its overrides: {error}") from None
 
@@ -180,12 +203,12 @@ def own_modules(recipe: str) -> tuple[torch.nn.Module | None, list[torch.nn.Modu
     return found.network, layers
 
 
-def data_of(recipe: str) -> ChannelData:
-    """Return the channels that a recipe trains on."""
+def data_of(recipe: str, **changes: Any) -> ChannelData:
+    """Return the channels that a recipe trains on, with `changes` to the keys of its `data`."""
     parser = ArgumentParser(exit_on_error=False)
     parser.add_class_arguments(ChannelData, "data")
     try:
-        given = parser.parse_object({"data": read_recipe(recipe).get("data") or {}})
+        given = parser.parse_object({"data": (read_recipe(recipe).get("data") or {}) | changes})
         return parser.instantiate_classes(given).data
     except ArgumentError as error:
         raise ValueError(f"in the recipe {recipe}: {error}") from None

@@ -102,8 +102,8 @@ class WarmStartTraining(lightning.LightningModule):
             learn_steps=learn_steps and layer is None,
             phase_bits=phase_bits,
         )
-        self._no_layers = irs.UnrolledSolver(0, named, seed=0)
-        steps = _steps_of(self.solver)
+        self._no_layers = irs.UnrolledSolver(0, named, seed=0, phase_bits=phase_bits)
+        steps = steps_of(self.solver)
         others = [x for x in _trainable(self) if not any(x is step for step in steps)]
         groups = (
             (others, "learning_rate", learning_rate),
@@ -163,7 +163,7 @@ class WarmStartTraining(lightning.LightningModule):
             target = self._target(batch)
             self._references[index] = torch.stack([self._exact(batch, target), target], -1)
         depth = self.solver.layers
-        if self.solver.stack is None and not self.solver.phase_bits:  # which round the last alone
+        if self.solver.stack is None:
             depth = max(depth, _LAYERS_IN_FIGURE)
         history = self._history(self.trained(depth), batch)
         self.solver.several_users = not Receivers.of(_parts(batch)[0]).is_single_user
@@ -189,11 +189,12 @@ class WarmStartTraining(lightning.LightningModule):
         moved = self.devices.for_layers(problem) if solver.stack is None else problem
         start = tree_map_only(Tensor, lambda each: each.to(moved.device), self._start(problem))
         truth = None if truth is None else truth.to(moved.device)
-        if whole or truth is None:
+        # A history is rounded at its end alone, and on the truth each entry costs a further pass.
+        if not solver.phase_bits and (whole or truth is None):
             return solver(moved, start, history=True, truth=truth).history.to(problem.device)
-        # On the truth, each entry costs a pass through a kernel and a score.
-        ends = [each(moved, start, truth=truth).objective for each in (self._no_layers, solver)]
-        return torch.stack(ends, 1).to(problem.device)
+        shallower = [self.trained(k) for k in range(solver.layers)] if whole else [self._no_layers]
+        found = [each(moved, start, truth=truth).objective for each in (*shallower, solver)]
+        return torch.stack(found, 1).to(problem.device)
 
     def _start(self, problem: irs.Problem) -> Any:
         """Return what the network gives, or None for a named start."""
@@ -293,7 +294,7 @@ def _parts(batch: Batch) -> tuple[irs.Problem, irs.Problem | None]:
     return batch if isinstance(batch, Estimated) else (batch, None)
 
 
-def _steps_of(solver: irs.UnrolledSolver) -> list[nn.Parameter]:
+def steps_of(solver: irs.UnrolledSolver) -> list[nn.Parameter]:
     """Return the strides and momenta of our layers, which have a learning rate of their own."""
     owners = [x for x in solver.modules() if x is solver or isinstance(x, SteppedLayer)]
     return [step for x in owners if x.learn_steps for step in (x.log_stride, x.momentum)]

@@ -1,6 +1,5 @@
 """Where we stand in for Lightning: converting to double precision, and writing checkpoints."""
 
-import itertools
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +10,7 @@ from torch.utils._pytree import tree_map
 
 import irs_torch as irs
 from irs_torch.common.files import atomic_path
+from irs_torch.common.user_code import in_precision
 
 
 class DoubleWithComplex(DoublePrecision):
@@ -20,10 +20,7 @@ class DoubleWithComplex(DoublePrecision):
     """
 
     def convert_module(self, module: nn.Module) -> nn.Module:
-        for tensor in itertools.chain(module.parameters(), module.buffers()):
-            if tensor.is_complex():
-                tensor.data = tensor.data.to(torch.complex128)
-        return module.double()
+        return in_precision(module, torch.complex128)
 
     def convert_input(self, data: Any) -> Any:
         return tree_map(_in_double, data, is_leaf=lambda each: isinstance(each, irs.Problem))

@@ -106,9 +106,13 @@ def train(
         board = TensorBoardLogger(output, "tensorboard", version="", default_hp_metric=False)
         trainer.loggers = [board, *trainer.loggers]
         checkpoint = output / CHECKPOINT
-        trainer.fit(
-            module, cli.datamodule, ckpt_path=checkpoint if resume else None, weights_only=True
-        )
+        try:
+            trainer.fit(
+                module, cli.datamodule, ckpt_path=checkpoint if resume else None, weights_only=True
+            )
+        except SystemExit:  # on a signal, and for SIGTERM with the status of a success
+            advice = "go on with --resume" if checkpoint.exists() else "it has no checkpoint yet"
+            raise SystemExit(f"The run in {output} was stopped before its end; {advice}") from None
         if trainer.is_global_zero:
             ended = read_checkpoint(output)
             best.take_from(ended)

@@ -1,5 +1,6 @@
 # A stride and a momentum for each of ten layers for several users, against the joint method's rate.
-# They suit the scenario that they were trained on. Change it with --users, --eves or --fairness.
+# The channels are Rayleigh and Rician, with and without direct links. Change who listens with
+# --users, --eves or --fairness.
 format_version: 1
 seed_everything: 0
 model:
@@ -10,10 +11,12 @@ model:
   step_learning_rate: 0.05
 data:
   batch_size: 48
-  validation_batches: 4
+  validation_batches: 6
   scenarios:
     - {users: 3, bob_x: 48, power: 25dBW}
+    - {users: 3, bob_x: 48, power: [15dBW, 35dBW], rician_factor: [0, 10], blocked: 0.5}
+    - {users: 3, bob_x: 48, power: [15dBW, 35dBW], rician_factor: [10, 100], blocked: 1}
 trainer:
-  max_steps: 150
+  max_steps: 300
   val_check_interval: 50
   gradient_clip_val: 0.01

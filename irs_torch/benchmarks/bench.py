@@ -146,6 +146,8 @@ class Bench:
             )
 
     def scaling(self) -> Iterator[Measurement]:
+        """Yield the time of one iteration, and how it grows with M and with L."""
+
         def ratios(backend: str) -> Iterator[Measurement]:
             base = self._iteration_seconds(Scenario(), backend)
             yield Measurement(f"{backend}: one iteration of one channel", 1e6 * base, "µs")
@@ -291,7 +293,7 @@ class Bench:
         return scenario.sample(min(self.count, most or self.count), seed=0, device=self.device)
 
     def _time(self, work: Callable[[], Any]) -> tuple[Any, float]:
-        """Return the work's result, and its best time over about `seconds`, or two runs at least."""
+        """Return the work's result, and its best time in about `seconds`, or in two runs."""
         with torch.no_grad():
             result, first = timed(work, self.device)
             return result, min(

@@ -121,6 +121,13 @@ def _paths(device: torch.device, backend: str) -> dict[str, Path]:
             "several streams": Path.alike(paths.streams),
             "several users": Path(paths.users, partial(paths.users, backend="auto")),
             "a small batch of those": Path.alike(partial(paths.users, backend="auto"), True),
+            "training for several users": Path(
+                partial(paths.users_training, backend="torch"),
+                partial(paths.users_training, backend="auto"),
+            ),
+            "a small batch of that": Path.alike(
+                partial(paths.users_training, backend="auto"), True
+            ),
             "their gradients": Path.alike(paths.users_gradient),
             "maximise": Path.alike(paths.maximised),
         }

@@ -127,8 +127,17 @@ def users_gradient(problem: Problem) -> Tensor:
     return torch.stack([link_gradient(three, rate) for rate in rates])
 
 
+def users_training(problem: Problem, backend: str) -> Tensor:
+    """Return the steps' gradient for several users, on a grid and scored on other channels."""
+    truth = _with_rows(problem, 5, users=5)
+    estimate = dataclasses.replace(truth, h_ae=truth.h_ae / 2)
+    model = UnrolledSolver(DEPTH, "spectral", learn_steps=True, backend=backend, phase_bits=3)
+    objective = model.to(problem.device)(estimate, truth=truth).objective
+    return torch.cat([objective, *torch.autograd.grad(objective.mean(), [*model.parameters()])])
+
+
 def maximised(problem: Problem) -> Tensor:
-    """Return the objectives after a few steps, under a constraint that the start misses."""
+    """Return the objectives and violations after a few steps from a start that is infeasible."""
     problem = problem.to(torch.complex128)[:]
     theta, w = torch.ones_like(problem.h_ai[..., 0]), torch.ones_like(problem.h_ab[:, 0])
     found = maximise(

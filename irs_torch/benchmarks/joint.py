@@ -64,7 +64,9 @@ def joint_figures(
 
         problem = _LARGE_AGAINST_JAX.sample(min(count, 2 * _LARGER_COUNT), seed=0)
         angles = UnrolledSolver(0, "spectral")(problem).theta.angle()
-        peers = [jax_layers_rate(problem, angles, _JAX_LAYERS, parts) for parts in (1, 2)]
+        peers = [
+            jax_layers_rate(problem, angles, _JAX_LAYERS, parts, damped=False) for parts in (1, 2)
+        ]
         jobs = [partial(_rates, problem, backend), *peers]
         rates, times = timed_in_turn(jobs, device, seconds=2 * seconds)
         yield from _lead("8 users, N=32, L=100", rates, [times[0], min(times[1:])])

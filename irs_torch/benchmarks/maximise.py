@@ -1,5 +1,6 @@
 """`maximise` on the paper's problem, against SciPy's L-BFGS-B on the same torch objective."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -20,7 +21,7 @@ from .audit import LaunchCount
 from .measurement import Measurement
 
 _CHANNELS, _SCIPY_CHANNELS = 1024, 32
-_RATE_BATCHES = (16, 256, 4096)
+_RATE_SIZES, _RATE_BATCHES = ((4, 32), (8, 100)), (16, 256, 4096)
 
 
 def maximise_figures(count: int, device: torch.device, seconds: float) -> Iterator[Measurement]:
@@ -61,8 +62,9 @@ def operations_per_step(constrained: bool) -> float:
 
 def rate_figures(device: torch.device, seconds: float) -> Iterator[Measurement]:
     """Yield the time of `precoded_rate` over `_plain_rate`'s: 3 users, forward and backward."""
-    for count in _RATE_BATCHES:
-        problem = Scenario(users=3).sample(count, seed=0, device=device)
+    for (antennas, elements), count in itertools.product(_RATE_SIZES, _RATE_BATCHES):
+        scenario = Scenario(users=3, antennas=antennas, elements=elements)
+        problem = scenario.sample(count, seed=0, device=device)
         theta = problem.h_ai.new_ones(count, problem.elements)
         given = [each.requires_grad_() for each in (PrecoderLayer()(problem, theta), theta)]
 
@@ -73,9 +75,8 @@ def rate_figures(device: torch.device, seconds: float) -> Iterator[Measurement]:
 
         jobs = [partial(step, rate) for rate in (precoded_rate, _plain_rate)]
         _, (ours, plain) = timed_in_turn(jobs, device, seconds=seconds)
-        yield Measurement(
-            f"precoded_rate on {count} channels, over a plain formula", ours / plain, "x"
-        )
+        case = f"{count} channels, N={antennas}, L={elements}"
+        yield Measurement(f"precoded_rate on {case}, over a plain formula", ours / plain, "x")
 
 
 def _plain_rate(problem: Problem, precoder: Tensor, theta: Tensor) -> Tensor:

@@ -37,7 +37,8 @@ def structured_figures(
     for name, kind in SEVERAL_USERS.items():
         problem = kind.sample(count, seed=0).to(device)
         rates = {JOINT: solve(problem).rate, "joint, starts=4": solve(problem, starts=4).rate}
-        rates["10 layers"] = _of_layers(problem, 10, "spectral")
+        for layers in (10, 30):
+            rates[f"{layers} layers"] = _of_layers(problem, layers, "spectral")
         yield from _shares(name, rates, solve(problem, starts=_MANY_STARTS).rate)
         if problem.h_ab.any():
             rate = solve(problem, WITHOUT_SURFACE).rate

@@ -15,6 +15,12 @@ from ..solvers.unrolled.solver import UnrolledSolver
 from .measurement import Measurement, has_jax
 
 _LAYERS, _BATCHES = 10, (64, 256)
+_near = partial(Scenario, bob_x=48, power=10**2.5)
+_USERS = [
+    *(("3 users", batch, _near(users=3)) for batch in _BATCHES),
+    ("8 users, N=32, L=100", _BATCHES[0], _near(users=8, antennas=32, elements=100)),
+]
+_PART = 32  # channels, which XLA keeps in its cache
 
 
 def training_figures(count: int, device: torch.device, seconds: float) -> Iterator[Measurement]:
@@ -75,23 +81,28 @@ def network_step_figures(count: int, seconds: float) -> Iterator[Measurement]:
 def several_users_figures(
     count: int, device: torch.device, seconds: float
 ) -> Iterator[Measurement]:
-    """The same step through the layers for three users, which are plain torch."""
-    for batch in sorted({min(count, each) for each in _BATCHES}):
-        problem = Scenario(users=3, bob_x=48, power=10**2.5).sample(batch, seed=0, device=device)
+    """Time a step through ten layers for several users."""
+    cases = {(name, min(count, batch)): scenario for name, batch, scenario in _USERS}
+    for (name, batch), scenario in cases.items():
+        problem = scenario.sample(batch, seed=0, device=device)
         angles = UnrolledSolver(0, "spectral")(problem).theta.angle()
         jobs: list[Callable[[], np.ndarray]] = [
-            partial(_step, UnrolledSolver(_LAYERS), problem, angles)
+            partial(_step, UnrolledSolver(_LAYERS, backend=backend), problem, angles)
+            for backend in ("auto", "torch")
         ]
         if has_jax(device):
             from .jax_users import jax_layers_step
 
-            jobs.append(jax_layers_step(problem, angles, _LAYERS))
-        found, times = timed_in_turn(jobs, device, seconds=2 * seconds)
-        case = f"{batch} channels, 3 users"
-        yield Measurement(f"{case}: a step", 1e3 * times[0], "ms")
-        if has_jax(device):
-            yield Measurement(f"{case}: speed over JAX", times[1] / times[0], "x")
-            difference = float((found[0] - found[1])[:, 0].mean())
+            splits = sorted({1, min(2, batch), max(1, batch // _PART)})
+            jobs += [jax_layers_step(problem, angles, _LAYERS, parts) for parts in splits]
+        found, (ours, in_torch, *in_jax) = timed_in_turn(jobs, device, seconds=2 * seconds)
+        case = f"{batch} channels, {name}"
+        yield Measurement(f"{case}: a step", 1e3 * ours, "ms")
+        yield Measurement(f"{case}: speed over the torch layers", in_torch / ours, "x")
+        if in_jax:
+            yield Measurement(f"{case}: speed over JAX", in_jax[0] / ours, "x")
+            yield Measurement(f"{case}: speed over JAX on a split batch", min(in_jax) / ours, "x")
+            difference = float((found[0] - found[2])[:, 0].mean())
             yield Measurement(f"{case}: mean objective minus JAX's", difference, "bit")
 
 

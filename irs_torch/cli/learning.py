@@ -144,18 +144,15 @@ def _channels_to_evaluate(
     return problem
 
 
-def _estimate_of(
-    truth: Problem, errors: dict[str, str | None], data: Any, seed: int
-) -> Problem | None:
-    """Return an estimate with the errors that were typed, or else with a recipe's, if any."""
-    seen: Problem | None
-    if any(text is not None for text in errors.values()):
-        sizes = {name: parse_value(name, text or "0") for name, text in errors.items()}
+def _estimate_of(truth: Problem, errors: dict[str, str], data: Any, seed: int) -> Problem | None:
+    """Return an estimate with the errors of a recipe's `data`, or else the typed ones, if any."""
+    if data is None:
+        sizes = {name: parse_value(name, errors.get(name, "0")) for name in ("nmse", "eve_nmse")}
         seen = seen_with_errors(truth, sizes["nmse"], sizes["eve_nmse"], seed)
         described = [f"{name} {size:.3g}" for name, size in sizes.items() if size]
     else:
-        seen = None if data is None else data.unseen_estimate(truth, seed)
-        described = [] if data is None else [f"the recipe's {x}" for x in data.errors if x.high]
+        seen = data.unseen_estimate(truth, seed)
+        described = [str(each) for each in data.errors if each.high]
     if not described:
         return None
     say(f"Estimates   with {' and '.join(described)}; every rate is on the true channels")
@@ -199,6 +196,7 @@ def evaluate(
         raise ValueError(f"--layers must be whole numbers such as 0,1,5, got {layers!r}")
     depths = sorted(set(map(int, comma_list(layers))))
     check_output(output, (".png", ".pdf"))
+    errors = {name: x for name, x in (("nmse", nmse), ("eve_nmse", eve_nmse)) if x is not None}
     own: Any = ()
     data = None
     if recipe is not None:
@@ -206,7 +204,7 @@ def evaluate(
 
         if weights is None:
             raise ValueError("--recipe says how --weights were trained; give those too")
-        own, data = own_modules(recipe), data_of(recipe)
+        own, data = own_modules(recipe), data_of(recipe, **errors)
     model = UnrolledSolver(0, "learned") if weights is None else UnrolledSolver.load(weights, *own)
     problem = _channels_to_evaluate(channels, typed_options(context), data, device)
     if weights is None and not Receivers.of(problem).is_single_user:
@@ -215,7 +213,7 @@ def evaluate(
         model.phase_bits = OPTIONS["phase_bits"].check("--phase-bits", phase_bits)
     if model.phase_bits:
         say(f"Phases      {2**model.phase_bits} values; layers only round, and methods refine")
-    seen = _estimate_of(problem, {"nmse": nmse, "eve_nmse": eve_nmse}, data, channels.seed)
+    seen = _estimate_of(problem, errors, data, channels.seed)
     problem, truth = (problem, None) if seen is None else (seen, problem)
     with progress_bar("Evaluating") as progress:
         found = run_evaluation(problem, model, depths, backend, progress, truth)

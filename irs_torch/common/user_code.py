@@ -1,13 +1,17 @@
-"""A researcher's own modules: importing them from the current folder, and listing their files."""
+"""A researcher's own modules: importing them, listing their files, and setting their precision."""
 
 import ast
 import importlib
+import itertools
 import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import ModuleType
+
+import torch
+from torch import nn
 
 _INSTALLED = ("site-packages", "dist-packages")
 
@@ -22,6 +26,14 @@ def importing_from_here() -> Iterator[None]:
         yield
     finally:
         sys.path.remove(folder)
+
+
+def in_precision(module: nn.Module, dtype: torch.dtype) -> nn.Module:
+    """Convert a module in place for problems of the complex `dtype`, complex parameters too."""
+    for tensor in itertools.chain(module.parameters(), module.buffers()):
+        if tensor.is_complex():
+            tensor.data = tensor.data.to(dtype)
+    return module.double() if dtype == torch.complex128 else module.float()
 
 
 def source_files(module: ModuleType) -> list[Path]:

@@ -71,6 +71,8 @@ def network_output(network: Callable[[Problem], Any], problem: Problem) -> Any:
         return network(problem)
     batch = problem.batch_shape
     found = network(with_stand_ins(flat_view(problem, batch))[0])
+    if isinstance(found, Solution):
+        found = found.theta
     if len(batch) == 1:
         return found
 

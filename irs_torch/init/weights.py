@@ -2,8 +2,8 @@
 
 Version 2 adds the design, modules of other classes, and the layers' trained steps. Version 3 adds
 complex128, which safetensors lacks: such tensors are stored as real pairs, under a marked name.
-Version 4 marks steps that were trained for several users. Version 5 adds a list of layers, and
-`phase_bits`. A file gets the lowest version that holds it.
+Version 4 marks steps that were trained for several users. Version 5 adds a list of layers,
+`phase_bits`, and steps for the damped layers. A file gets the lowest version that holds it.
 """
 
 import hashlib
@@ -22,7 +22,8 @@ from ..common.files import PathLike, atomic_path, bundled_folder, existing_file
 
 FORMAT = "irs_torch.WarmStartNet"
 FORMAT_VERSION = 5
-SEVERAL_USERS, STACK, PHASE_BITS = "several_users", "stack", "phase_bits"  # in `Weights.solver`
+# Keys of `Weights.solver`.
+SEVERAL_USERS, DAMPED, STACK, PHASE_BITS = "several_users", "damped", "stack", "phase_bits"
 _STEPS, _STACK = "irs_torch.steps.", "irs_torch.stack."  # before the names of their tensors
 _PAIRS = "irs_torch.complex128."
 
@@ -70,7 +71,9 @@ def write_weights(path: PathLike, weights: Weights) -> None:
     version = 3 if any(name.startswith(_PAIRS) for name in tensors) else 2
     if weights.solver.get(SEVERAL_USERS):
         version = 4
-    if STACK in weights.solver or PHASE_BITS in weights.solver:
+    # The damping makes no difference to steps that are known to be for the paper's model.
+    needs_damping = DAMPED in weights.solver and weights.solver.get(SEVERAL_USERS) is not False
+    if needs_damping or STACK in weights.solver or PHASE_BITS in weights.solver:
         version = 5
     elif architecture.get("design") == "per-element" and not weights.steps:
         del architecture["design"]  # so that release 1 can read it too

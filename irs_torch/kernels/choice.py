@@ -16,9 +16,11 @@ from ..model.problem import Problem
 from ..model.receivers import Receivers
 from .availability import numba_can_run, numba_obstacle
 from .gpu.layout import check_fits, lanes_for_elements, misfit
+from .joint_limits import ascent_misfit
 
 BACKENDS = ("auto", "torch", "numba", "triton")
 Proof = Callable[[Problem], bool]
+_PASSES_OVER = "would pass over a subclassed, replaced or hooked layer"
 
 # None of these limits has been timed on a GPU.
 # Two cores solve this many channels while a GPU makes the joint method's launches, for steps of up
@@ -78,20 +80,39 @@ def for_alternating_layers(asked: str, problem: Problem, plain: bool, is_proven:
     if check_choice("backend", asked, BACKENDS) == "auto":
         return automatic(BACKENDS[1:], problem, is_proven) if plain else "torch"
     if asked != "torch" and not plain:
-        raise ValueError(
-            f"backend {asked!r} would pass over a subclassed, replaced or hooked layer; use 'auto' "
-            "or 'torch'"
-        )
+        raise ValueError(f"backend {asked!r} {_PASSES_OVER}; use 'auto' or 'torch'")
     return named(asked, problem)
 
 
-def for_gradient_layers(asked: str) -> str:
-    """Return the backend for the layers for several users."""
-    if check_choice("backend", asked, BACKENDS) not in ("auto", "torch"):
-        raise ValueError(
-            f"backend {asked!r} has no layers for several users or Eves; use 'auto' or 'torch'"
-        )
-    return "torch"
+def for_gradient_layers(
+    asked: str, problem: Problem, plain: bool, trains: Callable[[], bool]
+) -> str:
+    """Return the backend for the layers for several users.
+
+    Only a batch that `trains` leaves CUDA, so inference never waits for the host.
+    """
+    if check_choice("backend", asked, BACKENDS) == "torch":
+        return "torch"
+    obstacle = _obstacle_to_ascent(problem) if plain else _PASSES_OVER
+    if asked == "triton":
+        obstacle = "has no layers for several users or Eves"
+    if asked != "auto":
+        if obstacle:
+            raise ValueError(f"backend {asked!r} {obstacle}; use 'auto' or 'torch'")
+        return named(asked, problem)
+    if obstacle:
+        return "torch"
+    small = problem.device.type == "cuda" and is_small_for_training(problem) and trains()
+    return automatic(("numba", "torch"), problem, _never, small)
+
+
+def _obstacle_to_ascent(problem: Problem) -> str | None:
+    """Return why the kernel of the layers for several users cannot take this call, if it cannot."""
+    if _is_traced():
+        return "cannot trace the layers for several users or Eves"
+    if wants_gradient(*problem.tensors):
+        return "gives the layers for several users or Eves no gradient in the links or powers"
+    return ascent_misfit(JointSizes.of(problem, streams=1))
 
 
 def for_network(asked: str, problem: Problem, solver: str, is_proven: Proof) -> str:
@@ -108,9 +129,7 @@ def for_stabilised_network(problem: Problem) -> str:
 
     Its kernel gives the weights' gradient alone, and cannot be traced.
     """
-    if torch.compiler.is_compiling() or inside_a_transform() or wants_gradient(*problem.tensors):
-        return "torch"
-    if problem.batch_shape.numel() == 0:
+    if _is_traced() or wants_gradient(*problem.tensors) or problem.batch_shape.numel() == 0:
         return "torch"
     return automatic(("numba", "torch"), problem, _never, is_small_for_training(problem))
 
@@ -141,6 +160,10 @@ class TrainingDevices:
         moved = self.for_layers(problem)
         stays = moved.batch_shape.numel() >= _FILLS_A_GPU and is_proven(moved)
         return moved if stays else moved.to("cpu")
+
+
+def _is_traced() -> bool:
+    return torch.compiler.is_compiling() or torch.jit.is_tracing() or inside_a_transform()
 
 
 def _never(problem: Problem) -> bool:

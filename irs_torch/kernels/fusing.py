@@ -1,6 +1,7 @@
 """What it takes for a fused operation to stand in for a module."""
 
 import math
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor, nn
@@ -14,7 +15,11 @@ from ..model.problem import Problem
 
 def is_plain(module: nn.Module, *kinds: type) -> bool:
     """Return whether a kernel, which passes over subclasses, adapters and hooks, may stand in."""
-    return not has_global_hooks() and not is_changed(module, *kinds)
+    return are_plain([module], *kinds)
+
+
+def are_plain(modules: Iterable[nn.Module], *kinds: type) -> bool:
+    return not has_global_hooks() and not any(is_changed(each, *kinds) for each in modules)
 
 
 def is_changed(module: nn.Module, *kinds: type) -> bool:

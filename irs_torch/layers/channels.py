@@ -34,8 +34,14 @@ class ScaledChannels(NamedTuple):
 
     def effective(self, theta: Tensor) -> Tensor:
         """Return ``H(theta)``, ``(..., 1 + M, N)``, in double precision."""
-        reflected = (self.outgoing * theta[..., None, :]) @ self.incoming
-        return torch.addcmul(self.direct, self.gain[..., None], reflected)
+        return torch.addcmul(self.direct, self.gain[..., None], self._by_the_surface(theta))
+
+    def reflected(self, theta: Tensor) -> Tensor:
+        """Return ``H(theta)`` without the direct paths, which is linear in `theta`."""
+        return self.gain[..., None] * self._by_the_surface(theta)
+
+    def _by_the_surface(self, theta: Tensor) -> Tensor:
+        return (self.outgoing * theta[..., None, :]) @ self.incoming
 
     def phasor_gradient(self, theta: Tensor, grad_effective: Tensor) -> Tensor:
         """Return the gradient in each phasor times its conjugate, from a gradient in H.

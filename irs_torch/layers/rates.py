@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..model.joint_sizes import JointSizes
 from ..model.problem import Problem
-from ..model.rate import energy, gram_factor, mean_weight, other_columns
+from ..model.rate import energy, gram_factor, mean_weight, other_columns, user_weights
 
 
 class Evaluation(NamedTuple):
@@ -43,13 +43,10 @@ class Objective(NamedTuple):
         others = other_columns(sizes.users, sizes.streams, sizes.columns, problem.device)
         others = others.to(torch.complex128)[:, None]
         everything = torch.ones_like(others)
-        weights = problem.weights or (1.0,) * sizes.users
         mean = mean_weight(problem)
-        one = torch.ones((), dtype=torch.float64, device=problem.device)
         return Objective(
             sizes=sizes,
-            # A tensor made from a list would be copied from the host, which a CUDA graph refuses.
-            weights=torch.stack([one * (weight / mean) for weight in weights]),
+            weights=user_weights(problem, mean),
             mean_weight=mean,
             user_masks=torch.stack([everything, others], 1),
             eve_masks=torch.cat([everything[:1], others]),
@@ -76,7 +73,7 @@ class Objective(NamedTuple):
             user_shares = self.weights * (-smoothed / temperature).softmax(-1)
         else:
             user_shares = self.weights.expand_as(own)
-        eve_shares = eve_shares * user_shares[..., None, :]
+        eve_shares = (eve_shares * user_shares[..., None, :]).expand_as(leaked)
         grad_users = (user_shares[..., None, None, None] * grad_own).flatten(-4, -2)
         grad_eves = (eve_shares[..., None, None] * grad_leaked).sum(-3).flatten(-3, -2)
         return Evaluation(
@@ -87,6 +84,17 @@ class Objective(NamedTuple):
             eve_shares=eve_shares,
             grad_signal=2 * torch.cat([grad_users, -grad_eves], -2),
         )
+
+    def power_slopes(self, signal: Tensor, found: Evaluation) -> Tensor:
+        """Return twice the smoothed objective's gradient in each ``|S|²``, for one stream a user.
+
+        An Eve's antennas are taken one by one. Where it is negative, the signal is unwanted.
+        """
+        eves = found.eve_shares.repeat_interleave(self.sizes.eve_antennas, -2)
+        shares = torch.cat([torch.diag_embed(found.user_shares), -eves], -2)
+        powers, others = energy(signal[..., None]), self.eve_masks[1:, 0].real
+        with_all = shares.sum(-1, keepdim=True) / (1 + powers.sum(-1, keepdim=True))
+        return 2 * (with_all - (shares / (1 + powers @ others)) @ others)
 
     def smoothed_value(self, found: Evaluation, temperature: Tensor) -> Tensor:
         """Return the objective in nats, with the worst Eve and the least user smoothed."""

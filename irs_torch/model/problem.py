@@ -320,11 +320,13 @@ def check_problem(problem: object) -> None:
         check_device(problem.device)
 
 
-def check_single_user(problem: Problem, feature: str) -> None:
+def check_single_user(
+    problem: Problem, feature: str, instead: str = "solve with method 'joint'"
+) -> None:
     """Raise unless the problem is of the paper's model. `user` names the feature that needs it."""
     if not (receivers := Receivers.of(problem)).is_single_user:
         found = " and ".join(f"{name}={value!r}" for name, value in receivers.changes().items())
         raise ValueError(
             f"{feature} covers one user of one antenna and one Eve, but the problem has {found}; "
-            "use solve with method 'joint'"
+            f"use {instead}"
         )

@@ -9,9 +9,10 @@ from ..common.checks import check_flag, warn
 from ..common.memory import check_work_fits
 from ..common.torch_internals import inside_a_transform
 from .batches import check_copies_fit, mask_invalid
-from .fields import LINKS, Array, as_tensor, can_read, warn_of_crossed_batches
+from .fields import Array, as_tensor, can_read, warn_of_crossed_batches
 from .problem import Problem, check_problem
 from .receivers import Receivers
+from .signals import received
 
 
 def secrecy_rate(problem: Problem, w: Array, theta: Array, *, signed: bool = False) -> Tensor:
@@ -188,10 +189,9 @@ def signed_user_rates(
     if jamming is not None:
         batch = torch.broadcast_shapes(sent.shape[:-2], jamming.shape[:-2])
         sent = torch.cat([each.to(sent).expand(*batch, -1, -1) for each in (sent, jamming)], -1)
-    h_ai, h_ib, h_ie, h_ab, h_ae = (link.to(sent.dtype) for link in problem.tensors[: len(LINKS)])
-    reflected, streams = theta[..., None] * (h_ai @ sent), precoder.shape[-1] // problem.users
+    streams = precoder.shape[-1] // problem.users
     others = other_columns(problem.users, streams, sent.shape[-1], sent.device)
-    at_users, at_eves = h_ib @ reflected + h_ab @ sent, h_ie @ reflected + h_ae @ sent
+    at_users, at_eves = received(problem, sent, theta)
     own = _message_rates(at_users, problem.noise_bob, problem.users, others[:, None])[..., 0]
     leaked = _message_rates(at_eves, problem.noise_eve, problem.eves, others)
     if problem.eves == 1 or problem.leakage == "mean":
@@ -241,6 +241,15 @@ def over_users(problem: Problem, rates: Tensor, ties: Tensor | None = None) -> T
 
 def mean_weight(problem: Problem) -> float:
     return sum(problem.weights) / problem.users if problem.weights else 1.0
+
+
+def user_weights(problem: Problem, unit: float = 1.0) -> Tensor:
+    """Return the users' weights over `unit`, on the problem's device."""
+    one = torch.ones((), dtype=torch.float64, device=problem.device)
+    if problem.weights is None:
+        return (one / unit).expand(problem.users)
+    # A tensor made from a list would be copied from the host, which a CUDA graph refuses.
+    return torch.stack([one * (weight / unit) for weight in problem.weights])
 
 
 def other_columns(users: int, streams: int, columns: int, device: torch.device) -> Tensor:

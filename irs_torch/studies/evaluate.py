@@ -12,6 +12,7 @@ from matplotlib.ticker import LogLocator
 from torch import Tensor, nn
 
 from ..common.checks import warn
+from ..common.user_code import in_precision
 from ..init.network import WarmStartNet
 from ..layers.linalg import to_unit_modulus
 from ..layers.precoder_layer import check_one_antenna_each
@@ -76,7 +77,8 @@ def evaluate(
         warn(f"these steps were trained for {kind}, unlike these channels, so expect no gain")
     exact, best_method = (PAPER, BEST) if single_user else (JOINT, JOINT)
     backend = backend_for(exact, problem, Options(backend=asked))
-    model, bits = model.to(problem.device).eval(), model.phase_bits
+    in_precision(model.to(problem.device).eval(), problem.dtype)
+    bits = model.phase_bits
 
     def solved(method: str, seen: Problem = problem, **options: Any) -> list[Solution]:
         chosen = asked if method == JOINT else backend
@@ -108,7 +110,7 @@ def evaluate(
         for layers in sorted({model.layers, *(each for each in depths if each < model.layers)}):
             trained = resized(model, layers, model.init, asked if single_user else "auto")
             runs[STEPS if model.stack is None else LAYERS, layers] = partial(unrolled, trained)
-    for most in depths:
+    for most in () if bits else depths:  # on a grid, refining would do the work at any depth
         runs[best_method, most] = partial(solved, best_method, max_iterations=most, tol=0)
     runs |= {(method, None): partial(solved, method) for method in (exact, best_method)}
     if truth is not None:
@@ -119,7 +121,10 @@ def evaluate(
         best = solved(best_method, known, starts=starts_for_the_best(best_method))
         results, seconds = timed_in_turn(list(runs.values()), problem.device, progress)
         rates = torch.stack([rate_of(each) for each in (best, *results)]).double()
-    rates = rates[:, rates.isfinite().all(0)]  # every mean is over the same samples
+    counted = rates.isfinite().all(0)  # every mean is over the same samples
+    if failed := int((rates[0].isfinite() & ~counted).sum()):
+        warn(f"the model gave NaN for {failed:,} valid channels, which every row leaves out")
+    rates = rates[:, counted]
     means, ceiling = rates[1:].mean(1).tolist(), float(rates.amax(0).mean())
 
     times = dict(zip(runs, seconds, strict=True))
@@ -152,6 +157,8 @@ def plot_evaluation(evaluation: Evaluation, stem: Path, named: Path | None = Non
     """Plot each shortfall against depth and against time, and return the files' paths."""
     figure = Figure(figsize=(9, 4.4), layout="constrained")
     below = "Mean shortfall from the best (bit/s/Hz)"
+    if PERFECT in evaluation.converged:
+        below = "Mean shortfall from perfect knowledge (bit/s/Hz)"
     by_depth = new_axes("Layers or iterations", below, figure, 121)
     where = "" if JOINT in evaluation.converged else f" on {evaluation.backend}"
     by_time = new_axes(f"Time per channel{where}, start included (µs)", "", figure, 122)
@@ -162,9 +169,10 @@ def plot_evaluation(evaluation: Evaluation, stem: Path, named: Path | None = Non
         for axes, x in ((by_depth, list(points)), (by_time, times)):
             style = list(_LABELS).index(STEPS if name == LAYERS else name)
             draw(axes, x, shortfalls, _LABELS.get(name, "The model's own layers"), style)
-    for style, (method, point) in enumerate(evaluation.converged.items(), 6):
+    converged = [each for each in evaluation.converged.items() if each[0] != PERFECT]
+    for style, (method, point) in enumerate(converged, 6):
         shortfall = max(point.shortfall, _LEAST_SHORTFALL)
-        label = "Perfect knowledge" if method == PERFECT else f"{METHODS[method].label}, converged"
+        label = f"{METHODS[method].label}, converged"
         draw(by_time, [1e6 * point.seconds_per_channel], [shortfall], label, style, dashes="none")
         by_time.lines[-1].set(markersize=10, markeredgewidth=1.6)
         by_depth.axhline(shortfall, color=by_time.lines[-1].get_color(), linewidth=0.8, zorder=1)

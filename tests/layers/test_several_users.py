@@ -1,9 +1,11 @@
 """`PrecoderLayer` and the gradient layers, against NumPy, finite differences and "joint"."""
 
 import dataclasses
+import pickle
 
 import numpy as np
 import pytest
+import scipy.sparse.linalg
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -11,8 +13,11 @@ from safetensors import safe_open
 
 import irs_torch as irs
 from irs_torch.benchmarks.audit import DeviceAudit, operations_per_layer
+from irs_torch.benchmarks.channel_kinds import SEVERAL_USERS, ChannelKind
+from irs_torch.solvers.unrolled.solver import resized
 
-from ..support import FORMATS, phasors, plain_total, plain_user_rates, several, spoiled
+from ..own_layers import Gives
+from ..support import FORMATS, phasors, plain_total, plain_user_rates, several, spoiled, stepped
 
 SMALL = st.integers(1, 3)
 PROBLEMS = st.builds(
@@ -89,23 +94,101 @@ def test_the_rates_and_the_history_are_the_formula(problem, layers):
         assert found.precoder[k].norm().square().item() == pytest.approx(problem.power.item())
 
 
+@pytest.mark.parametrize("backend", ["numba", "torch"])
 @pytest.mark.parametrize("fairness", ["sum", "min"])
-def test_a_layer_steps_along_autograds_gradient_of_the_precoders_rate(fairness):
-    problem = several(4, 3, 1, 1, 2, count=1, fairness=fairness, power=30.0)
-    start = phasors(1, 4)
-    variables = [torch.zeros(n, dtype=torch.float64, requires_grad=True) for n in (4, 5, 3)]
-    theta = start * (1j * variables[0]).exp()
-    precoder = irs.PrecoderLayer()(problem, theta, variables[1].exp() / 3, variables[2].exp())
+def test_a_layer_takes_the_step_that_autograd_and_scipy_give(fairness, backend):
+    problem = several(4, 3, 1, 2, count=1, fairness=fairness, power=30.0)
+    start, least = phasors(1, 4), fairness == "min"
+    variables = [torch.zeros(n, dtype=torch.float64, requires_grad=True) for n in (4, 4, 5, 3)]
+
+    def beams(angles, log_moduli, log_weights, log_shares):
+        theta = start * (log_moduli + 1j * angles).exp()
+        return irs.PrecoderLayer()(problem, theta, log_weights.exp() / 3, log_shares.exp()), theta
+
+    precoder, theta = beams(*variables)
     torch.testing.assert_close(
-        irs.UnrolledSolver(0)(problem, start).objective,
+        irs.UnrolledSolver(0, backend=backend)(problem, start).objective,
         irs.precoded_rate(problem, precoder, theta, signed=True),
     )
-    nats = irs.user_rates(problem, precoder, theta, signed=True) * np.log(2)
-    smoothed = nats.sum() if fairness == "sum" else -(-nats / 1.75).logsumexp(1).sum()
-    grad_angles, _, grad_shares = torch.autograd.grad(smoothed, variables)
-    moved = irs.UnrolledSolver(1)(problem, start)
-    assert torch.equal((moved.theta / start).angle().sign()[0], grad_angles.sign())
-    assert torch.equal(moved.precoder[0].norm(dim=0).argsort(), grad_shares.argsort())
+    effective = torch.cat(irs.effective_channels(problem, theta), 1)[0]
+    powers = (effective @ precoder[0]).abs().square()
+    nats = powers.sum(1, keepdim=True).log1p() - (powers.sum(1, keepdim=True) - powers).log1p()
+    sizes = (nats.diagonal() / (1 + nats.diagonal())).detach()
+    scale = 1 / (1 / sizes).mean() if least else sizes.mean()
+    warmth = (1.5 if least else 1.2) * scale
+    secrecy = nats.diagonal() - warmth * (nats[3:] / warmth).logsumexp(0)
+    smoothed = -warmth * (-secrecy / warmth).logsumexp(0) if least else secrecy.sum()
+    *gradients, slopes = torch.autograd.grad(smoothed, [*variables, powers])
+
+    h, sent = effective.detach() * 30**0.5, precoder[0].detach() / 30**0.5
+    unnulled = (torch.eye(5) + h @ h.mH / 3).inverse()
+    outgoing = torch.cat([problem.h_ib[0] / 0.7**0.5, problem.h_ie[0] / 1.3**0.5]) * 30**0.5
+    paths = (unnulled @ outgoing)[:, None] * (1j * start.mT * (problem.h_ai[0] @ sent)).mT
+    jacobian = paths.flatten(0, 1)
+    curvature = jacobian.mH @ ((-2 * slopes).clamp_min(0).view(-1, 1) * jacobian)
+    strength = gradients[0].hypot(gradients[1])
+    diagonal = strength + 0.6 * strength.mean()
+    system, pull = (diagonal.diag() + curvature.real).numpy(), 1.3 * gradients[0].numpy()
+    turns, _ = scipy.sparse.linalg.cg(system, pull, maxiter=2, M=np.diag(1 / diagonal.numpy()))
+    log_weights = 0.8 * (gradients[2] / scale).tanh() - (not least) * torch.tensor([0, 0, 0, 1, 1])
+    log_shares = (0.9 if least else 1.4) * (gradients[3] / scale).tanh()
+    expected = beams(torch.from_numpy(turns), 0, log_weights, log_shares)
+    watcher = Gives(lambda _, current: current)
+    irs.UnrolledSolver([irs.GradientLayer(), watcher], backend=backend)(problem, start)
+    torch.testing.assert_close(watcher.calls[0][1][1::-1], expected)
+
+
+@pytest.mark.parametrize("name", [name for name in SEVERAL_USERS if "very loud" not in name])
+def test_ten_layers_hold_on_every_kind_of_channel_and_thirty_are_no_worse(name):
+    problem = SEVERAL_USERS[name].sample(64, seed=3)
+    ten, thirty = (irs.UnrolledSolver(k, "spectral")(problem).rate.mean() for k in (10, 30))
+    best = irs.solve(problem).rate.mean()
+    assert ten > (0.95 if name in ("3 users", "3 users, line of sight") else 0.85) * best
+    assert thirty > ten
+
+
+def test_they_hold_at_ten_times_the_size():
+    problem = ChannelKind(users=12, antennas=40, elements=320, sight_in=0.9).sample(4, seed=0)
+    assert (
+        irs.UnrolledSolver(10, "spectral")(problem).rate.sum() > 0.9 * irs.solve(problem).rate.sum()
+    )
+
+
+@pytest.mark.parametrize(("fairness", "lead"), [("sum", 2), ("min", 1)])
+def test_the_spectral_start_aligns_the_strongest_user_or_for_fairness_the_weakest(fairness, lead):
+    problem = near(fairness=fairness, dtype=torch.complex128)
+    gains = torch.tensor([[1], [0.1], [10]])
+    problem = dataclasses.replace(problem, h_ib=gains * problem.h_ib, h_ab=gains * problem.h_ab)
+    links = {name: getattr(problem, name)[:, lead, None] for name in ("h_ib", "h_ab")}
+    alone = dataclasses.replace(problem, users=1, **links)
+    found = irs.UnrolledSolver(0, "spectral")(problem)
+    torch.testing.assert_close(
+        found.theta, irs.solve(alone, init="spectral", max_iterations=0).theta
+    )
+    torch.testing.assert_close(
+        found.objective,
+        irs.precoded_rate(
+            problem, irs.PrecoderLayer()(problem, found.theta), found.theta, signed=True
+        ),
+    )
+
+
+def test_with_too_many_users_it_favours_strong_ones_who_can_be_told_apart():
+    problem = near(users=5, antennas=2, dtype=torch.complex128)
+    for link in (problem.h_ib, problem.h_ab):
+        link[:, 3] *= 30
+        link[:, 0] = 0.9 * link[:, 3]
+        link[:, 1] *= 10
+    powers = irs.UnrolledSolver(0, "spectral")(problem).precoder.norm(dim=1).square()
+    shares = powers / problem.power
+    assert (shares[:, [1, 3]] > 0.49).all()
+
+
+@pytest.mark.parametrize("init", ["ones", "spectral"])
+def test_real_links_do_not_hold_the_phases_real(init):
+    problem = SEVERAL_USERS["3 users, real"].sample(32, seed=0)
+    assert irs.UnrolledSolver(10, init)(problem).rate.mean() > 0.95 * irs.solve(problem).rate.mean()
+    assert (irs.UnrolledSolver(0)(near()).theta == 1).all()
 
 
 @pytest.mark.parametrize("dbw", [-10, 25, 55])
@@ -186,7 +269,9 @@ def test_every_mode_and_batch_shape_gives_the_same():
     for mode in (torch.no_grad(), torch.inference_mode(), torch.autocast("cpu")):
         with mode:
             assert torch.equal(model(problem).rate, expected)
-    assert torch.equal(torch.export.export(model, (problem,)).module()(problem).rate, expected)
+    exported, model.backend = torch.export.export(model, (problem,)).module(), "torch"
+    assert torch.equal(exported(problem).rate, model(problem).rate)
+    model.backend = "auto"
     torch.testing.assert_close(model(problem[1]).rate, expected[1])
     torch.testing.assert_close(model(problem[torch.arange(4).view(2, 2)]).rate.flatten(), expected)
     assert model(problem[:0], history=True).history.shape == (0, 4)
@@ -199,26 +284,68 @@ def test_every_mode_and_batch_shape_gives_the_same():
 
 def test_it_never_waits_for_the_host_and_makes_few_operations():
     problem = near(eves=2, eve_antennas=2, fairness="min", weights=(1, 2, 3)).to("meta")
+    crowded = near(antennas=2, weights=(1, 2, 3)).to("meta")
     model = irs.UnrolledSolver(2, "spectral", learn_steps=True).to("meta")
     with DeviceAudit():
         model(problem, history=True).history.sum().backward()
+        model(crowded).rate.sum().backward()
         irs.PrecoderLayer()(problem, problem.h_ai.new_ones(32))
-    assert operations_per_layer(1, training=False, users=3) <= 150
+    assert operations_per_layer(1, training=False, users=3) <= 250
 
 
-def test_steps_for_several_users_are_saved_as_version_4(tmp_path):
+def test_a_file_gets_the_lowest_version_that_holds_its_steps(tmp_path):
+    def saved(model, problem):
+        model.save(path)
+        loaded = irs.UnrolledSolver.load(path)
+        assert torch.equal(loaded(problem).rate, model(problem).rate)
+        assert (loaded.several_users, loaded.damped) == (model.several_users, model.damped)
+        with safe_open(path, "pt") as file:
+            return file.metadata()["format_version"]
+
     model, path = irs.UnrolledSolver(2, "spectral", learn_steps=True), tmp_path / "w.safetensors"
     torch.nn.init.constant_(model.log_stride, 0.3)
-    for problem, version in ((near(users=1), "2"), (near(), "4")):
-        expected = model(problem).rate
-        expected.sum().backward()
-        model.save(path)
-        with safe_open(path, "pt") as file:
-            assert file.metadata()["format_version"] == version
-        assert torch.equal(irs.UnrolledSolver.load(path)(problem).rate, expected)
+    assert saved(model, near()) == "5"
+    for problem, version in ((near(users=1), "2"), (near(), "5")):
+        model(problem).rate.sum().backward()
+        assert saved(model, near()) == version
     kept = irs.UnrolledSolver.load(FORMATS / "weights_v4.safetensors")
-    assert kept.several_users
-    torch.testing.assert_close(kept(near()).rate, expected)
+    assert (kept.several_users, kept.damped, saved(kept, near())) == (True, False, "4")
+
+
+def test_a_state_dict_a_pickle_and_another_depth_keep_the_kind_of_layer():
+    new, old = stepped(2, "auto"), stepped(2, "auto")
+    old.load_state_dict(dict(new.named_parameters()))  # as release 4 wrote it
+    assert not torch.allclose(new(near()).rate, old(near()).rate)
+    for model in (new, old, new):
+        other = stepped(2, "auto")
+        other.damped = not model.damped
+        other.load_state_dict(model.state_dict())
+        for twin in (other, pickle.loads(pickle.dumps(model)), resized(model, 2, "ones")):
+            assert torch.equal(twin(near()).rate, model(near()).rate)
+    new.load_state_dict({}, strict=False)
+    assert (new.damped, "damped=False" in repr(old)) == (True, True)
+
+
+@pytest.mark.parametrize(("count", "dbw"), [(3, 25), (400, 75)])
+def test_the_rate_as_a_loss_keeps_its_accuracy_in_single_precision(count, dbw):
+    problem = near(dbw, count, antennas=8, elements=100)
+    found = irs.UnrolledSolver(10, "spectral")(problem)
+    shared = dataclasses.replace(problem, h_ie=problem.h_ie[0], h_ab=problem.h_ab[:1])
+
+    def rates_and_gradients(problem, dtype):
+        given = [x.to(dtype).requires_grad_() for x in (found.precoder, found.theta, problem.h_ai)]
+        problem = dataclasses.replace(problem.to(dtype), h_ai=given[2])
+        rates = irs.precoded_rate(problem, *given[:2], signed=True)
+        return rates, torch.autograd.grad(rates.sum(), given)
+
+    for each in (problem, shared):
+        rates, gradients = rates_and_gradients(each, torch.complex64)
+        expected, exact = rates_and_gradients(each, torch.complex128)
+        torch.testing.assert_close(rates.double(), expected, atol=0, rtol=2e-7)
+        for gradient, right in zip(gradients, exact, strict=True):
+            assert (
+                (gradient - right).flatten(1).norm(dim=1) < 1e-5 * right.flatten(1).norm(dim=1)
+            ).all()
 
 
 @pytest.mark.parametrize(
@@ -226,7 +353,7 @@ def test_steps_for_several_users_are_saved_as_version_4(tmp_path):
     [
         (lambda: irs.UnrolledSolver(1)(near(bob_antennas=2)), "bob_antennas=2.*'joint'"),
         (lambda: irs.PrecoderLayer()(near(bob_antennas=2), phasors(32)), "bob_antennas=2.*'joint'"),
-        (lambda: irs.UnrolledSolver(1, backend="numba")(near()), "use 'auto' or 'torch'"),
+        (lambda: irs.UnrolledSolver(1, backend="triton")(near()), "use 'auto' or 'torch'"),
         (lambda: irs.PrecoderLayer()(near(), phasors(32), torch.ones(3)), r"row_weights.*4\) fits"),
         (lambda: irs.PrecoderLayer()(near(), phasors(32), None, -torch.ones(3)), "shares must be"),
     ],

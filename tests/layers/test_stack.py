@@ -169,6 +169,7 @@ def test_the_gradient_layer_keeps_the_shares_that_it_is_given():
     problem, shares = PROBLEMS["users"], torch.tensor([0.7, 0.29, 0.01]).double()
     still = irs.GradientLayer(learn_steps=True).double()
     still.log_stride.data.fill_(-50)
+    still.momentum.data.fill_(-0.5)
     uneven = Gives(lambda _, current: (current.theta, current.precoder * shares.sqrt()))
     watcher = Gives()
     irs.UnrolledSolver([uneven, still, watcher])(problem)
@@ -231,6 +232,8 @@ def test_a_start_and_a_layer_get_a_flat_batch_with_every_field_expanded(problem)
         torch.testing.assert_close(found.rate, found.rate_on(given_problem))
     irs.solve(shared, init=lambda problem: start(problem)[0], max_iterations=0)
     assert seen[-1].h_ai.shape[:-2] == (6,)
+    found = irs.solve(shared, init=irs.UnrolledSolver(1), max_iterations=0)
+    torch.testing.assert_close(found.theta, irs.UnrolledSolver(1)(shared).theta)
 
 
 @given(st.floats(0.01, 100), st.floats(0.1, 10))
@@ -386,7 +389,7 @@ def test_what_a_layer_gets_wrong_is_named(returned, message):
         (lambda: irs.UnrolledSolver([Jam()], learn_steps=True), "give it to each of ours"),
         (lambda: irs.UnrolledSolver(phase_bits=0), "phase_bits must be"),
         (lambda: irs.AlternatingLayer(3), "learn_steps must be"),
-        (lambda: irs.UnrolledSolver([irs.AlternatingLayer()])(PROBLEMS["users"]), "users=3"),
+        (lambda: irs.UnrolledSolver([irs.AlternatingLayer()])(PROBLEMS["users"]), "use Gradient"),
         (lambda: irs.UnrolledSolver([irs.GradientLayer()])(several()), "bob_antennas=2"),
         (lambda: resized(irs.UnrolledSolver([Jam()]), 2, "ones"), "cannot run 2"),
         (lambda: irs.solve(gaussian(), init=lambda _: (phasors(2, 5),)), "gives phases alone"),

@@ -2,12 +2,17 @@
 
 import json
 import shutil
+import signal
 import subprocess
 import warnings
+from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
 from irs_torch.train.data import ChannelData
+from irs_torch.train.module import WarmStartTraining
+from irs_torch.train.run import train
 from safetensors import safe_open
 from safetensors.torch import save_file
 
@@ -26,6 +31,7 @@ model:
 data: {batch_size: 16, validation_batches: 1, scenarios: [{elements: 8, users: %d, power: 25dBW}]}
 trainer: {max_steps: 8, val_check_interval: 4}
 """
+BRIEF = "--trainer.max_steps=2 --data.validation_batches=1 --data.batch_size=4"
 WEIGHTS = "run/warm_start.safetensors"
 
 
@@ -65,7 +71,8 @@ def test_fine_tuning_begins_from_a_files_layers(folder):
     irs.UnrolledSolver([Ascend(2.0), Ascend(3.0)], "spectral", phase_bits=3).save("old.safetensors")
     options = "--init-from old.safetensors -o run --trainer.max_steps=1"
     assert "name their class as model.layer" in refused(f"train {options}")
-    run(f"train --recipe mine.yaml {options} --model.learning_rate=1e-6")
+    output = run(f"train --recipe mine.yaml {options} --model.learning_rate=1e-6")
+    assert "fixes model.layers at 2, not 3" in output
     model = irs.UnrolledSolver.load(WEIGHTS, layers=[Ascend(), Ascend()])
     assert [each.stride.item() for each in model.stack] == pytest.approx([2, 3], abs=0.05)
     assert (model.init, model.phase_bits) == ("spectral", 3)
@@ -232,3 +239,43 @@ def test_evaluate_shows_the_exact_algorithm_on_the_same_estimate():
         assert float(printed) == pytest.approx(rate.mean().item(), abs=1e-3)
     assert "nmse 0.1; every rate is on the true channels" in output
     assert "--phase-bits must be" in refused("evaluate --phase-bits 0")
+
+
+def test_with_a_grid_the_start_is_rounded_too():
+    options = "--model.init=spectral --model.phase_bits=1 --data.validation_batches=1"
+    output = run(f"train --recipe steps -o run {options} --model.layers=1 --trainer.max_steps=1")
+    (problem,) = ChannelData(batch_size=64, validation_batches=1).validation()
+    rounded = irs.UnrolledSolver(0, "spectral", phase_bits=1)(problem).rate.sum()
+    assert f"{rounded / irs.solve(problem, phase_bits=1).rate.sum():.2%} from the start" in output
+
+
+def own_layer(name):
+    return f"--recipe steps -o run --model.layer=tests.own_layers.{name} --model.layers=1 {BRIEF}"
+
+
+def test_a_layer_may_call_autograd_and_is_evaluated_in_the_channels_precision():
+    output = run(f"train {own_layer('ByAutograd')} --model.step_learning_rate=1")
+    assert "model.step_learning_rate has no effect" in output
+    line = f"evaluate --weights {WEIGHTS} --recipe run/recipe.yaml --layers 1 --count 9"
+    rates = [table_of(run(f"{line} --dtype complex{bits}"), 2)["layers 1"][0] for bits in (64, 128)]
+    assert float(rates[0]) == pytest.approx(float(rates[1]), abs=1e-3)
+
+
+def test_evaluate_counts_the_channels_that_a_layer_fails_on_and_keeps_the_recipes_other_error():
+    run(f"train {own_layer('FailsOnTheFirst')} --data.nmse=0.1")
+    line = f"evaluate --weights {WEIGHTS} --recipe run/recipe.yaml --layers 1 --count 9"
+    output = run(f"{line} --eve-nmse -20dB")
+    assert "NaN for 1 valid channels" in output
+    assert "with nmse 0.1 and eve_nmse 0.01;" in output
+
+
+def test_a_run_that_is_terminated_says_so_and_fails():
+    def terminate(module, *_):
+        if module.global_step == 2:
+            signal.raise_signal(signal.SIGTERM)
+
+    with (
+        mock.patch.object(WarmStartTraining, "on_train_batch_start", terminate),
+        pytest.raises(SystemExit, match="stopped before its end; go on with --resume"),
+    ):
+        train(Path("run"), "steps", ["--checkpoint_every=1", "--data.validation_batches=1"])

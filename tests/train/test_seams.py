@@ -118,7 +118,8 @@ def test_an_extended_run_logs_as_one_that_was_never_stopped():
     run("train -o run --resume --trainer.max_steps=12")
     whole, extended = (EventAccumulator(f"{x}/tensorboard").Reload() for x in ("whole", "run"))
     for tag in ("train/loss", "train/gradient_norm", "train/share_at_K"):
-        assert [x.step for x in extended.Scalars(tag)] == [x.step for x in whole.Scalars(tag)]
+        # TensorBoard reads two files of the same second in the order of their names.
+        assert sorted(x.step for x in extended.Scalars(tag)) == [x.step for x in whole.Scalars(tag)]
 
 
 def test_evaluate_scores_a_recipes_model_on_the_recipes_kind_of_channels():

@@ -60,6 +60,8 @@ def _fields_of(problem: Problem) -> dict[str, object]:
 
 
 def safetensors_variables(path: Path) -> list[StoredArray]:
+    """List a file's tensors without reading them, and any powers and options in its metadata."""
+
     def part(name: str, index: tuple[slice, ...]) -> Tensor:
         with safe_open(path, "pt") as file:
             return file.get_slice(name)[index] if index else file.get_tensor(name)

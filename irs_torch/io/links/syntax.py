@@ -53,6 +53,7 @@ def axes_of(name: str) -> str:
 
 
 def parse_link(text: str) -> LinkSpec:
+    """Parse ``NAME=VARIABLE[INDEX]:AXES`` with any options such as ``:conj``, or ``NAME=none``."""
     name, _, target = (part.strip() for part in text.partition("="))
     if target.lower() == "none":
         return LinkSpec(check_choice("a link's name", name.lower(), FILE_AXES), None)

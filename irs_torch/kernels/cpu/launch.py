@@ -17,6 +17,7 @@ from ...model.solution import Solution
 from . import discrete, driver, network
 from .ahead import compiled_beside
 from .arrays import Inputs, as_array, as_matrices
+from .ascent import launch as ascent
 from .compiling import Kernel, Recipe, compiled
 from .joint.launch import JOINT
 from .perceptron import PADDED_OUTPUTS, packed
@@ -170,6 +171,8 @@ RECIPES = (
     FORWARD,
     _DISCRETE,
     JOINT,
+    ascent.BACKWARD,
+    ascent.FORWARD,
 )
 
 

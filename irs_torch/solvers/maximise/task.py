@@ -68,7 +68,7 @@ class Task:
     places: Tensor | None = None
 
     def on(self, samples: Tensor) -> "Task":
-        """Return the same task for some of its samples."""
+        """Return the same task for the samples that have these numbers."""
         if self.padding is not None:
             places = samples if self.places is None else self.places[samples]
             return dataclasses.replace(self, places=places)

@@ -11,7 +11,7 @@ from torch.utils.checkpoint import checkpoint
 from ...init.spectral import spectral_phases
 from ...layers.alternating_layer import AlternatingLayer, AlternatingMemory, with_best_beam
 from ...layers.channels import ScaledChannels, scale
-from ...layers.gradient_layer import GradientLayer, GradientMemory, with_default_beams
+from ...layers.gradient_layer import GradientLayer, GradientMemory, variables_of, with_default_beams
 from ...layers.iterate import Iterate, in_root_watts
 from ...layers.precoder_layer import beam_for_each_antenna, check_one_antenna_each
 from ...model.batches import flat_view, flattened, with_stand_ins
@@ -25,6 +25,9 @@ from . import fused
 from .returned import as_iterate, within_limits
 from .runs import OUR_LAYERS, Layer, Run
 from .truth import rescored
+from .users_start import UsersStart
+
+AnyStart = Start | Iterate | UsersStart
 
 
 class Plan(NamedTuple):
@@ -38,9 +41,7 @@ class Plan(NamedTuple):
     phase_bits: int | None = None
 
 
-def unroll(
-    problem: Problem, start: Start | Iterate, plan: Plan, truth: Problem | None = None
-) -> Solution:
+def unroll(problem: Problem, start: AnyStart, plan: Plan, truth: Problem | None = None) -> Solution:
     """Run the plan's layers from `start`, on a batch of any shape."""
     phases = start.theta if isinstance(start, Iterate) else start
     shapes = [each.batch_shape for each in (problem, truth) if each is not None]
@@ -57,8 +58,8 @@ def unroll(
     return map_tensors(found, lambda tensor: tensor.reshape(batch + tensor.shape[1:]))
 
 
-def _flat_start(start: Start | Iterate, batch: torch.Size) -> Start | Iterate:
-    if isinstance(start, Spectral):
+def _flat_start(start: AnyStart, batch: torch.Size) -> AnyStart:
+    if isinstance(start, (Spectral, UsersStart)):
         return start
     if isinstance(start, Tensor):
         return flattened(start, batch, 1)
@@ -79,25 +80,31 @@ class _Unrolling:
     """
 
     def __init__(
-        self, problem: Problem, start: Start | Iterate, plan: Plan, truth: Problem | None
+        self, problem: Problem, start: AnyStart, plan: Plan, truth: Problem | None
     ) -> None:
         self.plan, self.problem, self.truth = plan, problem, truth
         self.valid: Tensor | None = None
         self.channels: ScaledChannels | None = None
         self.waiting: Start | None = None
         self.current: Iterate
+        # The class of layer whose beams are the closed-form ones.
+        self.kind = AlternatingLayer if Receivers.of(problem).is_single_user else GradientLayer
+        self.variables: Tensor | None = None  # of a `GradientLayer`'s beams, if not the defaults
         self.scores: Scores | None = None  # of `current`, if a kernel has given them
+        self.fused: Run  # whose kernel that was
         self.memories: dict[type, Any] = {}  # for the next layer, by its class
         self.objectives: list[Tensor] = []
         self.depth = 0
         backends = [plan.backend, *(run.backend for run in plan.runs)]
-        in_torch = "torch" in backends or isinstance(start, Iterate) or truth is not None
+        in_torch = (
+            "torch" in backends or isinstance(start, (Iterate, UsersStart)) or truth is not None
+        )
         if in_torch or len(plan.runs) > 1 or plan.phase_bits:
             self._set_aside_invalid(start)
         else:  # one kernel does everything, and marks invalid samples itself
             self.waiting = start  # type: ignore[assignment]
 
-    def _set_aside_invalid(self, start: Start | Iterate) -> None:
+    def _set_aside_invalid(self, start: AnyStart) -> None:
         """Note which samples are valid, give the others harmless values, and take the start."""
         self.problem, self.valid = with_stand_ins(self.problem)
         if self.truth is not None:
@@ -105,23 +112,30 @@ class _Unrolling:
             self.valid = self.valid & known
         if isinstance(start, Spectral):
             self.waiting = start
+        elif isinstance(start, UsersStart):
+            self.waiting, self.variables = start.on(self.problem, self._working_form())
         else:
             self._accept("the start", start)
 
     def advance(self, run: Run) -> None:
         """Go through a run of layers, in its kernel if it has one."""
-        layers = run.layers
-        if run.backend != "torch" and self.waiting is None:
-            # The kernel begins with a W step, and with no momentum. Torch takes given beams.
-            count = 1 if run.steps is None else len(layers)
-            self._call_in_turn(run.kind, layers[:count])
-            layers = layers[count:]
-            if layers:
-                self._fuse(run, self.current.theta, len(layers))
-        elif run.backend != "torch":
-            self._fuse(run, self.waiting, len(layers))  # type: ignore[arg-type]
+        if run.backend == "torch":
+            self._call_in_turn(run.kind, run.layers)
+            return
+        if run.kind is not self.kind:  # its kernel would begin with other beams
+            self._form_beams()
+        depth = len(run.layers)
+        if self.waiting is not None:
+            self._fuse(run, self.waiting, depth)
+        elif run.kind is GradientLayer and depth:
+            self.variables = variables_of(self.problem, self.current.precoder)
+            self._fuse(run, self.current.theta, depth)
         else:
-            self._call_in_turn(run.kind, layers)
+            # The kernel begins with a W step, and with no momentum. Torch takes given beams.
+            in_torch = 1 if run.steps is None else depth
+            self._call_in_turn(run.kind, run.layers[:in_torch])
+            if depth > in_torch:
+                self._fuse(run, self.current.theta, depth - in_torch)
 
     def _call_in_turn(self, kind: type, layers: Sequence[Layer]) -> None:
         for layer in layers:
@@ -147,7 +161,7 @@ class _Unrolling:
         if self._own_memory(found) is None:
             found, finite = within_limits(name, found, self.problem)
             self.valid = self.valid & finite  # type: ignore[operator]
-        self.scores = None
+        self.scores = self.variables = None
         if found.precoder is None:
             self.waiting = found.theta
         else:
@@ -163,39 +177,41 @@ class _Unrolling:
         same = memory.theta is found.theta and memory.precoder is found.precoder
         return memory if same and memory.problem is self.problem else None
 
-    def _form_beams(self, record: bool = True) -> None:
+    def _form_beams(self) -> None:
         """Give any waiting phases their closed-form beams."""
         if self.waiting is None:
             return
         if self.plan.backend != "torch":
-            self._fuse(Run(AlternatingLayer, (), self.plan.backend), self.waiting, 0, record)
+            self._fuse(Run(self.kind, (), self.plan.backend), self.waiting, 0)
             return
-        if self.channels is None:
-            self.channels = scale(self.problem)
-        problem, channels, theta = self.problem, self.channels, self.waiting
+        problem, channels, theta = self.problem, self._working_form(), self.waiting
         if isinstance(theta, Spectral):
             theta = spectral_phases(channels, *theta)
-        if Receivers.of(problem).is_single_user:
+        if self.kind is AlternatingLayer:
             self.current = with_best_beam(self.plan.beamformer, problem, channels, theta, theta)
             self.memories.setdefault(AlternatingLayer, self.current.memory)
         elif problem.bob_antennas == 1:
-            self.current = with_default_beams(problem, channels, theta)
+            self.current = with_default_beams(problem, channels, theta, self.variables)
             self.memories.setdefault(GradientLayer, self.current.memory)
         else:
             beams = beam_for_each_antenna(channels.effective(theta), problem.h_ib.shape[-2])
             self.current = Iterate(theta, in_root_watts(problem, beams))
         self.waiting = None
-        if record:
-            self._record()
+        self._record()
+
+    def _working_form(self) -> ScaledChannels:
+        if self.channels is None:
+            self.channels = scale(self.problem)
+        return self.channels
 
     def _fuse(self, run: Run, start: Start, depth: int, record: bool = True) -> None:
         """Run `depth` layers in the run's kernel."""
 
         def first(count: int) -> fused.Fused:
             taped = not self.plan.checkpointing
-            return fused.alternating_layers(
-                self.problem, start, run.steps, count, run.backend, taped
-            )
+            if run.kind is GradientLayer:
+                return fused.gradient_layers(self.problem, start, self.variables, run, count, taped)
+            return fused.alternating_layers(self.problem, start, run, count, taped)
 
         found, skipped = first(depth), int(self.waiting is None)  # the start has its entry already
         if record and self.plan.history and self.truth is None:
@@ -204,6 +220,7 @@ class _Unrolling:
             iterates = [*(first(count).last for count in range(skipped, depth)), found.last]
             self.objectives += [self._scored(each).objective[:, None] for each in iterates]
         self.waiting, self.current, self.scores = None, found.last, found.scores
+        self.variables, self.fused = found.variables, run
         self.depth += depth
         if depth:
             self.memories = {}
@@ -234,8 +251,7 @@ class _Unrolling:
         if memory is not None:
             self.current = memory.at(theta)
         elif by_kernel:
-            self.waiting = theta
-            self._form_beams(record=False)
+            self._fuse(self.fused, theta, 0, record=False)
         else:
             self.current = Iterate(theta, precoder, jamming)
 

@@ -26,6 +26,7 @@ class Run(NamedTuple):
     layers: Sequence[Layer]
     backend: str = "torch"  # which calls them in turn, where any other is a kernel for them all
     steps: Steps | None = None  # for that kernel, each ``(layers,)``
+    damped: bool = True  # for that of `GradientLayer`, as in `Rule.of`
 
 
 def alternating_run(
@@ -36,9 +37,11 @@ def alternating_run(
     return Run(AlternatingLayer, layers, backend, steps)
 
 
-def gradient_run(steps: Steps | None, depth: int, backend: str) -> Run:
+def gradient_run(damped: bool, steps: Steps | None, depth: int, backend: str) -> Run:
     """Return `depth` of the layers for several users."""
-    return Run(GradientLayer, _numbered(ascend, steps, depth), backend, steps)
+    return Run(
+        GradientLayer, _numbered(partial(ascend, damped), steps, depth), backend, steps, damped
+    )
 
 
 def runs_of(stack: Iterable[nn.Module], backend_for: Callable[[list[Any]], str]) -> list[Run]:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from ...common.checks import warn
 from ...common.files import PathLike
 from ...init.network import network_from, weights_of
-from ...init.weights import PHASE_BITS, SEVERAL_USERS, STACK, Weights, read_weights
+from ...init.weights import DAMPED, PHASE_BITS, SEVERAL_USERS, STACK, Weights, read_weights
 from ...kernels.fusing import has_only_parts_of
 from ...layers.iterate import Steps
 from .runs import OUR_LAYERS, PARTS_OF_OURS
@@ -29,8 +29,10 @@ def solver_weights(model: Any) -> Weights:
     else:
         raise ValueError("save takes a named start or a module; for any other use state_dict")
     steps = {name: getattr(model, name) for name in STEPS if model.learn_steps}
-    if steps and model.several_users:
-        solver[SEVERAL_USERS] = True
+    if steps and model.several_users is not None:
+        solver[SEVERAL_USERS] = model.several_users
+    if steps and model.damped:
+        solver[DAMPED] = True
     if model.phase_bits:
         solver[PHASE_BITS] = model.phase_bits
     if model.stack is None:
@@ -81,7 +83,9 @@ def load_solver(
             **{name: x for name, x in weights.solver.items() if name == PHASE_BITS},
         )
         if weights.steps:
-            model.several_users = bool(weights.solver.get(SEVERAL_USERS))
+            model.damped = bool(weights.solver.get(DAMPED))
+            # Earlier releases marked only the steps for several users.
+            model.several_users = weights.solver.get(SEVERAL_USERS, None if model.damped else False)
         for name in STEPS if weights.steps else ():
             setattr(model, name, nn.Parameter(weights.steps[name]))
     except (KeyError, ValueError):

@@ -17,8 +17,7 @@ from ...init.starts import Init, check_init, network_output, resolve_start
 from ...init.weights import write_weights
 from ...kernels import choice
 from ...kernels.availability import again_without_kernels
-from ...kernels.fusing import is_changed, is_plain
-from ...layers.alternating_layer import AlternatingLayer
+from ...kernels.fusing import are_plain, is_changed, is_plain
 from ...layers.beamformer import BeamformerLayer
 from ...layers.gradient_layer import GradientLayer, check_layers_fit
 from ...layers.implicit import wants_gradient
@@ -26,21 +25,22 @@ from ...layers.iterate import Iterate, Steps
 from ...layers.phase import PhaseLayer
 from ...layers.precoder_layer import check_one_antenna_each
 from ...model.fields import Array, as_tensor
-from ...model.outcome import Start
 from ...model.problem import Problem, check_problem, check_single_user
 from ...model.rate import warn_of_real_start
 from ...model.receivers import Receivers
 from ...model.solution import Solution
 from ..shared.fused_network import fused_network
 from ..shared.options import OPTIONS
-from .loop import Plan, unroll
+from .loop import AnyStart, Plan, unroll
 from .proof import triton_takes_the_layers
 from .returned import as_iterate, has_parts
-from .runs import PARTS_OF_OURS, Run, alternating_run, gradient_run, runs_of
+from .runs import OUR_LAYERS, PARTS_OF_OURS, Run, alternating_run, gradient_run, runs_of
 from .saving import STEPS, load_solver, solver_weights
 from .trained_for import UNKNOWN, noting
 from .truth import check_truth
+from .users_start import UsersStart
 
+_DAMPED = "steps_are_damped"  # a key of the state dict
 _OWN_STEPS = {"phase": PhaseLayer, "beamformer": BeamformerLayer}
 
 
@@ -111,6 +111,7 @@ class UnrolledSolver(nn.Module):
                 "AlternatingLayer(learn_steps=True)"
             )
         self.learn_steps = learn_steps
+        self.damped = True  # False for the layers that release 4 trained its steps on
         if learn_steps:
             self.log_stride = nn.Parameter(torch.zeros(self.layers))
             self.momentum = nn.Parameter(torch.zeros(self.layers))
@@ -135,6 +136,19 @@ class UnrolledSolver(nn.Module):
         super().__setstate__(state)
         if not hasattr(self, "stack"):
             self.stack, self.several_users = None, vars(self).pop("several_users", None)
+            self.damped = not self.learn_steps
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        """Mark steps that are for the damped layers, which those of release 4 are not."""
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self.learn_steps and self.damped:
+            destination[prefix + _DAMPED] = self.momentum.new_ones(())
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        is_marked = state.pop(prefix + _DAMPED, None) is not None
+        if self.learn_steps and prefix + "log_stride" in state:
+            self.damped = is_marked
+        super()._load_from_state_dict(state, prefix, *rest)
 
     @property
     def several_users(self) -> bool | None:
@@ -172,26 +186,35 @@ class UnrolledSolver(nn.Module):
         check_problem(problem)
         if truth is not None:
             check_truth(truth, problem)
-        backend = self._backend_of_beams(problem)
-        runs = self._runs(problem, backend)
-        start = self._start(problem, theta, backend)
-        if not Receivers.of(problem).is_single_user:
-            taped = not self.checkpointing and self._wants_gradient(problem, start)
-            check_layers_fit(problem, self.layers if taped else 0)
+        if Receivers.of(problem).is_single_user:
+            backend = self._backend_on_the_papers_model(problem)
+            start = self._start(problem, theta, backend)
+        else:
+            if self.stack is None:
+                check_one_antenna_each(problem, "UnrolledSolver")
+            self._warn_if_changed(*_OWN_STEPS, where="with several users or Eves")
+            start = self._start(problem, theta, "torch")
+            backend = self._backend_for_users(problem, start)
+        runs = self._runs(problem, start, backend)
         plan = Plan(runs, self.beamformer, backend, history, self.checkpointing, self.phase_bits)
         return unroll(problem, start, plan, truth)
 
-    def _backend_of_beams(self, problem: Problem) -> str:
+    def _backend_on_the_papers_model(self, problem: Problem) -> str:
         """Return the backend for closed-form beams, and for layers that are given as a number."""
-        if not Receivers.of(problem).is_single_user:
-            self._warn_if_changed(*_OWN_STEPS, where="with several users or Eves")
-            return choice.for_gradient_layers(self.backend)
         plain = is_plain(self.beamformer, BeamformerLayer)
         if self.stack is None:
             plain = plain and is_plain(self.phase, PhaseLayer)
         else:
             self._warn_if_changed("phase", where="on a list of layers, which have their own")
         return choice.for_alternating_layers(self.backend, problem, plain, triton_takes_the_layers)
+
+    def _backend_for_users(self, problem: Problem, start: AnyStart, plain: bool = True) -> str:
+        """Return the backend for `GradientLayer`'s steps and beams, if it can hold the problem."""
+        trains = partial(self._wants_gradient, problem, start)
+        backend = choice.for_gradient_layers(self.backend, problem, plain, trains)
+        if backend == "torch":
+            check_layers_fit(problem, self.layers if trains() and not self.checkpointing else 0)
+        return backend
 
     def _warn_if_changed(self, *names: str, where: str) -> None:
         for name in names:
@@ -201,35 +224,38 @@ class UnrolledSolver(nn.Module):
                     "of your own, and give it to UnrolledSolver in a list"
                 )
 
-    def _runs(self, problem: Problem, backend: str) -> list[Run]:
+    def _runs(self, problem: Problem, start: AnyStart, backend: str) -> list[Run]:
         if self.stack is not None:
-            return runs_of(self.stack, partial(self._backend_of_layers, problem))
+            return runs_of(self.stack, partial(self._backend_of_layers, problem, start))
         several, steps = not Receivers.of(problem).is_single_user, None
         if self.learn_steps:
             steps = Steps(noting(self.log_stride, self._trained_for, several), self.momentum)
         if several:
-            check_one_antenna_each(problem, "UnrolledSolver")
-            return [gradient_run(steps, self.layers, backend)]
+            return [gradient_run(self.damped, steps, self.layers, backend)]
         return [alternating_run(self.phase, self.beamformer, steps, self.layers, backend)]
 
-    def _backend_of_layers(self, problem: Problem, layers: list[nn.Module]) -> str:
+    def _backend_of_layers(self, problem: Problem, start: AnyStart, layers: list[nn.Module]) -> str:
         """Return the backend for listed layers of one class. Only ours have a kernel."""
         kind = type(layers[0])
+        if kind not in OUR_LAYERS:
+            return "torch"
+        plain = are_plain(layers, *PARTS_OF_OURS)
         if kind is GradientLayer:
             check_one_antenna_each(problem, "GradientLayer")
-            return choice.for_gradient_layers(self.backend)
-        if kind is not AlternatingLayer:
-            return "torch"
-        check_single_user(problem, "AlternatingLayer")
-        plain = all(is_plain(layer, *PARTS_OF_OURS) for layer in layers)
+            return self._backend_for_users(problem, start, plain)
+        check_single_user(problem, "AlternatingLayer", instead="GradientLayer")
         return choice.for_alternating_layers(self.backend, problem, plain, triton_takes_the_layers)
 
-    def _start(self, problem: Problem, theta: Any, backend: str) -> Start | Iterate:
+    def _start(self, problem: Problem, theta: Any, backend: str) -> AnyStart:
+        """Return the start that `theta` gives, or else `init`. A light network takes `backend`."""
         given, name = theta, "theta"
         if theta is None:
             given, name = self.init, "init"
             if given is None:
                 given = torch.view_as_complex(self.get_buffer("phases"))
+        is_named = isinstance(given, str) and given in ("ones", "spectral")
+        if is_named and self.damped and not Receivers.of(problem).is_single_user:
+            return UsersStart(spectral=given == "spectral")
         if isinstance(given, WarmStartNet):
             differentiable = wants_gradient(*problem.tensors, *given.parameters())
             kernel = (
@@ -245,7 +271,7 @@ class UnrolledSolver(nn.Module):
         phases: Any = resolve_start(problem, parts.theta, self.seed, name=name)
         return phases if parts.precoder is None else Iterate(phases, parts.precoder, parts.jamming)
 
-    def _wants_gradient(self, problem: Problem, start: Start | Iterate) -> bool:
+    def _wants_gradient(self, problem: Problem, start: AnyStart) -> bool:
         phases = start.theta if isinstance(start, Iterate) else start
         given = [*problem.tensors, *self.parameters(), phases]
         return torch.is_grad_enabled() and any(getattr(x, "requires_grad", False) for x in given)
@@ -282,6 +308,8 @@ class UnrolledSolver(nn.Module):
         options = [f"layers={self.layers}"]
         if self.learn_steps:
             options.append("learn_steps=True")
+        if not self.damped:
+            options.append("damped=False")
         if self.backend != "auto":
             options.append(f"backend={self.backend!r}")
         if self.phase_bits:
@@ -335,5 +363,5 @@ def resized(
     for name in STEPS if learn_steps else ():
         steps = nn.functional.pad(getattr(model, name).detach(), (0, layers - model.layers))
         setattr(other, name, nn.Parameter(steps))
-    other.several_users = model.several_users
+    other.several_users, other.damped = model.several_users, model.damped
     return other

@@ -36,7 +36,7 @@ def belongs(sizes: JointSizes, column: int, message: int) -> bool:
 
 @helper
 def evaluate(sizes: JointSizes, at: Trial, slots: Mask, temperature: Wide) -> tuple[Wide, Wide]:
-    """Set `rates`, `shares` and `secrecy` from `signal`.
+    """Set `rates`, `shares`, `secrecy` and `smoothed` from `signal`.
 
     Returns the smoothed objective and the true one, in nats.
     """
@@ -53,18 +53,18 @@ def evaluate(sizes: JointSizes, at: Trial, slots: Mask, temperature: Wide) -> tu
     smoothed = true = zero(at.rates)
     for user in range(users):
         soft, leakage = _leakage(sizes, at, slots, user, temperature)
-        at.shares[user, user] = (at.rates[user, user] - soft) * at.weights[user]
+        at.smoothed[user] = (at.rates[user, user] - soft) * at.weights[user]
         at.secrecy[user] = at.rates[user, user] - leakage
         if sizes.least and user:
-            smoothed = smaller(smoothed, at.shares[user, user])
+            smoothed = smaller(smoothed, at.smoothed[user])
             true = smaller(true, at.secrecy[user] * at.weights[user])
         else:
-            smoothed += at.shares[user, user]
+            smoothed += at.smoothed[user]
             true += at.secrecy[user] * at.weights[user]
     total = zero(at.rates)
     for user in range(users):
         if sizes.least:
-            lead = (smoothed - at.shares[user, user]) / temperature
+            lead = (smoothed - at.smoothed[user]) / temperature
             at.shares[user, user] = exponential(lead)
         else:
             at.shares[user, user] = 1.0

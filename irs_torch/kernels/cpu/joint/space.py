@@ -35,6 +35,7 @@ class Trial(NamedTuple):
     rates: SlotTable  # [listener, message]
     shares: SlotTable  # the smoothed objective's gradient in each of those
     secrecy: SlotTable  # each user's
+    smoothed: SlotTable  # that under the smoothing, and weighted
     weights: SlotTable  # the users', over their mean
     scratch: SlotTable  # real
     column: SlotTable  # complex scratch
@@ -76,6 +77,7 @@ def make_trial(sizes: JointSizes, wide: Wide, address: int) -> tuple[Trial, Grad
     rates, address = carve(address, real, (listeners, sizes.users))
     shares, address = carve(address, real, (listeners, sizes.users))
     secrecy, address = carve(address, real, (sizes.users,))
+    smoothed, address = carve(address, real, (sizes.users,))
     weights, address = carve(address, real, (sizes.users,))
     scratch, address = carve(address, real, (sizes.users,))
     column, address = carve(address, wide, (max(rows, antennas),))
@@ -106,6 +108,7 @@ def make_trial(sizes: JointSizes, wide: Wide, address: int) -> tuple[Trial, Grad
         rates=rates,
         shares=shares,
         secrecy=secrecy,
+        smoothed=smoothed,
         weights=weights,
         scratch=scratch,
         column=column,

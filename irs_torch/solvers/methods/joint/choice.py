@@ -15,7 +15,7 @@ from ....layers.linalg import inverse_factor, norm, whitening, with_margin
 from ....model.batches import mask_invalid
 from ....model.joint_sizes import JointSizes
 from ....model.problem import Problem
-from ....model.rate import energy, over_users
+from ....model.rate import energy, over_users, user_weights
 
 
 def stream_rows(sizes: JointSizes, device: torch.device) -> Tensor:
@@ -53,9 +53,7 @@ def rate_apart(problem: Problem, sizes: JointSizes, theta: Tensor) -> Tensor:
 
 
 def _stream_weights(problem: Problem, sizes: JointSizes) -> Tensor:
-    weights = problem.weights or (1.0,) * sizes.users
-    each = torch.tensor(weights, dtype=torch.float64, device=problem.device)
-    return each.repeat_interleave(sizes.streams)
+    return user_weights(problem).repeat_interleave(sizes.streams)
 
 
 class Streams(NamedTuple):
@@ -68,7 +66,12 @@ class Streams(NamedTuple):
 
     @staticmethod
     def of(problem: Problem, sizes: JointSizes) -> "Streams":
-        channels, rows = scale(mask_invalid(problem)[0]), stream_rows(sizes, problem.device)
+        return Streams.on(problem, scale(mask_invalid(problem)[0]), sizes)
+
+    @staticmethod
+    def on(problem: Problem, channels: ScaledChannels, sizes: JointSizes) -> "Streams":
+        """Return the streams of a problem whose working form is at hand."""
+        rows = stream_rows(sizes, problem.device)
         return Streams(channels, sizes, rows, _stream_weights(problem, sizes))
 
     @property

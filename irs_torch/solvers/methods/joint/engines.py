@@ -39,7 +39,8 @@ class Engine(NamedTuple):
     def spectral_phases(self, problem: Problem, row: Tensor | int, rank: int = 0) -> Tensor:
         """Return the spectral start for the users' antenna `row`, which may differ by sample.
 
-        `rank` picks the eigenvector, as in `Spectral`.
+        `rank` picks the eigenvector, as in `Spectral`. The start ignores the Eves, so the problem
+        that it is found from keeps only one row of theirs.
         """
         links = {name: getattr(problem, name) for name in LINKS}
         for name in ("h_ie", "h_ae"):

@@ -84,9 +84,10 @@ def equal_shares(sizes: JointSizes, device: torch.device) -> BeamParameters:
 
 
 def _first_mix(sizes: JointSizes) -> Tensor:
-    """Return the starting mix C, ``(1, rows, columns)``.
+    """Return the starting mix C, which turns the beams' basis into beams, ``(1, rows, columns)``.
 
-    Each stream aims at an antenna of its user, and each column of noise at one of the Eves'.
+    It is block diagonal. Each stream aims mostly at one antenna of its user, and each column of
+    noise at one of the Eves'.
     """
 
     def block(rows: int, columns: int) -> Tensor:

@@ -1,0 +1,50 @@
+"""The named starts of the layers for several users or Eves."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...init.spectral import spectral_phases
+from ...layers.channels import ScaledChannels
+from ...layers.gradient_layer import first_variables
+from ...layers.linalg import irregular_angles
+from ...model.joint_sizes import JointSizes
+from ...model.problem import Problem
+from ...model.rate import energy
+from ..methods.joint.choice import Streams, by_strength
+
+_HANDICAP = 3  # nats, in the log share of a user who is not favoured, beyond their own gain
+
+
+class UsersStart(NamedTuple):
+    """The start "spectral", or else "ones", which is found once the batch is flat and valid."""
+
+    spectral: bool
+
+    def on(self, problem: Problem, channels: ScaledChannels) -> tuple[Tensor, Tensor | None]:
+        """Return the phases, and the beams' variables unless those are the defaults."""
+        if not self.spectral:
+            return _off_the_saddle(channels, torch.ones_like(problem.h_ai[..., 0])), None
+        sizes = JointSizes.of(problem, streams=1)
+        lead = by_strength(problem, sizes)[:, -1 if sizes.least else 0]
+        theta = _off_the_saddle(channels, spectral_phases(_of_row(channels, lead)))
+        if not sizes.must_choose or problem.bob_antennas > 1:
+            return theta, None
+        favoured = Streams.on(problem, channels, sizes).led_by(lead, theta.detach())
+        gains = energy(channels.effective(theta)[:, : sizes.users]).log1p()
+        log_shares = (-_HANDICAP - gains).masked_fill(favoured, 0).log_softmax(-1)
+        return theta, first_variables(sizes, log_shares)
+
+
+def _of_row(channels: ScaledChannels, row: Tensor) -> ScaledChannels:
+    """Return the channels of one receiving antenna for each sample."""
+    outgoing, direct = (x.take_along_dim(row[:, None, None], 1) for x in channels[1:3])
+    return ScaledChannels(channels.incoming, outgoing, direct, channels.gain)
+
+
+def _off_the_saddle(channels: ScaledChannels, theta: Tensor) -> Tensor:
+    """Turn the phases a little wherever the links are real, since they have no gradient there."""
+    incoming, outgoing, direct = (x.imag.flatten(1).any(1, keepdim=True) for x in channels[:3])
+    turns = torch.exp(1j * irregular_angles(theta.shape[-1], theta.device)).to(theta.dtype)
+    return theta.where(incoming | outgoing | direct, theta * turns)
