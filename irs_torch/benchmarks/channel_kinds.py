@@ -105,6 +105,7 @@ SEVERAL_USERS = {
     "2 users, line of sight, 2 very loud Eves": replace(_SIGHT, users=2, eves=2, eve=40),
     "3 users, real": ChannelKind(users=3, real=True, snr=25),
     "the least of 3, 50 dB": ChannelKind(users=3, fairness="min", sight_in=1, snr=50),
+    "the least of 3, Rician": replace(_RICIAN, users=3, fairness="min"),
     "the least of 3, -40 dB": ChannelKind(users=3, fairness="min", snr=-40),
 }
 KINDS = ONE_USER | SEVERAL_USERS

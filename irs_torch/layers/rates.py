@@ -88,13 +88,25 @@ class Objective(NamedTuple):
     def power_slopes(self, signal: Tensor, found: Evaluation) -> Tensor:
         """Return twice the smoothed objective's gradient in each ``|S|²``, for one stream a user.
 
-        An Eve's antennas are taken one by one. Where it is negative, the signal is unwanted.
+        Where it is negative, the signal is unwanted. An Eve of several antennas is taken for one
+        antenna that hears the sum of their powers.
         """
-        eves = found.eve_shares.repeat_interleave(self.sizes.eve_antennas, -2)
-        shares = torch.cat([torch.diag_embed(found.user_shares), -eves], -2)
-        powers, others = energy(signal[..., None]), self.eve_masks[1:, 0].real
+        users, antennas, others = (
+            self.sizes.users,
+            self.sizes.eve_antennas,
+            self.eve_masks[1:, 0].real,
+        )
+        shares = torch.cat([torch.diag_embed(found.user_shares), -found.eve_shares], -2)
+        powers = energy(signal[..., None])
+        if antennas > 1:
+            at_eves = powers[..., users:, :].unflatten(-2, (-1, antennas)).sum(-2)
+            powers = torch.cat([powers[..., :users, :], at_eves], -2)
         with_all = shares.sum(-1, keepdim=True) / (1 + powers.sum(-1, keepdim=True))
-        return 2 * (with_all - (shares / (1 + powers @ others)) @ others)
+        slopes = 2 * (with_all - (shares / (1 + powers @ others)) @ others)
+        if antennas == 1:
+            return slopes
+        at_eves = slopes[..., users:, :].repeat_interleave(antennas, -2)
+        return torch.cat([slopes[..., :users, :], at_eves], -2)
 
     def smoothed_value(self, found: Evaluation, temperature: Tensor) -> Tensor:
         """Return the objective in nats, with the worst Eve and the least user smoothed."""

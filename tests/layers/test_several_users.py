@@ -184,6 +184,23 @@ def test_with_too_many_users_it_favours_strong_ones_who_can_be_told_apart():
     assert (shares[:, [1, 3]] > 0.49).all()
 
 
+def test_under_a_line_of_sight_it_serves_one_user_even_at_a_high_snr():
+    kind = dataclasses.replace(SEVERAL_USERS["3 users, line of sight"], snr=40)
+    problem = kind.sample(32, seed=0)
+    shares = irs.UnrolledSolver(0, "spectral")(problem.to(torch.complex128)).precoder.norm(dim=1)
+    assert (shares.amax(1)[shares.any(1)] > 0.99).all()
+    found = irs.UnrolledSolver(10, "spectral")(problem)
+    assert found.rate.mean() > 0.9 * irs.solve(problem).rate.mean()
+
+
+@pytest.mark.parametrize(("users", "share"), [(1, 0.88), (2, 0.85)])
+def test_they_hold_against_eves_of_several_antennas(users, share):
+    kind = ChannelKind(users=users, eves=2, eve_antennas=4 // users, snr=25)
+    problem = kind.sample(48, seed=0)
+    found = irs.UnrolledSolver(10, "spectral")(problem)
+    assert found.rate.mean() > share * irs.solve(problem).rate.mean()
+
+
 @pytest.mark.parametrize("init", ["ones", "spectral"])
 def test_real_links_do_not_hold_the_phases_real(init):
     problem = SEVERAL_USERS["3 users, real"].sample(32, seed=0)

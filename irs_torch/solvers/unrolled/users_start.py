@@ -29,9 +29,9 @@ class UsersStart(NamedTuple):
         sizes = JointSizes.of(problem, streams=1)
         lead = by_strength(problem, sizes)[:, -1 if sizes.least else 0]
         theta = _off_the_saddle(channels, spectral_phases(_of_row(channels, lead)))
-        if not sizes.must_choose or problem.bob_antennas > 1:
+        if sizes.users == 1 or sizes.least or problem.bob_antennas > 1:
             return theta, None
-        favoured = Streams.on(problem, channels, sizes).led_by(lead, theta.detach())
+        favoured = Streams.on(problem, channels, sizes).told_apart(lead, theta.detach())
         gains = energy(channels.effective(theta)[:, : sizes.users]).log1p()
         log_shares = (-_HANDICAP - gains).masked_fill(favoured, 0).log_softmax(-1)
         return theta, first_variables(sizes, log_shares)
