@@ -88,7 +88,7 @@ def means(names):
 
 def test_users_network():
     spectral, steps, network, joint = means(run_example("users_network.py"))
-    assert spectral < steps < network < joint
+    assert spectral + 0.04 < min(steps, network) <= max(steps, network) < joint
 
 
 def test_lossy_surface():

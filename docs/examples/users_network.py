@@ -20,12 +20,15 @@ def mixed(features):
 
 
 class Network(nn.Module):
-    """Each user would turn each element their own way. It learns how to weigh those wishes."""
+    """Each user would turn each element their own way. It learns how to weigh those wishes.
+
+    It also learns each user's share of the power, which the layers take from its beams.
+    """
 
     def __init__(self, width=16):
         super().__init__()
         self.first, self.second = nn.Linear(3 * 3, width), nn.Linear(3 * width, width)
-        self.last = nn.Linear(3 * width, 1)
+        self.last, self.log_share = nn.Linear(3 * width, 1), nn.Linear(width, 1)
         self.precoder = irs.PrecoderLayer()
 
     def forward(self, problem):
@@ -43,7 +46,8 @@ class Network(nn.Module):
             hidden = self.second(mixed(self.first(mixed(features)).tanh())).tanh()
             weights = self.last(mixed(hidden))[..., 0].softmax(-2)
             theta = (weights * paths.abs() / signal.abs() * wishes).sum(-2).sgn()
-        return theta
+        shares = self.log_share(hidden.mean(-2))[..., 0].exp()
+        return theta, self.precoder(problem, theta, shares=shares)
 
 
 torch.manual_seed(0)

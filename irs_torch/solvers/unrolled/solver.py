@@ -68,7 +68,7 @@ class UnrolledSolver(nn.Module):
         backend: "torch" calls each layer in turn. "numba" and "triton" run our consecutive
             layers as one fused operation, forward and backward. "auto" takes Numba on the CPU, and
             Triton on CUDA where it fits and has passed its check. It takes torch for a layer that
-            is subclassed, replaced or hooked.
+            is subclassed, replaced or hooked, and wherever else no kernel fits.
         phase_bits: round the last phases to 2^bits values, with a straight-through gradient. Beams
             that are ours are then formed again, and a researcher's are kept.
 
