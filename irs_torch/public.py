@@ -26,6 +26,7 @@ from .solvers.maximise.variables import Interval, Phasors, PowerLimited, Variabl
 from .solvers.solve import solve
 from .solvers.unrolled.graphed import GraphedSolver
 from .solvers.unrolled.solver import UnrolledSolver
+from .studies.compare import compare
 
 __all__ = [
     "AlternatingLayer",
@@ -50,6 +51,7 @@ __all__ = [
     "UnrolledSolver",
     "Variable",
     "WarmStartNet",
+    "compare",
     "dbm_to_watts",
     "dbw_to_watts",
     "effective_channels",

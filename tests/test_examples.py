@@ -1,6 +1,7 @@
 """Each example runs as it stands, and shows what it says it does."""
 
 import dataclasses
+import shutil
 import sys
 
 import nbformat
@@ -13,7 +14,7 @@ from nbclient import NotebookClient
 
 import irs_torch as irs
 
-from .support import ROOT, functions_of, run, run_example
+from .support import ROOT, functions_of, run, run_example, table_of
 
 EXAMPLES = ROOT / "docs/examples"
 
@@ -80,6 +81,23 @@ def test_own_method(folder, monkeypatch):
     assert rates["random"] + 1 < rates["aligned"] < rates["quasi-newton"]
     monkeypatch.chdir(EXAMPLES)
     assert "own_method:aligned" in run("compare --count 4 --methods own_method:aligned")
+
+
+def test_four_figures(folder):
+    for name in ("own_method.py", "site.yaml"):
+        shutil.copy(EXAMPLES / name, folder)
+    script = (EXAMPLES / "four_figures.sh").read_text().replace("\\\n", "")
+    power, bits, eves, _ = (
+        table_of(run(line.removeprefix("irs-torch ")))
+        for line in script.splitlines()
+        if line.startswith("irs-torch ")
+    )
+    proposed, best, random, _ = map(float, power["45"][::3])
+    assert random < proposed < best
+    one, two, continuous = map(float, bits["64"][::3])
+    assert one < two < continuous
+    assert float(eves["1"][0]) > float(eves["4"][0]) > float(eves["4"][3])
+    assert {x.stem for x in folder.glob("*.pdf")} == {"power", "bits", "eves", "table"}
 
 
 def means(names):
@@ -206,6 +224,6 @@ def test_the_notebook_prints_a_report(folder):
 
 
 def test_every_example_is_listed_and_tested():
-    for script in EXAMPLES.glob("*.py"):
+    for script in (*EXAMPLES.glob("*.py"), *EXAMPLES.glob("*.sh")):
         assert f"]({script.name})" in (EXAMPLES / "README.md").read_text("utf-8")
         assert f"test_{script.stem}" in globals()

@@ -118,9 +118,10 @@ def _pick(
 ) -> float:
     """Draw a value from the span of `name`: log-uniform for sizes and powers, and else uniform."""
     low, high = spans[name]
-    if name in _SIZES and low == 0:  # 0 Eves has no logarithm, so this span is uniform
+    is_size = name in _SIZES or kind_of(name) in ("array", "count")
+    if is_size and low == 0:  # 0 Eves has no logarithm, so this span is uniform
         return int(generator.integers(0, int(high), endpoint=True))
-    if name in _SIZES or kind_of(name) == "array":
+    if is_size:
         return min(high, int(math.exp(generator.uniform(math.log(low), math.log(high + 1)))))
     if name in POWERS:
         return math.exp(generator.uniform(math.log(low), math.log(high)))

@@ -22,10 +22,12 @@ from ..runs.chunked import Execution
 from ..runs.own_methods import is_own
 from ..runs.ranks import torchrun_ranks
 from ..runs.sanity import sanity_report
+from ..runs.solver import Solver
 from ..solvers.bound import PROVEN_WITHIN
 from ..solvers.methods.table import BEST, METHODS, PAPER, default_method
+from ..studies.tables import duration, number
 from .command import typed_options
-from .console import duration, note, number, progress_bar, say, show_table
+from .console import note, progress_bar, say, show_table
 from .groups import (
     ChannelOptions,
     ChunkSize,
@@ -145,7 +147,7 @@ def solve(
             execution = Execution(ranks.device(target), chunk_size, resume, ranks, progress)
             summary = solve_source(source, solver, output, execution, certify)
     if summary is not None:
-        _report(summary, source, method)
+        _report(summary, source, solver)
         if output is not None:
             say(f"Wrote       {output}")
 
@@ -184,34 +186,42 @@ def _in_dbw(watts: float | Sequence[float] | str) -> str:
     return ", ".join(f"{each:.4g}" for each in watts_to_dbw(np.ravel(watts))) + " dBW"
 
 
-def note_exhausted(count: int, method: str) -> None:
+def note_exhausted(count: int, method: str, title: str | None = None) -> None:
     """Print advice if `method` ran out of iterations on `count` channels, unless that is 0."""
-    if not count:
-        return
+    if count:
+        say(
+            f"Note: {title or method} ran out of iterations on {count:,} channels, so their rates "
+            f"may be short; {exhaustion_advice(method)}"
+        )
+
+
+def exhaustion_advice(method: str) -> str:
     fix = "raise --max-iterations"
     if is_own(method):
-        fix = "let it run longer"
-    elif method != BEST and not METHODS[method].covers(Receivers(users=2)):
-        fix = f"use --method {BEST}, which is faster and ends higher, or {fix}"
-    say(
-        f"Note: {method} ran out of iterations on {count:,} channels, so their rates may be "
-        f"short; {fix}"
-    )
+        return "let it run longer"
+    if method != BEST and not METHODS[method].covers(Receivers(users=2)):
+        return f"use --method {BEST}, which is faster and ends higher, or {fix}"
+    return fix
 
 
-def _report(summary: Summary, source: Source, method: str) -> None:
+def _report(summary: Summary, source: Source, solver: Solver) -> None:
     """Print the summary of a finished `solve`."""
-    count = source.count
+    count, method = source.count, solver.method
     error = ""
     if not math.isnan(summary.standard_error):
         error = f" (standard error {summary.standard_error:.2g})"
-    say(f"Method      {method} on {summary.backend}, {duration(summary.seconds)}")
+    backend = f" on {summary.backend}" if solver.own is None else ""
+    say(f"Method      {method}{backend}, {duration(summary.seconds)}")
     say(f"Mean rate   {summary.mean_rate:.5f} bit/s/Hz{error}")
     if summary.user_rates is not None:
         least, mean = summary.user_rates
         say(f"Users       {least:.5f} for the least and {mean:.5f} for the mean user, unweighted")
-    say(f"Iterations  {round(summary.mean_iterations, 1):g}" + (" on average" if count > 1 else ""))
-    say(f"Converged   {summary.statuses[Status.CONVERGED]:,} of {count:,}")
+    iterations = f"{round(summary.mean_iterations, 1):g}"
+    if solver.has_fixed_depth:
+        say(f"Layers      {iterations}")
+    elif solver.own is None or summary.mean_iterations:  # a plain function counts none
+        say(f"Iterations  {iterations}" + (" on average" if count > 1 else ""))
+        say(f"Converged   {summary.statuses[Status.CONVERGED]:,} of {count:,}")
     if summary.mean_gap is not None:
         say(f"Mean gap    {summary.mean_gap:.5f} bit below the proven upper bound")
         say(f"Proven      {summary.proven_share:.1%} optimal {PROVEN_WITHIN}")
@@ -232,4 +242,5 @@ def _report(summary: Summary, source: Source, method: str) -> None:
             f"Note: {method} converged at {stalled.rate:.2f} on {stalled.channels} of the "
             f"channels, where quasi-Newton reaches {stalled.better_rate:.2f}; use --method {BEST}"
         )
-    note_exhausted(summary.statuses[Status.MAX_ITERATIONS], method)
+    if not solver.has_fixed_depth:
+        note_exhausted(summary.statuses[Status.MAX_ITERATIONS], method)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import typer
+from typer.core import TyperCommand
 
 from ..common.memory import is_out_of_memory
 from ..solvers.methods.table import METHODS
@@ -56,6 +57,20 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
+class NotingRepeats(TyperCommand):
+    """A command that warns of an option which is given twice, since only its last value counts."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        _, extras, given = self.make_parser(ctx).parse_args(args=list(args))
+        names = [each.opts[0] for each in given if not each.multiple and each.nargs == 1]
+        # `train` leaves its recipe's keys to LightningCLI, where a + appends to a list.
+        keys = (each.partition("=")[0] for each in extras if each.startswith("--"))
+        names += [key for key in keys if not key.endswith("+")]
+        for name in dict.fromkeys(name for name in names if names.count(name) > 1):
+            note(f"Warning: {name} is given more than once, and only the last counts")
+        return super().parse_args(ctx, args)
+
+
 def methods_offered(function: Callable[..., None]) -> str:
     """Return the list of methods for a command's help, or "" if it takes no method.
 
@@ -65,6 +80,7 @@ def methods_offered(function: Callable[..., None]) -> str:
         return ""
     rows = {name: entry.summary for name, entry in METHODS.items()}
     rows["MODULE:NAME"] = "your own function or module, also from this folder"
+    rows["FILE"] = "a trained model's .safetensors weights"
     return "\n\n\b\nMethods:" + "".join(f"\n  {name:14}{text}" for name, text in rows.items())
 
 

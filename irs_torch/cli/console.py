@@ -1,7 +1,6 @@
 """Printing. Nothing a user wrote is ever read as markup."""
 
 import logging
-import math
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -55,17 +54,6 @@ def show_table(headers: Sequence[str], rows: Iterable[Sequence[str]], labels: in
     for row in rows:
         table.add_row(*(_encodable(cell, sys.stdout) for cell in row))
     console().print(table)
-
-
-def number(value: float | None, style: str) -> str:
-    """Format a value in `style`, or return "-" for None or NaN."""
-    return "-" if value is None or math.isnan(value) else format(value, style)
-
-
-def duration(seconds: float) -> str:
-    """Format a time in s, ms or µs."""
-    scale, unit = (1, "s") if seconds >= 1 else (1e3, "ms") if seconds >= 1e-3 else (1e6, "µs")
-    return f"{seconds * scale:.1f} {unit}"
 
 
 @contextmanager

@@ -69,7 +69,13 @@ Nmse = Annotated[
 EveNmse = Annotated[str | None, Option(help="The same, with error in Eve's links alone.")]
 Device = Annotated[str, _run("Where to compute: cpu, cuda or cuda:N.")]
 Backend = Annotated[str, _run("auto (numba on the CPU, triton on CUDA), torch, numba or triton.")]
-Methods = Annotated[str, _solver("Some of the methods below, separated by commas.")]
+Methods = Annotated[
+    str,
+    _solver(
+        "Some of the methods below or upper-bound, separated by commas. LABEL= before one names it "
+        "in tables and plots, and +an after one adds artificial noise."
+    ),
+]
 Method = Annotated[
     str,
     _solver("One of the methods below. It is joint where the default does not apply."),

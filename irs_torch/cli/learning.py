@@ -18,9 +18,10 @@ from ..model.typed_values import parse_value
 from ..solvers.methods.table import BEST
 from ..solvers.shared.options import OPTIONS
 from ..solvers.unrolled.solver import UnrolledSolver
+from ..studies.tables import duration, number
 from .channels import report_channels
 from .command import typed_options
-from .console import duration, number, progress_bar, say, show_table
+from .console import progress_bar, say, show_table
 from .groups import (
     Backend,
     ChannelOptions,

@@ -35,7 +35,7 @@ _COMMANDS = {
     ),
     "sweep": _Command(
         "studies",
-        "Vary one field over several methods.",
+        "Vary a field over several methods.",
         "--vary elements=8,16,32 --methods quasi-newton,no-irs",
     ),
     "figures": _Command("studies", "Draw the paper's figures.", "--count 200 -o figures"),
@@ -70,14 +70,16 @@ def build_app(runnable: bool = True) -> typer.Typer:
     )
     app.callback(invoke_without_command=True)(_root)
     for name, (module, summary, example) in _COMMANDS.items():
-        function, description = _root, summary
+        function, description, kind = _root, summary, None
         if runnable:
-            from .command import command, methods_offered
+            from .command import NotingRepeats, command, methods_offered
 
+            kind = NotingRepeats
             function = command(pkgutil.resolve_name(f"{__package__}.{module}:{name}"))
             description = (inspect.getdoc(function) or summary) + methods_offered(function)
         app.command(
             name,
+            cls=kind,
             help=description,
             short_help=summary,
             epilog=f"Example: irs-torch {name} {example}",

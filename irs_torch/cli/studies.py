@@ -1,26 +1,32 @@
 """The commands `compare`, `sweep` and `figures`."""
 
+import dataclasses
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Context, Option
 
-from ..common.checks import check_integer, warn
+from ..common.checks import check_integer, check_number, warn
 from ..io.outputs import spare_name
 from ..model.fields import POWERS
 from ..model.receivers import RECEIVER_OPTIONS
 from ..model.typed_values import WORDS, kind_of, parse_value
-from ..runs.chunked import Execution
+from ..runs.chunked import Execution, check_result_file
 from ..runs.ranks import torchrun_ranks
-from ..solvers.bound import PROVEN_WITHIN
 from ..solvers.methods.table import JOINT, PAPER, default_method
 from ..studies import compare as comparing
-from .channels import note_exhausted, report_channels
+from ..studies.comparison import TABLE_SUFFIXES
+from ..studies.contenders import typed_contenders
+from ..studies.knowledge import EVE_DRAWS, Knowledge
+from ..studies.summaries import Summary
+from ..studies.swept import Swept
+from ..studies.tables import number
+from .channels import exhaustion_advice, note_exhausted, report_channels
 from .command import typed_options
-from .console import duration, note, number, progress_bar, say, show_table
-from .fields import SWEEP_FIELDS, parse_values, split_assignment
+from .console import progress_bar, say, show_table
+from .fields import SWEEP_FIELDS, parse_swept, split_assignment
 from .groups import (
     Backend,
     ChannelOptions,
@@ -40,6 +46,15 @@ from .groups import (
 
 _COMPARED = ",".join(comparing.DEFAULT_METHODS)
 _SWEPT = f"{PAPER},no-irs"
+# A site's dotted names that may add users, Eves or antennas at Bob, or weigh him.
+_OF_RECEIVERS = re.compile(r"weights|bobs.*array|(bobs|eves).*count")
+
+EveDraws = Annotated[
+    int, Option(help="Artificial noise is designed against this many draws of Eve's error.")
+]
+OutageRate = Annotated[
+    float | None, Option(help="Also report how often the rate is below this, in bit/s/Hz.")
+]
 
 
 def compare(
@@ -49,77 +64,60 @@ def compare(
     methods: Methods = _COMPARED,
     subset: Annotated[
         int, Option(help="How many of the channels the slow classical and sdr get.")
-    ] = 8,
+    ] = comparing.DEFAULT_SUBSET,
     certify: Annotated[
         bool, Option(help="Report each method's gap to the proven upper bound.")
     ] = True,
+    output: Annotated[
+        Path | None,
+        Option(
+            "--output",
+            "-o",
+            help="A .csv or .tex table. The rates' distribution goes beside it, as PNG and PDF.",
+        ),
+    ] = None,
+    nmse: Nmse = None,
+    eve_nmse: EveNmse = None,
+    eve_draws: EveDraws = EVE_DRAWS,
+    outage_rate: OutageRate = None,
     device: Device = "cpu",
 ) -> None:
     """Run the classical loop and the batched solvers on the same channels (1000 by default)."""
     (source, problem), typed = channels.in_memory(1000, device), typed_options(context)
+    if output is not None:
+        check_result_file(output, TABLE_SUFFIXES, source)
     report_channels(source)
-    if not source.receivers.is_single_user:
-        if methods == _COMPARED:
-            methods = _in_place_of(
-                methods, ",".join(comparing.methods_covering(source.receivers)), typed
-            )
-        if certify:
-            say("No gap is given, since the upper bound covers the paper's model only.")
-        certify = False
+    if methods == _COMPARED and not source.receivers.is_single_user:
+        covering = ",".join(comparing.default_methods(source.receivers))
+        methods = _in_place_of(methods, covering, typed)
+    terms = comparing.Terms(
+        _knowledge(nmse, eve_nmse, eve_draws, typed),
+        check_integer("--subset", subset, 1) if "subset" in typed else None,
+        certify if "certify" in typed else None,
+        None if outage_rate is None else check_number("--outage-rate", outage_rate, positive=True),
+    )
+    contenders = typed_contenders(comma_list(methods))
     with progress_bar("Comparing") as progress:
         solver = solver_from(flags, typed, seed=channels.seed)
-        found = comparing.compare(problem, comma_list(methods), solver, subset, certify, progress)
-    headers = [
-        "Method",
-        "Backend",
-        "Mean\nrate",
-        "Subset\nrate",
-        "Largest\ndiff.",
-        "Itera-\ntions",
-        "Time per\nchannel",
-        "Gap",
-        "Proven",
-    ]
-    rows = [
-        [
-            row.method,
-            row.backend,
-            number(row.rate if row.channels == len(problem) else None, ".4f"),
-            number(row.subset_rate, ".4f"),
-            number(row.largest_difference, ".1e"),
-            number(row.iterations, ".1f"),
-            duration(row.seconds_per_channel),
-            number(row.gap, ".4f"),
-            number(row.proven_share, ".0%"),
-        ]
-        for row in found.rows
-    ]
-    shown = len(headers) if certify else -2
-    say("")
-    show_table(headers[:shown], (row[:shown] for row in rows), labels=2)
-    say(
-        f"\nRates are in bit/s/Hz. The slowest methods get a subset, the first {found.subset} "
-        f"of {len(problem):,} channels; the largest difference is from the classical loop."
-    )
-    if certify:
-        say(
-            f"The gap is to the upper bound, whose mean is {found.mean_bound:.4f}. Proven is "
-            f"the share that is optimal {PROVEN_WITHIN}."
-        )
-    if found.invalid:
-        note(f"Warning: {found.invalid:,} invalid channels hold NaN or infinity, and are left out")
-    for method, count in {row.method: row.exhausted for row in found.rows}.items():
-        note_exhausted(count, method)
+        found = comparing.compared(problem, contenders, solver, terms, progress)
+    say(f"\n{found}")
+    for row in found.first_rows:
+        if row.summary.out_of_iterations:
+            say(f"For {row.contender.title}, {exhaustion_advice(row.contender.method)}")
+    if output is not None:
+        settings = source.settings | found.settings | {"count": source.count}
+        _say_written(dataclasses.replace(found, settings=settings).save(output))
 
 
 def sweep(
     context: Context,
     vary: Annotated[
-        str,
+        list[str],
         Option(
-            help="FIELD=VALUES: a number of the Scenario, of a site or of the solver, nmse or "
-            "eve_nmse, as in elements=8,16,32, bob_x=10:70:5, power=0dBW,15dBW or "
-            "surfaces.0.array=4,8,16."
+            help="FIELD=VALUES: a number of the Scenario, of a site or of the solver, nmse, "
+            "eve_nmse or a trained model's layers, as in elements=8,16,32, bob_x=10:70:5, "
+            "power=20dBm:45dBm:5, phase_bits=1,2,inf or eves.0.count=1:8:1. Each value of a second "
+            "--vary is a curve."
         ),
     ],
     channels: ChannelOptions,
@@ -127,89 +125,107 @@ def sweep(
     output: Annotated[
         Path, Option("--output", "-o", help="The CSV file. A PNG and a PDF plot go beside it.")
     ] = Path("sweep.csv"),
-    methods: Annotated[
-        str,
-        Option(
-            help="Some of the methods below or upper-bound, separated by commas. Add +an to a name "
-            "for artificial noise."
-        ),
-    ] = _SWEPT,
+    methods: Methods = _SWEPT,
     nmse: Nmse = None,
     eve_nmse: EveNmse = None,
-    eve_draws: Annotated[
-        int, Option(help="Artificial noise is designed against this many draws of that error.")
-    ] = 64,
-    outage_rate: Annotated[
-        float | None, Option(help="Also report how often the rate is below this, in bit/s/Hz.")
-    ] = None,
+    eve_draws: EveDraws = EVE_DRAWS,
+    outage_rate: OutageRate = None,
     device: Device = "cpu",
     chunk_size: ChunkSize = None,
     resume: Resume = False,
 ) -> None:
-    """Vary one field over several methods on the same channels (1000 draws by default)."""
-    from ..studies.knowledge import Knowledge
+    """Vary a field over several methods on the same channels (1000 draws by default)."""
     from ..studies.sweep import sweep as run_sweep
 
     target, typed = device_named(device), typed_options(context)
-    field, text = split_assignment("--vary", vary, None if channels.site else SWEEP_FIELDS)
-    if kind_of(field) in WORDS or field == "weights":
-        raise ValueError(f"--vary takes the name of one number, which {field} is not")
-    values = parse_values(field, text)
-    fixed = {*channels.powers(), *channels.scenario_fields(channels.site is not None), *typed}
-    if field in fixed:
-        raise ValueError(f"{field} is both varied and fixed; leave one out")
-    source = channels.source(1000, **({field: values[0]} if field in POWERS else {}))
+    fields = _swept_fields(vary, channels, typed)
+    names = [each.field for each in fields]
+    powers = {each.field: each.values[0] for each in fields if each.field in POWERS}
+    source = channels.source(1000, **powers)
     require_samples(source)
     if "output" not in typed:
         output = spare_name(output)
-    knowledge = Knowledge(
-        parse_value("nmse", nmse or "0"),
-        parse_value("eve_nmse", eve_nmse or "0"),
-        check_integer("--eve-draws", eve_draws, 1) if "eve_draws" in typed else None,
-    )
+    knowledge = _knowledge(nmse, eve_nmse, eve_draws, typed)
     solver = solver_from(flags, typed, seed=channels.seed)
-    # A site's dotted name may add antennas at Bob, or weigh him.
-    varies_receivers = field in RECEIVER_OPTIONS or bool(re.match(r"weights|bobs.*array", field))
+    varies_receivers = any(x in RECEIVER_OPTIONS or _OF_RECEIVERS.match(x) for x in names)
     needs_joint = varies_receivers or default_method(source.receivers, solver.options) == JOINT
     if needs_joint and methods == _SWEPT:
         methods = _in_place_of(methods, f"{JOINT},no-irs", typed)
+    contenders = typed_contenders(comma_list(methods))
     with torchrun_ranks() as ranks:
-        if ranks.rank == 0 and channels.files and not channels.site and field not in POWERS:
+        if ranks.rank == 0 and channels.files and not channels.site and not powers:
             report_channels(source)
         with progress_bar("Sweeping") as progress:
             execution = Execution(ranks.device(target), chunk_size, resume, ranks, progress)
             found = run_sweep(
-                source,
-                field,
-                values,
-                comma_list(methods),
-                solver,
-                execution,
-                knowledge,
-                output,
-                outage_rate,
+                source, fields, contenders, solver, execution, knowledge, output, outage_rate
             )
     if found is None:
         return
-    curves, (table, png, pdf) = found
+    _show_curves(found.curves, outage_rate)
+    if "noise_bob" in names and "noise_eve" not in names:
+        own = source.settings.get("own_noise_eve", source.powers["noise_eve"] is not None)
+        say("Eve's noise " + ("stays her own." if own else "follows Bob's; --noise-eve fixes it."))
+    _say_written(found.files)
+    for contender in contenders:
+        counts = (x.column("out_of_iterations") for x in found.curves if x.contender == contender)
+        note_exhausted(int(max(map(max, counts))), contender.method, contender.title)
 
-    def show(cell: Callable[[Any, int], str]) -> None:
-        rows = ([f"{x:g}", *(cell(curve, k) for curve in curves)] for k, x in enumerate(values))
-        heading = f"{field} (W)" if kind_of(field) in POWERS else field
-        show_table([heading, *(curve.method for curve in curves)], rows)
 
-    show(lambda curve, k: f"{curve.mean[k]:.4f} ± {number(curve.standard_error[k], '.4f')}")
-    valid = int(curves[0].draws.min())
+def _swept_fields(vary: list[str], channels: ChannelOptions, typed: set[str]) -> list[Swept]:
+    """Parse each ``--vary``, and raise if there are too many or a field is also fixed."""
+    if len(vary) > 2:
+        raise ValueError(
+            f"--vary is given {len(vary)} times, but a plot has an x axis and its curves; keep two"
+        )
+    fixed = {*channels.powers(), *channels.scenario_fields(channels.site is not None), *typed}
+    fields: list[Swept] = []
+    for given in vary:
+        field, text = split_assignment("--vary", given, None if channels.site else SWEEP_FIELDS)
+        if kind_of(field) in WORDS or field == "weights":
+            raise ValueError(f"--vary takes the name of one number, which {field} is not")
+        if field in fixed:
+            raise ValueError(f"{field} is both varied and fixed; leave one out")
+        if fields and fields[0].field == field:
+            warn(
+                f"{field} is varied twice, and only the last counts; list its values in one --vary"
+            )
+            fields = []
+        fields.append(parse_swept(field, text))
+    return fields
+
+
+def _knowledge(nmse: str | None, eve_nmse: str | None, draws: int, typed: set[str]) -> Knowledge:
+    return Knowledge(
+        parse_value("nmse", nmse or "0"),
+        parse_value("eve_nmse", eve_nmse or "0"),
+        check_integer("--eve-draws", draws, 1) if "eve_draws" in typed else None,
+    )
+
+
+def _show_curves(curves: Sequence[Any], outage_rate: float | None) -> None:
+    """Print the mean rates with a column for each curve, and then any outage."""
+    from ..studies.curves import distinct
+
+    along, shown = curves[0].along, distinct(curves)
+
+    def show(cell: Callable[[Summary], str]) -> None:
+        rows = (
+            [f"{along.shown(x):g}", *(cell(curve.points[k]) for curve in shown)]
+            for k, x in enumerate(along.values)
+        )
+        show_table([along.heading, *(x.named(x.contender.title) for x in shown)], rows)
+
+    show(lambda point: f"{point.mean_rate:.4f} ± {number(point.standard_error, '.4f')}")
+    valid = curves[0].points[0].draws
     say(f"\nMean rates in bit/s/Hz over {valid:,} valid channels, with standard errors.")
     if outage_rate is not None:
         say(f"\nShare of them with a rate below {outage_rate:g} bit/s/Hz:\n")
-        show(lambda curve, k: f"{curve.outage[k]:.4f}")
-    if field == "noise_bob":
-        own = source.settings.get("own_noise_eve", source.powers["noise_eve"] is not None)
-        say("Eve's noise " + ("stays her own." if own else "follows Bob's; --noise-eve fixes it."))
-    say(f"Wrote {table}, {png} and {pdf}")
-    for curve in curves:
-        note_exhausted(int(curve.exhausted.max()), curve.method.removesuffix("+an"))
+        show(lambda point: f"{point.outage_probability:.4f}")
+
+
+def _say_written(paths: Sequence[Path]) -> None:
+    say(f"Wrote {', '.join(map(str, paths[:-1]))} and {paths[-1]}")
 
 
 def _in_place_of(methods: str, others: str, typed: set[str]) -> str:

@@ -20,7 +20,7 @@ from ..model.units import plain_characters
 from .sources import sizes_of_draws
 from .yaml_files import TextLoader, read_yaml
 
-SITE_VERSION = 1
+SITE_VERSION = 2  # which adds a node's count
 _SUFFIXES = (".yaml", ".yml")
 _MOST_ENTRIES = 256
 _NOTHING = ("none", "null", "~", "blocked")

@@ -116,8 +116,13 @@ def sizes_of_draws(scenario: Scenario | Deployment) -> tuple[Sizes, Receivers]:
 
 
 def _in_use(fields: list[tuple[str, Any]]) -> dict[str, Any]:
-    """Return a dataclass's fields as a dictionary, without a node's `rectangle` if it is zero.
+    """Return a dataclass's fields as a dictionary, without a node's newer ones at their defaults.
 
-    That lets runs resume that were begun by a release without that field.
+    That lets runs resume that were begun by a release without those fields.
     """
-    return {name: value for name, value in fields if name != "rectangle" or any(value)}
+    unused = ("rectangle", (0, 0)), ("count", 1)
+    return {
+        name: value
+        for name, value in fields
+        if not any(name == k and value == x for k, x in unused)
+    }

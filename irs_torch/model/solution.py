@@ -41,7 +41,7 @@ class Solution:
         theta: the diagonal of Θ, unit modulus, ``(..., L)``.
         w: the best beamformer for `theta`, ``(..., N)``. Its squared norm is the power, or zero
             where no positive rate exists. With several streams or artificial noise it is only the
-            strongest column of `precoder`, and has only that stream's share of the power.
+            first column of `precoder`, and has only that stream's share of the power.
         rate: the secrecy rate that `precoder`, `jamming` and `theta` achieve together, in
             bit/s/Hz, never negative. `rate_on` scores them on other channels.
         objective: the signed rate at full power, which iterations and training raise.
@@ -124,6 +124,17 @@ def join(chunks: Sequence[Solution], batch_shape: torch.Size) -> Solution:
 
 def map_tensors(solution: Solution, change: Callable[[Tensor], Tensor]) -> Solution:
     return Solution(**{name: change(tensor) for name, tensor in tensors_of(solution).items()})
+
+
+def flat_solution(solution: Solution, batch: torch.Size) -> Solution:
+    """Return a solution widened to `batch` along one axis, without gradients."""
+    axes = solution.theta.ndim - 1
+
+    def flat(tensor: Tensor) -> Tensor:
+        tail = tensor.shape[axes:]
+        return tensor.detach().expand(batch + tail).reshape(batch.numel(), *tail)
+
+    return map_tensors(solution, flat)
 
 
 def better_of(first: Solution, second: Solution) -> Solution:

@@ -15,9 +15,9 @@ WORDS = ("leakage", "fairness", "correlated")  # every other setting is a number
 WHOLE_NUMBERS = (
     *(field.name for field in dataclasses.fields(Scenario) if field.type is int),
     *("array", "eve_draws", "seed", "max_iterations", "starts", "streams"),
-    *("phase_bits", "grid_points"),
+    *("phase_bits", "grid_points", "layers", "count"),
 )
-_RATIOS = ("nmse", "eve_nmse", "rician_factor")  # linear, or in dB
+RATIOS = ("nmse", "eve_nmse", "rician_factor")  # linear, or in dB
 _TRUTHS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _SUFFIXES = {"position": "m", "radius": "m", "rectangle": "m", "reference_gain_db": "db"}
 
@@ -42,9 +42,9 @@ def parse_value(name: str, text: str) -> Any:
         return parse_levels(text, name)
     if kind == "frequency":
         return parse_frequency(text, name)
-    if kind == "rician_factor" and plain in ("inf", ".inf", "infinity"):
+    if kind in ("rician_factor", "phase_bits") and plain in ("inf", ".inf", "infinity"):
         return math.inf
-    if kind in _RATIOS:
+    if kind in RATIOS:
         return parse_ratio(text, name)
     if kind == "correlated":
         return _TRUTHS.get(plain, plain)

@@ -13,6 +13,8 @@ from ..common.checks import check_number
 _LINEAR_UNITS = {"kw": 1e3, "w": 1.0, "mw": 1e-3, "uw": 1e-6, "nw": 1e-9, "pw": 1e-12, "fw": 1e-15}
 _UNIT_LIST = "dBW, dBm, kW, W, mW, uW, nW, pW or fW"
 _FREQUENCY_UNITS = {"": 1.0, "hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
+_UNITS = "dB dBW dBm kW W mW uW nW pW fW Hz kHz MHz GHz THz"
+_SPELLINGS = {unit.lower(): unit for unit in _UNITS.split()}
 _QUANTITY = re.compile(
     r"([+-]?)\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)\s*([a-zA-Z]*)"
 )
@@ -106,6 +108,22 @@ def parse_frequency(text: str, name: str) -> float:
     if match is None or match[3].lower() not in _FREQUENCY_UNITS:
         raise ValueError(f"{name} must be a number and Hz, kHz, MHz, GHz or THz, got {text!r}")
     return float(match[1] + match[2]) * _FREQUENCY_UNITS[match[3].lower()]
+
+
+def split_unit(text: str) -> tuple[str, str]:
+    """Split a quantity into its number and its unit, in its usual spelling if it has one."""
+    match = _QUANTITY.fullmatch(plain_text(text))
+    if match is None:
+        return text, ""
+    return match[1] + match[2], _SPELLINGS.get(match[3].lower(), match[3])
+
+
+def in_unit(value: float, unit: str) -> float:
+    """Return watts, hertz or a linear ratio in `unit`, without the rounding of the way back."""
+    if unit in ("dB", "dBW", "dBm"):
+        decibels = 10 * math.log10(value) if value else -math.inf
+        return round(decibels + 30 * (unit == "dBm"), 9) + 0.0
+    return float(f"{value / (_LINEAR_UNITS | _FREQUENCY_UNITS)[unit.lower()]:.12g}")
 
 
 def parse_ratio(text: str, name: str) -> float:

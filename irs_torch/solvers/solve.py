@@ -71,7 +71,7 @@ def solve(problem: Problem, method: str | OwnFunction = UNNAMED, **given: Any) -
         (torch.Size([8, 4]), torch.Size([8, 32]), torch.Size([8]))
     """
     check_problem(problem)
-    options = _checked_options(given) if given else DEFAULTS
+    options = checked_options(given) if given else DEFAULTS
     if method is UNNAMED:
         method = default_method(Receivers.of(problem), options)
     chosen, name = method_for(method, problem, options), name_of(method)
@@ -81,7 +81,7 @@ def solve(problem: Problem, method: str | OwnFunction = UNNAMED, **given: Any) -
     return chosen.solve(problem, options, backend)
 
 
-def _checked_options(given: dict[str, Any]) -> Options:
+def checked_options(given: dict[str, Any], function: str = "solve") -> Options:
     if unknown := sorted(given.keys() - OPTIONS.keys()):
-        raise TypeError(f"solve() got an unexpected keyword argument {unknown[0]!r}")
+        raise TypeError(f"{function}() got an unexpected keyword argument {unknown[0]!r}")
     return Options(**checked(OPTIONS, given))

@@ -14,10 +14,12 @@ from ..runs.solver import Solver
 from ..solvers.bound import upper_bound
 from ..solvers.methods.table import BEST, METHODS, PAPER
 from ..solvers.shared.options import Options
+from .contenders import Contender
 from .curves import Curve, write_curves
 from .knowledge import Knowledge
 from .plots import draw, new_axes, plot_paths, save_figure
 from .sweep import sweep
+from .swept import Swept
 
 POSITIONS = [float(x) for x in (*range(10, 40, 5), *range(40, 54, 2), *range(55, 75, 5))]
 ELEMENTS = [8, 16, 32, 48, 64, 96, 128]
@@ -74,8 +76,9 @@ class Figures:
         curves = self._sweep(Scenario(), "elements", [*SMALL_ELEMENTS], list(labels), GRID_POINTS)
         axes = new_axes("elements")
         for style, curve in enumerate(curves):
-            draw(axes, curve.values, curve.mean, labels[curve.method], style, curve.standard_error)
-        self._write("grid_search", [({}, curve) for curve in curves])
+            mean, error = curve.column("mean_rate"), curve.column("standard_error")
+            draw(axes, SMALL_ELEMENTS, mean, labels[curve.contender.name], style, error)
+        self._write("grid_search", curves)
         return save_figure(axes, plot_paths(self.folder / "grid_search"))
 
     def convergence(self) -> list[Path]:
@@ -115,9 +118,10 @@ class Figures:
         for style, (setting, label) in enumerate(labels.items()):
             scenario = Scenario(**{other: setting})  # type: ignore[arg-type]
             for curve in self._sweep(scenario, field, values, [PAPER, "no-irs"]):
-                kind, dashes = ("no IRS", "--") if curve.method == "no-irs" else ("IRS", "-")
-                draw(axes, values, curve.mean, f"{label}, {kind}", style, dashes=dashes)
-                rows.append(({other: setting}, curve))
+                kind, dashes = ("IRS", "-") if curve.contender.name == PAPER else ("no IRS", "--")
+                mean = curve.column("mean_rate")
+                draw(axes, values, mean, f"{label}, {kind}", style, dashes=dashes)
+                rows.append(curve._replace(held=Swept(other, [setting])))
         axes.set_ylim(bottom=0)
         self._write(name, rows)
         return save_figure(axes, plot_paths(self.folder / name))
@@ -135,10 +139,11 @@ class Figures:
         )
         execution = Execution(self.device, progress=self.progress)
         source = DrawnSource(scenario, self.count, self.seed)
-        found = sweep(source, field, values, methods, solver, execution, Knowledge())
+        contenders = [Contender(name) for name in methods]
+        found = sweep(source, [Swept(field, values)], contenders, solver, execution, Knowledge())
         assert found is not None
         return found.curves
 
-    def _write(self, name: str, curves: list[tuple[dict[str, float], Curve]]) -> None:
+    def _write(self, name: str, curves: list[Curve]) -> None:
         settings = {"figure": name, "count": self.count, "seed": self.seed, "backend": self.backend}
         write_curves(spare_name(self.folder / f"{name}.csv"), curves, settings)

@@ -15,7 +15,6 @@ from ..io.outputs import CREATOR, spare_name
 from ..model.fields import POWERS
 from ..model.receivers import Receivers
 from ..model.typed_values import WHOLE_NUMBERS, kind_of
-from ..model.units import watts_to_dbw
 
 RATE_LABEL = "Mean secrecy rate (bit/s/Hz)"
 LABELS = {
@@ -30,15 +29,18 @@ LABELS = {
     "eve_x": "Horizontal distance from Alice to Eve (m)",
     "surface_x": "Distance from Alice to the surface (m)",
     "offset": "Offset of Bob and Eve from the surface's line (m)",
-    "power": "Transmit power (dBW)",
-    "noise_bob": "Noise power (dBW)",
-    "noise_eve": "Eve's noise power (dBW)",
+    "power": "Transmit power",
+    "noise_bob": "Noise power",
+    "noise_eve": "Eve's noise power",
     "reference_gain_db": "Gain at the reference distance (dB)",
     "reference_distance": "Reference distance (m)",
-    "frequency": "Carrier frequency (GHz)",
+    "frequency": "Carrier frequency",
     "rician_factor": "Rician factor (linear)",
     "nmse": "NMSE of the channel estimate (linear)",
     "phase_bits": "Phase resolution (bits)",
+    "layers": "Layers",
+    "max_iterations": "Most iterations",
+    "starts": "Starts",
     **{
         f"exponent_{link}": f"Path-loss exponent of link {link.upper()}"
         for link in ("ai", "ib", "ie", "ab", "ae")
@@ -48,6 +50,7 @@ _SITE_LABELS = {
     "array": "Rows and columns of {}",
     "array.0": "Rows of {}",
     "array.1": "Columns of {}",
+    "count": "Receivers at {}",
     "radius": "Radius of {} (m)",
     "rectangle": "Side of the rectangle of {} (m)",
     "spacing": "Spacing of {} (wavelengths)",
@@ -58,13 +61,8 @@ _CREATOR_KEYS = {".png": "Software", ".pdf": "Creator"}
 _COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#666666")
 _MARKERS = "os^Dvx+*"
 _DASHES = ("-", "--", "-.", ":")
-
-
-def along(field: str, values: Sequence[float]) -> np.ndarray:
-    """Return a field's values in the unit of its axis label, such as dBW or GHz."""
-    if kind_of(field) in POWERS:
-        return watts_to_dbw(np.array(values))
-    return np.array(values) / (1e9 if field == "frequency" else 1)
+_LONGEST_BESIDE_ANOTHER = 32  # characters of a label in a legend of two columns
+_MOST_STEPS = 2000  # of a distribution
 
 
 def axis_label(field: str) -> str:
@@ -75,7 +73,7 @@ def axis_label(field: str) -> str:
     if field in LABELS or " " in field or "." not in field:
         return LABELS.get(field, field)
     if kind_of(field) in POWERS:
-        return f"{field} (dBW)"
+        return field
     owner, kind, index = field.partition(f".{kind_of(field)}")
     template = _SITE_LABELS.get(
         kind[1:] + index, f"{kind[1:].replace('_', ' ').capitalize()} of {{}}"
@@ -83,22 +81,33 @@ def axis_label(field: str) -> str:
     return template.format(owner.replace("s.", " ")) if kind else field
 
 
-def rate_label(receivers: Receivers) -> str:
+def rate_label(receivers: Receivers, mean: bool = True) -> str:
     total = {"sum": "sum ", "min": "least "}[receivers.fairness] if receivers.users > 1 else ""
-    return f"Mean {total}{'secrecy ' if receivers.eves else ''}rate (bit/s/Hz)"
+    words = f"{'mean ' * mean}{total}{'secrecy ' if receivers.eves else ''}rate"
+    return f"{words.capitalize()} (bit/s/Hz)"
 
 
-def new_axes(x: str, y: str = RATE_LABEL, figure: Figure | None = None, place: int = 111) -> Axes:
+def as_text(label: str) -> str:
+    """Return a user's label so that Matplotlib neither reads it as mathematics nor drops it."""
+    return (" " if label.startswith("_") else "") + label.replace("$", r"\$")
+
+
+def new_axes(
+    x: str, y: str = RATE_LABEL, figure: Figure | None = None, place: int = 111, unit: str = ""
+) -> Axes:
     """Return axes with labels and a grid, by default in a new figure.
 
-    `x` is a field's name or a label.
+    `x` is a label, or the name of a field that is shown in `unit` if that is given.
     """
     figure = figure or Figure(figsize=(5.2, 3.9), layout="constrained")
-    axes = figure.add_subplot(place, xlabel=axis_label(x), ylabel=y)
+    label = axis_label(x)
+    if unit:
+        label = f"{label.removesuffix(' (linear)')} ({unit.replace('u', 'µ')})"
+    axes = figure.add_subplot(place, xlabel=label, ylabel=y)
     axes.grid(color="0.88", linewidth=0.6)
     if kind_of(x) in WHOLE_NUMBERS:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    if x.endswith("nmse"):
+    if x.endswith("nmse") and not unit:
         axes.set_xscale("symlog", linthresh=1e-3)
     return axes
 
@@ -161,3 +170,30 @@ def save_figure(axes: Axes, paths: list[Path], columns: int = 1, place: str = "b
         with matplotlib.rc_context({"pdf.fonttype": 42}), atomic_path(path) as temporary:
             figure.savefig(temporary, format=suffix[1:], dpi=200, metadata=metadata)
     return paths
+
+
+def save_with_legend_above(axes: Axes, paths: list[Path]) -> None:
+    """Save a plot whose labels may be long. Inside the axes, their legend could hide a curve."""
+    longest = max(map(len, axes.get_legend_handles_labels()[1]))
+    save_figure(axes, paths, 2 if longest <= _LONGEST_BESIDE_ANOTHER else 1, "outside upper center")
+
+
+def plot_distributions(
+    rates: Sequence[tuple[str, np.ndarray]], paths: list[Path], x: str, outage_rate: float | None
+) -> None:
+    """Plot each labelled method's cumulative distribution of rates, and mark any outage rate."""
+    axes = new_axes(x, "Cumulative probability")
+    for style, (label, given) in enumerate(rates):
+        kept = np.unique(np.linspace(0, len(given) - 1, min(len(given), _MOST_STEPS)).astype(int))
+        values, shares = np.sort(given)[kept], (kept + 1) / len(given)
+        # Each line has its markers at other heights, so that those that coincide stay visible.
+        marked = (len(kept) * (np.arange(5) + (style + 0.5) / len(rates)) / 5).astype(int) + 1
+        values, shares = np.r_[values[:1], values], np.r_[np.zeros_like(shares[:1]), shares]
+        draw(
+            axes, values, shares, as_text(label), style, marked=marked[marked <= len(kept)].tolist()
+        )
+        axes.lines[-1].set_drawstyle("steps-post")
+    if outage_rate is not None:
+        axes.axvline(outage_rate, color="0.5", linewidth=0.8, label="Outage rate")
+    axes.set_ylim(0, 1)
+    save_with_legend_above(axes, paths)

@@ -1,29 +1,31 @@
 """Mean rates along one field, for several methods on the same draws."""
 
-from collections.abc import Callable, Iterator, Sequence
+import math
+import re
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 
-from ..common.checks import check_number, dtype_name, warn
+from ..common.checks import check_number, dtype_name
 from ..io.sources import DrawnSource, Source
-from ..io.spool import Spool
 from ..model.fields import POWERS, as_power
 from ..model.problem import Problem, with_fields
-from ..runs.chunked import Arrays, Execution, Statistics, check_result_file, file_stamps, spooled
-from ..runs.own_methods import check_method, is_own
+from ..runs.chunked import Arrays, Execution, check_result_file, file_stamps, spooled
 from ..runs.solver import Solver
 from ..solvers.bound import upper_bound
-from ..solvers.methods.table import METHODS
-from .curves import BOUND, WITH_NOISE, Curve, plot_curves, write_curves
-from .knowledge import EVE_DRAWS, Knowledge
+from .contenders import BOUND, Contender, solvers_for
+from .curves import Curve, plot_curves, write_curves
+from .knowledge import Knowledge, warn_of_unused_draws
 from .plots import plot_paths, rate_label
+from .summaries import summaries
+from .swept import Swept
 
 # The options of `solve` that a sweep can vary. The seed is also that of the draws.
 SWEPT_OPTIONS = ("tol", "max_iterations", "starts", "phase_bits", "grid_points", "streams", "seed")
+DEPTH = "layers"  # of a trained model
 
 
 class Sweep(NamedTuple):
@@ -32,81 +34,139 @@ class Sweep(NamedTuple):
 
 
 class _Setting(NamedTuple):
-    """One point of a sweep: the channels, solvers and channel knowledge at one swept value."""
+    """One point of a sweep: the channels, the methods and what they know."""
 
     source: Source
     read: Callable[[int, int], Problem]
-    solvers: dict[str, Solver]
+    contenders: list[Contender]
+    shared: Solver  # the options
     knowledge: Knowledge
+
+    def at(self, field: str, value: float) -> "_Setting":
+        """Return the point at which `field` has this value."""
+        change: dict[str, Any] = {field: None if value == math.inf else value}
+        if field == DEPTH:
+            return self._replace(contenders=_at_depth(self.contenders, int(value)))
+        if field in Knowledge._fields:
+            return self._replace(knowledge=self.knowledge._replace(**change))
+        if field not in SWEPT_OPTIONS:
+            return self._with_channels(field, value)
+        changed = self._replace(shared=self.shared.changed(**change))
+        return changed._with_channels(field, value) if field == "seed" else changed
+
+    def _with_channels(self, field: str, value: float) -> "_Setting":
+        if isinstance(self.source, DrawnSource):
+            varied = self.source.changed(field, value)
+            return self._replace(source=varied, read=varied.read)
+        if field not in POWERS:
+            raise ValueError(
+                f"a file fixes {field}; vary one of {', '.join(POWERS)}, nmse, eve_nmse or an "
+                "option of the solver such as phase_bits, or draw the channels instead"
+            )
+        names = [field]
+        if field == "noise_bob" and not self.source.settings["own_noise_eve"]:
+            names.append("noise_eve")  # as in a scenario, hers follows Bob's
+
+        def read(start: int, stop: int) -> Problem:
+            problem = self.read(start, stop)
+            watts = as_power(field, value, problem.h_ai)
+            return with_fields(problem, **dict.fromkeys(names, watts))
+
+        return self._replace(read=read)
 
 
 def sweep(
     source: Source,
-    field: str,
-    values: list[float],
-    methods: Sequence[str],
-    solver: Solver,
+    fields: Sequence[Swept],
+    contenders: list[Contender],
+    shared: Solver,
     execution: Execution,
     knowledge: Knowledge,
     output: Path | None = None,
     outage_rate: float | None = None,
 ) -> Sweep | None:
-    """Return each method's curve of mean rates along `field`, and write any `output`.
+    """Return each method's curve along the first field, for each value of any second one.
 
-    Solvers see an estimate, and are scored on the truth. `output` is a CSV file, and its plot goes
+    Solvers see an estimate, and are scored on the truth. `output` is a CSV file, and its plots go
     beside it. Ranks other than the first return None.
     """
-    methods = list(dict.fromkeys(methods))
-    noisy = [name + WITH_NOISE for name, entry in METHODS.items() if entry.can_jam]
-    for method in methods:
-        name = method.removesuffix(WITH_NOISE) if is_own(method) else method
-        check_method("--methods", name, [*METHODS, *noisy, BOUND])
     if outage_rate is not None:
         check_number("--outage-rate", outage_rate, positive=True)
     if output is not None:
         execution.ranks.on_the_first(lambda: check_result_file(output, (".csv",), source))
-    points = [_setting(source, field, value, methods, solver, knowledge) for value in values]
-    _warn_of_unused_draws(points)
-    works = [partial(_rates, point, methods, execution.device) for point in points]
+    along, *second = fields
+    holds: list[Swept | None] = [x._replace(values=[value]) for x in second for value in x.values]
+    holds = holds or [None]
+    base = _Setting(source, source.read, contenders, shared, knowledge)
+    points = [_point(base, along.field, value, held) for held in holds for value in along.values]
+    solvers = [solvers_for(each.contenders, each.shared, each.read(0, 0)) for each in points]
+    warn_of_unused_draws([each.knowledge for each in points], solvers[0].values())
+    works = [partial(_rates, *pair, execution.device) for pair in zip(points, solvers, strict=True)]
     for work in works:  # checks every option before the long part
         work(0, 0)
 
-    settings = source.settings | solver.settings | knowledge._asdict()
-    settings |= {"method": methods, "field": field, "values": values, "outage_rate": outage_rate}
-    settings |= {"eve_draws": knowledge.eve_draws or EVE_DRAWS, "count": source.count}
-    settings |= {"dtype": dtype_name(source.dtype)}
+    settings = source.settings | shared.settings | knowledge.settings
+    settings |= {"method": [each.name for each in contenders], "outage_rate": outage_rate}
+    settings |= {"field": along.field, "values": along.values}
+    for each in second:
+        settings |= {"second_field": each.field, "second_values": each.values}
+    settings |= {"count": source.count, "dtype": dtype_name(source.dtype)}
     identity = settings | file_stamps(source)
-    for each in points[0].solvers.values():
-        identity |= each.code_stamp
+    for contender in contenders:
+        identity |= {} if contender.own is None else contender.own.checksums
     chunk_size = min(execution.chunk_for(point.source) for point in points)
     with spooled(works, source.count, chunk_size, output, identity, execution) as spool:
         if spool is None:
             return None
-        columns = _statistics(spool, outage_rate)
+        found = summaries(lambda: (x for _, x in spool.blocks("rate", "exhausted")), outage_rate)
+        count = len(along.values)
         curves = [
-            Curve(method, field, values, *(column[index :: len(methods)] for column in columns))
-            for index, method in enumerate(methods)
+            Curve(contender, along, found[index :: len(contenders)][k * count :][:count], held)
+            for index, contender in enumerate(contenders)
+            for k, held in enumerate(holds)
         ]
         if output is None:
             return Sweep(curves, [])
-        write_curves(output, [({}, curve) for curve in curves], settings)
-        plots = plot_paths(output.with_suffix(""))
-        plot_curves(curves, plots, rate_label(points[-1].source.receivers))
-        return Sweep(curves, [output, *plots])
+        write_curves(output, curves, settings)
+        return Sweep(curves, [output, *_plots(curves, points[:count], output, outage_rate)])
+
+
+def _point(base: _Setting, field: str, value: float, held: Swept | None) -> _Setting:
+    """Return the point with both fields set. Eve's noise comes last, since Bob's may set it too."""
+    changes = [(field, value)] if held is None else [(field, value), (held.field, held.values[0])]
+    for name, each in sorted(changes, key=lambda change: change[0] == "noise_eve"):
+        base = base.at(name, each)
+    return base
+
+
+def _at_depth(contenders: list[Contender], layers: int) -> list[Contender]:
+    """Return the contenders with so many layers in each trained model."""
+    deep = [each.own is not None and each.own.is_unrolled for each in contenders]
+    if not any(deep):
+        raise ValueError(
+            "layers is the depth of a trained model, but --methods has none; name its .safetensors "
+            "file there, or vary max_iterations"
+        )
+    return [
+        each._replace(own=each.own.at_depth(layers)) if is_deep and each.own else each
+        for each, is_deep in zip(contenders, deep, strict=True)
+    ]
 
 
 def _rates(
-    point: _Setting, methods: list[str], device: torch.device, start: int, stop: int
+    point: _Setting, solvers: dict[str, Solver], device: torch.device, start: int, stop: int
 ) -> Arrays:
     """Return each sample's rate and whether it ran out of iterations, with a column per method."""
     truth = point.read(start, stop).to(device)
     rates, exhausted = [], []
-    for method in methods:
-        if method == BOUND:
+    for contender in point.contenders:
+        if contender.name == BOUND:
             rate = upper_bound(truth)
             ran_out = torch.zeros_like(rate, dtype=torch.bool)
         else:
-            rate, ran_out = point.knowledge.score(point.solvers[method], truth, start)
+            solver = solvers[contender.title]
+            solution = solver.solve(point.knowledge.seen_by(solver, truth, start), start)
+            rate, ran_out = point.knowledge.score(solver, solution, truth)
         rates.append(rate)
         exhausted.append(ran_out)
     return {
@@ -115,80 +175,21 @@ def _rates(
     }
 
 
-def _statistics(spool: Spool, outage_rate: float | None) -> list[np.ndarray]:
-    """Return the arrays of a `Curve` in order, each with an entry for every value and method."""
-
-    def blocks() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        for _, (rate, exhausted) in spool.blocks("rate", "exhausted"):
-            valid = np.isfinite(rate).all(1)  # every mean is over the same samples
-            yield rate[valid], exhausted[valid]
-
-    statistics = Statistics.of(lambda: (rate for rate, _ in blocks()))
-    exhausted = np.sum([flags.sum(0) for _, flags in blocks()], 0)
-    columns = [statistics.mean, statistics.standard_error, statistics.valid, exhausted]
-    if outage_rate is not None:
-        below = sum((rate < outage_rate).sum(0) for rate, _ in blocks())
-        columns.append(below / np.maximum(statistics.valid, 1))
-    return columns
-
-
-def _warn_of_unused_draws(points: Sequence[_Setting]) -> None:
-    jamming = any(each.options.artificial_noise for each in points[0].solvers.values())
-    uncertain = any(point.knowledge.eve_nmse for point in points)
-    if points[0].knowledge.eve_draws and not (jamming and uncertain):
-        warn("--eve-draws has no effect without artificial noise and an error in Eve's links")
-
-
-def _setting(
-    source: Source,
-    field: str,
-    value: float,
-    methods: list[str],
-    solver: Solver,
-    knowledge: Knowledge,
-) -> _Setting:
-    """Return the point of the sweep at which `field` has this value."""
-    change: dict[str, Any] = {field: value}
-    if field in SWEPT_OPTIONS:
-        solver = solver.changed(**change)
-    if field in Knowledge._fields:
-        knowledge = knowledge._replace(**change)
-    source, read = _channels_at(source, field, value)
-    return _Setting(source, read, _solvers(methods, solver, read(0, 0)), knowledge)
-
-
-def _solvers(methods: list[str], solver: Solver, problem: Problem) -> dict[str, Solver]:
-    """Return a solver for each method but the bound, with artificial noise if it ends in +an."""
-    names = [each for each in methods if each != BOUND]
-    plain = [each.removesuffix(WITH_NOISE) for each in names]
-    as_given = solver.for_methods(plain, problem)
-    noisy = solver.changed(artificial_noise=True).for_methods(plain, problem)
-    return {
-        name: with_noise if name.endswith(WITH_NOISE) else without
-        for name, without, with_noise in zip(names, as_given, noisy, strict=True)
-    }
-
-
-def _channels_at(
-    source: Source, field: str, value: float
-) -> tuple[Source, Callable[[int, int], Problem]]:
-    """Return the source at one value of the field, and the function that reads its samples."""
-    if field in (*Knowledge._fields, *SWEPT_OPTIONS) and field != "seed":
-        return source, source.read
-    if isinstance(source, DrawnSource):
-        varied = source.changed(field, value)
-        return varied, varied.read
-    if field not in POWERS:
-        raise ValueError(
-            f"a file fixes {field}; vary one of {', '.join(POWERS)}, nmse, eve_nmse or an option "
-            "of the solver such as phase_bits, or draw the channels instead"
-        )
-    names = [field]
-    if field == "noise_bob" and not source.settings["own_noise_eve"]:
-        names.append("noise_eve")  # as in a scenario, hers follows Bob's
-
-    def read(start: int, stop: int) -> Problem:
-        problem = source.read(start, stop)
-        return with_fields(problem, **dict.fromkeys(names, as_power(field, value, problem.h_ai)))
-
-    return source, read
+def _plots(
+    curves: list[Curve], points: list[_Setting], output: Path, outage_rate: float | None
+) -> list[Path]:
+    """Plot the rates, and any outage, beside `output`. `points` are those of the first curve."""
+    field, values, _ = curves[0].along
+    receivers = [point.source.receivers for point in points]
+    if counted := re.fullmatch(r"(bobs|eves)\b.*\.count", field):
+        total = "users" if counted[1] == "bobs" else "eves"
+        if [getattr(each, total) for each in receivers] == values:  # that node holds them all
+            field = total
+    paths = plot_paths(output.with_suffix(""))
+    plot_curves(curves, paths, field, rate_label(receivers[-1]))
+    if outage_rate is None:
+        return paths
+    further = plot_paths(output.with_name(f"{output.stem}_outage"))
+    label = f"Probability of a rate below {outage_rate:g} bit/s/Hz"
+    plot_curves(curves, further, field, label, outage=True)
+    return paths + further

@@ -251,3 +251,12 @@ def test_a_small_training_batch_on_cuda_goes_to_the_cpu_and_comes_back():
         chosen = [choice.for_gradient_layers("auto", x, True, lambda y=y: y) for x, y in cases]
     assert_same_gradients(found, expected, 0)
     assert chosen == ["numba", "torch", "torch"]
+
+
+def test_the_check_of_memory_counts_at_least_the_results(monkeypatch):
+    asked = []
+    check = "irs_torch.kernels.gradient_layers.check_batch_fits"
+    monkeypatch.setattr(check, lambda _, sample_bytes, __: asked.append(sample_bytes))
+    problem = irs.Scenario(users=3).sample(1, 0, torch.complex128)
+    found = irs.UnrolledSolver(2, backend="numba")(problem)
+    assert asked[0] >= found.theta.nbytes + found.precoder.nbytes

@@ -378,3 +378,20 @@ def test_the_rate_as_a_loss_keeps_its_accuracy_in_single_precision(count, dbw):
 def test_bad_input_is_named(work, message):
     with pytest.raises(ValueError, match=message):
         work()
+
+
+@pytest.mark.parametrize("elements", [32, 320])
+@pytest.mark.parametrize("weights", [None, (1.0, 1.0)])
+def test_the_start_passes_over_a_user_in_the_direction_of_an_eve(elements, weights):
+    def steering(count, sine):
+        return np.exp(1j * np.pi * sine * np.arange(count))
+
+    h_ai = np.outer(steering(elements, 0.3), steering(4, 0.2))
+    h_ib = np.stack([1.1 * steering(elements, 0.5), steering(elements, -0.4)])
+    for eve, served in ((1.3, 1.0), (1e-5, 1.1)):  # one who hears nothing is no reason to
+        h_ie = eve * steering(elements, 0.5 + 0.06 / elements)[None]
+        problem = irs.Problem(h_ai, h_ib, h_ie, None, None, 1.0, 1.0, users=2, weights=weights)
+        alone = np.log2(1 + 4 * (served * elements) ** 2)
+        assert irs.UnrolledSolver(10, "spectral")(problem).rate.item() == pytest.approx(
+            alone, abs=0.05
+        )

@@ -198,6 +198,18 @@ def test_our_layers_can_be_called_by_hand_wrapped_and_subclassed(problem):
     torch.testing.assert_close(found.rate, found.rate_on(problem))
 
 
+@EITHER
+def test_a_subclass_that_changes_our_layers_answer_is_held_to_the_limits(problem):
+    class Greedy(type(ours(problem, 1)[0])):
+        def forward(self, problem, current):
+            found = super().forward(problem, current)
+            return found._replace(theta=2 * found.theta, precoder=10 * found.precoder)
+
+    found, expected = (irs.UnrolledSolver(x)(problem) for x in ([Greedy()], ours(problem, 1)))
+    torch.testing.assert_close(found.theta, expected.theta)
+    torch.testing.assert_close(found.rate, expected.rate)
+
+
 def test_memory_passes_only_within_a_class_and_shared_layers_share_weights():
     class Other(Gives):
         pass

@@ -15,7 +15,7 @@ from ..noise import Levels, as_argument, checked_levels
 from ..problem import Problem
 from ..receivers import Receivers
 from .drawing import ROLES, Group, Link
-from .parts import Node, Propagation
+from .parts import Node, Propagation, one_by_one
 from .placement import check_placement
 
 SPEED_OF_LIGHT = 299_792_458.0
@@ -93,6 +93,10 @@ class Deployment:
             raise TypeError(f"alice must be one Node, got {self.alice!r:.60}")
         for role in ("surfaces", "bobs", "eves"):
             object.__setattr__(self, role, _checked_nodes(role, getattr(self, role)))
+        if any(node.count != 1 for node in (self.alice, *self.surfaces)):
+            raise ValueError(
+                "count is for bobs and eves; list each surface, and leave it out there"
+            )
         for link in LINKS:
             if not isinstance(given := getattr(self, link), Propagation | None):
                 raise TypeError(f"{link} must be a Propagation, or None to block it, got {given!r}")
@@ -121,7 +125,7 @@ class Deployment:
     @property
     def eve_antennas(self) -> int:
         """M, at each Eve."""
-        return self.eves[0].elements if self.eves else 1
+        return self.eves[0].elements if one_by_one(self.eves) else 1
 
     def sample(
         self,
@@ -175,16 +179,17 @@ class Deployment:
 
 
 def nodes_of(site: Deployment) -> dict[str, Sequence[Node]]:
-    """Return a site's nodes by their role."""
-    return {"alice": [site.alice], "surfaces": site.surfaces, "bobs": site.bobs, "eves": site.eves}
+    """Return a site's nodes by their role, with an entry for each user and each Eve."""
+    receivers = {"bobs": one_by_one(site.bobs), "eves": one_by_one(site.eves)}
+    return {"alice": [site.alice], "surfaces": site.surfaces, **receivers}
 
 
 def receivers_of(site: Deployment) -> Receivers:
     weights: Any = site.weights
-    antennas, users = site.bobs[0].elements, len(site.bobs)
+    antennas, users = site.bobs[0].elements, len(one_by_one(site.bobs))
     return Receivers(
         bob_antennas=antennas,
-        eves=len(site.eves),
+        eves=len(one_by_one(site.eves)),
         leakage=site.leakage,
         users=users,
         fairness=site.fairness,
@@ -197,7 +202,7 @@ def _checked_nodes(role: str, given: Any) -> tuple[Node, ...]:
     nodes = (given,) if isinstance(given, Node) else given
     if not isinstance(nodes, list | tuple) or not all(isinstance(each, Node) for each in nodes):
         raise TypeError(f"{role} must be a list of Nodes, got {given!r:.60}")
-    if role == "bobs" and not nodes:
+    if role == "bobs" and not one_by_one(nodes):
         raise ValueError("bobs is empty; give at least one user")
     for index, node in enumerate(nodes if role != "surfaces" else ()):
         if node.elements != nodes[0].elements:

@@ -11,6 +11,7 @@ from torch import Tensor
 from ...common.checks import check_flag, check_integer, check_number
 
 Vector = Sequence[float | Tensor] | Tensor
+_MOST_IN_ONE_PLACE = 1024
 ROUNDING = 1e-6  # in radians. cos 90° is 6e-17 in double precision, and -4e-8 in single
 
 
@@ -30,6 +31,7 @@ class Node:
         radius: for each draw, the node moves to a uniform point of a horizontal disc of this many
             metres around `position`.
         rectangle: or of a horizontal rectangle around it, with these sides along x and y.
+        count: for users and Eves, how many stand here. Each moves and fades on its own.
 
     Example:
         >>> irs.Node((50, 5, 3), array=(8, 8), facing=(0, -1, 0)).elements
@@ -42,6 +44,7 @@ class Node:
     facing: Vector = (1, 0, 0)
     radius: float = 0
     rectangle: tuple[float, float] = (0, 0)
+    count: int = 1
 
     def __post_init__(self) -> None:
         sides = _listed(self.array)
@@ -59,6 +62,7 @@ class Node:
             "facing": _checked_vector("facing", self.facing),
             "radius": check_number("radius", self.radius, 0),
             "rectangle": tuple(check_number("each side of rectangle", x, 0) for x in lengths),
+            "count": check_integer("count", self.count, 0, _MOST_IN_ONE_PLACE),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
@@ -71,6 +75,11 @@ class Node:
     def elements(self) -> int:
         """Rows times columns."""
         return self.array[0] * self.array[1]
+
+
+def one_by_one(nodes: Sequence[Node]) -> list[Node]:
+    """Return the nodes with each repeated as its `count` says."""
+    return [node for node in nodes for _ in range(node.count)]
 
 
 def moves(node: Node) -> bool:

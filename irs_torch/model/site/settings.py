@@ -9,6 +9,7 @@ from ...common.checks import warn
 from ..fields import LINKS
 from ..typed_values import steps_of
 from .deployment import Deployment
+from .parts import one_by_one
 
 _PER_RECEIVER = {"weights": "bobs", "noise_bob": "bobs", "noise_eve": "eves"}
 
@@ -45,9 +46,9 @@ def _spelled_out(fields: Mapping[str, Any], key: str) -> tuple[float, ...]:
     if isinstance(fields[key], tuple):
         return tuple(fields[key])
     if key == "weights":
-        return (1.0,) * len(fields["bobs"])
+        return (1.0,) * len(one_by_one(fields["bobs"]))
     shared = fields[key] or _spelled_out(fields, "noise_bob")[0]
-    return (shared,) * len(fields[_PER_RECEIVER[key]])
+    return (shared,) * len(one_by_one(fields[_PER_RECEIVER[key]]))
 
 
 def given_noise(site: Deployment, powers: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """A researcher's own method: a function or a module, whose answer is checked and scored here."""
 
 import dataclasses
+import inspect
 import math
 import traceback
 from collections.abc import Callable, Collection
@@ -9,7 +10,7 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ...common.checks import warn
 from ...common.memory import is_out_of_memory
@@ -21,11 +22,11 @@ from ...model.solution import Solution, Status, join, tensors_of
 from ..shared.chunking import joint_bytes, map_chunks
 from ..shared.options import BEAM_OPTIONS, STOP_RULE, Options
 from .baselines import Wrapper, flat_history
+from .own_grid import discretised
 from .proposal import Proposal, checked_proposal
-from .quantise import round_phases
 from .search import checked_batch
 
-OwnFunction = Callable[[Problem], Any]
+OwnFunction = Callable[..., Any]  # of a problem
 
 
 def name_of(method: str | OwnFunction) -> str:
@@ -34,6 +35,13 @@ def name_of(method: str | OwnFunction) -> str:
     if isinstance(method, str):
         return method
     return str(getattr(method, "__name__", type(method).__name__))
+
+
+def gives_history(method: OwnFunction) -> bool:
+    """Return whether a method is a module that takes ``history=True``, or wraps one."""
+    if isinstance(method, nn.Module):
+        return "history" in inspect.signature(method.forward).parameters
+    return getattr(method, "gives_history", False)
 
 
 @dataclass(frozen=True)
@@ -72,7 +80,8 @@ class OwnMethod(Wrapper):
         # The function gets a copy, so that changing it in place cannot change the score.
         copy = with_tensors(problem, [tensor.clone() for tensor in problem.tensors])
         try:
-            answer = self.function(copy)
+            asks = options.history and gives_history(self.function)
+            answer = self.function(copy, history=True) if asks else self.function(copy)
         except Exception as error:
             if is_out_of_memory(error):  # the chunk is halved, and tried again
                 raise
@@ -90,31 +99,38 @@ class OwnMethod(Wrapper):
         self, problem: Problem, proposal: Proposal, options: Options, backend: str
     ) -> Solution:
         """Return a proposal as a scored `Solution`, with the best beams if it has none."""
-        theta, reflection = proposal.theta, proposal.reflection
+        reflection = proposal.reflection
         if reflection is not None:
             problem = with_fields(problem, h_ai=problem.h_ai * reflection[:, None, None])
         if proposal.precoder is None:
-            theta = round_phases(theta, options.points) if options.points else theta
-            return self.inner.solve(problem, options._replace(init=theta, phase_bits=None), backend)
+            beams_only = options._replace(init=proposal.theta, phase_bits=None, history=False)
+            found = self.inner.solve(problem, beams_only, backend)
+            found = dataclasses.replace(found, iterations=torch.zeros_like(found.iterations))
+        else:
+            found = self._as_it_is(problem, proposal, options)
+        history = _history_of(proposal, found, options)
+        if options.points:
+            found = discretised(problem, found, options)
+        return dataclasses.replace(found, history=history, reflection=reflection)
+
+    def _as_it_is(self, problem: Problem, proposal: Proposal, options: Options) -> Solution:
+        """Return a proposal that has beams as a scored `Solution`."""
         for option in (*STOP_RULE, *BEAM_OPTIONS):
             if option in self.takes and not options.is_default(option):
                 name = name_of(self.function)
                 warn(f"{option} has no effect on method {name!r}, which gives its own beams")
         zeros = torch.zeros(len(problem), dtype=torch.int64, device=problem.device)
         status = zeros + int(Status.CONVERGED) if proposal.status is None else proposal.status
-        found = Outcome.of(
+        return Outcome.of(
             problem,
             status != int(Status.INVALID_INPUT),
-            theta,
-            proposal.precoder,
+            proposal.theta,
+            proposal.precoder,  # type: ignore[arg-type]
             proposal.jamming,
             iterations=zeros if proposal.iterations is None else proposal.iterations,
             converged=status == int(Status.CONVERGED),
             history=None,
         ).solution(with_precoder=True)
-        return dataclasses.replace(
-            found, history=flat_history(found, options), reflection=reflection
-        )
 
     def _alike(self, chunks: list[Solution]) -> list[Solution]:
         """Return the chunks' solutions with the same fields and shapes, or raise if they differ.
@@ -136,6 +152,17 @@ class OwnMethod(Wrapper):
                 "parts of the batch; always give the same parts, with as many columns"
             )
         return alike
+
+
+def _history_of(proposal: Proposal, found: Solution, options: Options) -> Tensor | None:
+    """Return the method's own history up to each sample's last iteration, and then our score."""
+    history = flat_history(found, options)
+    if history is None or proposal.history is None:
+        return history
+    given = proposal.history[:, : history.shape[1]].to(history)
+    running = torch.arange(given.shape[1], device=given.device) < found.iterations[:, None]
+    history[:, : given.shape[1]] = given.where(running, found.objective[:, None])
+    return history
 
 
 def _form(solution: Solution) -> dict[str, torch.Size]:

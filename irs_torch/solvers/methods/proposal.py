@@ -25,6 +25,7 @@ class Proposal(NamedTuple):
     reflection: Tensor | None = None
     iterations: Tensor | None = None
     status: Tensor | None = None
+    history: Tensor | None = None
 
 
 def checked_proposal(answer: Any, problem: Problem, options: Options) -> Proposal:
@@ -33,18 +34,27 @@ def checked_proposal(answer: Any, problem: Problem, options: Options) -> Proposa
     The problem must be a flat batch of valid samples.
     """
     if isinstance(answer, Solution):
-        found = _checked_parts(problem, options, answer.theta, answer.precoder, answer.jamming)
-        counts = (each.to(problem.device) for each in (answer.iterations, answer.status))
+        # A solution is a continuous run's result, which is taken to the grid as ours are.
+        continuous = options._replace(phase_bits=None)
+        found = _checked_parts(problem, continuous, answer.theta, answer.precoder, answer.jamming)
+        iterations, status = answer.iterations.to(problem.device), answer.status.to(problem.device)
         reflection = answer.reflection
         if reflection is not None:
             reflection = (reflection != 0).to(problem.power)
-        return Proposal(*found[:3], reflection, *counts)
+        history = None if answer.history is None else _checked_history(answer.history, problem)
+        return Proposal(*found[:3], reflection, iterations, status, history)
     parts = answer if isinstance(answer, tuple) else (answer,)
     if answer is None or not 1 <= len(parts) <= 3:
         raise ValueError(
             "it must return theta, (theta, precoder), (theta, precoder, jamming) or a Solution"
         )
     return _checked_parts(problem, options, *parts)
+
+
+def _checked_history(history: Tensor, problem: Problem) -> Tensor:
+    if history.ndim != 2 or len(history) != len(problem):
+        raise ValueError(f"history has shape {tuple(history.shape)}, but (batch, steps) fits")
+    return history.detach()
 
 
 def _checked_parts(

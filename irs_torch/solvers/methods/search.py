@@ -16,7 +16,7 @@ from ...layers.implicit import wants_gradient
 from ...model.outcome import Start
 from ...model.problem import Problem
 from ...model.receivers import Receivers
-from ...model.solution import Solution, better_of, join, map_tensors, samples_of
+from ...model.solution import Solution, better_of, flat_solution, join, samples_of
 from ..shared.backends import Backend
 from ..shared.chunking import map_chunks, single_user_bytes
 from ..shared.fused_network import fused_network
@@ -86,7 +86,7 @@ class Search(Method):
             )
             batch = checked_batch(problem, options)
             if isinstance(options.init, Solution):
-                options = options._replace(init=_flattened(options.init, batch))
+                options = options._replace(init=flat_solution(options.init, batch))
             work = partial(self._on_chunk, start, options, backend)
             return join(map_chunks(problem, self.sample_bytes(problem, options), work), batch)
 
@@ -103,17 +103,6 @@ class Search(Method):
         runs = (run(chunk, each, options) for each in self.starts(chunk, given, options))
         best = reduce(better_of, runs)
         return rounded(chunk, best, given, options, backend) if self.rounds else best
-
-
-def _flattened(solution: Solution, batch: torch.Size) -> Solution:
-    """Return a solution widened to `batch` along one axis, without gradients."""
-    axes = solution.theta.ndim - 1
-
-    def flat(tensor: Tensor) -> Tensor:
-        tail = tensor.shape[axes:]
-        return tensor.detach().expand(batch + tail).reshape(batch.numel(), *tail)
-
-    return map_tensors(solution, flat)
 
 
 def checked_batch(problem: Problem, options: Options) -> torch.Size:

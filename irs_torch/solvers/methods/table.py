@@ -120,7 +120,7 @@ METHODS = {
 }
 # The method that the paper's numbers come from, its independent check, and the one to recommend.
 PAPER, REFERENCE, BEST = "alternating", "classical", "quasi-newton"
-JOINT, WITHOUT_SURFACE = "joint", "no-irs"
+JOINT, WITHOUT_SURFACE, RANDOM = "joint", "no-irs", "random"
 
 
 class _Unnamed(str):

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...init.spectral import spectral_phases
 from ...layers.channels import ScaledChannels
 from ...layers.gradient_layer import first_variables
-from ...layers.linalg import irregular_angles
+from ...layers.linalg import irregular_angles, nonzero, norm
 from ...model.joint_sizes import JointSizes
 from ...model.problem import Problem
 from ...model.rate import energy
@@ -27,7 +28,10 @@ class UsersStart(NamedTuple):
         if not self.spectral:
             return _off_the_saddle(channels, torch.ones_like(problem.h_ai[..., 0])), None
         sizes = JointSizes.of(problem, streams=1)
-        lead = by_strength(problem, sizes)[:, -1 if sizes.least else 0]
+        if sizes.least:
+            lead = by_strength(problem, sizes)[:, -1]
+        else:
+            lead = by_strength(problem, sizes, _left_beside_a_null(channels, sizes))[:, 0]
         theta = _off_the_saddle(channels, spectral_phases(_of_row(channels, lead)))
         if sizes.users == 1 or sizes.least or problem.bob_antennas > 1:
             return theta, None
@@ -35,6 +39,19 @@ class UsersStart(NamedTuple):
         gains = energy(channels.effective(theta)[:, : sizes.users]).log1p()
         log_shares = (-_HANDICAP - gains).masked_fill(favoured, 0).log_softmax(-1)
         return theta, first_variables(sizes, log_shares)
+
+
+def _left_beside_a_null(channels: ScaledChannels, sizes: JointSizes) -> Tensor:
+    """Return the share of each user's amplitude that is left once the surface nulls an Eve.
+
+    It is near 0 for a user in the direction of an Eve who hears well, and else near 1.
+    """
+    links = channels.outgoing.detach() * norm(channels.incoming.detach()).mT
+    rows = sizes.users * sizes.bob_antennas
+    users, eves = (links / nonzero(norm(links))).tensor_split([rows], 1)
+    snrs = (channels.gain.detach() * links[:, rows:].abs().sum(-1)).square()
+    lost = (users @ eves.mH).abs().square() * (1 - 1 / (1 + snrs))[:, None]
+    return (1 - pad(lost, (0, 1)).amax(-1)).clamp_min(0).sqrt()
 
 
 def _of_row(channels: ScaledChannels, row: Tensor) -> ScaledChannels:

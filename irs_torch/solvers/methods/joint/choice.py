@@ -26,13 +26,15 @@ def stream_rows(sizes: JointSizes, device: torch.device) -> Tensor:
     return rows.view(sizes.users, -1)[:, : sizes.streams].flatten()
 
 
-def by_strength(problem: Problem, sizes: JointSizes) -> Tensor:
+def by_strength(problem: Problem, sizes: JointSizes, usable: Tensor | None = None) -> Tensor:
     """Return the streams' indices, strongest first, ``(B, streams)``.
 
     A stream's strength is a bound on the weighted rate that it could have alone. Each user's first
-    stream comes before any second.
+    stream comes before any second. `usable` scales each antenna's amplitude by way of the surface.
     """
     reflected = (problem.h_ib.abs() * norm(problem.h_ai).mT).sum(-1)
+    if usable is not None:
+        reflected = reflected * usable
     amplitudes = (norm(problem.h_ab)[..., 0] + reflected).double()
     if sizes.streams < sizes.bob_antennas:
         amplitudes = amplitudes[:, stream_rows(sizes, problem.device)]

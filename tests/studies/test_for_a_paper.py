@@ -1,0 +1,199 @@
+"""Labels, units, tables and plots, against the same numbers found by hand."""
+
+import csv
+import json
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from matplotlib.figure import Figure
+
+import irs_torch as irs
+from irs_torch.cli.fields import parse_swept
+
+from ..support import FORMATS, refused, run, spoiled, table_of
+
+pytestmark = pytest.mark.usefixtures("folder")
+DRAW, TRUTH = "--count 12 -L 6", irs.Scenario(elements=6).sample(12, seed=0)
+AWKWARD = ["=1+1", r"50% & $x_1$ \input{a}", "_<b>λ</b>"]
+
+
+@pytest.fixture
+def drawn(monkeypatch):
+    """The axes of each plot that is saved."""
+    found, save = [], Figure.savefig
+
+    def saving(figure, *arguments, **options):
+        found.extend(each for each in figure.axes if each not in found)
+        save(figure, *arguments, **options)
+
+    monkeypatch.setattr(Figure, "savefig", saving)
+    return found
+
+
+def rows_of(path):
+    with open(path, encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def column(path, name):
+    return [float(row[name]) for row in rows_of(path)]
+
+
+def legend(axes):
+    return [text.get_text() for text in (axes.get_legend() or axes.figure.legends[0]).get_texts()]
+
+
+def test_powers_keep_the_unit_that_was_typed(drawn):
+    output = run(f"sweep {DRAW} --vary power=25dBm:45dBm:10 --methods Ours=quasi-newton")
+    assert column("sweep.csv", "power") == pytest.approx([10**-0.5, 10**0.5, 10**1.5])
+    assert column("sweep.csv", "power_dBm") == [25, 35, 45]
+    assert table_of(output)["45"][0] == f"{irs.solve(TRUTH, 'quasi-newton').rate.mean():.4f}"
+    assert (drawn[0].get_xlabel(), legend(drawn[0])) == ("Transmit power (dBm)", ["Ours"])
+    assert list(drawn[0].lines[0].get_xdata()) == list(drawn[0].get_xticks()) == [25, 35, 45]
+
+
+@given(st.integers(-60, 60), st.integers(0, 8), st.sampled_from([-3, 0.5, 5]))
+def test_a_range_in_decibels_steps_in_decibels(first, steps, step):
+    levels = first + step * np.arange(steps + 1)
+    found = parse_swept("power", f"{first}dBm:{levels[-1]}dBm:{step}")
+    assert found.values == pytest.approx(10 ** (levels / 10) / 1000)
+    assert [*map(found.shown, found.values)] == pytest.approx(levels, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--vary power=20dBm:15dBW:5", "mixes units"),
+        ("--vary nmse=0:1:3dB", "ends in dB"),
+        ("--vary bob_x=1 --vary eve_x=2 --vary seed=3", "keep two"),
+        ("--vary layers=1,2", "trained model"),
+        ("--vary bob_x=1 --methods A=random,A=no-irs", "two methods are called 'A'"),
+    ],
+)
+def test_what_cannot_be_swept_is_named(options, message):
+    assert message in refused(f"sweep {DRAW} {options}")
+
+
+def test_a_method_that_the_second_field_does_not_affect_has_one_curve(drawn):
+    run(f"sweep {DRAW} --vary bob_x=40,50 --vary phase_bits=1,2,inf --methods A=alternating,no-irs")
+    assert legend(drawn[0]) == ["A, 1 bit", "A, 2 bits", "A, continuous", "No IRS"]
+    assert column("sweep.csv", "phase_bits") == [1, 1, 2, 2, np.inf, np.inf] * 2
+
+
+def test_trained_weights_are_a_method_and_their_depth_a_field():
+    irs.UnrolledSolver(3, "spectral").save("a=b.safetensors")
+    expected = [irs.UnrolledSolver(k, "spectral")(TRUTH).rate.mean().item() for k in (0, 1, 3)]
+    run(f"sweep {DRAW} --vary layers=0,1,3 --methods a=b.safetensors")
+    assert column("sweep.csv", "mean_rate") == pytest.approx(expected, abs=1e-5)
+    rows = table_of(run(f"compare {DRAW} --methods Net=a=b.safetensors"))
+    assert rows["Net"][0] == f"{expected[-1]:.4f}"
+
+
+def test_a_count_is_so_many_nodes(folder):
+    counted = irs.load_deployment(FORMATS / "site_v2.yaml")
+    text = (FORMATS / "site_v2.yaml").read_text()
+    for count in (2, 3):
+        (line,) = (x for x in text.splitlines(True) if f"count: {count}" in x)
+        text = text.replace(line, line.replace(f", count: {count}", "") * count)
+    (folder / "listed.yaml").write_text(text)
+    problem, listed = counted.sample(4, seed=0), irs.load_deployment("listed.yaml").sample(4, 0)
+    assert (problem.users, problem.eves) == (2, 3)
+    assert all(map(torch.equal, problem.tensors, listed.tensors))
+    run(f"sweep {FORMATS / 'site_v2.yaml'} --vary eves.0.count=1,3 --count 4 --methods joint")
+    one, three = column("sweep.csv", "mean_rate")
+    assert one > three == pytest.approx(irs.solve(listed).rate.mean().item(), abs=1e-4)
+
+
+def test_an_outage_is_a_valid_rate_below_the_target(drawn):
+    problem = spoiled(TRUTH, 3)
+    rates = irs.solve(problem).rate
+    ordered = rates[rates.isfinite()].sort().values.tolist()
+    for target, below in ((ordered[4], 4), (ordered[4] + 1e-4, 5)):
+        irs.compare(problem, ["alternating"], outage_rate=target).save("t.csv")
+        assert column("t.csv", "outage_probability")[0] == below / 11
+    run(f"sweep {DRAW} --vary bob_x=50 --methods alternating --outage-rate {ordered[7] + 1e-4}")
+    share = (irs.solve(TRUTH).rate < ordered[7] + 1e-4).sum().item() / 12
+    assert list(drawn[-1].lines[0].get_ydata()) == [share]
+
+
+def test_the_table_and_the_distribution_hold_each_methods_rates(drawn, folder):
+    run(f"compare {DRAW} --methods Best=quasi-newton,no-irs -o t.csv")
+    run(f"compare {DRAW} --methods Best=quasi-newton,no-irs -o t.tex")
+    rows = {row["label"]: row for row in rows_of("t.csv")}
+    for place, (label, name) in enumerate({"Best": "quasi-newton", "No IRS": "no-irs"}.items()):
+        rates = irs.solve(TRUTH, name).rate.double().numpy()
+        mean, error = rates.mean(), rates.std(ddof=1) / 12**0.5
+        found = [float(rows[label][key]) for key in ("mean_rate", "standard_error")]
+        assert found == pytest.approx([mean, error], abs=1e-5)
+        assert rf"{label} & {mean:.3f} $\pm$ {error:.3f}" in (folder / "t.tex").read_text()
+        x, y = drawn[0].lines[place].get_data()
+        assert y[1:] == pytest.approx([(rates <= each + 1e-6).mean() for each in x[1:]])
+    assert {"t.png", "t.pdf"} < {each.name for each in folder.iterdir()}
+
+
+def test_a_comparison_keeps_the_columns_of_version_1(folder):
+    run(f"compare {DRAW} --subset 2 --outage-rate 2 -o new.csv")
+    old, new = FORMATS / "comparison_v1.csv", folder / "new.csv"
+    assert rows_of(old)[0].keys() <= rows_of(new)[0].keys()
+    assert column(new, "mean_rate") == pytest.approx(column(old, "mean_rate"), abs=1e-3)
+    notes = [json.loads(x.with_suffix(".csv.json").read_text()) for x in (old, new)]
+    assert [(x["format"], x["format_version"]) for x in notes] == [("irs_torch.comparison", 1)] * 2
+
+
+def test_nothing_empty_is_printed():
+    output = run(f"compare {DRAW} --users 2 --methods joint,random")
+    for word in ("Gap", "Proven", "ubset", "classical", "Outage", "bound"):
+        assert word not in output
+
+
+def test_labels_stay_text(drawn, folder):
+    found = irs.compare(TRUTH, dict.fromkeys(AWKWARD, "no-irs"))
+    found.save("t.csv"), found.save("t.tex")
+    assert [row["label"] for row in rows_of("t.csv")] == ["'=1+1", *AWKWARD[1:]]
+    assert len(legend(drawn[0])) == 3
+    assert r"\$x_1\$" in legend(drawn[0])[1]
+    assert "<b>" not in found._repr_html_()
+    assert r"50\% \& \$x\_1\$ \textbackslash{}input\{a\}" in (folder / "t.tex").read_text()
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_the_table_compiles(folder):
+    irs.compare(TRUTH, dict.fromkeys(AWKWARD, "random"), outage_rate=1).save("t.tex")
+    page = r"\documentclass{article}\begin{document}\input{t}\end{document}"
+    (folder / "page.tex").write_text(page)
+    subprocess.run(["pdflatex", "-halt-on-error", "page"], check=True, capture_output=True)
+
+
+def test_compare_gives_each_solution_by_label_and_the_commands_table():
+    model = irs.UnrolledSolver(2)
+    found = irs.compare(TRUTH, {"Net": model, "Best": "quasi-newton"}, certify=False)
+    assert list(found.solutions) == ["Net", "Best"]
+    torch.testing.assert_close(found.solutions["Net"].rate, model(TRUTH).rate)
+    printed = run(f"compare {DRAW} --methods Best=quasi-newton")
+    assert table_of(str(found), 2)["Best torch"][:3] == table_of(printed, 2)["Best torch"][:3]
+
+
+def test_compare_scores_on_the_truth():
+    found = irs.compare(TRUTH, ["quasi-newton"], nmse=0.1, certify=False)
+    solution = irs.solve(irs.estimate_channels(TRUTH, 0.1, seed=0), "quasi-newton")
+    assert f" {solution.rate_on(TRUTH).mean():.4f} " in str(found)
+
+
+@pytest.mark.parametrize(
+    ("methods", "options", "message"),
+    [
+        ("joint", {}, "must be a list"),
+        ([], {}, "empty"),
+        (["os:getcwd"], {}, "pass the function"),
+        (["joint"], {"start": 2}, "compare.*'start'"),
+        (["joint"], {"outage_rate": -1}, "outage_rate"),
+    ],
+)
+def test_bad_input_to_compare_is_named(methods, options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        irs.compare(TRUTH, methods, **options)
