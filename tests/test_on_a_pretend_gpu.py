@@ -105,7 +105,7 @@ def test_the_bound_and_the_gradients_give_the_cpus_answers():
 def test_commands_print_the_cpus_rates(line):
     def rates(output):
         rows = table_of(output)
-        places = ("Mean", 1), ("classical", 2), ("0.1", 0)
+        places = ("Mean", 1), ("classical", 3), ("0.1", 0)
         cells = [rows[key][k] for key, k in places if key in rows]
         return [float(each) for each in cells if each.replace(".", "").isdigit()]
 

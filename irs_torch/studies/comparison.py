@@ -162,7 +162,7 @@ class Comparison:
         for row in self.first_rows:
             if count := row.summary.out_of_iterations:
                 notes.append(
-                    f"{row.contender.title} ran out of iterations on {count:,} channels, so their "
-                    "rates may be short."
+                    f"Note: {row.contender.title} ran out of iterations on {count:,} channels, so "
+                    "their rates may be short."
                 )
         return notes

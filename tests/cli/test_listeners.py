@@ -72,7 +72,8 @@ def test_compare_takes_the_methods_that_fit_and_gives_sdr_the_subset():
         assert rows[method][1] == f"{irs.solve(PROBLEM, method, max_iterations=9).rate.mean():.4f}"
     pytest.importorskip("cvxpy")
     rows = table_of(run("compare --count 3 -L 2 --subset 1 --methods sdr,no-irs --no-certify"))
-    assert rows["sdr"][1:3] == [
+    assert rows["sdr"][1:4] == [
+        "-",
         "-",
         f"{irs.solve(irs.Scenario(elements=2).sample(1, 0), 'sdr').rate.item():.4f}",
     ]
@@ -128,7 +129,7 @@ def test_a_sweep_of_eves_error_ignores_the_chunks_and_jamming_lowers_the_outage(
     whole, parts = (
         table_of(run(f"{line} --chunk-size {size}").split("Share")[0]) for size in (6, 2)
     )
-    assert whole["0.1"] == parts["0.1"]
+    assert whole["-10"] == parts["-10"]
     with open("sweep.csv") as file:
         trusting, jamming = (float(row["outage_probability"]) for row in csv.DictReader(file))
     assert jamming < trusting

@@ -117,7 +117,7 @@ def test_weights_survive_a_round_trip(network, problem, folder):
     ("change", "message"),
     [
         ({"format": "pt"}, "another model"),
-        ({"format_version": "5"}, "newer"),
+        ({"format_version": "6"}, "newer"),
         ({"architecture": "{"}, "damaged"),
         ({"architecture": '{"blocks": 2, "width": 32}'}, "damaged"),
     ],

@@ -380,7 +380,7 @@ def test_bad_input_is_named(work, message):
         work()
 
 
-@pytest.mark.parametrize("elements", [32, 320])
+@pytest.mark.parametrize("elements", [32, 320])  # at 320, each user is in the other's exact null
 @pytest.mark.parametrize("weights", [None, (1.0, 1.0)])
 def test_the_start_passes_over_a_user_in_the_direction_of_an_eve(elements, weights):
     def steering(count, sine):

@@ -201,7 +201,7 @@ def test_compare_gives_it_a_row_with_its_gap(module):
 def test_a_sweep_scores_it_on_the_truth_and_draws_its_line(module, monkeypatch):
     drawn = []
     monkeypatch.setattr(
-        "irs_torch.studies.curves.save_figure", lambda axes, *_, **__: drawn.append(axes)
+        "irs_torch.studies.plots.save_figure", lambda axes, *_, **__: drawn.append(axes)
     )
     run("sweep --vary nmse=0.1 --count 6 -L 4 --methods _mine:phases,_mine:phases+an")
     truth = irs.Scenario(elements=4).sample(6, seed=0)

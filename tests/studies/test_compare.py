@@ -16,15 +16,17 @@ def test_every_column(monkeypatch):
     bound, classical = irs.upper_bound(problem), irs.solve(problem[:3], "classical").rate
     for name in ("alternating numba", "alternating torch", "quasi-newton numba", "no-irs torch"):
         found = irs.solve(problem, name.split()[0])
-        mean, subset, difference, iterations, *time, gap, proven = rows[name]
+        mean, error, subset, difference, iterations, *time, gap, proven = rows[name]
         assert (mean, subset) == (f"{found.rate.mean():.4f}", f"{found.rate[:3].mean():.4f}")
+        assert error == f"{found.rate.std() / 12**0.5:.4f}"
         largest = (found.rate[:3] - classical).abs().max().item()
         assert float(difference) == pytest.approx(largest, rel=0.06, abs=1e-6)
-        assert (iterations, time) == (f"{found.iterations.double().mean():.1f}", ["500.0", "ms"])
+        counted = "-" if name == "no-irs torch" else f"{found.iterations.double().mean():.1f}"
+        assert (iterations, time) == (counted, ["500.0", "ms"])
         assert gap == f"{(bound - found.rate).mean():.4f}"
         assert proven == f"{(bound - found.rate <= 1e-3).double().mean():.0%}"
-    assert rows["classical numpy"][:2] == ["-", f"{classical.mean():.4f}"]
-    assert rows["classical numpy"][4:6] == ["6.0", "s"]
+    assert rows["classical numpy"][:3] == ["-", "-", f"{classical.mean():.4f}"]
+    assert rows["classical numpy"][5:7] == ["6.0", "s"]
     assert "first 3 of 12" in output
     assert f"whose mean is {bound.mean():.4f}" in output
 

@@ -12,7 +12,7 @@ from ..support import plain_objective, run, several, table_of
 
 pytestmark = pytest.mark.usefixtures("folder")
 PAPER = irs.Scenario(elements=12, eve_antennas=2).sample(16, seed=0)
-USERS = irs.Scenario(elements=8, users=3).sample(8, seed=0)
+USERS = irs.Scenario(elements=16, users=3, power=3000).sample(8, seed=0)  # who interfere
 EITHER = pytest.mark.parametrize(("problem", "ours"), [(PAPER, "quasi-newton"), (USERS, "joint")])
 
 

@@ -35,9 +35,9 @@ def assert_rows(rows, rates):
 
 
 def test_a_scenario_field(folder):
-    output, rows = sweep(f"{DRAW} --vary bob_x=46:50:4 --methods random,no-irs --starts 2")
+    output, rows = sweep(f"{DRAW} --vary bob_x=46:50:4 --methods random,no-irs")
     truths = [dataclasses.replace(SCENARIO, bob_x=x).sample(12, seed=0) for x in (46, 50)]
-    assert_rows(rows["random"], [irs.solve(t, "random", seed=0, starts=2).rate for t in truths])
+    assert_rows(rows["random"], [irs.solve(t, "random", seed=0).rate for t in truths])
     assert_rows(rows["no-irs"], [irs.solve(each.without_surface()).rate for each in truths])
     mean, error = (float(rows["no-irs"][1][key]) for key in ("mean_rate", "standard_error"))
     assert table_of(output)["50"][3:6] == [f"{mean:.4f}", "±", f"{error:.4f}"]
@@ -118,7 +118,7 @@ def test_the_plot_shows_the_table(monkeypatch):
     names = {"Alternating (the paper)": "alternating", "No IRS": "no-irs"}
     drawn = []
     monkeypatch.setattr(
-        "irs_torch.studies.curves.save_figure", lambda axes, *_, **__: drawn.append(axes)
+        "irs_torch.studies.plots.save_figure", lambda axes, *_, **__: drawn.append(axes)
     )
     _, rows = sweep(f"{DRAW} --vary power=20dBW,0dBW")
     for line, method in zip(*drawn[0].get_legend_handles_labels(), strict=True):
@@ -144,7 +144,9 @@ def test_artificial_noise_is_designed_against_draws_of_eves_error(model, draws, 
     estimate = irs.estimate_channels(truth, nmse, seed=5)
     hers = irs.estimate_channels(estimate, 0.2, seed=6 if nmse else 5)
     estimate = dataclasses.replace(estimate, h_ie=hers.h_ie, h_ae=hers.h_ae)
-    hedged = estimate if model == {"eves": 2} else irs.uncertain_eve(estimate, 0.2, draws or 64, 5)
+    error = (1 + nmse) * 1.2 - 1  # the second error is relative to the first estimate
+    worst_counts = model == {"eves": 2}
+    hedged = estimate if worst_counts else irs.uncertain_eve(estimate, error, draws or 64, 5)
     for name, seen in (("joint", estimate), ("joint+an", hedged)):
         found = irs.solve(seen, "joint", artificial_noise=name != "joint", max_iterations=3, seed=5)
         assert_rows(rows[name], [found.rate_on(truth)])

@@ -16,6 +16,7 @@ from ...model.rate import energy
 from ..methods.joint.choice import Streams, by_strength
 
 _HANDICAP = 3  # nats, in the log share of a user who is not favoured, beyond their own gain
+_NULL = 1e-8  # a share of the SNR that a receiver would have with all paths in phase
 
 
 class UsersStart(NamedTuple):
@@ -46,7 +47,7 @@ def _left_beside_a_null(channels: ScaledChannels, sizes: JointSizes) -> Tensor:
 
     It is near 0 for a user in the direction of an Eve who hears well, and else near 1.
     """
-    links = channels.outgoing.detach() * norm(channels.incoming.detach()).mT
+    links = _by_element(channels)
     rows = sizes.users * sizes.bob_antennas
     users, eves = (links / nonzero(norm(links))).tensor_split([rows], 1)
     snrs = (channels.gain.detach() * links[:, rows:].abs().sum(-1)).square()
@@ -61,7 +62,17 @@ def _of_row(channels: ScaledChannels, row: Tensor) -> ScaledChannels:
 
 
 def _off_the_saddle(channels: ScaledChannels, theta: Tensor) -> Tensor:
-    """Turn the phases a little wherever the links are real, since they have no gradient there."""
+    """Turn the phases a little wherever the gradient means nothing.
+
+    On real links it is 0. For a receiver in an exact null, as on a grid of angles, it is rounding.
+    """
     incoming, outgoing, direct = (x.imag.flatten(1).any(1, keepdim=True) for x in channels[:3])
     turns = torch.exp(1j * irregular_angles(theta.shape[-1], theta.device)).to(theta.dtype)
-    return theta.where(incoming | outgoing | direct, theta * turns)
+    in_phase = channels.gain * _by_element(channels).abs().sum(-1)
+    nulled = (energy(channels.effective(theta)) < _NULL * in_phase.square()).any(1, keepdim=True)
+    return theta.where((incoming | outgoing | direct) & ~nulled, theta * turns)
+
+
+def _by_element(channels: ScaledChannels) -> Tensor:
+    """Return each element's link to each antenna, times the amplitude that can arrive there."""
+    return channels.outgoing.detach() * norm(channels.incoming.detach()).mT
