@@ -18,7 +18,7 @@ from ..runs.ranks import torchrun_ranks
 from ..solvers.methods.table import JOINT, PAPER, default_method
 from ..studies import compare as comparing
 from ..studies.comparison import TABLE_SUFFIXES
-from ..studies.contenders import typed_contenders
+from ..studies.contenders import REFINED, typed_contenders
 from ..studies.knowledge import EVE_DRAWS, Knowledge
 from ..studies.summaries import Summary
 from ..studies.swept import Swept
@@ -163,6 +163,8 @@ def sweep(
     if found is None:
         return
     _show_curves(found.curves, outage_rate)
+    if "phase_bits" in names or solver.options.phase_bits:
+        say(REFINED)
     if "noise_bob" in names and "noise_eve" not in names:
         own = source.settings.get("own_noise_eve", source.powers["noise_eve"] is not None)
         say("Eve's noise " + ("stays her own." if own else "follows Bob's; --noise-eve fixes it."))

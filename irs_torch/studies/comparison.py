@@ -12,7 +12,7 @@ from ..io.outputs import check_sidecar
 from ..model.receivers import Receivers
 from ..model.solution import Solution
 from ..solvers.bound import PROVEN_WITHIN
-from .contenders import Contender
+from .contenders import REFINED, Contender
 from .summaries import Summary
 from .tables import EMPTY, Table, duration, number, write_csv
 
@@ -126,6 +126,8 @@ class Comparison:
                 f"The gap is to the upper bound, whose mean is {self.mean_bound:.4f}. Proven is "
                 f"the share that is optimal {PROVEN_WITHIN}."
             )
+            if self.settings["phase_bits"]:
+                notes.append("That bound is for continuous phases.")
         return Table.of(columns, 2, notes)
 
     def _table_for_a_paper(self) -> Table:
@@ -153,6 +155,8 @@ class Comparison:
         notes = [f"Rates are in bit/s/Hz, with standard errors, over {self.channels:,} channels."]
         if errors := [f"{x} {settings[x]:.3g}" for x in ("nmse", "eve_nmse") if settings[x]]:
             notes.append(f"Methods see estimates with {' and '.join(errors)}, scored on the truth.")
+        if bits := settings["phase_bits"]:
+            notes.append(f"The phases are of {bits} bit. {REFINED}")
         if settings["outage_rate"] is not None:
             notes.append(f"An outage is a rate below {settings['outage_rate']:g} bit/s/Hz.")
         if self.invalid:

@@ -13,6 +13,7 @@ from ..solvers.methods.own import name_of
 from ..solvers.methods.table import METHODS, RANDOM
 
 BOUND, WITH_NOISE = "upper-bound", "+an"  # what a study takes besides the methods' names
+REFINED = "Phases off the grid are rounded, and then refined by one search. Random ones are not."
 _NAMES = [*METHODS, *(name + WITH_NOISE for name, x in METHODS.items() if x.can_jam), BOUND]
 
 
@@ -117,4 +118,11 @@ def solvers_for(contenders: list[Contender], shared: Solver, problem: Problem) -
     found = with_their_options(list(solvers.values()), problem)
     if shared.options.starts > 1 and found and all(x.options.starts == 1 for x in found):
         warn("starts has no effect here, since random phases keep one draw; leave it out")
-    return dict(zip(solvers, found, strict=True))
+    by_title = dict(zip(solvers, found, strict=True))
+    without = [title for title, each in by_title.items() if not each.options.artificial_noise]
+    if shared.options.artificial_noise and without:
+        warn(
+            f"artificial noise goes to some methods, but not to {', '.join(without)}; to say which "
+            f"in the table, leave the option out and end their names in {WITH_NOISE}"
+        )
+    return by_title

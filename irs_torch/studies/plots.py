@@ -125,6 +125,7 @@ def draw(
 ) -> None:
     """Draw a line in style number `style`, with markers at every point or at the `marked` ones."""
     order = np.argsort(x, kind="stable")
+    rounds = style // len(_COLOURS)  # a colour that comes again has another marker
     x, y, colour = np.asarray(x)[order], np.asarray(y)[order], _COLOURS[style % len(_COLOURS)]
     axes.plot(
         x,
@@ -135,7 +136,7 @@ def draw(
         markersize=5,
         markerfacecolor="none",
         linestyle=_DASHES[style % len(_DASHES)] if dashes is None else dashes,
-        marker="" if marked == () else _MARKERS[style % len(_MARKERS)],
+        marker="" if marked == () else _MARKERS[(style + rounds) % len(_MARKERS)],
         markevery=marked or None,
     )
     if error is not None:

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 import irs_torch as irs
 from irs_torch.cli.fields import parse_swept
+from irs_torch.studies.tables import Table
 
 from ..support import FORMATS, refused, run, spoiled, table_of
 
@@ -197,3 +198,32 @@ def test_compare_scores_on_the_truth():
 def test_bad_input_to_compare_is_named(methods, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         irs.compare(TRUTH, methods, **options)
+
+
+def test_one_channel_has_no_standard_error(folder):
+    irs.compare(TRUTH[:1], ["no-irs"]).save("t.tex")
+    assert f"No IRS & {irs.solve(TRUTH[0], 'no-irs').rate:.3f} &" in (folder / "t.tex").read_text()
+
+
+def test_words_are_aligned_left_and_numbers_right():
+    table = Table.of({"Name": ["a", "bb"], "Rate": ["1.0", "10.0"], "Gap": ["-", "-"]}, 1)
+    assert table.text().splitlines()[1:5] == ["Name  Rate", "-" * 10, "a      1.0", "bb    10.0"]
+
+
+def test_many_curves_each_look_their_own(drawn):
+    run("sweep --count 2 -L 2 --vary bob_x=40,50 --vary eve_x=20:39:1 --methods no-irs")
+    looks = {(x.get_color(), x.get_marker()) for x in drawn[0].get_legend_handles_labels()[0]}
+    assert len(looks) == 20
+
+
+def test_a_table_says_what_was_done_to_the_phases(folder):
+    output = run(f"compare {DRAW} --methods alternating --phase-bits 2 -o t.tex")
+    assert "bound is for continuous phases" in output
+    assert "% The phases are of 2 bit" in (folder / "t.tex").read_text()
+    assert "refined" in run(f"sweep {DRAW} --vary phase_bits=1")
+    assert "refined" not in run(f"compare {DRAW} --methods alternating")
+
+
+def test_noise_for_only_some_methods_is_warned_of():
+    with pytest.warns(UserWarning, match="but not to quasi-newton;"):
+        irs.compare(TRUTH, ["quasi-newton", "no-irs"], artificial_noise=True)
