@@ -393,5 +393,5 @@ def test_the_start_passes_over_a_user_in_the_direction_of_an_eve(elements, weigh
         problem = irs.Problem(h_ai, h_ib, h_ie, None, None, 1.0, 1.0, users=2, weights=weights)
         alone = np.log2(1 + 4 * (served * elements) ** 2)
         assert irs.UnrolledSolver(10, "spectral")(problem).rate.item() == pytest.approx(
-            alone, abs=0.05
+            alone, rel=0.01
         )
