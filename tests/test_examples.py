@@ -50,7 +50,7 @@ def test_noise_layer():
     trusting, plain, ours, perfect = (rate.mean() for rate in names["rates"].values())
     assert max(trusting, plain) + 1.8 < ours < perfect
     found = names["model"](names["estimate"])
-    torch.testing.assert_close(found.rate_on(names["truth"]).mean(), ours)
+    torch.testing.assert_close(found.rate_on(names["unseen"]).mean(), ours)
 
 
 def test_place_the_surface(folder):

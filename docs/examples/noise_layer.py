@@ -6,6 +6,7 @@ from torch import nn
 import irs_torch as irs
 
 SCENARIO, NMSE = irs.Scenario(bob_x=48, power=irs.dbw_to_watts(35)), 0.1
+unseen = SCENARIO.sample(2000, seed=0)
 
 
 class AddNoise(nn.Module):
@@ -32,7 +33,7 @@ def unit(beams: torch.Tensor) -> torch.Tensor:
 def trained(*last: nn.Module) -> irs.UnrolledSolver:
     """Return five of the paper's layers and any `last` one, trained together on estimates."""
     layers = [irs.AlternatingLayer(learn_steps=True) for _ in range(5)]
-    model = irs.UnrolledSolver([*layers, *last], init="spectral")
+    model = irs.UnrolledSolver([*layers, *last], init="spectral").to(unseen.device)
     optimiser = torch.optim.Adam(model.parameters(), lr=0.03)
     for seed in range(1, 301):
         truth = SCENARIO.sample(128, seed)
@@ -45,13 +46,12 @@ def trained(*last: nn.Module) -> irs.UnrolledSolver:
 
 torch.manual_seed(0)
 plain, model = trained(), trained(AddNoise())
-truth = SCENARIO.sample(2000, seed=0)
-estimate = irs.estimate_channels(truth, NMSE, seed=0)
+estimate = irs.estimate_channels(unseen, NMSE, seed=0)
 rates = {
-    "quasi-Newton, trusting the estimate": irs.solve(estimate, "quasi-newton").rate_on(truth),
-    "five trained layers": plain(estimate, truth=truth).rate,
-    "the same, and the noise layer": model(estimate, truth=truth).rate,
-    "quasi-Newton, knowing the truth": irs.solve(truth, "quasi-newton").rate,
+    "quasi-Newton, trusting the estimate": irs.solve(estimate, "quasi-newton").rate_on(unseen),
+    "five trained layers": plain(estimate, truth=unseen).rate,
+    "the same, and the noise layer": model(estimate, truth=unseen).rate,
+    "quasi-Newton, knowing the truth": irs.solve(unseen, "quasi-newton").rate,
 }
 print(f"{'On unseen channels':37}{'bit/s/Hz':>9}")
 for name, rate in rates.items():
