@@ -32,6 +32,8 @@ def blocks(page, kinds):
 def test_examples_run(page, folder):
     names = {}
     for kind, text in blocks(page, r"python|console|yaml|yaml site.yaml"):
+        if "torch.export.save" in text and torch.__version__ < "2.9":
+            continue  # as the page says, it cannot: its files have no way to hold a NaN
         if kind == "python":
             exec(compile(text, str(page), "exec"), names)
         elif kind.startswith("yaml "):  # a file among the examples, which the page shows

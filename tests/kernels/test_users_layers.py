@@ -47,18 +47,25 @@ def outputs_and_gradients(model, problem, start, outputs=OUTPUTS):
     return {name: each.detach().cpu() for name, each in found.items()}
 
 
-def agrees(problem, start=None, outputs=OUTPUTS, depth=3, **attributes):
+def agrees(problem, start=None, outputs=OUTPUTS, depth=3, limit=1e-6, **attributes):
     start = start or [1.3 * phasors(*problem.batch_shape, problem.elements)]
     models = [stepped(depth, backend) for backend in ("numba", "torch")]
     for model in models:
         vars(model).update(attributes)
     found, expected = (outputs_and_gradients(x, problem, start, outputs) for x in models)
-    assert_same_gradients(found, expected, 1e-6)
+    assert_same_gradients(found, expected, limit)
 
 
 @given(PROBLEMS, st.booleans())
 def test_every_value_and_gradient_is_the_layers(problem, damped):
     agrees(problem, damped=damped)
+
+
+@pytest.mark.parametrize("damped", [False, True])
+def test_no_digits_are_lost_where_the_beams_cannot_turn(damped):
+    """With one antenna, the gradient in a beam's direction is a sum of large terms that is 0."""
+    problem = several(1, 2, 1, 1, count=1, seed=3, power=1e5, weights=(2.0, 3.0))
+    agrees(problem, limit=1e-8, damped=damped)
 
 
 @pytest.mark.parametrize("name", SEVERAL_USERS)

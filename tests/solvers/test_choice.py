@@ -245,11 +245,13 @@ def test_a_solution_as_init_is_where_it_begins(problem, method, backend):
     assert (found.rate >= given.rate - 1e-6).all()
 
 
-def test_a_solution_is_refined_in_few_steps_and_in_any_batch_shape(monkeypatch):
+def test_an_unfinished_solution_is_refined_in_any_batch_shape(monkeypatch):
     problem = near(35, 6, users=4, eves=2)
-    rough = irs.solve(problem, tol=1e-2, artificial_noise=True)
+    rough = irs.solve(problem, max_iterations=20, artificial_noise=True)
     fine = irs.solve(problem, init=rough, artificial_noise=True)
-    assert (fine.rate > rough.rate).all()
+    assert (rough.status == irs.Status.MAX_ITERATIONS).all()
+    assert (fine.status == irs.Status.CONVERGED).all()
+    assert (fine.rate > rough.rate + 1e-3).all()
     powers = dataclasses.replace(problem, power=problem.power * torch.tensor([[1.0], [2.0]]))
     monkeypatch.setattr("irs_torch.solvers.shared.chunking._CPU_BYTES", 1)
     both = irs.solve(powers, init=rough, artificial_noise=True)

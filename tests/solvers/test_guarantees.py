@@ -75,6 +75,14 @@ def test_refining_a_joint_solution_never_ends_lower(problem, bits, noise, most):
     torch.testing.assert_close(found.rate_on(problem), found.rate)
 
 
+def test_rounding_does_not_pass_for_a_rate_where_no_secrecy_is_possible():
+    kind = SEVERAL_USERS["2 users, line of sight, 2 very loud Eves"]
+    problem = dataclasses.replace(kind, elements=3).sample(12, seed=0)
+    found = irs.solve(problem, artificial_noise=True)
+    assert not found.rate.any()
+    assert not found.jamming.any()
+
+
 @given(drawn(ONE_USER), BITS, st.sampled_from(["quasi-newton", "alternating", "joint"]))
 def test_refining_never_ends_lower_on_the_papers_model(problem, bits, method):
     first = irs.solve(problem, "quasi-newton", phase_bits=bits, starts=3)

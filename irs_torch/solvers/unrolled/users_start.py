@@ -26,32 +26,34 @@ class UsersStart(NamedTuple):
 
     def on(self, problem: Problem, channels: ScaledChannels) -> tuple[Tensor, Tensor | None]:
         """Return the phases, and the beams' variables unless those are the defaults."""
+        paths = _by_element(channels)
+        in_phase = (channels.gain.detach() * paths.abs().sum(-1)).square()
         if not self.spectral:
-            return _off_the_saddle(channels, torch.ones_like(problem.h_ai[..., 0])), None
+            return _off_the_saddle(channels, in_phase, torch.ones_like(problem.h_ai[..., 0])), None
         sizes = JointSizes.of(problem, streams=1)
         if sizes.least:
             lead = by_strength(problem, sizes)[:, -1]
         else:
-            lead = by_strength(problem, sizes, _left_beside_a_null(channels, sizes))[:, 0]
-        theta = _off_the_saddle(channels, spectral_phases(_of_row(channels, lead)))
+            lead = by_strength(problem, sizes, _left_beside_a_null(paths, in_phase, sizes))[:, 0]
+        theta = _off_the_saddle(channels, in_phase, spectral_phases(_of_row(channels, lead)))
         if sizes.users == 1 or sizes.least or problem.bob_antennas > 1:
             return theta, None
-        favoured = Streams.on(problem, channels, sizes).told_apart(lead, theta.detach())
-        gains = energy(channels.effective(theta)[:, : sizes.users]).log1p()
+        effective = channels.effective(theta)
+        favoured = Streams.on(problem, channels, sizes).told_apart(lead, effective.detach())
+        gains = energy(effective[:, : sizes.users]).log1p()
         log_shares = (-_HANDICAP - gains).masked_fill(favoured, 0).log_softmax(-1)
         return theta, first_variables(sizes, log_shares)
 
 
-def _left_beside_a_null(channels: ScaledChannels, sizes: JointSizes) -> Tensor:
+def _left_beside_a_null(paths: Tensor, in_phase: Tensor, sizes: JointSizes) -> Tensor:
     """Return the share of each user's amplitude that is left once the surface nulls an Eve.
 
     It is near 0 for a user in the direction of an Eve who hears well, and else near 1.
+    `in_phase` is each antenna's SNR if all its `paths` added in phase.
     """
-    links = _by_element(channels)
     rows = sizes.users * sizes.bob_antennas
-    users, eves = (links / nonzero(norm(links))).tensor_split([rows], 1)
-    snrs = (channels.gain.detach() * links[:, rows:].abs().sum(-1)).square()
-    lost = (users @ eves.mH).abs().square() * (1 - 1 / (1 + snrs))[:, None]
+    users, eves = (paths / nonzero(norm(paths))).tensor_split([rows], 1)
+    lost = (users @ eves.mH).abs().square() * (1 - 1 / (1 + in_phase[:, rows:]))[:, None]
     return (1 - pad(lost, (0, 1)).amax(-1)).clamp_min(0).sqrt()
 
 
@@ -61,15 +63,14 @@ def _of_row(channels: ScaledChannels, row: Tensor) -> ScaledChannels:
     return ScaledChannels(channels.incoming, outgoing, direct, channels.gain)
 
 
-def _off_the_saddle(channels: ScaledChannels, theta: Tensor) -> Tensor:
+def _off_the_saddle(channels: ScaledChannels, in_phase: Tensor, theta: Tensor) -> Tensor:
     """Turn the phases a little wherever the gradient means nothing.
 
     On real links it is 0. For a receiver in an exact null, as on a grid of angles, it is rounding.
     """
     incoming, outgoing, direct = (x.imag.flatten(1).any(1, keepdim=True) for x in channels[:3])
     turns = torch.exp(1j * irregular_angles(theta.shape[-1], theta.device)).to(theta.dtype)
-    in_phase = channels.gain * _by_element(channels).abs().sum(-1)
-    nulled = (energy(channels.effective(theta)) < _NULL * in_phase.square()).any(1, keepdim=True)
+    nulled = (energy(channels.effective(theta)) < _NULL * in_phase).any(1, keepdim=True)
     return theta.where((incoming | outgoing | direct) & ~nulled, theta * turns)
 
 

@@ -26,8 +26,7 @@ def find_slope(sizes: JointSizes, at: Trial, point: Point, slope: Slope) -> None
         total += radial
         shrink = 0.0 - radial * point.inverse_energy[user]
         for antenna in range(antennas):
-            entry = point.basis[user, antenna] * shrink
-            slope.along_basis[user, antenna] = slope.solved[user, antenna] = entry
+            slope.along_basis[user, antenna] = point.basis[user, antenna] * shrink
     for user in range(users):
         slope.variables[rows + user] = (slope.radial[user] - point.shares[user] * total) * 0.5
 
@@ -37,10 +36,14 @@ def find_slope(sizes: JointSizes, at: Trial, point: Point, slope: Slope) -> None
     for row in range(rows):
         slope.variables[row] = 0.0
         for user in range(users):
-            weighted = slope.projected[row, user] * at.row_weights[row]
-            slope.net[row, user] = slope.scaled[row, user] - weighted
-            slope.variables[row] -= overlap(weighted, point.received[row, user])
-    add_adjoint_times(slope.solved, slope.net, at.effective, users, rows, antennas)
+            slope.projected[row, user] *= 0.0 - at.row_weights[row]
+            slope.net[row, user] = slope.scaled[row, user] + slope.projected[row, user]
+            slope.variables[row] += overlap(slope.projected[row, user], point.received[row, user])
+    # The terms of `along_basis` can nearly cancel, so `solved` must begin from their rounded sum.
+    for user in range(users):
+        for antenna in range(antennas):
+            slope.solved[user, antenna] = slope.along_basis[user, antenna]
+    add_adjoint_times(slope.solved, slope.projected, at.effective, users, rows, antennas)
     clear(slope.effective, rows * antennas)
     add_product(slope.effective, slope.net, point.basis, rows, users, antennas)
     add_adjoint_times(slope.effective, point.unnulled, slope.solved, rows, users, antennas)
@@ -78,27 +81,29 @@ def find_slope_back(
     """
     rows, users, antennas = sizes.rows, sizes.users, sizes.antennas
     grad_effective, grad_net, grad_solved = grad_slope.effective, grad_slope.net, grad_slope.solved
-    grad_projected, grad_along = grad_slope.projected, grad_slope.along_basis
+    grad_projected = grad_slope.projected
     clear(grad_net, rows * users)
     clear(grad_solved, users * antennas)
-    clear(grad_along, users * antennas)
+    clear(grad_projected, rows * users)
     add_times_adjoint(grad_net, grad_effective, point.basis, rows, antennas, users)
     add_adjoint_times(grad.basis, slope.net, grad_effective, users, rows, antennas)
     add_product(grad_solved, point.unnulled, grad_effective, users, rows, antennas)
     add_times_adjoint(grad.unnulled, slope.solved, grad_effective, users, antennas, rows)
-    add_times_adjoint(grad_net, at.effective, grad_solved, rows, antennas, users)
-    add_product(back.effective, slope.net, grad_solved, rows, users, antennas)
+    add_times_adjoint(grad_projected, at.effective, grad_solved, rows, antennas, users)
+    add_product(back.effective, slope.projected, grad_solved, rows, users, antennas)
 
     for row in range(rows):
-        weight, given = 0.0 - at.row_weights[row], grad_slope.variables[row]
+        given = grad_slope.variables[row]
         for user in range(users):
-            entry = (grad_net[row, user] + point.received[row, user] * given) * weight
-            grad_projected[row, user] = entry
-            grad.received[row, user] += slope.projected[row, user] * (given * weight)
+            entry = grad_projected[row, user] + grad_net[row, user]
+            entry += point.received[row, user] * given
+            grad_projected[row, user] = entry * (0.0 - at.row_weights[row])
+            grad.received[row, user] += slope.projected[row, user] * given
             back.variables[row] += overlap(entry, slope.projected[row, user])
     add_product(grad.basis, grad_projected, slope.along_basis, rows, users, antennas)
+    # `solved` is `along_basis`, and `net` is `scaled`, plus a term: their gradients begin alike.
+    grad_along, grad_scaled = grad_solved, grad_net
     add_adjoint_times(grad_along, grad_projected, point.basis, users, rows, antennas)
-    grad_scaled = grad_net  # `net` is `scaled` less a term, so the two gradients begin alike
     add_times_adjoint(grad_scaled, at.effective, grad_along, rows, antennas, users)
     add_product(back.effective, slope.scaled, grad_along, rows, users, antennas)
 
@@ -110,9 +115,9 @@ def find_slope_back(
         given, grad_shrink = grad_slope.variables[rows + user], zero(slope.radial)
         shrink = slope.radial[user] * point.inverse_energy[user]
         for antenna in range(antennas):
-            both = grad_solved[user, antenna] + grad_along[user, antenna]
-            grad_shrink -= overlap(both, point.basis[user, antenna])
-            grad.basis[user, antenna] = grad.basis[user, antenna] - both * shrink
+            entry = grad_along[user, antenna]
+            grad_shrink -= overlap(entry, point.basis[user, antenna])
+            grad.basis[user, antenna] = grad.basis[user, antenna] - entry * shrink
         grad.inverse_energy[user] += grad_shrink * shrink
         grad.shares[user] -= given * point.shares[user] * total * 0.5
         grad_radial = grad_shrink * point.inverse_energy[user] + (given - mean_given) * 0.5

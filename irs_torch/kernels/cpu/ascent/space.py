@@ -54,8 +54,8 @@ class Slope(NamedTuple):
     radial: SlotTable  # that in each beam's log amplitude
     scaled: SlotTable  # that in S, times the factors, [row, user]
     along_basis: SlotTable  # that in the users' columns of B, as [user, antenna] and conjugated
-    projected: SlotTable  # Bᴴ times that, [row, user]
-    net: SlotTable  # `scaled`, less Λ times `projected`
+    projected: SlotTable  # -Λ Bᴴ times that, [row, user]
+    net: SlotTable  # `scaled` plus `projected`
     solved: SlotTable  # (I + Hᴴ Λ H)⁻¹ times that in B, laid out like it
     variables: SlotTable  # that in the log weights and log shares
     bounded: SlotTable  # the tanh of that over the scale of the rates

@@ -3,7 +3,7 @@
 from ....model.joint_sizes import JointSizes
 from ..kinds import Mask, Wide
 from ..pipelines import helper, inlined
-from ..simd.lanes import conj, larger, real_part, smaller
+from ..simd.lanes import conj, larger, real_part, smaller, squared
 from ..simd.tables import zero
 from .space import (
     Gradient,
@@ -47,7 +47,7 @@ def evaluate(sizes: JointSizes, at: Trial, slots: Mask, temperature: Wide) -> tu
             excess = received
             if sizes.columns > sizes.streams:
                 others = _listen(sizes, at, listener, message)
-                excess = (received - others) / (1.0 + others)
+                excess = _added_by(sizes, at, listener, message, received - others) / (1.0 + others)
             at.rates[listener, message] = log_one_plus(at.scratch, slots, excess)
 
     smoothed = true = zero(at.rates)
@@ -101,6 +101,18 @@ def _listen(sizes: JointSizes, at: Trial, listener: int, message: int) -> Wide:
                     entry += at.signal[top + i, column] * conj(at.signal[top + j, column])
             at.whiten[pair, i, j] = entry
     return whiten_in_place(at.whiten, pair, size, 1e-15)
+
+
+@inlined
+def _added_by(sizes: JointSizes, at: Trial, listener: int, message: int, difference: Wide) -> Wide:
+    """Return the `difference` that a message makes. At one antenna that is its power, exactly."""
+    row = first_row(sizes, listener)
+    if first_row(sizes, listener + 1) - row > 1:
+        return difference
+    power = zero(at.rates)
+    for column in range(message * sizes.streams, (message + 1) * sizes.streams):
+        power += squared(at.signal[row, column])
+    return power
 
 
 @inlined

@@ -18,6 +18,7 @@ from ....model.problem import Problem
 from ....model.rate import energy, over_users, user_weights
 
 _LEAST_VISIBLE = 0.03  # the share of its SNR that a stream must keep beside the others
+_ROUNDING = 1e-12  # of an SINR; a stream that is fainter than this never counts as hidden
 
 
 def stream_rows(sizes: JointSizes, device: torch.device) -> Tensor:
@@ -88,16 +89,16 @@ class Streams(NamedTuple):
 
         It ignores the Eves, since the surface may yet null them.
         """
-        vectors, order = self._ordered_from(lead, theta)
+        vectors, order = self._ordered_from(lead, self.channels.effective(theta))
         return torch.zeros_like(vectors[..., 0], dtype=torch.bool).scatter(1, order, True)
 
-    def told_apart(self, lead: Tensor, theta: Tensor) -> Tensor:
+    def told_apart(self, lead: Tensor, effective: Tensor) -> Tensor:
         """Return the set of `led_by`, less any stream that those before it all but hide."""
-        vectors, order = self._ordered_from(lead, theta)
+        vectors, order = self._ordered_from(lead, effective)
         chosen = vectors.take_along_dim(order[..., None], 1)
         factor = torch.linalg.cholesky_ex(with_margin(chosen @ chosen.mH)).L
         sinrs = factor.diagonal(0, 1, 2).real.square() - 1  # beside the streams before it
-        hidden = sinrs < (_LEAST_VISIBLE * energy(chosen) - 1e-12).clamp_max(1)
+        hidden = sinrs < (_LEAST_VISIBLE * energy(chosen) - _ROUNDING).clamp_max(1)
         return torch.zeros_like(vectors[..., 0], dtype=torch.bool).scatter(1, order, ~hidden)
 
     def candidates(self, theta: Tensor) -> tuple[Tensor, Tensor]:
@@ -122,9 +123,9 @@ class Streams(NamedTuple):
         picks = orders[..., None] == torch.arange(len(self.rows), device=orders.device)
         return (picks.cumsum(2) > 0).flatten(1, 2), guesses.flatten(1) / math.log(2)
 
-    def _ordered_from(self, lead: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+    def _ordered_from(self, lead: Tensor, effective: Tensor) -> tuple[Tensor, Tensor]:
         """Return the streams' channels at equal power, and their greedy order from `lead`."""
-        vectors = self.channels.effective(theta)[:, self.rows] * self.most_served**-0.5
+        vectors = effective[:, self.rows] * self.most_served**-0.5
         return vectors, self._greedy_orders(vectors, lead[:, None])[:, 0]
 
     def _greedy_orders(self, vectors: Tensor, leads: Tensor) -> Tensor:
