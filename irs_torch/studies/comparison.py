@@ -85,14 +85,14 @@ class Comparison:
         return [path, *plots]
 
     def _records(self) -> list[dict[str, Any]]:
-        """Return the rows of the CSV file, without the columns that are empty in all of them."""
-        details = [row.details._asdict() for row in self.rows]
+        """Return a CSV row for each method, without the columns that are empty in all of them."""
+        details = [row.details._asdict() for row in self.first_rows]
         used = [name for name in Details._fields if any(x[name] is not None for x in details)]
         return [
             {"method": row.contender.name, "label": row.contender.caption}
             | row.summary.columns()
             | {name: each[name] for name in used}
-            for row, each in zip(self.rows, details, strict=True)
+            for row, each in zip(self.first_rows, details, strict=True)
         ]
 
     def _table(self) -> Table:

@@ -125,6 +125,7 @@ def test_an_outage_is_a_valid_rate_below_the_target(drawn):
 def test_the_table_and_the_distribution_hold_each_methods_rates(drawn, folder):
     run(f"compare {DRAW} --methods Best=quasi-newton,no-irs -o t.csv")
     run(f"compare {DRAW} --methods Best=quasi-newton,no-irs -o t.tex")
+    assert [row["method"] for row in rows_of("t.csv")] == ["quasi-newton", "no-irs"]
     rows = {row["label"]: row for row in rows_of("t.csv")}
     for place, (label, name) in enumerate({"Best": "quasi-newton", "No IRS": "no-irs"}.items()):
         rates = irs.solve(TRUTH, name).rate.double().numpy()
