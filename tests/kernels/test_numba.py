@@ -11,6 +11,7 @@ import torch
 from torch.utils.data import DataLoader
 
 import irs_torch as irs
+from irs_torch.benchmarks.channel_kinds import ChannelKind
 from irs_torch.kernels.cpu import launch, threads
 
 from ..support import COMMAND, all_gradients, awkward_problems, gaussian, spoiled, stepped
@@ -127,11 +128,19 @@ def test_the_fused_network_on_awkward_problems(eve_antennas):
         # Real links start on a saddle, from which torch's own rounding drifts in single precision.
         _, module = fused_and_module(problem.to(torch.complex128), "learned")
         assert fused.rate.isfinite().all(), case
-        # With M = N and six elements, 75 dBW asks for a null deeper than single precision holds.
-        if (case, eve_antennas) != ("75 dBW", 4):
-            torch.testing.assert_close(
-                fused.objective.double(), module.objective, atol=1e-3, rtol=0, msg=case
-            )
+        torch.testing.assert_close(
+            fused.objective.double(), module.objective, atol=1e-3, rtol=0, msg=case
+        )
+
+
+@pytest.mark.parametrize("snr", [60, 80])
+@pytest.mark.parametrize("elements", [32, 320])
+def test_single_precision_keeps_the_networks_null_at_a_high_snr(snr, elements):
+    problem = ChannelKind(eve_antennas=4, snr=snr, elements=elements).sample(32, seed=0)
+    fused = next(fused_and_module(problem, "learned"))
+    _, module = fused_and_module(problem.to(torch.complex128), "learned")
+    assert (fused.rate - module.rate).abs().median() < 0.01
+    assert fused.rate.mean() > module.rate.mean() - 0.05
 
 
 def test_a_hooked_or_changed_network_is_not_passed_over():

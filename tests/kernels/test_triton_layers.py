@@ -10,6 +10,7 @@ import torch
 
 import irs_torch as irs
 from irs_torch.benchmarks.audit import fused_operations
+from irs_torch.benchmarks.channel_kinds import ChannelKind
 from irs_torch.kernels.gpu import launch
 
 from ..support import (
@@ -80,6 +81,15 @@ def test_the_network_gives_the_modules_phases_for_any_weights(sizes):
     for found in solutions:
         torch.testing.assert_close(found.theta.cpu(), expected.theta, atol=2e-4, rtol=0)
         assert found.status.tolist() == [1, 2, 1]
+
+
+@pytest.mark.slow
+def test_the_network_keeps_its_null_at_a_high_snr():
+    problem = ChannelKind(eve_antennas=4, snr=75).sample(4, seed=0)
+    expected = irs.UnrolledSolver(0, "learned", backend="torch")(problem.to(torch.complex128))
+    with on_the_device(), torch.no_grad():
+        found = irs.UnrolledSolver(0, "learned", backend="triton").to(DEVICE)(problem.to(DEVICE))
+    torch.testing.assert_close(found.rate.cpu().double(), expected.rate, atol=0.02, rtol=0)
 
 
 @pytest.mark.parametrize("job", ["training", "inference"])

@@ -114,9 +114,12 @@ def fit_eve(ws: Workspace, model: Curvature, slots: Mask, weight: Wide) -> None:
                     partial += preconditioned * model.jacobian[slot, j, block]
                 ws.real_sums[j, slot] = folded(partial)
         for j in range(i + 1):
-            entry = totals(ws.real_sums, j) + _slack(ws, i, j)
-            if i == j:  # the margin outweighs the rounding of the sum
-                entry = (entry + 1.0) * (1 + (1e-12 if ws.double else 1e-6))
+            summed = totals(ws.real_sums, j)
+            entry = summed + _slack(ws, i, j)
+            # The margins outweigh rounding. Only the sum along L has the data's precision, and a
+            # wide margin on the far larger slack would hide the direction in which that is zero.
+            if i == j:
+                entry = (entry + 1.0) * (1 + 1e-12) + summed * (0.0 if ws.double else 1e-6)
             for k in range(j):
                 entry -= model.factor[i, k] * model.factor[j, k]
             # The system is at least the identity, so no true pivot is below 1.

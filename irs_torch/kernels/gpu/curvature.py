@@ -22,6 +22,7 @@ from .algebra import (
     real_overlap,
     repeated,
     scale,
+    widen,
     zero,
 )
 from .beamformer import Beam
@@ -93,23 +94,26 @@ def _woodbury_system(ws: Workspace, beam: Beam, S: tl.constexpr) -> Many:
         slack += (conj(rest), (rest[1], rest[0]))
     system, waiting = repeated(tl.zeros((32,), tl.float64), S.rank), slack
     for i in range(S.rank):
-        sums = _overlaps(waiting[0], slack)
+        sums = repeated(tl.zeros((32,), tl.float32), S.rank)
         for offset in range(0, ws.end, S.stride):
             block = ws.scratch + offset
             factor = read_real(block, S.jacobian + i) * read_real(block, S.inverse_diagonal)
             sums = add_jacobian(sums, block, factor, S)
-        entry = real_totals(sums, S).to(tl.float64)
-        # The margin outweighs the rounding of the sum.
-        system = push_real(system, tl.where(lane(S) == i, (entry + 1) * (1 + 1e-6), entry))
+        summed = real_totals(sums, S).to(tl.float64)
+        # The slack can be far larger, and single precision would hide where it is zero.
+        entry = summed + real_totals(_wide_overlaps(waiting[0], slack), S)
+        # The margins outweigh the rounding of the two sums.
+        diagonal = (entry + 1) * (1 + 1e-12) + summed * 1e-6
+        system = push_real(system, tl.where(lane(S) == i, diagonal, entry))
         waiting = push(waiting, waiting[0])
     return system
 
 
 @triton.jit
-def _overlaps(left: Many, rights: Many) -> Many:
+def _wide_overlaps(left: Many, rights: Many) -> Many:
     found = ()
     for j in tl.static_range(len(rights)):
-        found += (real_overlap(left, rights[j]),)
+        found += (real_overlap(widen(left), widen(rights[j])),)
     return found
 
 
