@@ -1,6 +1,7 @@
 """The `FIELD=VALUE` of ``--set``, and the lists and ranges of ``--vary``."""
 
 import dataclasses
+import itertools
 import math
 
 from ..common.checks import check_choice
@@ -63,11 +64,12 @@ def _spelled_out(name: str, entry: str) -> list[str]:
 
 
 def _unit_of(name: str, text: str) -> str:
-    """Return the unit to show a field in: the first one's, or dB for a ratio if all are in dB."""
-    kind = kind_of(name)
-    units = [split_unit(entry.partition(":")[0])[1] for entry in text.split(",")]
+    """Return the unit to show a field in: the first one's, or dB for a ratio if all but 0 are."""
+    kind, entries = kind_of(name), text.split(",")
+    units = [split_unit(entry.partition(":")[0])[1] for entry in entries]
     if kind in RATIOS:
-        return "dB" if set(units) == {"dB"} else ""
+        is_level = (":" in entry or parse_value(name, entry) != 0 for entry in entries)
+        return "dB" if set(itertools.compress(units, is_level)) == {"dB"} else ""
     if kind == "frequency":
         return units[0] or "GHz"
     return units[0] if kind in POWERS else ""

@@ -80,7 +80,9 @@ Method = Annotated[
     str,
     _solver("One of the methods below. It is joint where the default does not apply."),
 ]
-ChunkSize = Annotated[int | None, _run("Channels at a time. By default, sized to the memory.")]
+ChunkSize = Annotated[
+    int | None, _run("Channels at a time. By default, ten seconds' work that fits in memory.")
+]
 Resume = Annotated[bool, _run("Go on with an interrupted run into the same output.", "--resume")]
 
 

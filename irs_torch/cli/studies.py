@@ -170,7 +170,8 @@ def sweep(
         say("Eve's noise " + ("stays her own." if own else "follows Bob's; --noise-eve fixes it."))
     _say_written(found.files)
     for contender in contenders:
-        counts = (x.column("out_of_iterations") for x in found.curves if x.contender == contender)
+        curves = [each for each in found.curves if each.contender.title == contender.title]
+        counts = (each.column("out_of_iterations") for each in curves)
         note_exhausted(int(max(map(max, counts))), contender.method, contender.title)
 
 

@@ -2,9 +2,11 @@
 
 import math
 import sys
+import traceback
 import warnings
 from collections.abc import Iterable
 from numbers import Integral, Real
+from types import FrameType
 
 import torch
 
@@ -20,9 +22,23 @@ def warn(message: str, while_tracing: bool = False) -> None:
     if torch.compiler.is_compiling() and not while_tracing:
         return
     frame, depth = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _INSIDE:
+    while frame.f_back and _is_inside(frame):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, stacklevel=depth)
+
+
+def place_of(error: Exception) -> str:
+    """Return " at FILE:LINE" for the last of a user's own lines that led to an error, if any."""
+    places = [
+        f" at {frame.f_code.co_filename}:{line}"
+        for frame, line in traceback.walk_tb(error.__traceback__)
+        if not _is_inside(frame)
+    ]
+    return places[-1] if places else ""
+
+
+def _is_inside(frame: FrameType) -> bool:
+    return frame.f_globals.get("__name__", "").split(".")[0] in _INSIDE
 
 
 def describe(error: Exception) -> str:

@@ -92,13 +92,19 @@ class Solution:
 
         It counts every stream and the artificial noise, which `secrecy_rate` of `w` leaves out.
         """
-        theta = self.theta if self.reflection is None else self.theta * self.reflection[..., None]
-        return precoded_rate(problem, self.precoder, theta, self.jamming)
+        return precoded_rate(problem, self.precoder, reflected_phasors(self), self.jamming)
 
 
 # The names in saved files, which safe loading goes by.
 Solution.__module__ = Status.__module__ = "irs_torch.solution"
 torch.export.register_dataclass(Solution, serialized_type_name="irs_torch.Solution")
+
+
+def reflected_phasors(solution: Solution) -> Tensor:
+    """Return the solution's `theta`, or zeros where it has the surface off."""
+    if solution.reflection is None:
+        return solution.theta
+    return solution.theta * solution.reflection[..., None]
 
 
 def with_surface_off(solution: Solution) -> Solution:

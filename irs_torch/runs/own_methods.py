@@ -5,7 +5,7 @@ import importlib
 import operator
 import re
 from collections.abc import Collection
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -17,8 +17,9 @@ from ..common.checks import check_integer, warn
 from ..common.user_code import importing_from_here, source_files
 from ..init.weights import weights_digest
 from ..model.problem import Problem
-from ..solvers.methods.own import gives_history
+from ..solvers.methods.own import keywords_of
 from ..solvers.unrolled.solver import UnrolledSolver, resized
+from ..solvers.unrolled.trained_for import warn_if_trained_for_others
 
 _NAME = re.compile(r"[^\W\d]\w*(\.\w+)*:\w+(\.\w+)*")
 
@@ -47,7 +48,7 @@ class NamedMethod:
 
     def __init__(self, name: str, function: Any, module: ModuleType | None = None) -> None:
         self.__name__, self.function, self._module = name, function, module
-        self.gives_history = gives_history(function)
+        self.asked_options = keywords_of(function)
         self._is_loaded = False  # whether we made it, and so may move it and set its mode
 
     @staticmethod
@@ -117,11 +118,13 @@ class NamedMethod:
                 found[f"the checksum of the weights of {name}"] = weights
         return found
 
-    def __call__(self, problem: Problem, **options: bool) -> Any:
+    def __call__(self, problem: Problem, **options: Any) -> Any:
         if self._is_loaded and isinstance(self.function, nn.Module):
             self.function.to(problem.device).eval()
-        # With a tape, a model would be timed as it trains.
-        with torch.no_grad() if self.is_unrolled else nullcontext():
+        if not self.is_unrolled:
+            return self.function(problem, **options)
+        warn_if_trained_for_others(self.function.several_users, problem)  # on a GPU it cannot
+        with torch.no_grad():  # with a tape, it would be timed as it trains
             return self.function(problem, **options)
 
 

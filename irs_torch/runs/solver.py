@@ -11,7 +11,7 @@ from ..init.network import WarmStartNet
 from ..init.starts import INIT_NAMES
 from ..init.weights import weights_digest
 from ..model.problem import Problem
-from ..model.solution import Solution, samples_of
+from ..model.solution import Solution, Status, samples_of
 from ..solvers.methods.method import Method
 from ..solvers.methods.table import METHODS, Entry, backend_for, entry_for, method_for
 from ..solvers.shared.options import Options
@@ -100,6 +100,10 @@ class Solver:
             init = init[samples]
         options = self.options._replace(init=init, first=first)
         return solve(problem, self.runs, **options._asdict())
+
+    def exhausted(self, solution: Solution) -> Tensor:
+        """Return where one of its solutions ran out of iterations."""
+        return (solution.status == int(Status.MAX_ITERATIONS)) & (not self.has_fixed_depth)
 
     def for_methods(self, methods: list[str], problem: Problem) -> list["Solver"]:
         """Return a solver for each method, with those of these options that it takes."""

@@ -17,17 +17,18 @@ from ..model.receivers import Receivers
 from ..model.solution import Solution, flat_solution, join
 from ..runs.chunked import Progress, no_progress
 from ..runs.solver import Solver
-from ..runs.timing import timed
+from ..runs.timing import timed, timed_in_turn
 from ..solvers.bound import is_proven, upper_bound
 from ..solvers.methods.table import BEST, METHODS, PAPER, REFERENCE
 from ..solvers.solve import checked_options
 from .comparison import Comparison, Details, Row
-from .contenders import BOUND, Contender, given_contenders, solvers_for
+from .contenders import BOUND, Contender, as_run, given_contenders, solvers_for
 from .knowledge import Knowledge, warn_of_unused_draws
 from .summaries import summaries
 
 DEFAULT_METHODS = (PAPER, REFERENCE, BEST, "element-wise", "random", "no-irs")
 DEFAULT_SUBSET = 8
+_BRIEF_SECONDS = 0.25  # a shorter run is timed again, since any other work distorts it
 
 
 def compare(
@@ -45,8 +46,8 @@ def compare(
     """Run several methods on the same channels, as ``irs-torch compare`` does.
 
     The result prints as a table, also in a notebook. Its ``solutions`` are each method's `Solution`
-    by label. Its ``save(path)`` writes a ``.csv`` or ``.tex`` table, and plots the distribution of
-    the rates beside that.
+    by label, with the rates of the table: under `nmse`, those on `problem`. Its ``save(path)``
+    writes a ``.csv`` or ``.tex`` table, and plots the distribution of the rates beside that.
 
     Args:
         problem: the channels. One that is invalid for any method is left out for all.
@@ -115,7 +116,8 @@ class _Run(NamedTuple):
     rate: Tensor  # on the truth, of all the channels or of the subset
     exhausted: Tensor
     solution: Solution | None = None
-    seconds_per_channel: float | None = None
+    seconds: float | None = None
+    again: Callable[[], Solution] | None = None  # repeats it, if it was brief
 
 
 def compared(
@@ -131,6 +133,7 @@ def compared(
         raise ValueError("problem holds no channels; give at least one")
     flat = flat_slice(problem.detach(), 0, batch.numel())
     solvers = solvers_for(contenders, shared, flat)
+    contenders = as_run(contenders, solvers)
     warn_of_unused_draws([terms.knowledge], solvers.values())
     subset = _subset_for(solvers, terms.subset, len(flat))
     if terms.certify and not receivers.is_single_user:
@@ -161,8 +164,12 @@ def compared(
         truth = flat[:subset] if solver.entry.one_by_one else flat
         seen = terms.knowledge.seen_by(solver, truth, 0)
         solution, seconds = _timed_run(solver, seen, lambda: progress(next(done), total))
-        scores = terms.knowledge.score(solver, solution, truth)
-        runs.append(_Run(contender, backend, *scores, solution, seconds))
+        solution = terms.knowledge.scored(solution, truth)
+        is_brief = seconds < _BRIEF_SECONDS and not solver.entry.one_by_one
+        again = partial(solver.solve, seen) if is_brief else None
+        exhausted = solver.exhausted(solution)
+        runs.append(_Run(contender, backend, solution.rate, exhausted, solution, seconds, again))
+    runs = _with_least_times(runs, flat.device)
 
     valid = mask_invalid(flat)[1].clone()
     for run in runs:
@@ -214,14 +221,24 @@ def _on_each_backend(
 def _timed_run(
     solver: Solver, problem: Problem, report: Callable[[], None]
 ) -> tuple[Solution, float]:
-    """Return the solution and the seconds per channel. `report` is called after each solve."""
+    """Return the solution and the seconds that it took. `report` is called after each solve."""
     parts, seconds = [], 0.0
     for first, chunk in flat_chunks(problem, 1 if solver.entry.one_by_one else len(problem)):
         part, taken = timed(partial(solver.solve, chunk, first), problem.device)
         parts.append(part)
         seconds += taken
         report()
-    return join(parts, problem.batch_shape), seconds / len(problem)
+    return join(parts, problem.batch_shape), seconds
+
+
+def _with_least_times(runs: list[_Run], device: torch.device) -> list[_Run]:
+    """Repeat the brief runs in turn, and return all runs with their least times.
+
+    This comes last, so that it cannot change the draws of a method that is random.
+    """
+    jobs = {place: run.again for place, run in enumerate(runs) if run.again is not None}
+    times = dict(zip(jobs, timed_in_turn(list(jobs.values()), device, seconds=0)[1], strict=True))
+    return [run._replace(seconds=times.get(place, run.seconds)) for place, run in enumerate(runs)]
 
 
 class _Gauges(NamedTuple):
@@ -254,7 +271,7 @@ class _Gauges(NamedTuple):
             subset_rate=None if self.subset is None else float(rate[: self.subset].nanmean()),
             largest_difference=difference,
             iterations=iterations,
-            seconds_per_channel=run.seconds_per_channel,
+            seconds_per_channel=None if run.seconds is None else run.seconds / len(rate),
             gap=gap,
             proven_share=proven,
         )

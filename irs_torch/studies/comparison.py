@@ -95,10 +95,12 @@ class Comparison:
             for row, each in zip(self.first_rows, details, strict=True)
         ]
 
-    def _table(self) -> Table:
-        def on_all(row: Row, value: float | None, style: str) -> str:
-            return number(value if row.summary.draws == self.channels else None, style)
+    def _on_all_channels(self, row: Row, value: float | None, style: str) -> str:
+        """Format a row's value, unless it is of a subset, which no other row's could be held to."""
+        return number(value if row.summary.draws == self.channels else None, style)
 
+    def _table(self) -> Table:
+        on_all = self._on_all_channels
         cells: dict[str, Callable[[Row], str]] = {
             "Method": lambda row: row.contender.title,
             "Backend": lambda row: row.details.backend or EMPTY,
@@ -114,11 +116,6 @@ class Comparison:
         }
         columns = {heading: [*map(cell, self.rows)] for heading, cell in cells.items()}
         notes = self._notes()
-        if self.subset is not None:
-            notes.append(
-                f"The slowest methods get a subset, the first {self.subset} of "
-                f"{self.channels + self.invalid:,} channels."
-            )
         if any(row.details.largest_difference is not None for row in self.rows):
             notes.append("The largest difference is from the classical loop.")
         if self.mean_bound is not None:
@@ -132,22 +129,29 @@ class Comparison:
 
     def _table_for_a_paper(self) -> Table:
         """Return a narrower table, with one row for each method."""
-        is_uneven = len({row.summary.draws for row in self.rows}) > 1
+        on_all = self._on_all_channels
 
         def with_error(row: Row) -> str:
-            mean, error = row.summary[:2]
-            return number(mean, ".3f") + ("" if np.isnan(error) else f" ± {error:.3f}")
+            mean, error = (on_all(row, each, ".3f") for each in row.summary[:2])
+            return mean if error == EMPTY else f"{mean} ± {error}"
 
         cells: dict[str, Callable[[Row], str]] = {
             "Method": lambda row: row.contender.caption,
             "Rate (bit/s/Hz)": with_error,
-            "Channels": lambda row: f"{row.summary.draws}" if is_uneven else EMPTY,
-            "Outage": lambda row: number(row.summary.outage_probability, ".1%"),
+            f"On the first {self.subset}": lambda row: number(row.details.subset_rate, ".3f"),
+            "Outage": lambda row: on_all(row, row.summary.outage_probability, ".1%"),
             "Iterations": lambda row: number(row.details.iterations, ".1f"),
             "Time": lambda row: duration(row.details.seconds_per_channel),
         }
         columns = {heading: [*map(cell, self.first_rows)] for heading, cell in cells.items()}
-        return Table.of(columns, 1, [*self._notes(), "Times are for each channel."])
+        ours = [row for row in self.first_rows if row.details.backend]
+        backends = ", ".join(f"{row.contender.title} on {row.details.backend}" for row in ours)
+        times = (
+            f"Times are for each channel, with {backends}."
+            if ours
+            else "Times are for each channel."
+        )
+        return Table.of(columns, 1, [*self._notes(), times])
 
     def _notes(self) -> list[str]:
         """Return the footnotes that every table has."""
@@ -155,10 +159,20 @@ class Comparison:
         notes = [f"Rates are in bit/s/Hz, with standard errors, over {self.channels:,} channels."]
         if errors := [f"{x} {settings[x]:.3g}" for x in ("nmse", "eve_nmse") if settings[x]]:
             notes.append(f"Methods see estimates with {' and '.join(errors)}, scored on the truth.")
+        if settings["artificial_noise"]:
+            jamming = ", ".join(
+                row.contender.title for row in self.first_rows if row.contender.jams
+            )
+            notes.append(f"Artificial noise goes to {jamming or 'no method'}.")
         if bits := settings["phase_bits"]:
             notes.append(f"The phases are of {bits} bit. {REFINED}")
         if settings["outage_rate"] is not None:
             notes.append(f"An outage is a rate below {settings['outage_rate']:g} bit/s/Hz.")
+        if self.subset is not None:
+            notes.append(
+                f"The slowest methods get a subset, the first {self.subset} of "
+                f"{self.channels + self.invalid:,} channels."
+            )
         if self.invalid:
             notes.append(
                 f"{self.invalid:,} invalid channels hold NaN or infinity, and are left out."

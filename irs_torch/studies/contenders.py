@@ -23,6 +23,7 @@ class Contender(NamedTuple):
     name: str  # as it was typed, with any +an but without the label
     label: str | None = None
     own: NamedMethod | None = None  # a researcher's function or trained model
+    jams: bool = False  # whether it is run with artificial noise; `as_run` sets this
 
     @property
     def method(self) -> str:
@@ -39,7 +40,7 @@ class Contender(NamedTuple):
         if self.label or self.name == BOUND:
             return self.label or "Upper bound"
         words = METHODS[self.method].label if self.own is None else self.method
-        return f"{words}, artificial noise" if self.name.endswith(WITH_NOISE) else words
+        return f"{words}, artificial noise" if self.jams else words
 
 
 def typed_contenders(texts: Iterable[str]) -> list[Contender]:
@@ -101,6 +102,12 @@ def _distinct(contenders: list[Contender]) -> list[Contender]:
     if not by_title:
         raise ValueError("methods is empty; name at least one")
     return list(by_title.values())
+
+
+def as_run(contenders: list[Contender], solvers: Mapping[str, Solver]) -> list[Contender]:
+    """Return the contenders, each marked if its solver has artificial noise."""
+    jamming = [title for title, solver in solvers.items() if solver.designs_noise]
+    return [each._replace(jams=each.title in jamming) for each in contenders]
 
 
 def solvers_for(contenders: list[Contender], shared: Solver, problem: Problem) -> dict[str, Solver]:

@@ -6,13 +6,18 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from ..io.links.catalogue import SWEEP_FORMAT
 from .contenders import Contender
-from .plots import as_text, draw, new_axes, save_with_legend_above
+from .plots import DASHES, as_text, draw, new_axes, save_with_legend_above
 from .summaries import Summary
 from .swept import Swept
 from .tables import write_csv
+
+_CLOSEST_TICKS = 0.099  # as a share of the x axis
+_RARE = 0.05  # an outage, as a share of the largest in its plot
+_ROUNDING = 1e-6  # of a mean rate; the upper bound's last digits depend on its chunks
 
 
 class Curve(NamedTuple):
@@ -52,34 +57,74 @@ def distinct(curves: Sequence[Curve]) -> list[Curve]:
     for title in dict.fromkeys(each.contender.title for each in curves):
         first, *others = (each for each in curves if each.contender.title == title)
         rates = first.column("mean_rate")
-        if others and all(np.array_equal(x.column("mean_rate"), rates) for x in others):
+        if others and all(np.allclose(x.column("mean_rate"), rates, _ROUNDING, 0) for x in others):
             found.append(first._replace(held=None))
         else:
             found += [first, *others]
     return found
 
 
-def _is_a_short_even_range(places: np.ndarray) -> bool:
-    steps = np.diff(np.unique(places))
-    return 0 < len(steps) < 9 and np.allclose(steps, steps[0])
-
-
 def plot_curves(
     curves: Sequence[Curve], paths: list[Path], x: str, y: str, outage: bool = False
 ) -> None:
     """Plot the mean rates with error bars, or else the outage. `x` is a field, and `y` a label."""
-    along = curves[0].along
-    axes, places = new_axes(x, y, unit=along.unit), np.array([*map(along.shown, along.values)])
-    if math.inf in along.values:  # it stands one step past the others
-        finite = np.unique(places[np.isfinite(places)])
-        last = finite[-1] + (np.diff(finite)[-1] if len(finite) > 1 else 1) if len(finite) else 0
-        places[places == math.inf] = last
-        axes.set_xticks([*finite, last], [*(f"{each:g}" for each in finite), "∞"])
-    elif _is_a_short_even_range(places):
-        axes.set_xticks(places)
-    for style, curve in enumerate(distinct(curves)):
+    along, shown = curves[0].along, distinct(curves)
+    axes = new_axes(x, y, unit=along.unit)
+    places = _placed(axes, np.array([*map(along.shown, along.values)]))
+    for curve, (style, dashes) in zip(shown, _looks(shown), strict=True):
         label = as_text(curve.named(curve.contender.caption))
         heights = curve.column("outage_probability" if outage else "mean_rate")
         errors = None if outage else curve.column("standard_error")
-        draw(axes, places, heights, label, style, errors)
+        draw(axes, places, heights, label, style, errors, dashes=dashes)
+    if outage:
+        _show_rare_outages(axes, shown)
     save_with_legend_above(axes, paths)
+
+
+def _placed(axes: Axes, values: np.ndarray) -> np.ndarray:
+    """Return where each value stands on the x axis, and put the ticks there if they have room.
+
+    An infinite value stands one step past the others.
+    """
+    finite = np.unique(values[np.isfinite(values)])
+    known = finite if len(finite) else np.zeros(1)
+    steps = np.diff(known) if len(known) > 1 else np.ones(1)
+    places = np.nan_to_num(values, neginf=known[0] - steps[0], posinf=known[-1] + steps[-1])
+    ticks, firsts = np.unique(places, return_index=True)
+    have_room = steps.min() >= _CLOSEST_TICKS * steps.sum() and axes.get_xscale() == "linear"
+    if np.isinf(values).any():
+        labels = [f"{each:g}".replace("inf", "∞").replace("-", "−") for each in values[firsts]]
+        axes.set_xticks(ticks, labels)
+    elif len(ticks) > 1 and have_room:
+        axes.set_xticks(ticks)
+    return places
+
+
+def _looks(curves: Sequence[Curve]) -> list[tuple[int, str | None]]:
+    """Return each curve's style, and its dashes unless they are that style's own.
+
+    If several methods have a curve for each value of a second field, each method keeps one colour
+    and marker, and each value one kind of dashes.
+    """
+    titles = list(dict.fromkeys(each.contender.title for each in curves))
+    split = {each.contender.title for each in curves if each.held is not None}
+    values = list(dict.fromkeys(each.held.values[0] for each in curves if each.held is not None))
+    if len(split) < 2 or len(values) > len(DASHES):
+        return [(style, None) for style in range(len(curves))]
+    return [
+        (
+            titles.index(each.contender.title),
+            DASHES[values.index(each.held.values[0]) if each.held else 0],
+        )
+        for each in curves
+    ]
+
+
+def _show_rare_outages(axes: Axes, curves: Sequence[Curve]) -> None:
+    """Make the y axis logarithmic down to one draw, if a linear one would hide some outages."""
+    shares = np.concatenate([each.column("outage_probability") for each in curves])
+    seen = shares[shares > 0]
+    if len(seen) and seen.min() < _RARE * seen.max():
+        one_draw = 10 ** math.floor(-math.log10(curves[0].points[0].draws))
+        axes.set_yscale("symlog", linthresh=one_draw, linscale=0.3)
+        axes.set_ylim(-0.3 * one_draw if (shares == 0).any() else seen.min() / 2, 1.3)

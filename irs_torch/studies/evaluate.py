@@ -29,6 +29,7 @@ from ..solvers.shared.options import Options
 from ..solvers.solve import solve
 from ..solvers.unrolled.returned import as_iterate
 from ..solvers.unrolled.solver import UnrolledSolver, resized
+from ..solvers.unrolled.trained_for import warn_if_trained_for_others
 from .plots import draw, new_axes, plot_paths, save_figure
 
 STEPS, LAYERS, PERFECT = "steps", "layers", "perfect knowledge"
@@ -72,9 +73,7 @@ def evaluate(
     single_user, asked = Receivers.of(problem).is_single_user, backend
     if model.stack is None:
         check_one_antenna_each(problem, "evaluate")
-    if model.several_users == single_user:
-        kind = "several users" if model.several_users else "the paper's model"
-        warn(f"these steps were trained for {kind}, unlike these channels, so expect no gain")
+    warn_if_trained_for_others(model.several_users, problem)
     exact, best_method = (PAPER, BEST) if single_user else (JOINT, JOINT)
     backend = backend_for(exact, problem, Options(backend=asked))
     in_precision(model.to(problem.device).eval(), problem.dtype)

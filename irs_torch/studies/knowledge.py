@@ -1,14 +1,14 @@
 """Solving on an estimate of the channels, and scoring on the truth."""
 
+import dataclasses
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from torch import Tensor
-
 from ..common.checks import warn
 from ..model.estimation import seen_with_errors, uncertain_eve
+from ..model.outcome import Scores
 from ..model.problem import Problem
-from ..model.solution import Solution, Status
+from ..model.solution import Solution, Status, reflected_phasors
 from ..runs.solver import Solver
 
 EVE_DRAWS = 64
@@ -47,11 +47,13 @@ class Knowledge(NamedTuple):
         in_her_links = self.nmse + self.eve_nmse * (1 + self.nmse)
         return uncertain_eve(seen, in_her_links, self.eve_draws or EVE_DRAWS, seed, first=first)
 
-    def score(self, solver: Solver, solution: Solution, truth: Problem) -> tuple[Tensor, Tensor]:
-        """Return a solution's rates on the truth, and where its iterations ran out."""
-        rate = solution.rate if self.is_perfect else solution.rate_on(truth)
-        exhausted = solution.status == int(Status.MAX_ITERATIONS)
-        return rate, exhausted & (not solver.has_fixed_depth)
+    def scored(self, solution: Solution, truth: Problem) -> Solution:
+        """Return a flat batch's solution with the rates and objective that it has on `truth`."""
+        if self.is_perfect:
+            return solution
+        scores = Scores.of(truth, solution.precoder, reflected_phasors(solution), solution.jamming)
+        valid = solution.status != int(Status.INVALID_INPUT)
+        return dataclasses.replace(solution, **scores.where(valid)._asdict())
 
 
 def warn_of_unused_draws(knowledge: Iterable[Knowledge], solvers: Iterable[Solver]) -> None:

@@ -1,5 +1,6 @@
 """One look for every plot: sized for a paper's column, and readable in greyscale."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -60,8 +61,9 @@ _CREATOR_KEYS = {".png": "Software", ".pdf": "Creator"}
 # Okabe and Ito's colours. Markers and dashes tell the lines apart without them.
 _COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#666666")
 _MARKERS = "os^Dvx+*"
-_DASHES = ("-", "--", "-.", ":")
+DASHES = ("-", "--", "-.", ":")
 _LONGEST_BESIDE_ANOTHER = 32  # characters of a label in a legend of two columns
+_LEGEND_ROW_INCHES = 0.18
 _MOST_STEPS = 2000  # of a distribution
 
 
@@ -135,7 +137,7 @@ def draw(
         linewidth=1.2,
         markersize=5,
         markerfacecolor="none",
-        linestyle=_DASHES[style % len(_DASHES)] if dashes is None else dashes,
+        linestyle=DASHES[style % len(DASHES)] if dashes is None else dashes,
         marker="" if marked == () else _MARKERS[(style + rounds) % len(_MARKERS)],
         markevery=marked or None,
     )
@@ -175,8 +177,12 @@ def save_figure(axes: Axes, paths: list[Path], columns: int = 1, place: str = "b
 
 def save_with_legend_above(axes: Axes, paths: list[Path]) -> None:
     """Save a plot whose labels may be long. Inside the axes, their legend could hide a curve."""
-    longest = max(map(len, axes.get_legend_handles_labels()[1]))
-    save_figure(axes, paths, 2 if longest <= _LONGEST_BESIDE_ANOTHER else 1, "outside upper center")
+    labels = axes.get_legend_handles_labels()[1]
+    columns = 2 if max(map(len, labels)) <= _LONGEST_BESIDE_ANOTHER else 1
+    figure, further_rows = axes.figure, max(0, math.ceil(len(labels) / columns) - 2)
+    assert isinstance(figure, Figure)
+    figure.set_figheight(figure.get_figheight() + _LEGEND_ROW_INCHES * further_rows)
+    save_figure(axes, paths, columns, "outside upper center")
 
 
 def plot_distributions(

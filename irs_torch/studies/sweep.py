@@ -16,7 +16,7 @@ from ..model.problem import Problem, with_fields
 from ..runs.chunked import Arrays, Execution, check_result_file, file_stamps, spooled
 from ..runs.solver import Solver
 from ..solvers.bound import upper_bound
-from .contenders import BOUND, Contender, solvers_for
+from .contenders import BOUND, Contender, as_run, solvers_for
 from .curves import Curve, plot_curves, write_curves
 from .knowledge import Knowledge, warn_of_unused_draws
 from .plots import plot_paths, rate_label
@@ -102,8 +102,10 @@ def sweep(
     solvers = [solvers_for(each.contenders, each.shared, each.read(0, 0)) for each in points]
     warn_of_unused_draws([each.knowledge for each in points], solvers[0].values())
     works = [partial(_rates, *pair, execution.device) for pair in zip(points, solvers, strict=True)]
-    for work in works:  # checks every option before the long part
-        work(0, 0)
+    for point, work, by_title in zip(points, works, solvers, strict=True):
+        work(0, 0)  # checks every option before the long part
+        for model in (x for x in by_title.values() if x.has_fixed_depth):
+            model.solve(point.read(0, 1).to(execution.device))  # only a sample reaches its checks
 
     settings = source.settings | shared.settings | knowledge.settings
     settings |= {"method": [each.name for each in contenders], "outage_rate": outage_rate}
@@ -122,7 +124,7 @@ def sweep(
         count = len(along.values)
         curves = [
             Curve(contender, along, found[index :: len(contenders)][k * count :][:count], held)
-            for index, contender in enumerate(contenders)
+            for index, contender in enumerate(as_run(contenders, solvers[0]))
             for k, held in enumerate(holds)
         ]
         if output is None:
@@ -166,7 +168,7 @@ def _rates(
         else:
             solver = solvers[contender.title]
             solution = solver.solve(point.knowledge.seen_by(solver, truth, start), start)
-            rate, ran_out = point.knowledge.score(solver, solution, truth)
+            rate, ran_out = point.knowledge.scored(solution, truth).rate, solver.exhausted(solution)
         rates.append(rate)
         exhausted.append(ran_out)
     return {

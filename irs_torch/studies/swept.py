@@ -34,4 +34,5 @@ class Swept(NamedTuple):
         if self.field in ("phase_bits", "layers"):
             noun = self.field.removeprefix("phase_")
             return f"{value:g} {noun[:-1] if value == 1 else noun}"
-        return f"{_SYMBOLS.get(self.field, self.field)} = {self.shown(value):g} {self.unit}".strip()
+        amount = f"{self.shown(value):g} {self.unit}" if value else "0"
+        return f"{_SYMBOLS.get(self.field, self.field)} = {amount}".strip()

@@ -128,7 +128,7 @@ def test_a_resume_checks_the_site(site_file, monkeypatch):
     [
         ("surfaces.0.array=1,4", "4", {"surfaces": [Node((50, 5, 3), (4, 4), 0.25, (0, -1, 0))]}),
         ("bobs.position.0=40:44:2", "42", {"bobs": [Node((42, 0, 1.5), radius=3)]}),
-        ("h_ie.rician_factor=0,20dB", "100", {"h_ie": Propagation(rician_factor=100)}),
+        ("h_ie.rician_factor=0,20dB", "20", {"h_ie": Propagation(rician_factor=100)}),
         ("frequency=2GHz,1e9", "2", {"frequency": 2e9}),
         ("noise_bob=1nW", "1", {"noise_bob": 1e-9}),
         ("weights.0=3", "3", {"weights": [3], "method": "joint"}),

@@ -2,7 +2,10 @@
 
 import csv
 import dataclasses
+import functools
+import warnings
 
+import numpy as np
 import pytest
 import torch
 
@@ -117,3 +120,35 @@ def test_a_design_with_one_nan_is_refused(part):
     design[part][2].view(-1)[1] = torch.nan
     with pytest.raises(ValueError, match="NaN"):
         irs.solve(problem, lambda _: tuple(design))
+
+
+@pytest.mark.parametrize("users", [1, 2])
+def test_steps_that_were_trained_for_other_channels_are_warned_of(users):
+    home, away = (irs.Scenario(elements=6, users=x).sample(3, seed=0) for x in (users, 3 - users))
+    model = irs.UnrolledSolver(2, learn_steps=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        model(away)
+        model(home).objective.sum().backward()
+        model(home)
+    kind = "the paper's model" if users == 1 else "several users"
+    for use in (model, lambda problem: irs.compare(problem, [model], certify=False)):
+        with pytest.warns(UserWarning, match=f"trained for {kind}, unlike"):
+            use(away)
+
+
+def test_a_method_that_asks_for_phase_bits_is_told_them_and_keeps_its_own_design():
+    told = []
+
+    def rounding(problem, phase_bits=None):
+        told.append(phase_bits)
+        theta = torch.ones(len(problem), 6, dtype=torch.complex64)
+        theta[:, 0] = np.exp(2j * np.pi / 2 ** (phase_bits or 5))
+        return theta
+
+    problem = irs.Scenario(elements=6).sample(3, seed=0)
+    for bits, angle in ((1, np.pi), (2, np.pi / 2), (None, np.pi / 16)):
+        found = irs.compare(problem, [rounding], phase_bits=bits, certify=False).solutions
+        assert found["rounding"].theta[:, 0].tolist() == pytest.approx([np.exp(1j * angle)] * 3)
+    irs.solve(problem, functools.partial(rounding, phase_bits=1), phase_bits=2)
+    assert told[-1] == 1

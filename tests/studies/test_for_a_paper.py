@@ -4,6 +4,7 @@ import csv
 import json
 import shutil
 import subprocess
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -16,7 +17,7 @@ import irs_torch as irs
 from irs_torch.cli.fields import parse_swept
 from irs_torch.studies.tables import Table
 
-from ..support import FORMATS, refused, run, spoiled, table_of
+from ..support import FORMATS, plain_user_rates, refused, run, spoiled, table_of
 
 pytestmark = pytest.mark.usefixtures("folder")
 DRAW, TRUTH = "--count 12 -L 6", irs.Scenario(elements=6).sample(12, seed=0)
@@ -184,6 +185,19 @@ def test_compare_scores_on_the_truth():
     found = irs.compare(TRUTH, ["quasi-newton"], nmse=0.1, certify=False)
     solution = irs.solve(irs.estimate_channels(TRUTH, 0.1, seed=0), "quasi-newton")
     assert f" {solution.rate_on(TRUTH).mean():.4f} " in str(found)
+    torch.testing.assert_close(found.solutions["quasi-newton"].rate, solution.rate_on(TRUTH))
+
+
+def test_the_solutions_hold_what_each_user_gets_on_the_truth():
+    truth = spoiled(irs.Scenario(elements=6, users=2).sample(6, seed=0))
+    for found in irs.compare(truth, ["joint+an", "no-irs"], nmse=0.1).solutions.values():
+        assert found.rate.isnan().tolist() == [False, True, False, False, False, False]
+        theta = found.theta if found.reflection is None else 0 * found.theta
+        for k in (0, 2, 5):
+            jamming = None if found.jamming is None else found.jamming[k]
+            signed = plain_user_rates(truth[k], found.precoder[k], theta[k], jamming)
+            assert found.user_rates[k].tolist() == pytest.approx(np.maximum(signed, 0), abs=1e-4)
+            assert found.objective[k].item() == pytest.approx(sum(signed), abs=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -228,3 +242,90 @@ def test_a_table_says_what_was_done_to_the_phases(folder):
 def test_noise_for_only_some_methods_is_warned_of():
     with pytest.warns(UserWarning, match="but not to quasi-newton;"):
         irs.compare(TRUTH, ["quasi-newton", "no-irs"], artificial_noise=True)
+
+
+def test_noise_by_the_option_shows_in_labels_and_notes(folder):
+    output = run(f"compare {DRAW} --methods A=joint,no-irs --artificial-noise -o t.tex")
+    assert "Artificial noise goes to A, no-irs." in output
+    assert "No IRS, artificial noise &" in (folder / "t.tex").read_text()
+    run(f"sweep {DRAW} --vary bob_x=50 --methods no-irs --artificial-noise -o a.csv")
+    run(f"sweep {DRAW} --vary bob_x=50 --methods no-irs+an,no-irs -o b.csv")
+    labels = [row["label"] for name in ("a.csv", "b.csv") for row in rows_of(name)]
+    assert labels == ["No IRS, artificial noise", "No IRS, artificial noise", "No IRS"]
+
+
+def test_a_papers_table_keeps_a_subset_in_a_column_of_its_own(folder):
+    irs.compare(TRUTH, ["classical", "alternating"], subset=2, outage_rate=3).save("t.tex")
+    text, rates = (folder / "t.tex").read_text(), irs.solve(TRUTH).rate
+    assert "Rate (bit/s/Hz) & On the first 2 & Outage" in text
+    assert f"Classical loop & - & {rates[:2].mean():.3f} & - &" in text
+    assert rf"{rates.mean():.3f} $\pm$ {rates.std() / 12**0.5:.3f} & {rates[:2].mean():.3f}" in text
+    assert "alternating on numba" in text
+
+
+def test_a_brief_run_is_timed_by_its_quickest_repeat_and_a_long_one_once(monkeypatch):
+    now, calls = [0.0], []
+
+    def taking(name, *seconds):
+        def method(problem):
+            now[0] += seconds[calls.count(name)]
+            calls.append(name)
+            return torch.ones(len(problem), 6, dtype=torch.complex64)
+
+        return method
+
+    monkeypatch.setattr("irs_torch.runs.timing.time", mock.Mock(perf_counter=lambda: now[0]))
+    methods = {"a": taking("a", 9, 0.2, 0.12, 0.024, 0.06), "b": taking("b", 9, 1.2)}
+    irs.compare(TRUTH, methods, certify=False).save("t.csv")
+    assert column("t.csv", "seconds_per_channel") == pytest.approx([0.002, 0.1])
+    assert "".join(calls) == "ababaaa"
+
+
+def test_no_error_stands_one_step_before_those_in_decibels(drawn):
+    run(f"sweep {DRAW} --vary nmse=-20dB,0,-10dB --methods no-irs")
+    assert column("sweep.csv", "nmse_dB") == [-20, -np.inf, -10]
+    assert list(drawn[0].lines[0].get_xdata()) == [-30, -20, -10]
+    assert [each.get_text() for each in drawn[0].get_xticklabels()] == ["−∞", "−20", "−10"]
+    assert parse_swept("nmse", "0,-10dB").describe(0) == "nmse = 0"
+    assert [parse_swept("nmse", x).unit for x in ("0", "0.1,-10dB", "0:1:0.5,3dB")] == [""] * 3
+
+
+def test_ticks_stand_at_the_values_only_where_they_have_room(drawn):
+    run("sweep --count 2 --vary elements=4,8,16 --methods no-irs")
+    run("sweep --count 2 --vary elements=1,2,40 --methods no-irs")
+    run("sweep --count 2 -L 4 --vary phase_bits=1,3,inf --methods no-irs")
+    assert list(drawn[0].get_xticks()) == [4, 8, 16]
+    assert 1 not in drawn[1].get_xticks()
+    assert list(drawn[2].get_xticks()) == [1, 3, 5]
+
+
+def test_a_method_keeps_its_colour_and_a_second_value_its_dashes(drawn):
+    methods = "alternating,random,upper-bound"
+    run(f"sweep {DRAW} --vary bob_x=40,50 --vary phase_bits=1,2,inf --methods {methods}")
+    lines = drawn[0].get_legend_handles_labels()[0]
+    colours = [line.get_color() for line in lines]
+    assert [colours.index(each) for each in colours] == [0, 0, 0, 3, 3, 3, 6]
+    assert [line.get_linestyle() for line in lines] == ["-", "--", "-."] * 2 + ["-"]
+    assert legend(drawn[0])[-1] == "Upper bound"
+
+
+def test_rare_outages_get_a_logarithmic_axis_that_still_shows_none(drawn):
+    draw = "--count 200 -L 6 --methods no-irs --outage-rate"
+    least = irs.solve(irs.Scenario(elements=6).sample(200, seed=0), "no-irs").rate.sort().values
+    target = least[least > 0][0].item() + 1e-4
+    run(f"sweep {draw} {target} --vary power=-40dBW,15dBW,45dBW")
+    shares = column("sweep.csv", "outage_probability")
+    assert shares[2] == 0 < shares[1] < 0.05 * shares[0]
+    assert drawn[1].get_yscale() == "symlog"
+    assert -1e-3 < drawn[1].get_ylim()[0] < 0
+    assert drawn[1].yaxis.get_transform().linthresh == pytest.approx(1e-3)
+    run(f"sweep {draw} 2 --vary power=14dBW,15dBW")
+    assert drawn[3].get_yscale() == "linear"
+
+
+def test_a_model_that_cannot_serve_a_later_point_stops_the_sweep_before_it_begins(folder):
+    irs.UnrolledSolver(1, "learned").save("net.safetensors")
+    message = refused(f"sweep {DRAW} --vary users=1,2 --methods net.safetensors -o a.csv")
+    assert "users=2" in message
+    assert ".py" not in message
+    assert [each.name for each in folder.iterdir()] == ["net.safetensors"]

@@ -3,7 +3,6 @@
 import dataclasses
 import inspect
 import math
-import traceback
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import partial
@@ -12,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ...common.checks import warn
+from ...common.checks import place_of, warn
 from ...common.memory import is_out_of_memory
 from ...layers.implicit import without_derivative
 from ...model.batches import mask_invalid
@@ -37,11 +36,18 @@ def name_of(method: str | OwnFunction) -> str:
     return str(getattr(method, "__name__", type(method).__name__))
 
 
-def gives_history(method: OwnFunction) -> bool:
-    """Return whether a method is a module that takes ``history=True``, or wraps one."""
+def keywords_of(method: OwnFunction) -> set[str]:
+    """Return the options that a method asks for by name: `phase_bits`, and a module's `history`."""
     if isinstance(method, nn.Module):
-        return "history" in inspect.signature(method.forward).parameters
-    return getattr(method, "gives_history", False)
+        return {"history", "phase_bits"} & inspect.signature(method.forward).parameters.keys()
+    if hasattr(method, "asked_options"):  # it wraps a method
+        return method.asked_options
+    try:
+        names = inspect.signature(method).parameters.keys()
+    except (TypeError, ValueError):  # compiled code may have no signature
+        return set()
+    fixed = method.keywords if isinstance(method, partial) else {}
+    return {"phase_bits"} & names - fixed.keys()
 
 
 @dataclass(frozen=True)
@@ -79,16 +85,14 @@ class OwnMethod(Wrapper):
         name = name_of(self.function)
         # The function gets a copy, so that changing it in place cannot change the score.
         copy = with_tensors(problem, [tensor.clone() for tensor in problem.tensors])
+        asked = {x: getattr(options, x) for x in keywords_of(self.function) if getattr(options, x)}
         try:
-            asks = options.history and gives_history(self.function)
-            answer = self.function(copy, history=True) if asks else self.function(copy)
+            answer = self.function(copy, **asked)
         except Exception as error:
             if is_out_of_memory(error):  # the chunk is halved, and tried again
                 raise
-            place = traceback.extract_tb(error.__traceback__)[-1]
             raise ValueError(
-                f"method {name!r} raised {type(error).__name__} at {place.filename}:"
-                f"{place.lineno}: {error}"
+                f"method {name!r} raised {type(error).__name__}{place_of(error)}: {error}"
             ) from error
         try:
             return checked_proposal(answer, problem, options)

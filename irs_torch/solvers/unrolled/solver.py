@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from ...common.checks import check_choice, check_integer, warn
 from ...common.files import PathLike
 from ...common.random_numbers import resolve_seed
+from ...common.torch_internals import inside_a_transform
 from ...init.network import WarmStartNet
 from ...init.starts import Init, check_init, network_output, resolve_start
 from ...init.weights import write_weights
@@ -24,7 +25,7 @@ from ...layers.implicit import wants_gradient
 from ...layers.iterate import Iterate, Steps
 from ...layers.phase import PhaseLayer
 from ...layers.precoder_layer import check_one_antenna_each
-from ...model.fields import Array, as_tensor
+from ...model.fields import Array, as_tensor, can_read
 from ...model.problem import Problem, check_problem, check_single_user
 from ...model.rate import warn_of_real_start
 from ...model.receivers import Receivers
@@ -36,7 +37,7 @@ from .proof import triton_takes_the_layers
 from .returned import as_iterate, has_parts
 from .runs import OUR_LAYERS, PARTS_OF_OURS, Run, alternating_run, gradient_run, runs_of
 from .saving import STEPS, load_solver, solver_weights
-from .trained_for import UNKNOWN, noting
+from .trained_for import UNKNOWN, noting, warn_if_trained_for_others
 from .truth import check_truth
 from .users_start import UsersStart
 
@@ -229,6 +230,8 @@ class UnrolledSolver(nn.Module):
             return runs_of(self.stack, partial(self._backend_of_layers, problem, start))
         several, steps = not Receivers.of(problem).is_single_user, None
         if self.learn_steps:
+            if can_read(self._trained_for) and not inside_a_transform():
+                warn_if_trained_for_others(self.several_users, problem)
             steps = Steps(noting(self.log_stride, self._trained_for, several), self.momentum)
         if several:
             return [gradient_run(self.damped, steps, self.layers, backend)]
