@@ -152,3 +152,12 @@ def test_a_method_that_asks_for_phase_bits_is_told_them_and_keeps_its_own_design
         assert found["rounding"].theta[:, 0].tolist() == pytest.approx([np.exp(1j * angle)] * 3)
     irs.solve(problem, functools.partial(rounding, phase_bits=1), phase_bits=2)
     assert told[-1] == 1
+
+
+@pytest.mark.parametrize(
+    ("method", "eve_nmse", "unused"),
+    [("joint", 0.1, True), ("joint+an", 0, True), ("joint+an", 0.1, False)],
+)
+def test_draws_of_eve_need_both_noise_and_an_error(method, eve_nmse, unused, recwarn):
+    irs.compare(PAPER[:2], [method], eve_nmse=eve_nmse, eve_draws=3, certify=False)
+    assert any("eve-draws has no effect" in str(each.message) for each in recwarn) == unused

@@ -329,3 +329,8 @@ def test_a_model_that_cannot_serve_a_later_point_stops_the_sweep_before_it_begin
     assert "users=2" in message
     assert ".py" not in message
     assert [each.name for each in folder.iterdir()] == ["net.safetensors"]
+
+
+def test_a_field_that_is_in_decibels_already_is_shown_as_it_is():
+    found = parse_swept("reference_gain_db", "-30dB,-20dB")
+    assert [*map(found.shown, found.values)] == [-30, -20]
