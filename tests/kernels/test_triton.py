@@ -149,6 +149,8 @@ def test_no_kernel_that_is_launched_spills_at_the_papers_sizes(eve_antennas):
         emulate(),
         mock.patch.object(JITFunction, "run", recorded),
         mock.patch("tests.ptxsim.driver.launch"),
+        # Nothing writes the outputs. A status that read as CONVERGED could cause another launch.
+        mock.patch.object(torch.Tensor, "new_empty", torch.Tensor.new_ones),
     ):
         for method, init in zip(METHODS, ("learned", None), strict=True):
             irs.solve(problem, method, init=init, backend="triton")
