@@ -16,8 +16,9 @@ from torch import nn
 from ..common.checks import check_integer, warn
 from ..common.user_code import importing_from_here, source_files
 from ..init.weights import weights_digest
+from ..model.fields import can_read
 from ..model.problem import Problem
-from ..solvers.methods.own import keywords_of
+from ..solvers.methods.own import asked_options
 from ..solvers.unrolled.solver import UnrolledSolver, resized
 from ..solvers.unrolled.trained_for import warn_if_trained_for_others
 
@@ -48,7 +49,7 @@ class NamedMethod:
 
     def __init__(self, name: str, function: Any, module: ModuleType | None = None) -> None:
         self.__name__, self.function, self._module = name, function, module
-        self.asked_options = keywords_of(function)
+        self.asked_options = asked_options(function)
         self._is_loaded = False  # whether we made it, and so may move it and set its mode
 
     @staticmethod
@@ -123,7 +124,8 @@ class NamedMethod:
             self.function.to(problem.device).eval()
         if not self.is_unrolled:
             return self.function(problem, **options)
-        warn_if_trained_for_others(self.function.several_users, problem)  # on a GPU it cannot
+        if not can_read(problem.power):  # on a GPU, the model itself does not check
+            warn_if_trained_for_others(self.function.several_users, problem)
         with torch.no_grad():  # with a tape, it would be timed as it trains
             return self.function(problem, **options)
 

@@ -2,15 +2,23 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from ...common.tuning import pairs_kept
 from .kinds import Array, Block, BlockTable, SlotTable
 from .pipelines import inlined
 from .simd.lanes import inverse_root, real_part, squared, widen
 from .simd.masks import SLOTS
 from .simd.sums import folded
-from .simd.tables import BLOCK_BYTES, PARTS, carve, lane, wide_part, width, zero_block, zero_slots
+from .simd.tables import (
+    BLOCK_BYTES,
+    PARTS,
+    carve,
+    first_address,
+    lane,
+    wide_part,
+    width,
+    zero_block,
+    zero_slots,
+)
 
 BOB, EVE = 0, 1
 
@@ -75,7 +83,7 @@ def make_workspace(
     memory: Array, like: Array, slots: int, antennas: int, elements: int, rows: int
 ) -> tuple[Workspace, int]:
     """A workspace in `memory`, as precise as the array `like`, and the first address after it."""
-    address = -(-np.int64(memory.ctypes.data) // BLOCK_BYTES) * BLOCK_BYTES
+    address = first_address(memory)
     block, narrow = zero_block(like), zero_slots(like)
     wide, real = widen(narrow), real_part(widen(narrow))
     side = max(antennas + 1, rows)

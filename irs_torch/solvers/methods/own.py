@@ -36,7 +36,7 @@ def name_of(method: str | OwnFunction) -> str:
     return str(getattr(method, "__name__", type(method).__name__))
 
 
-def keywords_of(method: OwnFunction) -> set[str]:
+def asked_options(method: OwnFunction) -> set[str]:
     """Return the options that a method asks for by name: `phase_bits`, and a module's `history`."""
     if isinstance(method, nn.Module):
         return {"history", "phase_bits"} & inspect.signature(method.forward).parameters.keys()
@@ -47,7 +47,7 @@ def keywords_of(method: OwnFunction) -> set[str]:
     except (TypeError, ValueError):  # compiled code may have no signature
         return set()
     fixed = method.keywords if isinstance(method, partial) else {}
-    return {"phase_bits"} & names - fixed.keys()
+    return ({"phase_bits"} & names) - fixed.keys()
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,8 @@ class OwnMethod(Wrapper):
         name = name_of(self.function)
         # The function gets a copy, so that changing it in place cannot change the score.
         copy = with_tensors(problem, [tensor.clone() for tensor in problem.tensors])
-        asked = {x: getattr(options, x) for x in keywords_of(self.function) if getattr(options, x)}
+        values = {each: getattr(options, each) for each in asked_options(self.function)}
+        asked = {each: value for each, value in values.items() if value}
         try:
             answer = self.function(copy, **asked)
         except Exception as error:

@@ -9,11 +9,12 @@ from torch.nn.functional import pad
 from ...init.spectral import spectral_phases
 from ...layers.channels import ScaledChannels
 from ...layers.gradient_layer import first_variables
-from ...layers.linalg import irregular_angles, nonzero, norm
+from ...layers.linalg import nonzero, norm
 from ...model.joint_sizes import JointSizes
 from ...model.problem import Problem
 from ...model.rate import energy
 from ..methods.joint.choice import Streams, by_strength
+from ..methods.stalls import turned_aside
 
 _HANDICAP = 3  # nats, in the log share of a user who is not favoured, beyond their own gain
 _NULL = 1e-8  # a share of the SNR that a receiver would have with all paths in phase
@@ -69,9 +70,8 @@ def _off_the_saddle(channels: ScaledChannels, in_phase: Tensor, theta: Tensor) -
     On real links it is 0. For a receiver in an exact null, as on a grid of angles, it is rounding.
     """
     incoming, outgoing, direct = (x.imag.flatten(1).any(1, keepdim=True) for x in channels[:3])
-    turns = torch.exp(1j * irregular_angles(theta.shape[-1], theta.device)).to(theta.dtype)
     nulled = (energy(channels.effective(theta)) < _NULL * in_phase).any(1, keepdim=True)
-    return theta.where((incoming | outgoing | direct) & ~nulled, theta * turns)
+    return theta.where((incoming | outgoing | direct) & ~nulled, turned_aside(theta))
 
 
 def _by_element(channels: ScaledChannels) -> Tensor:

@@ -2,21 +2,26 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
-
-import numpy as np
 
 from ....model.joint_sizes import JointSizes
-from ..joint.beams import transmit
+from ..joint.beams import fold_in_amplitudes, transmit
 from ..joint.objective import evaluate
 from ..joint.space import Trial, make_trial, parameter_places
-from ..joint.transfer import load, load_phases, load_reals, load_vector, store_reals, store_vector
+from ..joint.transfer import (
+    load,
+    load_phases,
+    load_reals,
+    load_vector,
+    store_beams,
+    store_reals,
+    store_vector,
+)
 from ..kinds import Array, Mask, ScalarTable, SlotTable, Wide
 from ..pipelines import helper, inlined
 from ..sharing import claim, is_stopped
 from ..simd.lanes import real_part, widen
 from ..simd.masks import SLOTS, mask_of
-from ..simd.tables import BLOCK_BYTES, carve, lane, set_lane, zero, zero_slots
+from ..simd.tables import carve, first_address, lane, set_lane, zero, zero_slots
 from .algebra import clear
 from .point import clear_gradients, form_point, form_point_back, make_adjoint
 from .rates import add_objective_gradient, secrecy_back
@@ -62,7 +67,7 @@ def forward_source(fingerprint: int) -> Callable[..., int]:
             if first >= len(rates):
                 return fingerprint
             if kept:
-                cursor[0] = _aligned(tapes[first // SLOTS])
+                cursor[0] = first_address(tapes[first // SLOTS])
                 tape = make_tape(sizes, wide, cursor, layers + 1)
             clear(tape.variables, sizes.rows + sizes.users)
             for slot in range(min(SLOTS, len(rates) - first)):
@@ -124,14 +129,8 @@ def _finish(
         store_vector(at.theta, slot, theta[first + slot], 1.0)
         load_vector(at.theta, slot, theta[first + slot], 1.0)
     form_point(sizes, at, point, variables, state, True)
-    for user in range(sizes.users):
-        for antenna in range(sizes.antennas):
-            at.directions[user, antenna] *= at.amplitudes[user]
-        at.amplitudes[user] = 1.0
-    for slot in slots:
-        amplitude = math.sqrt(powers[first + slot, 0])
-        store_vector(at.directions, slot, sent[first + slot], amplitude)
-        load_vector(at.directions, slot, sent[first + slot], 1 / amplitude)
+    fold_in_amplitudes(sizes, at)
+    store_beams(at, slots, first, powers, sent)
     transmit(sizes, at)
     return evaluate(sizes, at, slots, zero(at.rates) + 1.0)[1]
 
@@ -174,7 +173,7 @@ def backward_source(fingerprint: int) -> Callable[..., int]:
             first, busy = claim(queue, permit, SLOTS), mask_of(0)
             if first >= len(valid):
                 return fingerprint
-            cursor[0] = _aligned(tapes[first // SLOTS])
+            cursor[0] = first_address(tapes[first // SLOTS])
             tape = make_tape(sizes, wide, cursor, layers + 1)
             for slot in range(min(SLOTS, len(valid) - first)):
                 if valid[first + slot]:
@@ -237,12 +236,6 @@ def backward_source(fingerprint: int) -> Callable[..., int]:
 
 
 @inlined
-def _aligned(memory: Array) -> Any:
-    """Return the first address in an array at which a table may begin."""
-    return -(-np.int64(memory.ctypes.data) // BLOCK_BYTES) * BLOCK_BYTES
-
-
-@inlined
 def _prepare(
     sizes: JointSizes, wide: Wide, weights: Array, memory: Array
 ) -> tuple[Trial, ScalarTable]:
@@ -250,7 +243,7 @@ def _prepare(
 
     The memory begins as zeros, which the entries that nothing writes rely on.
     """
-    at, _, address = make_trial(sizes, wide, _aligned(memory))
+    at, _, address = make_trial(sizes, wide, first_address(memory))
     cursor, address = carve(address, 0, (1,))
     cursor[0], mix = address, parameter_places(sizes)[2]
     for user in range(sizes.users):

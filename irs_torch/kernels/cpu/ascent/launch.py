@@ -11,6 +11,7 @@ from ....layers.gradient_rule import MOMENTUM, Rule
 from ....model import joint_sizes
 from ....model.joint_sizes import JointSizes
 from ....model.problem import Problem
+from ....model.rate import mean_weight
 from ...joint_limits import ascent_bytes, tape_bytes
 from ..arrays import Inputs, as_matrices
 from ..compiling import Kernel, Recipe, compiled
@@ -37,15 +38,15 @@ class Ascent:
         """`steps` has a row of factors on the strides, and one of additions to the momentum."""
         self.inputs, self.sizes = Inputs.of(problem), JointSizes.of(problem, streams=1)
         rule, weights = Rule.of(self.sizes, damped), problem.weights or (1.0,) * problem.users
-        mean_weight, made = sum(weights) / len(weights), range(steps.shape[1])
+        mean, made = mean_weight(problem), range(steps.shape[1])
         # Strides and momenta are rounded to the steps' precision, as they are in torch.
         strides = np.array([rule.stride(each) for each in made], steps.dtype) * steps[0]
         self.schedule = np.empty((len(made), 5))
         self.schedule[:, :3] = np.outer(strides, rule[:3])
         self.schedule[:, 3] = MOMENTUM + steps[1]
         self.schedule[:, 4] = [rule.temperature(each) for each in made]
-        settings = rule.floor, rule.damping, rule.harmonic, rule.eve_move, mean_weight / math.log(2)
-        self.constants = tuple(self.sizes), settings, np.array(weights) / mean_weight, self.schedule
+        settings = rule.floor, rule.damping, rule.harmonic, rule.eve_move, mean / math.log(2)
+        self.constants = tuple(self.sizes), settings, np.array(weights) / mean, self.schedule
         self.tapes = np.empty((0, 0), np.uint8)
 
     def forward(self, start: np.ndarray, variables: np.ndarray | None, taped: bool) -> Outputs:

@@ -158,3 +158,12 @@ def _column_back(sizes: JointSizes, at: Trial, back: Gradient, column: int) -> N
             back.grad_effective[row, antenna] += direct + second * conj(
                 back.grad_direction[antenna]
             )
+
+
+@inlined
+def fold_in_amplitudes(sizes: JointSizes, at: Trial) -> None:
+    """Make `directions` the beams themselves, and set the amplitudes to 1."""
+    for column in range(sizes.columns):
+        for antenna in range(sizes.antennas):
+            at.directions[column, antenna] *= at.amplitudes[column]
+        at.amplitudes[column] = 1.0

@@ -3,22 +3,20 @@
 import math
 from collections.abc import Callable
 
-import numpy as np
-
 from ....model.joint_sizes import JointSizes
 from ..kinds import Array, Mask
 from ..pipelines import helper
 from ..sharing import claim, is_stopped
 from ..simd.lanes import widen
 from ..simd.masks import SLOTS, mask_of
-from ..simd.tables import BLOCK_BYTES, lane, zero, zero_slots
-from .beams import form_beams, transmit
+from ..simd.tables import first_address, lane, zero, zero_slots
+from .beams import fold_in_amplitudes, form_beams, transmit
 from .channels import reflect
 from .loop import INVALID, iterate
 from .objective import evaluate
 from .space import Trial, make_trial
 from .streams import orthogonalise_streams
-from .transfer import load, load_reals, load_vector, store_vector
+from .transfer import load, load_reals, load_vector, store_beams
 
 ITERATE, FINISH = range(2)
 
@@ -58,7 +56,7 @@ def kernel_source(fingerprint: int) -> Callable[..., int]:
         That takes eight samples at a time, and gives the answer: `sent`, `theta` and `rates`.
         """
         sizes, links = JointSizes(*numbers), (h_ai, h_ib, h_ie, h_ab, h_ae)
-        address = -(-np.int64(memory.ctypes.data) // BLOCK_BYTES) * BLOCK_BYTES
+        address = first_address(memory)
         at, back, address = make_trial(sizes, widen(zero_slots(h_ai)), address)
         mean_weight = 0.0
         for user in range(sizes.users):
@@ -96,15 +94,9 @@ def _finish(
     """Round the beams to the problem's precision, and give each user's signed rate under those."""
     reflect(sizes, at)
     form_beams(sizes, at)
-    for column in range(sizes.columns):
-        for antenna in range(sizes.antennas):
-            at.directions[column, antenna] *= at.amplitudes[column]
-        at.amplitudes[column] = 1.0
+    fold_in_amplitudes(sizes, at)
     orthogonalise_streams(sizes, at.directions)
-    for slot in slots:
-        amplitude = math.sqrt(powers[first + slot, 0])
-        store_vector(at.directions, slot, sent[first + slot], amplitude)
-        load_vector(at.directions, slot, sent[first + slot], 1 / amplitude)
+    store_beams(at, slots, first, powers, sent)
     transmit(sizes, at)
     evaluate(sizes, at, slots, zero(at.rates) + 1.0)
     for slot in slots:

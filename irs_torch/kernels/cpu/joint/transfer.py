@@ -3,7 +3,7 @@
 import math
 
 from ....model.joint_sizes import JointSizes
-from ..kinds import Array, Arrays, SlotTable
+from ..kinds import Array, Arrays, Mask, SlotTable
 from ..pipelines import helper, inlined
 from ..sharing import own_entry
 from ..simd.tables import lane, set_lane
@@ -74,3 +74,12 @@ def load_phases(at: Trial, slot: int, start: Array, sample: int) -> bool:
         set_lane(at.theta, k, slot, complex(phases[k]) * (1 / size) if size > 0 else 1 + 0j)
         check += size
     return math.isfinite(check)
+
+
+@inlined
+def store_beams(at: Trial, slots: Mask, first: int, powers: Array, sent: Array) -> None:
+    """Write `directions` in square-root watts, and read them back as they were rounded."""
+    for slot in slots:
+        amplitude = math.sqrt(powers[first + slot, 0])
+        store_vector(at.directions, slot, sent[first + slot], amplitude)
+        load_vector(at.directions, slot, sent[first + slot], 1 / amplitude)

@@ -6,10 +6,18 @@ Unlike arrays, tables can hold `Lanes`, and cost next to nothing to pass between
 import operator
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import (
+    intrinsic,
+    lower_builtin,
+    models,
+    register_jitable,
+    register_model,
+    type_callable,
+)
 
 from .lanes import Lanes, pack, shuffle
 from .masks import SLOTS
@@ -67,6 +75,12 @@ def _write(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     entry = context.cast(builder, values[2], signature.args[2], signature.args[0].entry)
     builder.store(entry, address_of(context, builder, values[0], values[1], signature.args[1]))
     return context.get_dummy_value()
+
+
+@register_jitable(forceinline=True, _nrt=False)
+def first_address(memory: Any) -> Any:
+    """Return the first address in an array at which a table may begin."""
+    return -(-np.int64(memory.ctypes.data) // BLOCK_BYTES) * BLOCK_BYTES
 
 
 @intrinsic
